@@ -1,0 +1,97 @@
+"""Resampling a curved, rolled or tilted detector onto a flat, upright one, where FBP's formula holds."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tomogpu.backends import Array, Backend
+from tomogpu.geometry.poses import Poses
+
+_MAX_TILT = 15.0
+_MAX_PARALLEL_TILT = 2.0
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def straight_poses(poses: Poses) -> Poses:
+    """Return `poses` itself if its detector is flat with level rows, top row first; else one that is."""
+    if poses.bend:
+        columns = 2 * np.tan(poses.bend * poses.columns / 2) / poses.bend
+        # Keeping the parity keeps the middle samples in place.
+        return replace(poses, bend=0.0, columns=poses.columns + 2 * round((columns - poses.columns) / 2))
+    if poses.planar:
+        return poses
+    normal = _unit(poses.source if poses.parallel else np.cross(poses.column_step, poses.row_step))
+    tilt = np.rad2deg(np.arcsin(np.minimum(np.abs(normal[:, 2]), 1)))
+    if tilt.max() > (_MAX_PARALLEL_TILT if poses.parallel else _MAX_TILT):
+        raise ValueError(
+            f"filtered back projection needs a beam that turns about the z axis, but view {tilt.argmax()} "
+            f"is tilted by {tilt.max():.0f}°; use sirt or cgls"
+        )
+    level = np.all(np.abs(_unit(poses.column_step)[:, 2]) <= 1e-9)
+    if poses.upright and level and np.all(poses.row_step[:, 2] < 0):
+        return poses
+    steps, sizes = (poses.row_step, poses.column_step), (poses.rows, poses.columns)
+    if np.abs(_unit(poses.column_step)[:, 2]).mean() > 0.5**0.5:
+        steps, sizes = steps[::-1], sizes[::-1]
+    height, width = (np.linalg.norm(step, axis=1, keepdims=True) for step in steps)
+    across = _unit(np.cross(normal, (0, 0, 1)))
+    return replace(
+        poses, column_step=width * across, row_step=height * (0, 0, -1), rows=sizes[0], columns=sizes[1]
+    )
+
+
+def _cubic_taps(position: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return four indices and weights of cubic convolution (Keys 1981); the edge values continue."""
+    position = np.clip(position, 0, size - 1)
+    index = np.floor(position).astype(np.int64) + np.arange(-1, 3).reshape(4, *(1,) * position.ndim)
+    d = np.abs(position - index)
+    weight = np.where(d < 1, (1.5 * d - 2.5) * d * d + 1, ((-0.5 * d + 2.5) * d - 4) * d + 2)
+    return np.clip(index, 0, size - 1), weight
+
+
+class Straightener:
+    """Interpolates views of the `measured` detector at the pixels of the `straight` one."""
+
+    def __init__(self, backend: Backend, measured: Poses, straight: Poses) -> None:
+        self._backend, self._measured, self._straight = backend, measured, straight
+        columns = [straight.column_step, straight.row_step, straight.middle]
+        frame = np.concatenate(
+            [np.stack(columns, axis=2), np.tile((0, 0, 1), (len(straight.middle), 1, 1))], axis=1
+        )
+        self._maps = measured.to_detector() @ frame
+        self._shared = self._taps(0) if np.allclose(self._maps, self._maps[0], rtol=0, atol=1e-7) else None
+
+    def _taps(self, view: int) -> tuple[Array, Array]:
+        """Return flat indices and weights, ``(tap, ...)``: within a row if curved, else within a view."""
+        measured, straight = self._measured, self._straight
+        column = np.arange(straight.columns) - (straight.columns - 1) / 2
+        middle = (measured.columns - 1) / 2
+        if measured.bend:
+            index, weight = _cubic_taps(
+                np.arctan(column * measured.bend) / measured.bend + middle, measured.columns
+            )
+        else:
+            row = np.arange(straight.rows)[:, None] - (straight.rows - 1) / 2
+            u, v, w = (m[0] * column + m[1] * row + m[2] for m in self._maps[view])
+            across, along = _cubic_taps(u / w + middle, measured.columns)
+            v = np.clip(v / w + (measured.rows - 1) / 2, 0, measured.rows - 1)
+            above = np.floor(v).astype(np.int64)
+            below = np.minimum(above + 1, measured.rows - 1)
+            index = np.concatenate([above * measured.columns + across, below * measured.columns + across])
+            weight = np.concatenate([(1 - v + above) * along, (v - above) * along])
+        return self._backend.asarray(index, np.int64), self._backend.asarray(weight)
+
+    def __call__(self, y: Array, views: np.ndarray) -> Array:
+        """Return the projections `y` of these views on the straight detector."""
+        xp = self._backend.xp
+
+        def resample(part: Array, taps: tuple[Array, Array]) -> Array:
+            part = part if self._measured.bend else part.reshape(len(part), -1)
+            return sum(xp.take(part, index, axis=-1) * weight for index, weight in zip(*taps, strict=True))
+
+        if self._shared:
+            return resample(y, self._shared)
+        return xp.concatenate([resample(y[i : i + 1], self._taps(view)) for i, view in enumerate(views)])

@@ -1,0 +1,90 @@
+"""How much each ray counts, so that every line through the object counts once in all."""
+
+import numpy as np
+
+from tomogpu.geometry.poses import Poses
+
+_TURN = 2 * np.pi
+# A gap this many times wider than any other is a part of the circle that was not scanned.
+_MISSING = 2.5
+_SCAN_TAPER = np.deg2rad(30)
+_DETECTOR_TAPER = 32
+
+
+def azimuths(poses: Poses) -> np.ndarray:
+    """Return each view's angle, modulo a full turn."""
+    x, y, _ = (-poses.source if poses.parallel else poses.source).T
+    return np.arctan2(x, -y)
+
+
+def arcs(angles: np.ndarray, period: float) -> tuple[np.ndarray, tuple[float, float] | None]:
+    """Return the arc that each view covers and, unless they cover the period, their start and extent.
+
+    Views at one angle share its arc.
+    """
+    ticks = 2**22
+    folded = np.round(angles % period / period * ticks).astype(np.int64) % ticks
+    order = np.argsort(folded)
+    apart = np.diff(folded[order], append=folded[order[0]] + ticks) > 8
+    group = np.empty(len(angles), np.int64)
+    group[order] = (np.cumsum(apart) - apart) % np.count_nonzero(apart)
+    distinct = folded[order][apart] * (period / ticks)
+    after = np.diff(distinct, append=distinct[0] + period)
+    before, scanned = np.roll(after, 1), None
+    last = int(after.argmax())
+    if len(distinct) > 1 and after[last] > _MISSING * np.sort(after)[-2]:
+        first = (last + 1) % len(distinct)
+        after[last], before[first] = before[last], after[first]
+        scanned = distinct[first] - before[first] / 2, float((before + after).sum() / 2)
+    return ((before + after) / 2 / np.bincount(group))[group], scanned
+
+
+def _rise(share: np.ndarray) -> np.ndarray:
+    return np.sin(np.pi / 2 * np.clip(share, 0, 1)) ** 2
+
+
+def _detector_window(side: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return a window at each ray and at its mirror image, or None if the detector is centred.
+
+    `side` says how far to one side of the axis each ray passes. The window fades out at the short
+    end of an offset detector, over the overlap if that is narrow.
+    """
+    if side.shape[1] < 2:
+        return None
+    pixel = np.abs(np.diff(side, axis=1)).mean()
+    low, high = np.median(side.min(axis=1)) - pixel / 2, np.median(side.max(axis=1)) + pixel / 2
+    short, excess = min(-low, high), abs(low + high)
+    if excess <= 1.01 * pixel:
+        return None
+    side = side if high > -low else -side
+    width = max(min(2 * short, max(excess, _DETECTOR_TAPER * pixel)), pixel)
+    return _rise((side + short) / width), _rise((short - side) / width)
+
+
+def ray_weights(poses: Poses) -> np.ndarray:
+    """Return ``(view, column)``: the view's arc, times the ray's share of the line that it measures.
+
+    A line is measured by a ray and, if the scan and the detector reach that far, by the opposite
+    one. Smooth windows over the scan and the detector split the line between them, which covers
+    full scans, short scans and offset detectors alike.
+    """
+    point, direction = (a[:, 0, :, :2] for a in np.broadcast_arrays(*poses.lines(np.zeros(1))))
+    moment = point[..., 0] * direction[..., 1] - point[..., 1] * direction[..., 0]
+    side = moment if poses.parallel else np.arctan2(moment, -(point * direction).sum(axis=2))
+    angles = azimuths(poses)
+    arc, scanned = arcs(angles, _TURN)
+    detector = _detector_window(side)
+    if poses.parallel and (detector is None or (scanned and scanned[1] <= np.pi + 1.5 * arc.max())):
+        return np.broadcast_to(arcs(angles, np.pi)[0][:, None], side.shape)
+
+    own, opposite = detector or (np.ones(side.shape), np.ones(side.shape))
+    if scanned:
+        start, extent = scanned
+
+        def window(angle: np.ndarray) -> np.ndarray:
+            along = (angle - start) % _TURN
+            return _rise(np.minimum(along, extent - along) / min(_SCAN_TAPER, extent / 2))
+
+        own = own * window(angles)[:, None]
+        opposite = opposite * window(angles[:, None] + np.pi - (0 if poses.parallel else 2 * side))
+    return arc[:, None] * np.divide(own, own + opposite, out=np.ones(side.shape), where=opposite > 0)

@@ -1,0 +1,30 @@
+"""Choosing a backend. Each is imported only when it is asked for."""
+
+import functools
+import os
+
+from tomogpu import _checks
+from tomogpu.backends.base import Array, Backend, Scalar
+
+__all__ = ["NAMES", "Array", "Backend", "Scalar", "select"]
+
+NAMES = ("auto", "cpu", "numpy")
+
+
+def select(name: str) -> Backend:
+    """Return the backend of this name. ``"auto"`` follows ``TOMOGPU_BACKEND``, or takes the fastest."""
+    _checks.choice("backend", name, NAMES)
+    if name == "auto":
+        name = _checks.choice("TOMOGPU_BACKEND", os.environ.get("TOMOGPU_BACKEND") or "auto", NAMES)
+    return _load(name)
+
+
+@functools.cache
+def _load(name: str) -> Backend:
+    if name == "numpy":
+        from tomogpu.backends.reference import NumpyBackend
+
+        return NumpyBackend()
+    from tomogpu.backends.cpu import CpuBackend
+
+    return CpuBackend()

@@ -1,0 +1,56 @@
+"""The border between a caller's arrays and a backend's: coercion, checks, and the way back."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tomogpu.backends.base import Array, Backend
+
+_DLPACK_CUDA = (2, 13)  # device memory, and managed memory
+
+
+def on_device(value: Any) -> bool:
+    """Say whether `value` is an array in GPU memory."""
+    if isinstance(value, np.ndarray):
+        return False
+    if hasattr(value, "__dlpack_device__"):
+        return value.__dlpack_device__()[0] in _DLPACK_CUDA
+    return hasattr(value, "__cuda_array_interface__")
+
+
+def as_array(backend: Backend, name: str, value: Any) -> Any:
+    """Return `value` as an array of real numbers, where it lies and without a copy."""
+    if on_device(value):
+        if backend.xp is np:
+            raise TypeError(
+                f"{name} is in GPU memory, but the backend is {backend.name!r}; "
+                'pass backend="cuda", or copy the array to the host'
+            )
+        array = backend.xp.from_dlpack(value) if hasattr(value, "__dlpack__") else backend.xp.asarray(value)
+    elif np.ma.is_masked(value):
+        raise TypeError(f"{name} is a masked array; fill it, and give those values a weight of 0")
+    else:
+        array = np.asarray(value)
+    if array.dtype.kind not in "buif":
+        raise TypeError(
+            f"{name} must be an array of real numbers, not {type(value).__name__} of {array.dtype}"
+        )
+    return array
+
+
+def check_finite(backend: Backend, name: str, array: Array, axes: str) -> None:
+    """Raise an error that says where `array`, already the backend's, holds NaN or infinity."""
+    if math.isfinite(backend.dot(array, array)):
+        return
+    bad = ~np.isfinite(backend.to_host(array))
+    first = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
+    raise ValueError(
+        f"{name} holds {np.count_nonzero(bad)} values that are NaN or infinite in float32, the first at "
+        f"{axes} = {first}; repair them first (the log of a zero count is a common cause)"
+    )
+
+
+def like(backend: Backend, result: Array, given: Any) -> Any:
+    """Return `result` where the caller's array `given` lies: on the device or on the host."""
+    return result if on_device(given) else backend.to_host(result)

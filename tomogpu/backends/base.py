@@ -1,0 +1,105 @@
+"""What a backend must offer. Methods are written against this, and never ask which backend it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from tomogpu.geometry.rays import Rays
+
+Array = Any
+"""A C-contiguous array of the backend's namespace, float32 unless said otherwise."""
+Scalar = Any
+"""A float or, where reading it would stall a device, a 0-d float64 array."""
+
+
+DRAWN = 255
+"""What `Backend.unlike` gives for a voxel that was drawn at random."""
+
+
+class Pair(Protocol):
+    """Joseph's projection along some rays, and its exact transpose. Both overwrite `out`."""
+
+    def forward(self, x: Array, out: Array) -> None:
+        """Project ``(z, y, x)`` to ``(view, row, column)``."""
+
+    def adjoint(self, y: Array, out: Array) -> None:
+        """Apply the transpose."""
+
+
+class Backend(ABC):
+    """Arrays, projection kernels, and the fused steps of the solvers."""
+
+    name: str
+    xp: Any
+    """The array namespace: NumPy or CuPy."""
+    batch: int
+    """How many samples a job of `each` should hold."""
+
+    @abstractmethod
+    def asarray(self, array: Any, dtype: Any = np.float32) -> Array:
+        """Return `array` as a contiguous array of this backend, without a copy where possible."""
+
+    @abstractmethod
+    def to_host(self, array: Array) -> np.ndarray:
+        """Return `array` as a NumPy array."""
+
+    @abstractmethod
+    def each(self, job: Callable[[Any], None], items: Sequence[Any]) -> None:
+        """Call `job` on every item. The jobs may run at the same time."""
+
+    @abstractmethod
+    def pair(self, rays: Rays) -> Pair:
+        """Return the matched kernels for `rays`."""
+
+    @abstractmethod
+    def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
+        """Add ``filtered / w²``, interpolated linearly where each voxel projects, to `out`.
+
+        `matrices` is ``(view, 3, 4)`` and takes ``(z, y, x, 1)`` to ``w * (column, row, 1)``; only
+        the row may depend on z. If `planar`, row ``z`` serves slice ``z`` instead.
+        """
+
+    @abstractmethod
+    def convolve_rows(self, rows: Array, spectrum: Array) -> Array:
+        """Return the circular convolution of each row, of even length, with a real half spectrum."""
+
+    @abstractmethod
+    def dot(self, a: Array, b: Array) -> Scalar:
+        """Return the sum of ``a * b``, taken in float64."""
+
+    @abstractmethod
+    def ratio(self, top: Scalar, bottom: Scalar) -> Scalar:
+        """Return ``top / bottom``, or 0 if `bottom` is 0."""
+
+    @abstractmethod
+    def combine(self, x: Array, a: Scalar, b: Scalar, y: Array) -> None:
+        """Set ``x = a * x + b * y``."""
+
+    @abstractmethod
+    def residual(self, r: Array, y: Array, weights: Array | None) -> None:
+        """Set ``r = weights * (y - r)``."""
+
+    @abstractmethod
+    def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
+        """Set ``x = clip(x + step * scale * g, low, high)``."""
+
+    @abstractmethod
+    def classify(self, x: Array, thresholds: np.ndarray) -> Array:
+        """Return, as uint8, how many of the ascending float32 thresholds lie below each value."""
+
+    @abstractmethod
+    def unlike(self, labels: Array, diagonal: bool, key: int, share: float) -> Array:
+        """Count, as uint8, each voxel's neighbours with another label: across faces, or all round.
+
+        A `share` of the voxels gets `DRAWN` instead. Which ones follows from a hash of the 32-bit
+        `key` and the voxel's index, so that every backend draws the same.
+        """
+
+    @abstractmethod
+    def smooth(self, x: Array, voxels: Array, taps: np.ndarray) -> Array:
+        """Return the sum of ``taps`` (3 x 3 x 3) times the neighbourhood, for each flat index in `voxels`.
+
+        The volume's edge values continue beyond it.
+        """

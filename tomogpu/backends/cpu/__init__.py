@@ -1,0 +1,115 @@
+"""The ``cpu`` backend: Numba kernels with explicit vectors, on a thread pool."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tomogpu.backends.base import Array, Pair, Scalar
+from tomogpu.backends.cpu import backproject, labelling, stack, steps
+from tomogpu.backends.cpu.general import GeneralPair
+from tomogpu.backends.cpu.layout import frozen
+from tomogpu.backends.cpu.single import SlicePair
+from tomogpu.backends.cpu.threads import spread
+from tomogpu.backends.cpu.upright import UprightPair
+from tomogpu.backends.reference import NumpyBackend
+from tomogpu.geometry.rays import Rays
+
+_NOTHING = frozen(np.empty(0, np.float32))
+
+
+def _slice_groups(slices: int) -> Iterator[int | slice]:
+    """Split a stack into groups for the stack kernels, and single slices where too few are left."""
+    for first in range(0, slices, stack.DEPTH):
+        stop = min(first + stack.DEPTH, slices)
+        yield from range(first, stop) if stop - first < 3 else [slice(first, stop)]
+
+
+class _PlanarPair:
+    def __init__(self, rays: Rays) -> None:
+        self._tracks, self._shape = rays.tracks, rays.shape[1:]
+
+    @cached_property
+    def _slice(self) -> SlicePair:
+        return SlicePair(self._tracks, self._shape)
+
+    def forward(self, x: Array, out: Array) -> None:
+        for z in _slice_groups(len(x)):
+            if isinstance(z, slice):
+                stack.project(self._tracks, x[z], out[:, z], adjoint=False)
+            else:
+                self._slice.forward(x[z], out[:, z])
+
+    def adjoint(self, y: Array, out: Array) -> None:
+        for z in _slice_groups(len(out)):
+            if isinstance(z, slice):
+                stack.project(self._tracks, out[z], y[:, z], adjoint=True)
+            else:
+                self._slice.adjoint(y[:, z], out[z])
+
+
+def _given(array: Array | None) -> np.ndarray:
+    return _NOTHING if array is None else frozen(array.ravel())
+
+
+def _blockwise(kernel: Callable[..., None], x: np.ndarray, *arguments: Any) -> None:
+    spread(kernel, max(1, -(-x.size // steps.BLOCK)), x.size, x, *arguments)
+
+
+class CpuBackend(NumpyBackend):
+    """The tuned path for any processor that LLVM supports."""
+
+    name = "cpu"
+
+    def each(self, job: Callable[[Any], None], items: Sequence[Any]) -> None:
+        def share(first: int, stop: int) -> None:
+            for item in items[first:stop]:
+                job(item)
+
+        spread(share, len(items), 10 * self.batch * len(items))
+
+    def pair(self, rays: Rays) -> Pair:
+        if rays.kind == "planar":
+            return _PlanarPair(rays)
+        return UprightPair(rays) if rays.kind == "upright" else GeneralPair(rays)
+
+    def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
+        matrices = np.ascontiguousarray(matrices)
+        for z in _slice_groups(len(out)) if planar else [slice(None)]:
+            if isinstance(z, slice):
+                backproject.onto_volume(filtered[:, z], matrices, planar, out[z])
+            else:
+                backproject.onto_slice(filtered[:, z], matrices, out[z])
+
+    def dot(self, a: Array, b: Array) -> Scalar:
+        sums = np.zeros(a.size // steps.BLOCK + 1)
+        _blockwise(steps.dot, _given(a), _given(b), sums)
+        return float(sums.sum())
+
+    def combine(self, x: Array, a: Scalar, b: Scalar, y: Array) -> None:
+        _blockwise(steps.combine, x.ravel(), float(a), float(b), _given(y))
+
+    def residual(self, r: Array, y: Array, weights: Array | None) -> None:
+        _blockwise(steps.residual, r.ravel(), _given(y), _given(weights))
+
+    def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
+        _blockwise(steps.descend, x.ravel(), _given(g), _given(scale), float(step), float(low), float(high))
+
+    def classify(self, x: Array, thresholds: np.ndarray) -> Array:
+        labels = np.empty(x.shape, np.uint8)
+        _blockwise(labelling.classify, _given(x), _given(thresholds), labels.ravel())
+        return labels
+
+    def unlike(self, labels: Array, diagonal: bool, key: int, share: float) -> Array:
+        counts = np.empty_like(labels)
+        lines = labels.shape[0] * labels.shape[1]
+        spread(labelling.unlike, lines, 4 * labels.size, labels, diagonal, key, round(share * 2**24), counts)
+        return counts
+
+    def smooth(self, x: Array, voxels: Array, taps: np.ndarray) -> Array:
+        out = np.empty(len(voxels), np.float32)
+        if len(x) == 1:
+            taps = taps.sum(axis=0, keepdims=True)
+        spread(labelling.smooth, len(voxels), 30 * len(voxels), x, voxels, taps.astype(np.float32), out)
+        return out

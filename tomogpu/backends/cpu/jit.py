@@ -1,0 +1,37 @@
+"""How the CPU kernels are compiled and cached."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+LANES = int(os.environ.get("TOMOGPU_LANES") or 8)
+"""The width of a vector. LLVM splits or widens it to fit the processor."""
+if LANES not in (4, 8, 16):
+    raise ValueError(f"TOMOGPU_LANES must be 4, 8 or 16, not {LANES}")
+
+# No "nnan" or "ninf": sums must carry a NaN through, and bounds may be infinite.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz", "reassoc"}}
+
+# Numba's cache notices edits to a function's own file only, so the cached name carries all of them.
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_STAMP = f"{hashlib.sha256(_SOURCES).hexdigest()[:10]}_{LANES}"
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use, to run without the GIL, and keep the code on disk if possible."""
+    function.__qualname__ += f"_{_STAMP}"
+    try:
+        return numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # there is no writable place for the cache
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a part of a kernel. It may not allocate, which spares it all reference counting."""
+    return numba.njit(
+        forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS
+    )(function)

@@ -1,0 +1,89 @@
+"""Aligned scratch arrays, and transposition between the public layout and the kernels' own."""
+
+import math
+
+import numpy as np
+
+from tomogpu.backends.cpu.jit import LANES, inline, kernel
+from tomogpu.backends.cpu.threads import spread
+from tomogpu.backends.cpu.vector import peek, poke, transpose_block
+
+_LINE = 64
+
+
+def zeros(*shape: int) -> np.ndarray:
+    """Return float32 zeros that start on a cache line, with a vector's room to spare behind them."""
+    size = math.prod(shape)
+    memory = np.zeros(size + _LINE // 4 + LANES, np.float32)
+    first = -memory.ctypes.data % _LINE // 4
+    return memory[first : first + size].reshape(shape)
+
+
+def whole_vectors(size: int) -> int:
+    """Round `size` up to a multiple of the vector width."""
+    return -(-size // LANES) * LANES
+
+
+@inline
+def _transpose(
+    source: np.ndarray, source_stride: int, target: np.ndarray, target_stride: int, rows: int, columns: int
+) -> None:
+    whole_rows, whole_columns = rows - rows % LANES, columns - columns % LANES
+    for block in range(0, whole_columns, 4 * LANES):
+        for i in range(0, whole_rows, LANES):
+            for j in range(block, min(block + 4 * LANES, whole_columns), LANES):
+                transpose_block(
+                    source[i * source_stride + j :],
+                    source_stride,
+                    target[j * target_stride + i :],
+                    target_stride,
+                )
+    for i in range(rows):
+        for j in range(whole_columns if i < whole_rows else 0, columns):
+            poke(target, j * target_stride + i, peek(source, i * source_stride + j))
+
+
+@kernel
+def _transpose_sheets(
+    source: np.ndarray, target: np.ndarray, layout: tuple[int, ...], first: int, stop: int
+) -> None:
+    source_sheet, source_stride, target_sheet, target_stride, rows, columns = layout
+    for sheet in range(first, stop):
+        _transpose(
+            source[sheet * source_sheet :],
+            source_stride,
+            target[sheet * target_sheet :],
+            target_stride,
+            rows,
+            columns,
+        )
+
+
+def _flat(view: np.ndarray) -> np.ndarray:
+    """Return the memory that a view spans, from its first element on."""
+    span = sum((n - 1) * stride for n, stride in zip(view.shape, view.strides, strict=True)) // 4 + 1
+    return np.lib.stride_tricks.as_strided(view, (span,), (4,))
+
+
+def transpose(source: np.ndarray, target: np.ndarray) -> None:
+    """Set ``target[sheet, j, i] = source[sheet, i, j]``. Both may be views with a contiguous last axis."""
+    sheets, rows, columns = source.shape
+    if source.size < 2**14 or min(rows, columns) == 1:
+        target[...] = source.swapaxes(1, 2)
+        return
+    strides = (stride // 4 for stride in (*source.strides[:2], *target.strides[:2]))
+    spread(
+        _transpose_sheets,
+        sheets,
+        source.size,
+        frozen(_flat(source)),
+        _flat(target),
+        (*strides, rows, columns),
+    )
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """Return a read-only view, so that a kernel compiles once for writable and read-only input."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,59 @@
+"""The thread pool. Every task owns its output, so results do not depend on the number of threads."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+# Below this many voxel updates, waking another thread costs more than it saves.
+_SMALL = 500_000
+_SHARES_PER_THREAD = 4
+
+
+def thread_count() -> int:
+    """Return ``TOMOGPU_THREADS``, or else the number of cores that this process may use."""
+    if text := os.environ.get("TOMOGPU_THREADS"):
+        if not text.strip().isdecimal() or int(text) < 1:
+            raise ValueError(f"TOMOGPU_THREADS must be a whole number of at least 1, not {text!r}")
+        return int(text)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    """Return a pool. A forked child has none of its parent's threads, so each process has its own."""
+    return ThreadPoolExecutor(workers, thread_name_prefix="tomogpu")
+
+
+def spread(kernel: Callable[..., None], tasks: int, work: float, *arguments: Any) -> None:
+    """Call ``kernel(*arguments, first, stop)`` on shares of ``range(tasks)``, on all threads.
+
+    `work` is about the number of voxel updates in all.
+    """
+    threads = 1 if work < _SMALL else thread_count()
+    if threads == 1 or tasks <= 1:
+        kernel(*arguments, 0, tasks)
+        return
+    # Long jobs are cut finer, which evens out the threads and lets Ctrl-C through.
+    shares = min(tasks, max(threads * _SHARES_PER_THREAD, int(work / 1e8)))
+    pending = list(range(shares))[::-1]
+
+    def drain() -> None:
+        while True:
+            try:
+                share = pending.pop()
+            except IndexError:
+                return
+            kernel(*arguments, tasks * share // shares, tasks * (share + 1) // shares)
+
+    pool = _pool(os.getpid(), threads - 1)
+    helpers = [pool.submit(drain) for _ in range(min(threads, shares) - 1)]
+    try:
+        drain()
+    finally:
+        pending.clear()
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()

@@ -1,0 +1,291 @@
+"""The matched pair for an upright detector. z and the detector's rows lie innermost.
+
+A detector column crosses each plane between two columns of voxels. Blending those gives one line
+of a vertical sheet, and within the sheet the rows form a fan.
+"""
+
+import math
+
+import numpy as np
+
+from tomogpu.backends.cpu import layout
+from tomogpu.backends.cpu.jit import LANES, inline, kernel
+from tomogpu.backends.cpu.packets import ONE, fixed, locate, march, packet_size, within
+from tomogpu.backends.cpu.threads import spread
+from tomogpu.backends.cpu.vector import (
+    add_product,
+    fma,
+    lane_numbers,
+    larger,
+    leading,
+    load,
+    magnitude,
+    permute,
+    root,
+    splat,
+    store,
+    to_floats,
+)
+from tomogpu.geometry.rays import Rays
+
+_STRIP = 16
+_ADJOINT_STRIP = 8
+_RUNS = 4
+_COLUMNS = 8
+# A ray climbs at most one voxel per plane, so a packet that meets the sheet stays within this margin.
+_MARGIN = _STRIP + 2 * LANES
+
+
+@kernel
+def _weigh_rows(
+    y: np.ndarray,
+    pad: int,
+    rows: int,
+    length: np.ndarray,
+    heights: np.ndarray,
+    dz: float,
+    first: int,
+    stop: int,
+) -> None:
+    """Multiply the projections ``(view, column, padded row)`` by each ray's length between planes."""
+    columns, padded = y.shape[1:]
+    for view in range(first, stop):
+        for k in range(columns):
+            flat, climb, fan = np.float64(length[view, k]), heights[view, k, 1] * dz, heights[view, k, 3] * dz
+            for row in range(0, rows, LANES):
+                rise = fma(to_floats(lane_numbers() + row), fan / flat, climb / flat)
+                at = (view * columns + k) * padded + pad + row
+                store(y, at, load(y, at) * root(fma(rise, rise, 1)) * flat)
+
+
+@inline
+def _collect(
+    volume: np.ndarray,
+    strides: tuple[int, int],
+    nz: int,
+    j0: int,
+    j1: int,
+    start: float,
+    slope: float,
+    height: np.ndarray,
+    rows: int,
+    sheet: np.ndarray,
+    y: np.ndarray,
+    pixel: int,
+) -> None:
+    """Add the planes ``j0:j1`` to the rows of one detector column."""
+    a, b, c, d = height[0], height[1], height[2], height[3]
+    top0, top1, step0, step1 = a + b * j0, a + b * (j1 - 1), c + d * j0, c + d * (j1 - 1)
+    r0 = math.ceil(min(max(min((-1 - top0) / step0, (-1 - top1) / step1), 0), rows))
+    r1 = math.floor(min(max((nz - top0) / step0, (nz - top1) / step1, -1), rows - 1)) + 1
+    if r0 >= r1:
+        return
+    z0 = max(math.floor(min(top0 + step0 * r0, top1 + step1 * r0)) - 1, 0) // LANES * LANES
+    z1 = min(math.floor(max(top0 + step0 * (r1 - 1), top1 + step1 * (r1 - 1))) + 3, nz)
+    stride = sheet.shape[1]
+    for j in range(j0, j1):
+        position = start + slope * j + 1
+        i = int(position)
+        high = splat(position - i)
+        at, line = (j + 1) * strides[0] + i * strides[1], (j - j0) * stride + _MARGIN
+        for z in range(z0, z1, LANES):
+            low = load(volume, at + z)
+            store(sheet, line + z, fma(high, load(volume, at + strides[1] + z) - low, low))
+
+    n = packet_size(max(step0, step1))
+    lead, lead_step = fixed(top0 + step0 * r0), fixed(b + d * r0)
+    next_row, next_step = fixed(step0), fixed(d)
+    positions, step = lane_numbers() * next_row + lead, lane_numbers() * next_step + lead_step
+    for row in range(r0, r1, n):
+        value = march(sheet, _MARGIN, stride, j1 - j0, lead, lead_step, positions, step)
+        add_product(y, pixel + row, leading(value, min(n, r1 - row)), 1)
+        lead += n * next_row
+        lead_step += n * next_step
+        positions += n * next_row
+        step += n * next_step
+
+
+@kernel
+def _forward(
+    volume: np.ndarray,
+    nz: int,
+    y: np.ndarray,
+    rows: int,
+    runs: np.ndarray,
+    start: np.ndarray,
+    slope: np.ndarray,
+    heights: np.ndarray,
+    first: int,
+    stop: int,
+) -> None:
+    """Project runs of one main axis. A task owns its runs' detector columns."""
+    depth, columns, axis = volume.shape[2], y.shape[1], runs[0, 3]
+    strides = (depth, volume.shape[1] * depth) if axis else (volume.shape[1] * depth, depth)
+    planes, size = volume.shape[axis] - 3, volume.shape[1 - axis] - 3
+    sheet = np.zeros((_STRIP, depth + 2 * _MARGIN), np.float32)
+    for block in range(first, stop, _RUNS):
+        for strip in range(0, planes, _STRIP):
+            for group in range(0, columns, _COLUMNS):
+                for r in range(block, min(block + _RUNS, stop)):
+                    view = runs[r, 0]
+                    for k in range(max(group, runs[r, 1]), min(group + _COLUMNS, runs[r, 2])):
+                        j0, j1 = within(
+                            start[view, k], slope[view, k], -1, size, strip, min(strip + _STRIP, planes)
+                        )
+                        if j0 < j1:
+                            pixel = (view * columns + k) * y.shape[2]
+                            _collect(
+                                volume,
+                                strides,
+                                nz,
+                                j0,
+                                j1,
+                                start[view, k],
+                                slope[view, k],
+                                heights[view, k],
+                                rows,
+                                sheet,
+                                y,
+                                pixel,
+                            )
+
+
+@inline
+def _gather_rows(
+    y: np.ndarray, pixel: int, before: float, step: float, z0: int, z1: int, line: np.ndarray, taps: int
+) -> None:
+    """Set ``line[z0:z1]`` to the weighted rows within one voxel of each z. They follow the row `before`."""
+    n = packet_size(1 / step)
+    lead, next_z = fixed(before), fixed(1 / step)
+    positions = lane_numbers() * next_z + lead
+    spacing, scale = splat(step), splat(-step / ONE)
+    for z in range(z0, z1, n):
+        base, index, fraction = locate(lead, positions)
+        offset = fma(fraction, scale, step - 1)
+        value = splat(0)
+        for tap in range(taps):
+            value = fma(
+                larger(1 - magnitude(offset), 0), permute(load(y, pixel + base + 1 + tap), index), value
+            )
+            offset += spacing
+        store(line, z, value)
+        lead += n * next_z
+        positions += n * next_z
+
+
+@kernel
+def _adjoint(
+    volume: np.ndarray,
+    nz: int,
+    y: np.ndarray,
+    pad: int,
+    rows: int,
+    runs: np.ndarray,
+    start: np.ndarray,
+    slope: np.ndarray,
+    heights: np.ndarray,
+    first: int,
+    stop: int,
+) -> None:
+    """Back-project runs of one main axis. A task owns some strips of planes."""
+    depth, columns, axis = volume.shape[2], y.shape[1], runs[0, 3]
+    plane, across = (depth, volume.shape[1] * depth) if axis else (volume.shape[1] * depth, depth)
+    planes, size = volume.shape[axis] - 3, volume.shape[1 - axis] - 3
+    stride = depth + 3 * LANES
+    sheet = np.zeros((_ADJOINT_STRIP, stride), np.float32)
+    spans = np.empty((_ADJOINT_STRIP, 2), np.int64)
+    for strip in range(first * _ADJOINT_STRIP, stop * _ADJOINT_STRIP, _ADJOINT_STRIP):
+        end = min(strip + _ADJOINT_STRIP, planes)
+        for block in range(0, len(runs), 2 * _RUNS):
+            for group in range(0, columns, _COLUMNS):
+                for r in range(block, min(block + 2 * _RUNS, len(runs))):
+                    view = runs[r, 0]
+                    for k in range(max(group, runs[r, 1]), min(group + _COLUMNS, runs[r, 2])):
+                        j0, j1 = within(start[view, k], slope[view, k], -1, size, strip, end)
+                        pixel, height = (view * columns + k) * y.shape[2] + pad, heights[view, k]
+                        for j in range(j0, j1):
+                            top, step = height[0] + height[1] * j, height[2] + height[3] * j
+                            z0 = math.floor(min(max(top, 0), nz))
+                            z1 = math.ceil(max(min(top + step * (rows - 1) + 1, nz), z0))
+                            spans[j - j0, 0], spans[j - j0, 1] = z0, z1
+                            line, before = sheet[j - j0], (z0 - 1 - top) / step
+                            store(line, z0 // LANES * LANES, 0)
+                            if step >= 1:
+                                _gather_rows(y, pixel, before, step, z0, z1, line, 2)
+                            elif step >= 2 / 3:
+                                _gather_rows(y, pixel, before, step, z0, z1, line, 3)
+                            else:
+                                _gather_rows(y, pixel, before, step, z0, z1, line, math.ceil(2 / step))
+                            store(line, z1, 0)
+                        for j in range(j0, j1):
+                            position = start[view, k] + slope[view, k] * j + 1
+                            i = int(position)
+                            low, high = splat(1 - (position - i)), splat(position - i)
+                            at = (j + 1) * plane + i * across
+                            for z in range(spans[j - j0, 0] // LANES * LANES, spans[j - j0, 1], LANES):
+                                value = load(sheet, (j - j0) * stride + z)
+                                add_product(volume, at + z, low, value)
+                                add_product(volume, at + across + z, high, value)
+
+
+class UprightPair:
+    """Cone beam on a circle or a helix, and any other beam whose detector columns are vertical."""
+
+    def __init__(self, rays: Rays) -> None:
+        self._rays = rays
+        tracks, heights = rays.tracks, rays.heights
+        self._table = (tracks.start, tracks.slope, heights)
+        # The adjoint reads up to two voxels' worth of rows beyond the detector, where rows are densest.
+        self._pad = layout.whole_vectors(math.ceil(2 * rays.rows_per_voxel) + LANES + 2)
+
+    def _scratch(self, padded_rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        nz, ny, nx = self._rays.shape
+        views, _, columns = self._rays.poses.shape
+        # An odd number of vectors keeps neighbouring columns out of each other's cache sets.
+        depth = layout.whole_vectors(nz) | LANES
+        volume = layout.zeros(ny + 3, nx + 3, depth)
+        return volume, volume[1:-2, 1:-2, :nz], layout.zeros(views, columns, padded_rows)
+
+    def _weigh(self, y: np.ndarray, pad: int) -> None:
+        rays = self._rays
+        spread(
+            _weigh_rows,
+            len(y),
+            y.size,
+            y,
+            pad,
+            rays.poses.rows,
+            rays.tracks.length,
+            rays.heights,
+            rays.voxel_size[0],
+        )
+
+    def forward(self, x: np.ndarray, out: np.ndarray) -> None:
+        rows = out.shape[1]
+        volume, inner, y = self._scratch(layout.whole_vectors(rows) + LANES)
+        layout.transpose(x.swapaxes(0, 1), inner)
+        for runs in filter(len, self._rays.tracks.runs_by_axis):
+            spread(_forward, len(runs), x.size * len(runs), volume, len(x), y, rows, runs, *self._table)
+        self._weigh(y, 0)
+        layout.transpose(y[..., :rows], out)
+
+    def adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
+        rows, pad = y.shape[1], self._pad
+        volume, inner, packed = self._scratch(layout.whole_vectors(rows) + 2 * pad)
+        layout.transpose(y, packed[..., pad : pad + rows])
+        self._weigh(packed, pad)
+        for runs in filter(len, self._rays.tracks.runs_by_axis):
+            strips = -(-out.shape[1 + runs[0, 3]] // _ADJOINT_STRIP)
+            spread(
+                _adjoint,
+                strips,
+                out.size * len(runs),
+                volume,
+                len(out),
+                packed,
+                pad,
+                rows,
+                runs,
+                *self._table,
+            )
+        layout.transpose(inner, out.swapaxes(0, 1))

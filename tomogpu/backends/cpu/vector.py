@@ -1,0 +1,348 @@
+"""Vectors of ``LANES`` float32 or int32 for Numba, in portable LLVM IR.
+
+They take ``+ - *``; floats also ``/``, and integers ``& ^ >>``. A scalar on either side is repeated
+in every lane. Arrays are addressed by a flat offset, and no access is checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from tomogpu.backends.cpu.jit import LANES
+
+_I32 = ir.IntType(32)
+_FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_I32, LANES)
+
+
+class _Vector(types.Type):
+    def __init__(self, lane: Any) -> None:
+        self.lane = lane
+        super().__init__(f"{lane}x{LANES}")
+
+
+floats, ints = _Vector(types.float32), _Vector(types.int32)
+
+
+@register_model(_Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        super().__init__(manager, kind, _FLOATS if kind == floats else _INTS)
+
+
+def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(order)), order))
+
+
+def _widen(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
+    """Convert an argument, repeating a scalar where a vector is wanted."""
+    if isinstance(given, types.Array) or given == wanted:
+        return value
+    if not isinstance(wanted, _Vector):
+        return context.cast(builder, value, given, wanted)
+    empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, given, wanted.lane), _I32(0))
+    return _shuffle(builder, first, empty, [0] * LANES)
+
+
+def _lowering(emit: Callable[..., Any], wanted: tuple[Any, ...]) -> Callable[..., Any]:
+    """Return code that calls ``emit(builder, *arguments)``; an array arrives as its data pointer."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arguments = [
+            context.make_array(given)(context, builder, value).data
+            if isinstance(given, types.Array)
+            else _widen(context, builder, value, given, kind)
+            for value, given, kind in zip(values, signature.args, wanted, strict=True)
+        ]
+        return emit(builder, *arguments)
+
+    return lower
+
+
+def _function(result: Any, *wanted: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Turn a function that emits IR into one that kernels can call. None stands for an array."""
+
+    def define(emit: Callable[..., Any]) -> Any:
+        def typed(*given: Any) -> Any:
+            return result(*given), _lowering(emit, wanted)
+
+        by_count = (
+            lambda _: typed(),
+            lambda _, a: typed(a),
+            lambda _, a, b: typed(a, b),
+            lambda _, a, b, c: typed(a, b, c),
+            lambda _, a, b, c, d: typed(a, b, c, d),
+        )
+        return intrinsic(by_count[len(wanted)])
+
+    return define
+
+
+def _operator(operations: tuple[Any, ...], on_floats: str | None, on_ints: str | None) -> None:
+    def kind_of(arguments: Any) -> Any:
+        return next((a for a in arguments if isinstance(a, _Vector)), None)
+
+    class Typing(AbstractTemplate):
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            kind = kind_of(arguments)
+            return kind(*arguments) if kind and (on_floats if kind == floats else on_ints) else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = signature.return_type
+        method = getattr(ir.IRBuilder, (on_floats if kind == floats else on_ints) or "")
+        return _lowering(method, (kind, kind))(context, builder, signature, values)
+
+    for operation in operations:
+        infer_global(operation)(Typing)
+        for arguments in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
+            lower_builtin(operation, *arguments)(lower)
+
+
+_operator((operator.add, operator.iadd), "fadd", "add")
+_operator((operator.sub, operator.isub), "fsub", "sub")
+_operator((operator.mul, operator.imul), "fmul", "mul")
+_operator((operator.truediv,), "fdiv", None)
+_operator((operator.and_,), None, "and_")
+_operator((operator.xor,), None, "xor")
+_operator((operator.rshift,), None, "lshr")
+
+
+def _call(builder: Any, name: str, *arguments: Any) -> Any:
+    kind = ir.FunctionType(_FLOATS, [a.type for a in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _at(builder: Any, data: Any, offset: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
+
+
+def _lane(builder: Any, vector: Any, lane: int) -> Any:
+    return builder.extract_element(vector, _I32(lane))
+
+
+@_function(floats, floats)
+def splat(builder: Any, value: Any) -> Any:
+    """Repeat a number as floats."""
+    return value
+
+
+@_function(ints)
+def lane_numbers(builder: Any) -> Any:
+    """Return 0, 1, 2 and so on."""
+    return ir.Constant(_INTS, list(range(LANES)))
+
+
+@_function(floats, None, types.int64)
+def load(builder: Any, data: Any, offset: Any) -> Any:
+    """Read consecutive floats."""
+    return builder.load(_at(builder, data, offset, _FLOATS), align=4)
+
+
+@_function(ints, None, types.int64)
+def load_ints(builder: Any, data: Any, offset: Any) -> Any:
+    """Read consecutive integers."""
+    return builder.load(_at(builder, data, offset, _INTS), align=4)
+
+
+@_function(types.float32, None, types.int64)
+def peek(builder: Any, data: Any, offset: Any) -> Any:
+    """Read one float."""
+    return builder.load(builder.gep(data, [offset]))
+
+
+@_function(types.int32, None, types.int64)
+def peek_int(builder: Any, data: Any, offset: Any) -> Any:
+    """Read one integer."""
+    return builder.load(builder.gep(data, [offset]))
+
+
+@_function(types.void, None, types.int64, types.float32)
+def poke(builder: Any, data: Any, offset: Any, value: Any) -> None:
+    """Write one float."""
+    builder.store(value, builder.gep(data, [offset]))
+
+
+@_function(types.void, None, types.int64, floats)
+def store(builder: Any, data: Any, offset: Any, value: Any) -> None:
+    """Write consecutive floats."""
+    builder.store(value, _at(builder, data, offset, _FLOATS), align=4)
+
+
+@_function(types.void, None, types.int64, ints)
+def store_ints(builder: Any, data: Any, offset: Any, value: Any) -> None:
+    """Write consecutive integers."""
+    builder.store(value, _at(builder, data, offset, _INTS), align=4)
+
+
+@_function(types.void, None, types.int64, floats, floats)
+def add_product(builder: Any, data: Any, offset: Any, a: Any, b: Any) -> None:
+    """Add ``a * b`` to consecutive floats."""
+    at = _at(builder, data, offset, _FLOATS)
+    builder.store(_call(builder, f"llvm.fmuladd.v{LANES}f32", a, b, builder.load(at, align=4)), at, align=4)
+
+
+@_function(floats, floats, floats, floats)
+def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``a * b + c``."""
+    return _call(builder, f"llvm.fmuladd.v{LANES}f32", a, b, c)
+
+
+@_function(floats, floats, floats, floats)
+def fnma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``c - a * b``."""
+    return _call(builder, f"llvm.fmuladd.v{LANES}f32", builder.fneg(a), b, c)
+
+
+@_function(floats, floats)
+def magnitude(builder: Any, value: Any) -> Any:
+    """Return the absolute values."""
+    return _call(builder, f"llvm.fabs.v{LANES}f32", value)
+
+
+@_function(floats, floats)
+def root(builder: Any, value: Any) -> Any:
+    """Return the square roots."""
+    return _call(builder, f"llvm.sqrt.v{LANES}f32", value)
+
+
+@_function(floats, floats, floats)
+def larger(builder: Any, a: Any, b: Any) -> Any:
+    """Return the larger value in each lane."""
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+@_function(floats, floats, floats)
+def smaller(builder: Any, a: Any, b: Any) -> Any:
+    """Return the smaller value in each lane."""
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+@_function(floats, floats, ints)
+def leading(builder: Any, value: Any, count: Any) -> Any:
+    """Keep the first `count` lanes, and clear the rest."""
+    keep = builder.icmp_signed("<", ir.Constant(_INTS, list(range(LANES))), count)
+    return builder.select(keep, value, ir.Constant(_FLOATS, None))
+
+
+@_function(ints, floats)
+def truncate(builder: Any, value: Any) -> Any:
+    """Round towards zero."""
+    return builder.fptosi(value, _INTS)
+
+
+@_function(floats, ints)
+def to_floats(builder: Any, value: Any) -> Any:
+    """Convert integers."""
+    return builder.sitofp(value, _FLOATS)
+
+
+@_function(types.int32, ints)
+def first_lane(builder: Any, value: Any) -> Any:
+    """Return lane 0."""
+    return _lane(builder, value, 0)
+
+
+@_function(types.float32, floats)
+def total(builder: Any, value: Any) -> Any:
+    """Return the sum of the lanes."""
+    half = LANES // 2
+    while half:
+        value = builder.fadd(value, _shuffle(builder, value, value, [i ^ half for i in range(LANES)]))
+        half //= 2
+    return _lane(builder, value, 0)
+
+
+@intrinsic
+def permute(_: Any, window: Any, index: Any) -> Any:
+    """Return ``window[index % LANES]`` in each lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if LANES == 8 and "+avx2" in context.codegen().magic_tuple()[2].split(","):
+            return _call(builder, "llvm.x86.avx2.permps", *values)
+        wrapped = builder.and_(values[1], ir.Constant(_INTS, [LANES - 1] * LANES))
+        result = ir.Constant(_FLOATS, ir.Undefined)
+        for lane in range(LANES):
+            picked = builder.extract_element(values[0], _lane(builder, wrapped, lane))
+            result = builder.insert_element(result, picked, _I32(lane))
+        return result
+
+    return floats(floats, ints), lower
+
+
+_PAIR = ir.VectorType(ir.FloatType(), 2)
+
+
+@_function(types.UniTuple(floats, 2), None, types.int64, ints)
+def gather_pairs(builder: Any, data: Any, offset: Any, index: Any) -> Any:
+    """Return ``data[offset + index]`` and ``data[offset + index + 1]``."""
+    base, wide = builder.gep(data, [offset]), ir.DoubleType()
+    pairs = ir.Constant(ir.VectorType(wide, LANES), ir.Undefined)
+    for lane in range(LANES):
+        pair = builder.load(_at(builder, base, _lane(builder, index, lane), wide), align=4)
+        pairs = builder.insert_element(pairs, pair, _I32(lane))
+    both = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * LANES))
+    halves = [_shuffle(builder, both, both, list(range(first, 2 * LANES, 2))) for first in (0, 1)]
+    return cgutils.pack_array(builder, halves)
+
+
+@_function(types.void, None, types.int64, ints, types.UniTuple(floats, 2))
+def scatter_pairs(builder: Any, data: Any, offset: Any, index: Any, values: Any) -> None:
+    """Add two vectors to ``data[offset + index]`` and ``data[offset + index + 1]``."""
+    base = builder.gep(data, [offset])
+    low, high = builder.extract_value(values, 0), builder.extract_value(values, 1)
+    for lane in range(LANES):
+        at = _at(builder, base, _lane(builder, index, lane), _PAIR)
+        pair = _shuffle(builder, low, high, [lane, LANES + lane])
+        builder.store(builder.fadd(builder.load(at, align=4), pair), at, align=4)
+
+
+def _walk(builder: Any, data: Any, position: Any, step: Any, kind: Any) -> list[Any]:
+    """Return pointers to half a vector's worth of positions, which have 32 bits after the point."""
+    pointers = []
+    for _ in range(LANES // 2):
+        pointers.append(_at(builder, data, builder.ashr(position, position.type(32)), kind))
+        position = builder.add(position, step)
+    return pointers
+
+
+@_function(floats, None, types.int64, types.int64)
+def load_walk(builder: Any, data: Any, position: Any, step: Any) -> Any:
+    """Fill a vector with the two floats around each of ``position``, ``position + step`` and so on."""
+    pairs = ir.Constant(ir.VectorType(ir.DoubleType(), LANES // 2), ir.Undefined)
+    for n, at in enumerate(_walk(builder, data, position, step, ir.DoubleType())):
+        pairs = builder.insert_element(pairs, builder.load(at, align=4), _I32(n))
+    return builder.bitcast(pairs, _FLOATS)
+
+
+@_function(types.void, None, types.int64, types.int64, floats)
+def store_walk(builder: Any, data: Any, position: Any, step: Any, value: Any) -> None:
+    """Write a vector to where `load_walk` reads."""
+    pairs = builder.bitcast(value, ir.VectorType(ir.DoubleType(), LANES // 2))
+    for n, at in enumerate(_walk(builder, data, position, step, ir.DoubleType())):
+        builder.store(_lane(builder, pairs, n), at, align=4)
+
+
+@_function(types.void, None, types.int64, None, types.int64)
+def transpose_block(builder: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> None:
+    """Copy a square of ``LANES`` rows to the start of `target`, transposed. Strides count floats."""
+
+    def row(data: Any, stride: Any, i: int) -> Any:
+        return _at(builder, data, builder.mul(stride, stride.type(i)), _FLOATS)
+
+    rows = [builder.load(row(source, source_stride, i), align=4) for i in range(LANES)]
+    half = LANES // 2
+    while half:  # swap the off-diagonal blocks, at every scale
+        low = [i - half + LANES if i & half else i for i in range(LANES)]
+        high = [i + LANES if i & half else i + half for i in range(LANES)]
+        for i in (i for i in range(LANES) if not i & half):
+            a, b = rows[i], rows[i + half]
+            rows[i], rows[i + half] = _shuffle(builder, a, b, low), _shuffle(builder, a, b, high)
+        half //= 2
+    for i in range(LANES):
+        builder.store(rows[i], row(target, target_stride, i), align=4)

@@ -1,0 +1,168 @@
+"""DART: the discrete algebraic reconstruction technique."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tomogpu import _checks
+from tomogpu.discrete.scene import Scene, Segmentation, known_levels
+from tomogpu.iterative.cgls import Cgls
+from tomogpu.iterative.order import Seed, Subsets
+from tomogpu.iterative.sart import Sart
+from tomogpu.iterative.sirt import sirt_solver
+from tomogpu.iterative.stopping import Callback, Loop
+from tomogpu.iterative.system import Bounds, Solver, System
+from tomogpu.projector import Projector
+
+# More subsets than this bring SART no gain per pass, and cost time.
+_MAX_SUBSETS = 32
+
+
+def inner_solver(A: Projector, name: str, random: np.random.Generator) -> Callable[[System], Solver]:
+    """Return what makes the named solver for a system."""
+    if _checks.choice("solver", name, ("sart", "sirt", "cgls")) == "sart":
+        subsets = Subsets(A, min(A.projection_shape[0], _MAX_SUBSETS), "random", random)
+        return lambda system: Sart(system, subsets)
+    return sirt_solver if name == "sirt" else Cgls
+
+
+def solve(solver: Solver, iterations: int) -> Any:
+    """Run a solver, and return its unknowns."""
+    for _ in range(iterations):
+        solver.step()
+    return solver.system.x
+
+
+def uses_diagonals(A: Projector, neighbours: int | None) -> bool:
+    """Say whether a neighbourhood of this size includes the diagonals."""
+    sizes = (4, 8) if len(A.volume_shape) == 2 else (6, 26)
+    return neighbours is None or _checks.choice("neighbours", neighbours, sizes) == sizes[1]
+
+
+def smoothing_taps(smoothing: float | str, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the 3 x 3 x 3 kernel: Gaussian, or one that leaves a voxel this share of its value."""
+    if isinstance(smoothing, str):
+        _checks.choice("smoothing", smoothing, ["gaussian"])
+        line = np.array([0.25, 0.5, 0.25])
+        return line[:, None, None] * line[:, None] * line
+    own = _checks.between("smoothing", smoothing, 0, 1)
+    taps = np.ones((3, 3, 3))
+    if shape[0] == 1:
+        taps[::2] = 0
+    taps *= (1 - own) / (taps.sum() - 1)
+    taps[1, 1, 1] = own
+    return taps
+
+
+class DartPass:
+    """Frees the boundaries and a random share, solves for them alone, and smooths them."""
+
+    def __init__(
+        self,
+        scene: Scene,
+        solver: str,
+        inner_iterations: int,
+        fix_probability: float,
+        neighbours: int | None,
+        smoothing: float | str,
+        seed: Seed,
+    ) -> None:
+        self._scene, self._random = scene, np.random.default_rng(seed)
+        self.solver = inner_solver(scene.projector, solver, self._random)
+        self._iterations = _checks.count("inner_iterations", inner_iterations)
+        self._share = 1 - _checks.between("fix_probability", fix_probability, 0, 1)
+        self._diagonal = uses_diagonals(scene.projector, neighbours)
+        self._taps = smoothing_taps(smoothing, scene.x.shape)
+
+    def __call__(self, last: bool) -> None:
+        scene = self._scene
+        backend, xp = scene.backend, scene.backend.xp
+        free = (
+            backend.unlike(scene.labels, self._diagonal, int(self._random.integers(2**32)), self._share) > 0
+        )
+        voxels = xp.flatnonzero(free if scene.support is None else free & scene.support)
+        x = scene.image()
+        if len(voxels):
+            x.ravel()[voxels] = 0
+            system = replace(
+                scene.bounded(),
+                A=scene.projector._operator.restrict(voxels),
+                x=xp.take(scene.x, voxels),
+                y=scene.system.y - scene.project(x),
+            )
+            x.ravel()[voxels] = solve(self.solver(system), self._iterations)
+            if not last:
+                x.ravel()[voxels] = backend.smooth(x, voxels, self._taps)
+        scene.x = x
+
+
+def dart(
+    A: Projector,
+    y: Any,
+    levels: Any,
+    iterations: int = 100,
+    *,
+    solver: str = "sart",
+    inner_iterations: int = 3,
+    fix_probability: float = 0.85,
+    neighbours: int | None = None,
+    smoothing: float | str = 0.5,
+    seed: Seed = 0,
+    x0: Any = None,
+    bounds: Bounds = None,
+    mask: Any = None,
+    weights: Any = None,
+    callback: Callback = None,
+    progress: bool = False,
+) -> Segmentation:
+    """Reconstruct an object of a few materials by DART (Batenburg and Sijbers 2011).
+
+    Each pass thresholds the image, fixes the voxels inside each material at their level, and
+    solves for the rest.
+
+    Parameters
+    ----------
+    A, y, mask, weights, progress
+        As for `sirt`.
+    levels
+        The materials' attenuations, the background's included, in any order.
+    iterations
+        The number of passes.
+    solver, inner_iterations
+        What updates the free voxels, ``"sart"``, ``"sirt"`` or ``"cgls"``, and how often per pass.
+    fix_probability
+        The chance that a voxel away from all boundaries stays fixed in a pass. The freed ones let
+        DART find holes; for noisy data, raise it to about 0.99.
+    neighbours
+        Which voxels are adjacent: 4 or 8 in an image, 6 or 26 in a volume. The default is the larger.
+    smoothing
+        ``"gaussian"``, or the share of its own value that a free voxel keeps when it is averaged
+        with its neighbours; 1 turns smoothing off.
+    seed
+        For the random free voxels and SART's order.
+    x0
+        The continuous start. The default is a reconstruction by `solver`.
+    bounds
+        Limits on the continuous values. The default is the lowest and the highest level.
+    callback
+        As for `sirt`; it sees the labelled image and its residual.
+
+    Returns
+    -------
+    Segmentation
+    """
+    loop, values = Loop("DART", iterations, callback, progress), known_levels(levels)
+    scene = Scene(A, y, x0, bounds, mask, weights)
+    update = DartPass(scene, solver, inner_iterations, fix_probability, neighbours, smoothing, seed)
+    scene.threshold(values)
+    if x0 is None:
+        scene.adopt(solve(update.solver(scene.bounded()), 10 * inner_iterations))
+        scene.threshold(values)
+
+    def one_pass(last: bool) -> None:
+        update(last)
+        scene.threshold(values)
+
+    return scene.run(loop, one_pass)

@@ -1,0 +1,115 @@
+"""Which rays are cast, and how the detector's pixels are made from them."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from tomogpu.geometry.grid import Grid, as_volume
+from tomogpu.geometry.poses import Poses
+from tomogpu.geometry.rays import Rays
+
+
+def _rays_per_pixel(pixel: float, voxel: float) -> int:
+    """One ray up to a pixel of 1.5 voxels; beyond that, about one per voxel, so that none is missed."""
+    return max(1, math.ceil(pixel / voxel - 0.501))
+
+
+@dataclass(frozen=True, eq=False)
+class RowMix:
+    """A sparse matrix between rows: ``out[r] = sum(weight[k, r] * given[index[k, r]] for k)``."""
+
+    index: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def of(cls, row: np.ndarray, index: np.ndarray, weight: np.ndarray, rows: int) -> Self:
+        """Build it from the matrix's entries."""
+        order = np.argsort(row, kind="stable")
+        row = row[order]
+        rank = np.arange(len(row)) - np.searchsorted(row, row)
+        shape = (rank.max(initial=0) + 1, rows)
+        mix = cls(np.zeros(shape, np.int64), np.zeros(shape, np.float32))
+        mix.index[rank, row], mix.weight[rank, row] = index[order], weight[order]
+        return mix
+
+
+def interpolation(position: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the entries (row, index, weight) that sample `size` values linearly at each position."""
+    position = np.round(position, 9)
+    index = np.floor(position).astype(np.int64) + np.array([[0], [1]])
+    weight = 1 - np.abs(position - index)
+    keep = (weight > 0) & (index >= 0) & (index < size)
+    return np.nonzero(keep)[1], index[keep], weight[keep]
+
+
+def slice_positions(poses: Poses, grid: Grid, per_row: int = 1) -> np.ndarray:
+    """Return the slice index at which each row of a stack (split in `per_row`) meets the grid."""
+    rows = poses.rows * per_row
+    z = ((rows - 1) / 2 - np.arange(rows)) * poses.pixel_at_origin()[0] / per_row
+    return (grid.shape[0] - 1) / 2 - (z - grid.offset[0]) / grid.voxel_size[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """The rays to cast for a detector. A pixel is the mean of its rays."""
+
+    rays: Rays
+    rows: int
+    per_column: int
+    mix: tuple[RowMix, RowMix] | None
+    """From the rays' rows to the detector's, and its transpose; None if they are the same rows."""
+
+    @classmethod
+    def of(cls, poses: Poses, grid: Grid) -> Self:
+        """Choose the rays for a beam and a grid.
+
+        The choice follows the voxels' size alone, not their number or place, so slabs add up to the whole.
+        """
+        volume = as_volume(grid)
+        height, width = poses.pixel_at_origin()
+        if poses.planar or np.all(np.abs(poses.row_step[:, 2]) > np.hypot(*poses.row_step[:, :2].T)):
+            tall, wide = volume.voxel_size[0], min(volume.voxel_size[1:])
+        else:
+            tall = wide = min(volume.voxel_size)
+        per_row = _rays_per_pixel(height, tall) if len(grid.shape) == 3 else 1
+        per_column = _rays_per_pixel(width, wide)
+        # The upright kernels want rows that run downwards.
+        flip = not poses.planar and poses.upright and bool(np.all(poses.row_step[:, 2] > 0))
+        fine = replace(
+            poses,
+            rows=poses.rows * per_row,
+            columns=poses.columns * per_column,
+            row_step=poses.row_step / (-per_row if flip else per_row),
+            column_step=poses.column_step / per_column,
+            bend=poses.bend / per_column,
+        )
+        rays = Rays.through(volume, fine)
+
+        if poses.planar:
+            position = slice_positions(poses, volume, per_row)
+        else:
+            position = np.arange(fine.rows, dtype=float)[:: -1 if flip else 1]
+        cast = rays.poses.rows
+        if cast == poses.rows == fine.rows and np.abs(position - np.arange(cast)).max() < 1e-7:
+            return cls(rays, poses.rows, per_column, None)
+        row, index, weight = interpolation(position, cast)
+        row, weight = row // per_row, weight / per_row
+        mix = RowMix.of(row, index, weight, poses.rows), RowMix.of(index, row, weight, cast)
+        return cls(rays, poses.rows, per_column, mix)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The projections' shape, ``(view, row, column)``."""
+        views, _, columns = self.rays.poses.shape
+        return views, self.rows, columns // self.per_column
+
+    @property
+    def direct(self) -> bool:
+        """Whether each pixel is exactly one ray."""
+        return self.mix is None and self.per_column == 1
+
+    def subset(self, views: Any) -> Self:
+        """Return the same sampling for some views."""
+        return replace(self, rays=self.rays.subset(views))

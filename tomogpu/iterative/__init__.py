@@ -1,0 +1,1 @@
+"""Methods that approach the image step by step."""

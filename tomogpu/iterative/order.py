@@ -1,0 +1,62 @@
+"""The order in which views, or subsets of them, are visited."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from tomogpu import _checks
+from tomogpu.projector import Projector
+
+Order = str | Sequence[int] | np.ndarray
+Seed = int | np.random.Generator | None
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def views_by_angle(A: Projector) -> np.ndarray:
+    """Return the views sorted by the direction of their rays, of which opposite ones are alike."""
+    central = A.geometry._poses().central
+    return np.argsort(np.round(np.arctan2(-central[:, 0], central[:, 1]) + 1e-4, 7) % np.pi, kind="stable")
+
+
+def spread_out(count: int) -> np.ndarray:
+    """Return 0 to ``count - 1`` in golden steps: each one far from the last few."""
+    return np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1))
+
+
+def orders(order: Order, ranked: np.ndarray, seed: Seed) -> Iterator[np.ndarray]:
+    """Return the order of each pass over some items; `ranked` lists them by angle."""
+    count = len(ranked)
+    if not isinstance(order, str):
+        given = np.asarray(order)
+        if (
+            given.dtype.kind not in "iu"
+            or given.shape != (count,)
+            or np.any(np.sort(given) != np.arange(count))
+        ):
+            raise ValueError(f"order must name each of 0 to {count - 1} once, not {order!r}")
+        return itertools.repeat(given)
+    _checks.choice("order", order, ("golden", "strided", "sequential", "random"))
+    if order == "random":
+        random = np.random.default_rng(seed)
+        return (ranked[random.permutation(count)] for _ in itertools.count())
+    if order == "strided":
+        stride = next(s for s in itertools.count(math.isqrt(count)) if math.gcd(s, count) == 1)
+        return itertools.repeat(ranked[np.arange(count) * stride % count])
+    return itertools.repeat(ranked[spread_out(count)] if order == "golden" else np.arange(count))
+
+
+class Subsets:
+    """A split of the views into subsets, and the order of each pass over them."""
+
+    def __init__(self, A: Projector, subsets: int | None, order: Order = "golden", seed: Seed = 0) -> None:
+        ranked = views_by_angle(A)
+        count = len(ranked) if subsets is None else _checks.count("subsets", subsets)
+        if count > len(ranked):
+            raise ValueError(f"subsets must be at most the number of views, {len(ranked)}, not {count}")
+        if count == len(ranked):
+            self.views = list(np.arange(count)[:, None])
+        else:
+            self.views, ranked = [np.sort(ranked[k::count]) for k in range(count)], np.arange(count)
+        self.orders = orders(order, ranked, seed)

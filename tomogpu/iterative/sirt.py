@@ -1,0 +1,119 @@
+"""Gradient steps on all views at once: SIRT and Landweber."""
+
+from typing import Any
+
+from tomogpu import _checks
+from tomogpu.backends import Array
+from tomogpu.iterative.stopping import Callback, Loop
+from tomogpu.iterative.system import Bounds, Problem, Solver, System, invert_sums
+from tomogpu.projector import Projector
+
+
+def relaxation_factor(value: float) -> float:
+    """Return a relaxation for which the methods converge."""
+    if _checks.positive("relaxation", value) >= 2:
+        raise ValueError(f"relaxation must be below 2, or the method diverges, not {value!r}")
+    return float(value)
+
+
+def ray_scale(system: System) -> Array:
+    """Return each ray's weight over its length."""
+    scale = invert_sums(system.A.backend, system.A.row_sums())
+    if system.weights is not None:
+        scale *= system.weights
+    return scale
+
+
+def voxel_scale(system: System, out: Array | None = None) -> Array:
+    """Return the inverse of each voxel's sum over the weighted rays."""
+    backend, weights = system.A.backend, system.weights
+    weights = backend.xp.ones_like(system.y) if weights is None else weights
+    return invert_sums(backend, system.A.adjoint(weights, out))
+
+
+class GradientSteps(Solver):
+    """``x += step * voxels * Aᵀ (rays * (y - A x))``, within the bounds."""
+
+    def __init__(self, system: System, rays: Array | None, voxels: Array | None, step: float) -> None:
+        super().__init__(system)
+        self._rays, self._voxels, self._step = rays, voxels, step
+        self._r, self._g = self.backend.xp.empty_like(system.y), self.backend.xp.empty_like(system.x)
+        self._projected = False
+
+    def projection(self) -> Array:
+        if not self._projected:
+            self.system.A.forward(self.system.x, self._r)
+            self._projected = True
+        return self._r
+
+    def step(self) -> None:
+        system, r = self.system, self.projection()
+        self._projected = False
+        self.backend.residual(r, system.y, self._rays)
+        system.A.adjoint(r, self._g)
+        self.backend.descend(system.x, self._g, self._voxels, self._step, system.low, system.high)
+
+
+def sirt_solver(system: System, relaxation: float = 1.0) -> Solver:
+    """Return SIRT for a system."""
+    return GradientSteps(system, ray_scale(system), voxel_scale(system), relaxation)
+
+
+def sirt(
+    A: Projector,
+    y: Any,
+    iterations: int = 100,
+    *,
+    relaxation: float = 1.0,
+    x0: Any = None,
+    bounds: Bounds = None,
+    mask: Any = None,
+    weights: Any = None,
+    tolerance: float | None = None,
+    patience: int | None = None,
+    reference: Any = None,
+    callback: Callback = None,
+    progress: bool = False,
+) -> Any:
+    """Reconstruct by SIRT: ``x += C Aᵀ R (y - A x)``, with the inverse column and row sums C and R.
+
+    The other iterative methods share the parameters from `x0` on.
+
+    Parameters
+    ----------
+    A
+        The projector.
+    y
+        Line integrals, ``(view, column)`` or ``(view, row, column)``.
+    iterations
+        The number of passes over all views.
+    relaxation
+        A factor on each update, between 0 and 2.
+    x0
+        The start: an image, or one value. The default is 0.
+    bounds
+        ``(low, high)`` in attenuation; either may be None.
+    mask
+        A boolean image. Where it is false, voxels keep the value of `x0`.
+    weights
+        How much each ray counts; broadcast to the shape of `y`. A weight of 0 drops a ray.
+    tolerance
+        Stop once the residual's norm is at most this share of the data's.
+    patience
+        Stop after this many iterations without a better iterate, and return the best one.
+    reference
+        An image. With it, `patience` judges by the distance to it instead of by the residual.
+    callback
+        Called as ``callback(iteration, image, residual)`` after each iteration, counted from 1,
+        with a copy of the image and the weighted norm of ``y - A x``. Returning True stops the run.
+    progress
+        Show a bar on standard error.
+
+    Returns
+    -------
+    array
+        Attenuation per unit of length, float32, ``(y, x)`` or ``(z, y, x)``.
+    """
+    loop = Loop("SIRT", iterations, callback, progress, tolerance, patience, reference)
+    relaxation, problem = relaxation_factor(relaxation), Problem(A, y, x0, bounds, mask, weights)
+    return loop.run(problem, sirt_solver(problem.system, relaxation))

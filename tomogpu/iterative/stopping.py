@@ -1,0 +1,76 @@
+"""The loop around every iterative method: progress, the callback, and when to stop."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from tomogpu import _checks, _progress
+from tomogpu.iterative.system import Problem, Solver
+
+Callback = Callable[[int, Any, float], Any] | None
+
+
+def asks_to_stop(answer: Any) -> bool:
+    """Only True stops a run, so a callback may return whatever its last call did."""
+    return getattr(answer, "dtype", type(answer)) == bool and getattr(answer, "ndim", 0) == 0 and bool(answer)  # noqa: E721
+
+
+@dataclass
+class Loop:
+    """How long a method runs, and who watches it."""
+
+    name: str
+    iterations: int
+    callback: Callback = None
+    progress: bool = False
+    tolerance: float | None = None
+    patience: int | None = None
+    reference: Any = None
+
+    def __post_init__(self) -> None:
+        self.iterations = _checks.count("iterations", self.iterations, least=0)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(
+                f"callback must be a function of (iteration, image, residual), not {self.callback!r}"
+            )
+        if self.tolerance is not None:
+            self.tolerance = _checks.between("tolerance", self.tolerance, 0)
+        if self.patience is not None:
+            self.patience = _checks.count("patience", self.patience)
+        elif self.reference is not None:
+            raise ValueError("reference only judges the iterates for patience; give patience too")
+
+    def run(self, problem: Problem, solver: Solver) -> Any:
+        """Iterate, and return the image as the caller gets it."""
+        system, backend = problem.system, solver.backend
+        goal = None if self.tolerance is None else self.tolerance * system.size(system.y)
+        reference = self.reference
+        if reference is not None:
+            reference = problem.unknowns(problem.projector._volume("reference", reference))
+        watched = self.callback is not None or goal is not None or (self.patience and reference is None)
+        best, least, best_at = system.x, math.inf, 0
+
+        with _progress.bar(self.name, self.iterations, "pass", self.progress) as advance:
+            for iteration in range(1, self.iterations + 1):
+                solver.step()
+                advance(1)
+                residual = solver.residual() if watched else math.inf
+                stop = goal is not None and residual <= goal
+                if self.callback is not None:
+                    stop |= asks_to_stop(self.callback(iteration, problem.image(system.x.copy()), residual))
+                if self.patience:
+                    error = residual
+                    if reference is not None:
+                        difference = system.x - reference
+                        error = float(backend.dot(difference, difference))
+                    if error < least:
+                        best, least, best_at = system.x.copy(), error, iteration
+                    stop |= iteration - best_at >= self.patience
+                if stop:
+                    break
+        if not math.isfinite(backend.dot(best, best)):
+            raise FloatingPointError(
+                f"{self.name} overflowed float32; scale the data or the lengths nearer to 1"
+            )
+        return problem.image(best)
