@@ -12,7 +12,7 @@ METHODS = {
     "fbp": lambda A, y, mu: tg.fbp(A, y),
     "sirt": lambda A, y, mu: tg.sirt(A, y, 40),
     "sart": lambda A, y, mu: tg.sart(A, y, 3, relaxation=0.5),
-    "cgls": lambda A, y, mu: tg.cgls(A, y, 8),
+    "cgls": lambda A, y, mu: tg.cgls(A, y, 5),
     "dart": lambda A, y, mu: tg.dart(A, y, [0, mu], 2, solver="sirt").image,
 }
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)

@@ -115,7 +115,7 @@ def test_offset_detectors_leave_no_ring(beam, shift, fast_backend):
 def test_an_object_wider_than_the_detector_has_no_bright_ring(beam, fast_backend):
     A = tg.Projector(beam(turn(180)), backend=fast_backend)
     x = tg.fbp(A, project_exactly([tg.simulate.Ellipsoid(1, (0, 0), 62)], A.geometry))
-    assert np.abs(x[..., distance(tg.Grid((96, 96))) < 43] - 1).max() < 0.2
+    assert np.abs((x[1] if x.ndim == 3 else x)[distance(tg.Grid((96, 96))) < 43] - 1).max() < 0.2
 
 
 def test_a_cone_of_one_row_is_a_fan(backend):

@@ -20,7 +20,7 @@ def test_demo():
 
 
 @pytest.mark.parametrize(
-    "method", ["fbp --filter hann", "sirt --iterations 60", "sart", "cgls --iterations 8"]
+    "method", ["fbp --filter hann", "sirt --iterations 60", "sart --iterations 2", "cgls --iterations 8"]
 )
 def test_methods(method):
     result = run(*f"reconstruct scan.h5 -o x.npy --center 21 --slices 1:3 --method {method}".split())

@@ -1,0 +1,74 @@
+"""``pytest benchmarks [--backend NAME]`` times tomogpu beside its peers, and prints the ratios."""
+
+import time
+
+import pytest
+
+_RATIOS = []
+_FIGURES = []
+
+
+def pytest_addoption(parser):
+    parser.addoption("--backend", default="cpu", help="the tomogpu backend to time")
+
+
+@pytest.fixture(scope="session")
+def backend(request):
+    return request.config.getoption("--backend")
+
+
+def seconds(call, rounds=1):
+    """Return the shortest of some runs."""
+    times = []
+    for _ in range(rounds):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+@pytest.fixture
+def compare(benchmark, backend, monkeypatch):
+    """Time two calls. Each figure is the shortest run, divided by `per`."""
+
+    def run(work, ours, peer_name, peer, per=1, peer_per=None, rounds=5):
+        benchmark.pedantic(ours, rounds=rounds, warmup_rounds=1)
+        mine, alone = benchmark.stats["min"] / per, None
+        theirs = seconds(peer)
+        if theirs < 5:
+            theirs = min(theirs, seconds(peer, rounds))
+        theirs /= peer_per or per
+        if backend == "cpu":
+            with monkeypatch.context() as patch:
+                patch.setenv("TOMOGPU_THREADS", "1")
+                alone = seconds(ours, min(rounds, 2)) / per
+        benchmark.extra_info.update(
+            peer=peer_name, peer_seconds=theirs, seconds=mine, one_thread_seconds=alone
+        )
+        _RATIOS.append((work, mine, alone, peer_name, theirs))
+
+    return run
+
+
+@pytest.fixture
+def report():
+    """Add a line to the figures that have no peer."""
+    return _FIGURES.append
+
+
+def pytest_terminal_summary(terminalreporter):
+    write = terminalreporter.write_line
+    if _RATIOS:
+        terminalreporter.section("seconds, beside the peers")
+        write("| Work | tomogpu | One thread | Peer | Its time | Ratio | On one thread |")
+        write("|---|---|---|---|---|---|---|")
+        for work, mine, alone, name, theirs in _RATIOS:
+            single = (f"{alone:.3g}", f"{theirs / alone:.3g}") if alone else ("", "")
+            write(
+                f"| {work} | {mine:.3g} | {single[0]} | {name} | {theirs:.3g} | {theirs / mine:.3g} | {single[1]} |"
+            )
+        write("ASTRA's CPU code uses one thread. The other peers may use every core.")
+    if _FIGURES:
+        terminalreporter.section("other figures")
+        for line in _FIGURES:
+            write(line)

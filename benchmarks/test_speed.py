@@ -1,0 +1,63 @@
+"""Speed through the public interface: NumPy in and out, compiled code warm."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+import tomogpu as tg
+from benchmarks import peers
+from benchmarks.problems import CONE, SLICES, blob
+
+ITERATIONS = 10
+
+
+@pytest.mark.parametrize("name", SLICES)
+def test_sirt(name, backend, compare):
+    A = tg.Projector(SLICES[name], backend=backend)
+    y = A.forward(blob(A.grid))
+    # ASTRA takes a stack slice by slice, so two slices are timed and scaled up.
+    part = y if y.ndim == 2 else y[:, :2]
+    peer = peers.astra_slices("SIRT", A.geometry, part, ITERATIONS)
+    work, share = f"SIRT iteration, {name}", part.size / y.size
+    compare(work, lambda: tg.sirt(A, y, ITERATIONS), "ASTRA", peer, ITERATIONS, ITERATIONS * share, rounds=3)
+
+
+@pytest.fixture(scope="module")
+def rtk_agrees(backend):
+    """Check a small cone beam against RTK, which also loads RTK's modules before they are timed."""
+    A = tg.Projector(
+        dataclasses.replace(CONE, detector_shape=(48, 48), pixel_size=8, center=None, center_row=None),
+        backend=backend,
+    )
+    rtk, x = peers.Rtk(A), blob(A.grid)
+    y, inner = A.forward(x), (slice(12, -12),) * 3
+    pairs = (
+        (y, rtk.forward(x)),
+        (A.adjoint(y)[inner], rtk.adjoint(y)[inner]),
+        (tg.fbp(A, y)[inner], rtk.fdk(y)[inner]),
+    )
+    return [np.linalg.norm(ours - theirs) / np.linalg.norm(theirs) for ours, theirs in pairs]
+
+
+def test_cone_beam_agrees_with_rtk(rtk_agrees, report):
+    report(
+        "Cone beam, relative L2 difference from RTK: forward {:.1e}, adjoint {:.1e}, FDK {:.1e}".format(
+            *rtk_agrees
+        )
+    )
+    assert max(rtk_agrees) < 0.01
+
+
+@pytest.mark.usefixtures("rtk_agrees")
+@pytest.mark.parametrize("step", ["forward", "adjoint", "FDK"])
+def test_cone(step, backend, compare):
+    A = tg.Projector(CONE, backend=backend)
+    rtk, x = peers.Rtk(A), blob(A.grid)
+    y = A.forward(x)
+    ours, peer = {
+        "forward": (lambda: A.forward(x), lambda: rtk.forward(x)),
+        "adjoint": (lambda: A.adjoint(y), lambda: rtk.adjoint(y)),
+        "FDK": (lambda: tg.fbp(A, y), lambda: rtk.fdk(y)),
+    }[step]
+    compare(f"Cone {step}, 256³, 180 views", ours, "RTK", peer, rounds=3)
