@@ -4,6 +4,8 @@ import time
 
 import pytest
 
+from tomogpu import backends
+
 _RATIOS = []
 _FIGURES = []
 
@@ -14,7 +16,15 @@ def pytest_addoption(parser):
 
 @pytest.fixture(scope="session")
 def backend(request):
-    return request.config.getoption("--backend")
+    name = request.config.getoption("--backend")
+    try:
+        description = backends.select(name).describe()
+    except (RuntimeError, ValueError) as error:
+        pytest.exit(str(error), returncode=2)
+    if "emulated" in description:
+        pytest.exit("an emulated device says nothing about a GPU's speed, so it is not timed", returncode=2)
+    _FIGURES.append(f"Backend {name}: {description}")
+    return name
 
 
 def seconds(call, rounds=1):
@@ -64,9 +74,8 @@ def pytest_terminal_summary(terminalreporter):
         write("|---|---|---|---|---|---|---|")
         for work, mine, alone, name, theirs in _RATIOS:
             single = (f"{alone:.3g}", f"{theirs / alone:.3g}") if alone else ("", "")
-            write(
-                f"| {work} | {mine:.3g} | {single[0]} | {name} | {theirs:.3g} | {theirs / mine:.3g} | {single[1]} |"
-            )
+            cells = work, f"{mine:.3g}", single[0], name, f"{theirs:.3g}", f"{theirs / mine:.3g}", single[1]
+            write(f"| {' | '.join(cells)} |")
         write("ASTRA's CPU code uses one thread. The other peers may use every core.")
     if _FIGURES:
         terminalreporter.section("other figures")

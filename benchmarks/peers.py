@@ -95,3 +95,37 @@ class Rtk:
 
     def fdk(self, y: np.ndarray) -> np.ndarray:
         return self._to_volume(self._rtk.FDKConeBeamReconstructionFilter[self._type].New(), y)
+
+
+class AstraGpu:
+    """ASTRA's 3-D GPU algorithms for a stack or a cone beam, on the projector's own per-view vectors."""
+
+    def __init__(self, A: tg.Projector) -> None:
+        import astra
+
+        poses, self._astra = A.geometry._poses(), astra
+        # ASTRA's y and z grow with the index, so mirroring the vectors spares flipping the arrays.
+        parts = (poses.source, poses.middle, poses.column_step, poses.row_step)
+        vectors = np.hstack([part * (1, -1, -1) for part in parts]) / A.grid.voxel_size[0]
+        kind = "parallel3d_vec" if poses.parallel else "cone_vec"
+        self._beam = astra.create_proj_geom(kind, poses.rows, poses.columns, vectors)
+        nz, ny, nx = A.volume_shape
+        self._grid = astra.create_vol_geom(ny, nx, nz)
+
+    def call(self, algorithm: str, given: np.ndarray, iterations: int = 1) -> Callable[[], np.ndarray]:
+        """Return a call of one algorithm. Projections are put into ASTRA's axis order beforehand."""
+        astra, forward = self._astra, algorithm == "FP3D_CUDA"
+        given = given if forward else np.ascontiguousarray(given.swapaxes(0, 1))
+
+        def run() -> np.ndarray:
+            data = astra.data3d.create("-sino", self._beam, None if forward else given)
+            volume = astra.data3d.create("-vol", self._grid, given if forward else None)
+            role = "VolumeDataId" if forward else "ReconstructionDataId"
+            job = astra.algorithm.create({"type": algorithm, "ProjectionDataId": data, role: volume})
+            astra.algorithm.run(job, iterations)
+            result = astra.data3d.get(data if forward else volume)
+            astra.algorithm.delete(job)
+            astra.data3d.delete([data, volume])
+            return result
+
+        return run

@@ -1,6 +1,7 @@
 """Speed through the public interface: NumPy in and out, compiled code warm."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,11 +17,16 @@ ITERATIONS = 10
 def test_sirt(name, backend, compare):
     A = tg.Projector(SLICES[name], backend=backend)
     y = A.forward(blob(A.grid))
-    # ASTRA takes a stack slice by slice, so two slices are timed and scaled up.
-    part = y if y.ndim == 2 else y[:, :2]
-    peer = peers.astra_slices("SIRT", A.geometry, part, ITERATIONS)
-    work, share = f"SIRT iteration, {name}", part.size / y.size
-    compare(work, lambda: tg.sirt(A, y, ITERATIONS), "ASTRA", peer, ITERATIONS, ITERATIONS * share, rounds=3)
+    name, share = f"SIRT iteration, {name}", 1.0
+    if backend != "cuda":
+        # ASTRA's CPU code takes a stack slice by slice, so two slices are timed and scaled up.
+        part = y if y.ndim == 2 else y[:, :2]
+        peer, share = peers.astra_slices("SIRT", A.geometry, part, ITERATIONS), part.size / y.size
+    elif y.ndim == 2:
+        peer = peers.astra_slices("SIRT_CUDA", A.geometry, y, ITERATIONS)
+    else:
+        peer = peers.AstraGpu(A).call("SIRT3D_CUDA", y, ITERATIONS)
+    compare(name, lambda: tg.sirt(A, y, ITERATIONS), "ASTRA", peer, ITERATIONS, ITERATIONS * share, rounds=3)
 
 
 @pytest.fixture(scope="module")
@@ -49,15 +55,18 @@ def test_cone_beam_agrees_with_rtk(rtk_agrees, report):
     assert max(rtk_agrees) < 0.01
 
 
-@pytest.mark.usefixtures("rtk_agrees")
 @pytest.mark.parametrize("step", ["forward", "adjoint", "FDK"])
-def test_cone(step, backend, compare):
+def test_cone(step, backend, compare, request):
     A = tg.Projector(CONE, backend=backend)
-    rtk, x = peers.Rtk(A), blob(A.grid)
-    y = A.forward(x)
-    ours, peer = {
-        "forward": (lambda: A.forward(x), lambda: rtk.forward(x)),
-        "adjoint": (lambda: A.adjoint(y), lambda: rtk.adjoint(y)),
-        "FDK": (lambda: tg.fbp(A, y), lambda: rtk.fdk(y)),
+    x = blob(A.grid)
+    ours, given, algorithm = {
+        "forward": (A.forward, x, "FP3D_CUDA"),
+        "adjoint": (A.adjoint, A.forward(x), "BP3D_CUDA"),
+        "FDK": (partial(tg.fbp, A), A.forward(x), "FDK_CUDA"),
     }[step]
-    compare(f"Cone {step}, 256³, 180 views", ours, "RTK", peer, rounds=3)
+    if backend == "cuda":
+        peer = "ASTRA", peers.AstraGpu(A).call(algorithm, given)
+    else:
+        request.getfixturevalue("rtk_agrees")
+        peer = "RTK", partial(getattr(peers.Rtk(A), step.lower()), given)
+    compare(f"Cone {step}, 256³, 180 views", partial(ours, given), *peer, rounds=3)

@@ -14,7 +14,8 @@ PAGES = [
 
 
 def test_import_loads_nothing_heavy():
-    code = "import sys, tomogpu; print(*{'cupy', 'numba', 'dask', 'matplotlib', 'scipy', 'h5py'} & set(sys.modules))"
+    heavy = {"cupy", "numba", "dask", "matplotlib", "scipy", "h5py"}
+    code = f"import sys, tomogpu; print(*{heavy} & set(sys.modules))"
     assert not subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip()
 
 

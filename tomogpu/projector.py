@@ -1,20 +1,56 @@
 """The operator that stands between the geometry and every method."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar
 
 import numpy as np
 
 from tomogpu import backends
-from tomogpu._operators import Projection
+from tomogpu._operators import Operator
 from tomogpu.backends import Array, arrays
 from tomogpu.geometry import Geometry, Grid
 from tomogpu.geometry.sampling import Sampling
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
+
+_Parameters = ParamSpec("_Parameters")
+_Result = TypeVar("_Result")
+
+
+def needs(
+    volumes: float, sets: float
+) -> Callable[[Callable[_Parameters, _Result]], Callable[_Parameters, _Result]]:
+    """Mark a function of a projector with the volumes and projection sets that it holds at once.
+
+    The function then refuses anything but a projector, and running out of memory says how much it needs.
+    """
+
+    def decorate(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+        @functools.wraps(function)
+        def guarded(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
+            A = arguments[0] if arguments else keywords.get("A")
+            if not isinstance(A, Projector):
+                raise TypeError(f"A must be a tomogpu.Projector, such as Projector(beam), not {type(A)}")
+            try:
+                return function(*arguments, **keywords)
+            except MemoryError as error:
+                cause = str(error)
+            # Raised out here, the error keeps none of the failed call's arrays alive.
+            size = 4 * (volumes * math.prod(A.volume_shape) + sets * math.prod(A.projection_shape))
+            amount = f"{size / 2**30:.1f} GiB" if size >= 2**30 else f"{size / 2**20:.1f} MiB"
+            raise MemoryError(
+                f"{function.__name__} ran out of memory on the {A.backend} backend: the grid {A.volume_shape} and "
+                f"the projections {A.projection_shape} need about {amount}. Use fewer slices or views, or "
+                f"larger voxels. {cause}"
+            )
+
+        return guarded
+
+    return decorate
 
 
 class Projector:
@@ -52,7 +88,7 @@ class Projector:
             )
         self._geometry, self._grid = geometry, grid
         self._backend = backends.select(backend)
-        self._operator = Projection(self._backend, Sampling.of(geometry._poses(), grid))
+        self._operator = Operator(self._backend, Sampling.of(geometry._poses(), grid))
         self._mask: Array | None = None
 
     @property
@@ -80,6 +116,7 @@ class Projector:
         """``(view, row, column)`` or ``(view, column)``."""
         return (self._operator.y_shape[0], *self._geometry.detector_shape)
 
+    @needs(2, 1)
     def forward(self, x: Any, out: Any = None) -> Any:
         """Return the line integrals through the volume `x`: attenuation times length.
 
@@ -92,6 +129,7 @@ class Projector:
             lambda y: self._operator.forward(volume, y), volume, x, out, self.projection_shape
         )
 
+    @needs(1, 2)
     def adjoint(self, y: Any, out: Any = None) -> Any:
         """Return the exact transpose of `forward`, applied to the projections `y`.
 
@@ -127,6 +165,7 @@ class Projector:
         other._mask = self._free(mask).copy()
         return other
 
+    @needs(2, 1)
     def norm(self) -> float:
         """Return the largest singular value, a length, by power iteration."""
         if self._mask is None:
@@ -154,7 +193,7 @@ class Projector:
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._geometry, self._grid, name, sampling, mask = state
         self._backend = backends.select(name)
-        self._operator = Projection(self._backend, sampling)
+        self._operator = Operator(self._backend, sampling)
         self._mask = None if mask is None else self._backend.asarray(mask, bool)
 
     def __copy__(self) -> Self:
@@ -237,10 +276,3 @@ class Projector:
         else:
             target[...] = arrays.like(self._backend, apply(None).reshape(shape), target)
         return out
-
-
-def checked(A: Any) -> Projector:
-    """Return `A` if it is a projector."""
-    if not isinstance(A, Projector):
-        raise TypeError(f"A must be a tomogpu.Projector, such as Projector(geometry), not {type(A).__name__}")
-    return A

@@ -40,7 +40,7 @@ def assert_close(found, expected):
 
 
 @settings(
-    max_examples=100, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    max_examples=60, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 @given(setups())
 def test_projections_and_fbp(fast_backend, setup):

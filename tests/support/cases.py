@@ -14,7 +14,7 @@ def wobbling(angles, n, parallel, flat):
     """A beam whose detector shifts from view to view, and whose rows run upwards."""
     c, s, zero = np.cos(angles), np.sin(angles), 0 * angles
     across, ahead = np.c_[c, s, zero], np.c_[-s, c, zero]
-    shift = 0.4 * np.sin(3 * angles)[:, None] * (across + (0, 0, 1))
+    shift = 0.4 * np.sin(3 * angles)[:, None] * np.add(across, (0, 0, 1))
     vectors = {"detector": n * ahead + shift, "column_step": across * (1 if parallel else 1.5)}
     vectors |= {"direction": ahead} if parallel else {"source": -2 * n * ahead}
     if flat:

@@ -16,12 +16,13 @@ from tomogpu.geometry.grid import Grid, as_volume, slab
 from tomogpu.geometry.poses import Poses
 from tomogpu.geometry.rays import corners, in_indices
 from tomogpu.geometry.sampling import RowMix
-from tomogpu.projector import Projector, checked
+from tomogpu.projector import Projector, needs
 
 # At most this many filtered samples exist at once.
 _FILTERED = 2**26
 
 
+@needs(1, 3)
 def fbp(
     A: Projector, y: Any, filter: filters.Filter = "ram-lak", cutoff: float = 1.0, *, progress: bool = False
 ) -> Any:
@@ -51,7 +52,7 @@ def fbp(
     array
         Attenuation per unit of length, float32, ``(y, x)`` or ``(z, y, x)``.
     """
-    data = checked(A)._projections("y", y)
+    data = A._projections("y", y)
     backend, poses, grid = A._backend, A.geometry._poses(), as_volume(A.grid)
     if poses.planar:
         data = rows_at_slices(A, data)

@@ -4,11 +4,12 @@ import functools
 import os
 
 from tomogpu import _checks
+from tomogpu.backends import cuda
 from tomogpu.backends.base import Array, Backend, Scalar
 
 __all__ = ["NAMES", "Array", "Backend", "Scalar", "select"]
 
-NAMES = ("auto", "cpu", "numpy")
+NAMES = ("auto", "cuda", "cpu", "numpy")
 
 
 def select(name: str) -> Backend:
@@ -25,6 +26,15 @@ def _load(name: str) -> Backend:
         from tomogpu.backends.reference import NumpyBackend
 
         return NumpyBackend()
-    from tomogpu.backends.cpu import CpuBackend
+    if name == "cpu":
+        from tomogpu.backends.cpu import CpuBackend
 
-    return CpuBackend()
+        return CpuBackend()
+    if name == "cuda":
+        return cuda.start()
+    if cuda.cupy_is_installed():
+        try:
+            return _load("cuda")
+        except RuntimeError as error:
+            _checks.warn(f"{error}. Running on the CPU; TOMOGPU_BACKEND=cpu silences this")
+    return _load("cpu")

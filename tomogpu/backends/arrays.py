@@ -27,7 +27,9 @@ def as_array(backend: Backend, name: str, value: Any) -> Any:
                 f"{name} is in GPU memory, but the backend is {backend.name!r}; "
                 'pass backend="cuda", or copy the array to the host'
             )
-        array = backend.xp.from_dlpack(value) if hasattr(value, "__dlpack__") else backend.xp.asarray(value)
+        foreign = hasattr(value, "__dlpack__") and not isinstance(value, backend.xp.ndarray)
+        array = backend.xp.from_dlpack(value) if foreign else value
+        array = array if isinstance(array, backend.xp.ndarray) else backend.xp.asarray(array)
     elif np.ma.is_masked(value):
         raise TypeError(f"{name} is a masked array; fill it, and give those values a weight of 0")
     else:

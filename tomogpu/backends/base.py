@@ -1,7 +1,9 @@
 """What a backend must offer. Methods are written against this, and never ask which backend it is."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -28,6 +30,43 @@ class Pair(Protocol):
         """Apply the transpose."""
 
 
+@dataclass(frozen=True, eq=False)
+class Voxels:
+    """Some voxels of a volume."""
+
+    flat: Array
+    """Their flat indices, ascending, as int64."""
+    shape: tuple[int, ...]
+
+    @property
+    def share(self) -> float:
+        """Their share of the volume."""
+        return len(self.flat) / math.prod(self.shape)
+
+
+class _Embedded:
+    """Projects a list of voxels by placing them in an empty volume."""
+
+    def __init__(self, xp: Any, pair: Pair, voxels: Voxels) -> None:
+        self._xp, self._pair, self._voxels = xp, pair, voxels
+
+    def forward(self, x: Array, out: Array) -> None:
+        volume = self._xp.zeros(self._voxels.shape, np.float32)
+        volume.ravel()[self._voxels.flat] = x
+        self._pair.forward(volume, out)
+
+    def adjoint(self, y: Array, out: Array) -> None:
+        volume = self._xp.empty(self._voxels.shape, np.float32)
+        self._pair.adjoint(y, volume)
+        out[...] = self._xp.take(volume, self._voxels.flat)
+
+
+def host_array(array: Any, dtype: Any) -> np.ndarray:
+    """Return a contiguous, aligned NumPy array in the machine's byte order."""
+    with np.errstate(over="ignore"):  # the infinity that results is reported by the caller
+        return np.require(array, dtype, ["C", "A", "E"])
+
+
 class Backend(ABC):
     """Arrays, projection kernels, and the fused steps of the solvers."""
 
@@ -36,6 +75,10 @@ class Backend(ABC):
     """The array namespace: NumPy or CuPy."""
     batch: int
     """How many samples a job of `each` should hold."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """Return one line on what the backend runs on."""
 
     @abstractmethod
     def asarray(self, array: Any, dtype: Any = np.float32) -> Array:
@@ -52,6 +95,10 @@ class Backend(ABC):
     @abstractmethod
     def pair(self, rays: Rays) -> Pair:
         """Return the matched kernels for `rays`."""
+
+    def restrict(self, pair: Pair, voxels: Voxels) -> Pair:
+        """Return the columns of one of this backend's pairs. Its volume is a list, one value per voxel."""
+        return _Embedded(self.xp, pair, voxels)
 
     @abstractmethod
     def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:

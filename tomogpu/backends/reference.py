@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy  # its submodules load on first use
 
-from tomogpu.backends.base import DRAWN, Array, Backend, Pair, Scalar
+from tomogpu.backends.base import DRAWN, Array, Backend, Pair, Scalar, host_array
 from tomogpu.geometry.rays import Rays, main_axis
 
 # Matrices are kept between calls up to about this many crossings of a ray with a plane.
@@ -79,9 +79,11 @@ class NumpyBackend(Backend):
     xp = np
     batch = 2**16
 
+    def describe(self) -> str:
+        return f"NumPy {np.__version__}, SciPy {scipy.__version__}"
+
     def asarray(self, array: Any, dtype: Any = np.float32) -> Array:
-        with np.errstate(over="ignore"):  # the infinity that results is reported by the caller
-            return np.require(array, dtype, ["C", "A", "E"])
+        return host_array(array, dtype)
 
     def to_host(self, array: Array) -> np.ndarray:
         return array

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 import tomogpu.pipeline.demo
+import tomogpu.pipeline.doctor
 from tomogpu import backends
 from tomogpu._version import __version__
 from tomogpu.analytic import filters
@@ -55,6 +56,13 @@ def demo(output: Path | None, backend: str, overwrite: bool) -> None:
     for name, share in tomogpu.pipeline.demo.run(path, backend, overwrite or output is None).items():
         click.echo(f"{name:5}{share:6.1%} of pixels wrong")
     click.echo(f"Wrote {path}")
+
+
+@main.command()
+def doctor() -> None:
+    """Say which backends work and why not; on a GPU, check and time every kernel."""
+    if not tomogpu.pipeline.doctor.report(click.echo):
+        raise click.ClickException("a backend gives wrong results; please send us this report")
 
 
 @main.command("reconstruct")

@@ -14,7 +14,7 @@ from tomogpu.iterative.sart import Sart
 from tomogpu.iterative.sirt import sirt_solver
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Solver, System
-from tomogpu.projector import Projector
+from tomogpu.projector import Projector, needs
 
 # More subsets than this bring SART no gain per pass, and cost time.
 _MAX_SUBSETS = 32
@@ -98,6 +98,7 @@ class DartPass:
         scene.x = x
 
 
+@needs(6, 4)
 def dart(
     A: Projector,
     y: Any,

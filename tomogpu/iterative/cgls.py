@@ -5,7 +5,7 @@ from typing import Any
 from tomogpu.backends import Array, Scalar
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver, System, spread_weights
-from tomogpu.projector import Projector
+from tomogpu.projector import Projector, needs
 
 
 class Cgls(Solver):
@@ -51,7 +51,7 @@ class Cgls(Solver):
             s *= free
             p *= free
         gamma = backend.dot(s, s)
-        unit = backend.ratio(1.0, gamma**0.5)
+        unit = backend.ratio(1.0, backend.xp.sqrt(gamma))
         backend.combine(p, backend.ratio(gamma * unit, self._gamma * self._unit), unit, s)
         self._gamma, self._unit = gamma, unit
         system.A.forward(p, q)
@@ -77,6 +77,7 @@ class Cgls(Solver):
         return backend.xp.clip(backend.ratio(best, alpha), 0.0, 1.0) * alpha
 
 
+@needs(4, 3)
 def cgls(
     A: Projector,
     y: Any,

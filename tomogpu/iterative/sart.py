@@ -11,7 +11,7 @@ from tomogpu.iterative.order import Order, Seed, Subsets
 from tomogpu.iterative.sirt import ray_scale, relaxation_factor, voxel_scale
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver, System
-from tomogpu.projector import Projector
+from tomogpu.projector import Projector, needs
 
 # Column sums are a volume per subset. Beyond this many values in all, they are computed anew each time.
 _KEPT_SUMS = 2**26
@@ -55,6 +55,7 @@ class Sart(Solver):
             self.backend.descend(part.x, self._g, scale, self._relaxation, part.low, part.high)
 
 
+@needs(4, 2)
 def sart(
     A: Projector,
     y: Any,

@@ -6,7 +6,7 @@ from tomogpu import _checks
 from tomogpu.backends import Array
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver, System, invert_sums
-from tomogpu.projector import Projector
+from tomogpu.projector import Projector, needs
 
 
 def relaxation_factor(value: float) -> float:
@@ -59,6 +59,7 @@ def sirt_solver(system: System, relaxation: float = 1.0) -> Solver:
     return GradientSteps(system, ray_scale(system), voxel_scale(system), relaxation)
 
 
+@needs(4, 3)
 def sirt(
     A: Projector,
     y: Any,

@@ -10,7 +10,7 @@ import numpy as np
 from tomogpu import _checks
 from tomogpu._operators import Operator
 from tomogpu.backends import Array, Backend, arrays
-from tomogpu.projector import Projector, checked
+from tomogpu.projector import Projector
 
 Bounds = tuple[float | None, float | None] | None
 
@@ -107,7 +107,7 @@ class Problem:
         mask: Any = None,
         weights: Any = None,
     ) -> None:
-        self.projector, self._given = checked(A), y
+        self.projector, self._given = A, y
         xp, whole = A._backend.xp, A._operator
         data, (low, high), free = A._projections("y", y), limits(bounds), A._free(mask)
         if weights is not None:

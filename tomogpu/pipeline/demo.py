@@ -38,7 +38,8 @@ def run(path: Path, backend: str, overwrite: bool) -> dict[str, float]:
     }
     wrong = {name: float(np.mean(np.abs(np.clip(x, 0, 1) - truth) > 0.25)) for name, x in images.items()}
 
-    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    figure = Figure(figsize=(11, 3.4))
+    figure.subplots_adjust(left=0.01, right=0.99, bottom=0.02, top=0.82, wspace=0.04)
     figure.suptitle(f"Three materials, {_SIZE} × {_SIZE} pixels, from {_VIEWS} parallel views")
     panels = {"Phantom": truth} | {
         f"{name}: {wrong[name]:.1%} of pixels wrong": x for name, x in images.items()

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
+import llvmlite.binding
+import numba
 import numpy as np
 
 from tomogpu.backends.base import Array, Pair, Scalar
@@ -11,7 +13,7 @@ from tomogpu.backends.cpu import backproject, labelling, stack, steps
 from tomogpu.backends.cpu.general import GeneralPair
 from tomogpu.backends.cpu.layout import frozen
 from tomogpu.backends.cpu.single import SlicePair
-from tomogpu.backends.cpu.threads import spread
+from tomogpu.backends.cpu.threads import spread, thread_count
 from tomogpu.backends.cpu.upright import UprightPair
 from tomogpu.backends.reference import NumpyBackend
 from tomogpu.geometry.rays import Rays
@@ -61,6 +63,9 @@ class CpuBackend(NumpyBackend):
     """The tuned path for any processor that LLVM supports."""
 
     name = "cpu"
+
+    def describe(self) -> str:
+        return f"{llvmlite.binding.get_host_cpu_name()}, {thread_count()} threads, Numba {numba.__version__}"
 
     def each(self, job: Callable[[Any], None], items: Sequence[Any]) -> None:
         def share(first: int, stop: int) -> None:

@@ -32,6 +32,7 @@ _STRIP = 16
 _ADJOINT_STRIP = 8
 _RUNS = 4
 _COLUMNS = 8
+_BATCH = 2**21
 # A ray climbs at most one voxel per plane, so a packet that meets the sheet stays within this margin.
 _MARGIN = _STRIP + 2 * LANES
 
@@ -228,64 +229,50 @@ def _adjoint(
                                 add_product(volume, at + across + z, high, value)
 
 
+def _weigh(rays: Rays, y: np.ndarray, pad: int) -> None:
+    lengths = rays.tracks.length, rays.heights, rays.voxel_size[0]
+    spread(_weigh_rows, len(y), y.size, y, pad, rays.poses.rows, *lengths)
+
+
 class UprightPair:
     """Cone beam on a circle or a helix, and any other beam whose detector columns are vertical."""
 
     def __init__(self, rays: Rays) -> None:
-        self._rays = rays
-        tracks, heights = rays.tracks, rays.heights
-        self._table = (tracks.start, tracks.slope, heights)
+        self.rays = rays
+        views, rows, columns = rays.poses.shape
+        # Views go in batches, so that their transposed copy stays small.
+        step = max(_BATCH // (rows * columns), 32)
+        self._batches = [
+            (part, rays.subset(part)) for part in (slice(v, v + step) for v in range(0, views, step))
+        ]
         # The adjoint reads up to two voxels' worth of rows beyond the detector, where rows are densest.
         self._pad = layout.whole_vectors(math.ceil(2 * rays.rows_per_voxel) + LANES + 2)
 
-    def _scratch(self, padded_rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        nz, ny, nx = self._rays.shape
-        views, _, columns = self._rays.poses.shape
+    def _volume(self) -> tuple[np.ndarray, np.ndarray]:
+        nz, ny, nx = self.rays.shape
         # An odd number of vectors keeps neighbouring columns out of each other's cache sets.
-        depth = layout.whole_vectors(nz) | LANES
-        volume = layout.zeros(ny + 3, nx + 3, depth)
-        return volume, volume[1:-2, 1:-2, :nz], layout.zeros(views, columns, padded_rows)
-
-    def _weigh(self, y: np.ndarray, pad: int) -> None:
-        rays = self._rays
-        spread(
-            _weigh_rows,
-            len(y),
-            y.size,
-            y,
-            pad,
-            rays.poses.rows,
-            rays.tracks.length,
-            rays.heights,
-            rays.voxel_size[0],
-        )
+        volume = layout.zeros(ny + 3, nx + 3, layout.whole_vectors(nz) | LANES)
+        return volume, volume[1:-2, 1:-2, :nz]
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> None:
-        rows = out.shape[1]
-        volume, inner, y = self._scratch(layout.whole_vectors(rows) + LANES)
+        (volume, inner), (_, rows, columns) = self._volume(), out.shape
         layout.transpose(x.swapaxes(0, 1), inner)
-        for runs in filter(len, self._rays.tracks.runs_by_axis):
-            spread(_forward, len(runs), x.size * len(runs), volume, len(x), y, rows, runs, *self._table)
-        self._weigh(y, 0)
-        layout.transpose(y[..., :rows], out)
+        for part, rays in self._batches:
+            y = layout.zeros(len(out[part]), columns, layout.whole_vectors(rows) + LANES)
+            for runs in filter(len, rays.tracks.runs_by_axis):
+                table = runs, rays.tracks.start, rays.tracks.slope, rays.heights
+                spread(_forward, len(runs), x.size * len(runs), volume, len(x), y, rows, *table)
+            _weigh(rays, y, 0)
+            layout.transpose(y[..., :rows], out[part])
 
     def adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
-        rows, pad = y.shape[1], self._pad
-        volume, inner, packed = self._scratch(layout.whole_vectors(rows) + 2 * pad)
-        layout.transpose(y, packed[..., pad : pad + rows])
-        self._weigh(packed, pad)
-        for runs in filter(len, self._rays.tracks.runs_by_axis):
-            strips = -(-out.shape[1 + runs[0, 3]] // _ADJOINT_STRIP)
-            spread(
-                _adjoint,
-                strips,
-                out.size * len(runs),
-                volume,
-                len(out),
-                packed,
-                pad,
-                rows,
-                runs,
-                *self._table,
-            )
+        (volume, inner), (_, rows, columns), pad = self._volume(), y.shape, self._pad
+        for part, rays in self._batches:
+            packed = layout.zeros(len(y[part]), columns, layout.whole_vectors(rows) + 2 * pad)
+            layout.transpose(y[part], packed[..., pad : pad + rows])
+            _weigh(rays, packed, pad)
+            for runs in filter(len, rays.tracks.runs_by_axis):
+                strips = -(-out.shape[1 + runs[0, 3]] // _ADJOINT_STRIP)
+                table = runs, rays.tracks.start, rays.tracks.slope, rays.heights
+                spread(_adjoint, strips, out.size * len(runs), volume, len(out), packed, pad, rows, *table)
         layout.transpose(inner, out.swapaxes(0, 1))

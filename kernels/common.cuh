@@ -1,0 +1,72 @@
+// Arithmetic that all kernels share. NVRTC has no standard headers, so none are used.
+#pragma once
+
+typedef long long i64;
+// With no least number of blocks, the compiler spills registers to reach full occupancy.
+#define KERNEL extern "C" __global__ void __launch_bounds__(256, 4)
+#define DEVICE __device__ __forceinline__
+
+// This thread's place in a launch of one thread per element.
+DEVICE i64 element() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
+
+// The weight of linear interpolation at a distance: max(0, 1 - |distance|). Written like this it is one machine
+// instruction; from C++ it is three, as CuPy compiles with subnormal numbers flushed.
+DEVICE float hat(float distance) {
+  float size, weight;
+  asm("abs.f32 %0, %1;" : "=f"(size) : "f"(distance));
+  asm("sub.sat.f32 %0, 0f3F800000, %1;" : "=f"(weight) : "f"(size));
+  return weight;
+}
+
+DEVICE float clamp(float value, float low, float high) { return fminf(fmaxf(value, low), high); }
+
+// A position's floor, as an integer and as a float, and the rest. Adding 1.5 * 2^23 while rounding down leaves
+// the floor in the low bits, at the full rate of the adder; conversions run at a fraction of it.
+const int BIAS = 0x4B400000;
+struct Split {
+  int index, biased;  // biased = index + BIAS
+  float whole, rest;
+};
+DEVICE Split split(float position) {
+  const float shifted = __fadd_rd(position, 12582912.0f), whole = shifted - 12582912.0f;
+  return {__float_as_int(shifted) - BIAS, __float_as_int(shifted), whole, position - whole};
+}
+
+// Positions count from the sample size / 2, which keeps them small and so precise in float32.
+// Padded axes have one zero before and two behind, and positions are clamped into that range.
+struct Axis {
+  float low, high;
+  int origin;  // the padded index of position 0
+  DEVICE Axis(int size) : low(-1 - size / 2), high(size - size / 2), origin(size / 2 + 1) {}
+  DEVICE Split locate(float position) const { return split(clamp(position, low, high)); }
+};
+
+// Narrows the planes [first, stop) to those in which start + slope * plane may lie within an axis.
+DEVICE void narrow(float start, float slope, const Axis& axis, int& first, int& stop) {
+  const float safe = fabsf(slope) < 1e-12f ? 1e-12f : slope;
+  const float a = __fdividef(axis.low - 0.5f - start, safe), b = __fdividef(axis.high + 0.5f - start, safe);
+  const float begin = clamp(fminf(a, b) - 1.0f, first, stop), end = clamp(fmaxf(a, b) + 2.0f, first, stop);
+  // Neighbouring threads read neighbouring memory only while they are in the same plane.
+  first += ((int)begin - first) & ~31;
+  stop = (int)end;
+}
+
+// A line of memory that is read many times. Its address absorbs the bias and is hidden from the optimiser, which
+// would otherwise redo the 64-bit arithmetic behind it for every read. So a read costs one multiply-add.
+struct Line {
+  const float* start;
+  DEVICE Line(const float* zero) : start(zero - BIAS) { asm("" : "+l"(start)); }
+  DEVICE float read(Split at, int offset) const { return __ldg(start + at.biased + offset); }
+};
+
+// Interpolates between two lines, and along them.
+DEVICE float sample(Line near, Line far, float near_weight, float far_weight, Split at, float sum) {
+  const float low = fmaf(near_weight, near.read(at, 0), far_weight * far.read(at, 0));
+  const float high = fmaf(near_weight, near.read(at, 1), far_weight * far.read(at, 1));
+  return fmaf(at.rest, high - low, sum + low);
+}
+
+// One row of a view's matrix, applied to the point (z, y, x, 1).
+DEVICE float apply(float4 row, float z, float y, float x) {
+  return fmaf(row.x, z, fmaf(row.y, y, fmaf(row.z, x, row.w)));
+}

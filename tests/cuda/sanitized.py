@@ -1,0 +1,64 @@
+"""Runs every kernel on odd, tiny and edge-grazing cases, for `test_sanitizer`."""
+
+import itertools
+import sys
+
+import numpy as np
+
+import tomogpu as tg
+from tests import emulator
+from tests.support.cases import noise, turn
+
+
+def beams(detector, pixel):
+    angles, pose = np.r_[turn(8)[:4], 0.3], {"source_axis": 30, "source_detector": 30, "pixel_size": pixel}
+    yield tg.ParallelBeam(angles, detector[1], pixel_size=pixel)
+    yield tg.FanBeam(angles, detector, curved=detector[1] * pixel < 30, center=-0.5, **pose)
+    yield tg.ConeBeam(angles, detector, pitch=11, **pose)
+    yield tg.ConeBeam(angles, detector, roll=0.7, center_row=-2, **pose)
+
+
+def exercise(backend, A):
+    """Call the backend's kernels alone: CuPy's own would only add compile time."""
+    rays, pair = A._operator.sampling.rays, A._operator._pair
+    x, y = backend.asarray(noise(rays.shape)), backend.asarray(noise(rays.poses.shape))
+    pair.forward(x, y)
+    pair.adjoint(y, x)
+    voxels = backend.asarray(np.unique([0, x.size - 1]), np.int64)
+    few = backend.smooth(x, voxels, np.ones((3, 3, 3)))
+    if rays.kind != "general":
+        from tomogpu.backends.cuda.pairs import MaskedPair
+
+        masked = MaskedPair(pair, voxels, backend.dot)
+        masked.forward(few, y)
+        masked.adjoint(y, few)
+        if y.shape[2] > 1:
+            backend.back_project(y, rays.poses.to_detector(), rays.kind == "planar", x)
+    backend.unlike(backend.classify(x, np.float32([0, 1])), True, 1, 0.5)
+    backend.combine(x, 0.5, backend.ratio(1.0, backend.dot(y, y)), x)
+    backend.residual(y, y, y)
+    backend.descend(x, x, x, 0.0, -1, 1)
+    assert np.isfinite(x.get()).all()
+
+
+def main():
+    device = emulator.start()
+    from tomogpu.backends.cuda import launch, sources
+    from tomogpu.backends.cuda.backend import CudaBackend
+
+    backend = CudaBackend()
+    if sys.argv[1:] == ["overrun"]:
+        x = backend.asarray(np.zeros(33))
+        launch.launch_each("residual", 34, x, x, None, 34)
+    shapes, detectors = [(1, 1, 1), (2, 3, 1), (9, 33, 7), (35, 5, 6)], [(1, 1), (9, 34), (67, 5)]
+    for shape, detector, pixel in itertools.product(shapes, detectors, (0.3, 1, 1.4)):
+        for beam in beams(detector, pixel):
+            grid = tg.Grid(shape[-1 - len(beam.detector_shape) :])
+            A = tg.Projector(beam, grid, backend="numpy")
+            A._operator.backend = backend
+            exercise(backend, A)
+    print("never launched:", sorted(set(sources.kernels()) - {name for name, _, _ in device.log.launches}))
+
+
+if __name__ == "__main__":
+    main()

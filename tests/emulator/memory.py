@@ -1,0 +1,55 @@
+"""The emulated device's memory."""
+
+import ctypes
+import mmap
+
+_libc = ctypes.CDLL(None)
+_libc.posix_memalign.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_size_t]
+_libc.free.argtypes = [ctypes.c_void_p]
+_libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+
+# Blocks this large are left untouched, so that they take no real memory until they are used.
+_HUGE = 2**30
+
+
+class Memory:
+    """Blocks of their exact size, full of NaN when new."""
+
+    def __init__(self):
+        self.capacity = 2**36
+        self._blocks = {}
+
+    @property
+    def used(self):
+        return sum(size for size, device in self._blocks.values() if device is not None)
+
+    def allocate(self, size, device):
+        """Return an address, or None if the device is full. A device of None means pinned host memory."""
+        if device is not None and self.used + size > self.capacity:
+            return None
+        address = ctypes.c_uint64()
+        if _libc.posix_memalign(ctypes.byref(address), mmap.PAGESIZE if size >= _HUGE else 512, size):
+            return None
+        if size < _HUGE:
+            ctypes.memset(address.value, 0xFF, size)
+        self._blocks[address.value] = size, device
+        return address.value
+
+    def free(self, address):
+        if address:
+            del self._blocks[address]
+            _libc.free(address)
+
+    def device_of(self, address):
+        """Return the device that holds an address, or None for the host."""
+        for start, (size, device) in list(self._blocks.items()):
+            if start <= address < start + size:
+                return device
+        return None
+
+    def fill(self, address, value, size):
+        dropped = 0
+        if size >= _HUGE and not value and not address % mmap.PAGESIZE:
+            dropped = size - size % mmap.PAGESIZE
+            _libc.madvise(address, dropped, mmap.MADV_DONTNEED)  # dropped pages read as zeros
+        ctypes.memset(address + dropped, value, size - dropped)

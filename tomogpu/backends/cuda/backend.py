@@ -1,0 +1,130 @@
+"""Arrays on the device, and the launches of all kernels but the matched pairs'."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cupy
+import numpy as np
+
+from tomogpu.backends.base import Array, Backend, Pair, Scalar, Voxels, host_array
+from tomogpu.backends.cuda import layout, pairs
+from tomogpu.backends.cuda.launch import THREADS, launch, launch_blocks, launch_each
+from tomogpu.geometry.rays import Rays
+
+# Beyond this share of the voxels, the masked kernels' scattered accesses should cost more than they save.
+_MASKED_SHARE = 0.25
+
+
+def _factor(value: Scalar) -> tuple[float, Array | None]:
+    """Split a scalar into a number from the host and one that is kept on the device."""
+    return (1.0, value) if isinstance(value, cupy.ndarray) else (float(value), None)
+
+
+class CudaBackend(Backend):
+    """Runs on the caller's current device and stream, and waits for neither."""
+
+    name = "cuda"
+    xp = cupy
+    batch = 2**22
+
+    def describe(self) -> str:
+        runtime = cupy.cuda.runtime
+        name = runtime.getDeviceProperties(runtime.getDevice())["name"].decode(errors="replace")
+        free, total = runtime.memGetInfo()
+        return (
+            f"{name}, sm_{cupy.cuda.Device().compute_capability}, "
+            f"{free / 2**30:.1f} of {total / 2**30:.1f} GiB free, CuPy {cupy.__version__}, "
+            f"driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"
+        )
+
+    def asarray(self, array: Any, dtype: Any = np.float32) -> Array:
+        if not isinstance(array, cupy.ndarray):
+            return cupy.asarray(host_array(array, dtype))
+        if array.size and array.data.device_id != (current := cupy.cuda.runtime.getDevice()):
+            raise ValueError(
+                f"an array is on GPU {array.data.device_id}, but the current device is {current}; "
+                f"call within `with cupy.cuda.Device({array.data.device_id}):`"
+            )
+        return array.astype(dtype, order="C", copy=False)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return array.get()
+
+    def each(self, job: Callable[[Any], None], items: Sequence[Any]) -> None:
+        for item in items:
+            job(item)
+
+    def pair(self, rays: Rays) -> Pair:
+        if rays.kind == "planar":
+            return pairs.PlanarPair(rays)
+        return pairs.UprightPair(rays) if rays.kind == "upright" else pairs.GeneralPair(rays)
+
+    def restrict(self, pair: Pair, voxels: Voxels) -> Pair:
+        if isinstance(pair, pairs.PlanarPair | pairs.UprightPair) and voxels.share <= _MASKED_SHARE:
+            return pairs.MaskedPair(pair, voxels.flat, self.dot)
+        return super().restrict(pair, voxels)
+
+    def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
+        (views, rows, columns), (nz, ny, nx) = filtered.shape, out.shape
+        shift = np.array([[1, 0, -(columns // 2)], [0, 1, -(rows // 2)], [0, 0, 1]])
+        table = cupy.asarray(layout.centred(shift @ matrices, out.shape))
+        name, groups = ("stack", -(-nz // layout.DEPTH)) if nz >= layout.DEPTH else ("slice", nz)
+        for batch in layout.view_batches(views, out.size, 1 if planar else rows * columns):
+            y = filtered[batch]
+            if planar:
+                arguments = (y, table[batch], out, len(y), columns, *out.shape)
+                launch(f"{name}_back_project", (nx, ny, groups), layout.TILE, *arguments)
+            else:
+                arguments = (
+                    layout.rows_innermost(y, (1, 2), (1, 2)),
+                    table[batch],
+                    out,
+                    *y.shape,
+                    *out.shape,
+                )
+                launch_blocks("cone_back_project", *layout.along_z(ny, nx, nz), *arguments)
+
+    def convolve_rows(self, rows: Array, spectrum: Array) -> Array:
+        transform = cupy.fft.rfft(rows)
+        transform *= spectrum
+        return cupy.fft.irfft(transform)
+
+    def dot(self, a: Array, b: Array) -> Scalar:
+        blocks = min(a.size // (16 * THREADS) + 1, 2048)
+        parts = cupy.empty(blocks, np.float64)
+        launch_blocks("dot", (blocks,), (THREADS,), a, b, parts, a.size)
+        if blocks == 1:
+            return parts.reshape(())
+        total = cupy.empty((), np.float64)
+        launch_blocks("total", (1,), (THREADS,), parts, total, blocks)
+        return total
+
+    def ratio(self, top: Scalar, bottom: Scalar) -> Scalar:
+        out = cupy.empty((), np.float64)
+        launch_blocks("ratio", (1,), (1,), *_factor(top), *_factor(bottom), out)
+        return out
+
+    def combine(self, x: Array, a: Scalar, b: Scalar, y: Array) -> None:
+        launch_each("combine", x.size, x, *_factor(a), *_factor(b), y, x.size)
+
+    def residual(self, r: Array, y: Array, weights: Array | None) -> None:
+        launch_each("residual", r.size, r, y, weights, r.size)
+
+    def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
+        launch_each("descend", x.size, x, g, scale, step, low, high, x.size)
+
+    def classify(self, x: Array, thresholds: np.ndarray) -> Array:
+        labels = cupy.empty(x.shape, np.uint8)
+        launch_each("classify", x.size, x, self.asarray(thresholds), len(thresholds), labels, x.size)
+        return labels
+
+    def unlike(self, labels: Array, diagonal: bool, key: int, share: float) -> Array:
+        counts = cupy.empty_like(labels)
+        arguments = (labels, bool(diagonal), key, round(share * 2**24), counts, *labels.shape)
+        launch_blocks("unlike", *layout.per_voxel(labels.shape), *arguments)
+        return counts
+
+    def smooth(self, x: Array, voxels: Array, taps: np.ndarray) -> Array:
+        out = cupy.empty(len(voxels), np.float32)
+        launch_each("smooth", out.size, x, voxels, self.asarray(taps), out, out.size, *x.shape)
+        return out

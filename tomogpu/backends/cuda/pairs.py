@@ -1,0 +1,147 @@
+"""Launching the matched pairs."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import cupy
+import numpy as np
+
+from tomogpu.backends.base import Array
+from tomogpu.backends.cuda import layout
+from tomogpu.backends.cuda.launch import launch, launch_blocks, launch_each
+from tomogpu.backends.cuda.tables import Constants, Tables
+from tomogpu.geometry.rays import Rays
+
+
+class CudaPair:
+    """What the pairs share: the rays, and their constants on the device."""
+
+    def __init__(self, rays: Rays) -> None:
+        self.rays, self.tables = rays, Tables(rays)
+
+
+class PlanarPair(CudaPair):
+    """One slice, or a stack."""
+
+    def forward(self, x: Array, out: Array) -> None:
+        (nz, ny, nx), (views, rows, columns) = x.shape, out.shape
+        name, width = ("stack", 4) if nz > 2 else ("slice", 1)
+        tracks = self.tables.current().tracks
+        step = width * min(max(1, layout.SCRATCH // (width * ny * nx)), 65535)
+        for first in range(0, nz, step):
+            part = x[first : first + step]
+            groups = -(-len(part) // width)
+            images = [cupy.zeros((groups, a, b + 3, width), np.float32) for a, b in ((ny, nx), (nx, ny))]
+            launch(f"{name}_pack", (nx, ny, groups), layout.TILE, part, *images, *part.shape)
+            for batch in layout.view_batches(views, part.size):
+                y = out[batch]
+                arguments = (*images, tracks[batch], y, first, rows, columns, *part.shape)
+                launch(f"{name}_forward", (columns, len(y), groups), (128, 1, 1), *arguments)
+
+    def adjoint(self, y: Array, out: Array) -> None:
+        nz, ny, nx = out.shape
+        name, groups = ("stack", -(-nz // layout.DEPTH)) if nz >= layout.DEPTH else ("slice", nz)
+        for batch in layout.view_batches(len(y), out.size):
+            part, table = y[batch], self.tables.current().of(batch)
+            arguments = (part, table.tracks, table.matrices, self.rays.poses.bend, out, len(part), y.shape[2])
+            launch(f"{name}_adjoint", (nx, ny, groups), layout.TILE, *arguments, *out.shape, batch.start > 0)
+
+
+class UprightPair(CudaPair):
+    """Cone beam on a circle or a helix, and any other beam whose detector columns are vertical."""
+
+    def forward(self, x: Array, out: Array) -> None:
+        volume, (views, rows, columns) = layout.z_innermost(x), out.shape
+        for batch in layout.view_batches(views, x.size):
+            y, table = out[batch], self.tables.current().of(batch)
+            arguments = (
+                volume,
+                table.tracks,
+                table.heights,
+                self.rays.voxel_size[0],
+                y,
+                rows,
+                columns,
+                *x.shape,
+            )
+            launch_blocks("upright_forward", *layout.along_z(len(y), columns, rows), *arguments)
+
+    def adjoint(self, y: Array, out: Array) -> None:
+        (nz, ny, nx), (views, rows, columns) = out.shape, y.shape
+        pad = math.ceil(2 * self.rays.rows_per_voxel) + 3
+        name = "dense_adjoint" if self.rays.rows_per_voxel > 1.5 else "upright_adjoint"
+        for batch in layout.view_batches(views, out.size, columns * (rows + 2 * pad)):
+            packed, table = (
+                layout.rows_innermost(y[batch], (0, 0), (pad, pad)),
+                self.tables.current().of(batch),
+            )
+            rays = (packed, table.tracks, table.heights)
+            grid = (len(packed) * columns, -(-rows // 64))
+            launch_blocks("upright_weigh", grid, (64, 1), *rays, self.rays.voxel_size[0], pad, rows)
+            arguments = (
+                *rays,
+                table.matrices,
+                out,
+                len(packed),
+                pad,
+                rows,
+                columns,
+                *out.shape,
+                batch.start > 0,
+            )
+            launch_blocks(name, *layout.along_z(ny, nx, nz), *arguments)
+
+
+class GeneralPair(CudaPair):
+    """Rolled and tilted detectors, and rays steeper than the voxels' diagonal."""
+
+    def forward(self, x: Array, out: Array) -> None:
+        volume, (views, rows, columns) = layout.z_innermost(x), out.shape
+        for batch in layout.view_batches(views, 2 * x.size):
+            y = out[batch]
+            arguments = (volume, self.tables.current().poses[batch], y, rows, columns, *x.shape)
+            launch_blocks("general_forward", *layout.along_z(len(y), columns, rows, per_thread=1), *arguments)
+
+    def adjoint(self, y: Array, out: Array) -> None:
+        views, rows, columns = y.shape
+        for batch in layout.view_batches(views, 8 * out.size, 6 * rows * columns):
+            part, table = y[batch], self.tables.current().of(batch)
+            rays = [cupy.empty((part.size, n), np.float32) for n in (4, 2)]
+            launch_each("general_table", part.size, part, table.poses, *rays, part.size, rows, columns)
+            arguments = (*rays, table.matrices, out, *part.shape, *out.shape, batch.start > 0)
+            launch_blocks("general_adjoint", *layout.per_voxel(out.shape), *arguments)
+
+
+class MaskedPair:
+    """A list of voxels in a planar or upright beam."""
+
+    def __init__(self, whole: CudaPair, voxels: Array, dot: Callable[[Array, Array], Any]) -> None:
+        self._rays, self._tables, self._voxels, self._dot = whole.rays, whole.tables, voxels, dot
+
+    def _beam(self, table: Constants, y: Array) -> tuple[Any, ...]:
+        rays = self._rays
+        return (
+            table.tracks,
+            table.heights,
+            table.matrices,
+            rays.poses.bend,
+            rays.voxel_size[0],
+            *y.shape,
+            *rays.shape,
+        )
+
+    def forward(self, x: Array, out: Array) -> None:
+        unit = self._dot(x, x), math.hypot(*self._rays.voxel_size)
+        for batch in layout.view_batches(len(out), 16 * x.size, 2 * math.prod(out.shape[1:])):
+            y = out[batch]
+            sums, beam = cupy.zeros(y.shape, np.int64), self._beam(self._tables.current().of(batch), y)
+            launch_each("masked_forward", x.size, x, self._voxels, x.size, *unit, sums, *beam)
+            launch_each("masked_finish", y.size, sums, *unit, y, y.size)
+
+    def adjoint(self, y: Array, out: Array) -> None:
+        for batch in layout.view_batches(len(y), 8 * out.size):
+            beam = self._beam(self._tables.current().of(batch), y[batch])
+            launch_each(
+                "masked_adjoint", out.size, y[batch], self._voxels, out.size, out, batch.start > 0, *beam
+            )
