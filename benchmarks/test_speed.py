@@ -70,3 +70,21 @@ def test_cone(step, backend, compare, request):
         request.getfixturevalue("rtk_agrees")
         peer = "RTK", partial(getattr(peers.Rtk(A), step.lower()), given)
     compare(f"Cone {step}, 256³, 180 views", partial(ours, given), *peer, rounds=3)
+
+
+def test_tv_iteration(backend, compare):
+    A = tg.Projector(SLICES["parallel, 512², 360 views"], backend=backend)
+    y = A.forward(blob(A.grid))
+    ours, peer = partial(tg.tv, A, y, 30), partial(tg.sirt, A, y, 30)
+    compare("TV iteration, parallel, 512², 360 views", ours, "our SIRT", peer, 30, rounds=3)
+
+
+@pytest.mark.parametrize("peer_name", ["Algotom", "our FBP"])
+def test_dfi(peer_name, backend, compare):
+    from algotom.rec.reconstruction import dfi_reconstruction
+
+    A = tg.Projector(tg.ParallelBeam(np.arange(1500) * np.pi / 1500, 2048), backend=backend)
+    y = tg.simulate.project_exactly(tg.simulate.shepp_logan(A.grid), A.geometry)
+    algotom = partial(dfi_reconstruction, y, 1023.5, A.geometry.angles, apply_log=False)
+    peer = algotom if peer_name == "Algotom" else partial(tg.fbp, A, y)
+    compare("DFI, 2048², 1,500 views", partial(tg.dfi, A, y), peer_name, peer)

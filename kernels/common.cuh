@@ -2,8 +2,9 @@
 #pragma once
 
 typedef long long i64;
+typedef unsigned char u8;
 // With no least number of blocks, the compiler spills registers to reach full occupancy.
-#define KERNEL extern "C" __global__ void __launch_bounds__(256, 4)
+#define KERNEL extern "C" __global__ void __launch_bounds__(256, 3)
 #define DEVICE __device__ __forceinline__
 
 // This thread's place in a launch of one thread per element.

@@ -1,7 +1,6 @@
 // The discrete methods' steps. A thread owns one voxel.
 #include "common.cuh"
 
-typedef unsigned char u8;
 const u8 DRAWN = 255;
 
 // Counts the thresholds below each value.

@@ -3,17 +3,21 @@
 The public interface is the names listed here. Every other module is internal.
 """
 
-from tomogpu import simulate
+from tomogpu import metrics, simulate
 from tomogpu._version import __version__
+from tomogpu.analytic.dfi import dfi
 from tomogpu.analytic.fbp import fbp
 from tomogpu.discrete.dart import dart
 from tomogpu.discrete.scene import Segmentation
 from tomogpu.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, VectorBeam
 from tomogpu.io.load import load
 from tomogpu.io.scan import Scan
+from tomogpu.iterative.art import art
 from tomogpu.iterative.cgls import cgls
 from tomogpu.iterative.sart import sart
-from tomogpu.iterative.sirt import sirt
+from tomogpu.iterative.sirt import landweber, sirt
+from tomogpu.iterative.tsvd import tsvd
+from tomogpu.iterative.tv import tv
 from tomogpu.pipeline.reconstruct import reconstruct
 from tomogpu.projector import Projector
 
@@ -27,12 +31,18 @@ __all__ = [
     "Segmentation",
     "VectorBeam",
     "__version__",
+    "art",
     "cgls",
     "dart",
+    "dfi",
     "fbp",
+    "landweber",
     "load",
+    "metrics",
     "reconstruct",
     "sart",
     "simulate",
     "sirt",
+    "tsvd",
+    "tv",
 ]

@@ -82,7 +82,7 @@ def per_axis(name: str, value: Any, axes: int) -> tuple[Any, ...]:
 def frozen_array(name: str, value: Any) -> np.ndarray:
     """Return a read-only float64 copy of finite real numbers."""
     array = np.asarray(value.get() if hasattr(value, "__cuda_array_interface__") else value)
-    if array.dtype.kind not in "iuf":
+    if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
     array = np.array(array, np.float64, order="C")
     bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))

@@ -43,9 +43,9 @@ def needs(
             size = 4 * (volumes * math.prod(A.volume_shape) + sets * math.prod(A.projection_shape))
             amount = f"{size / 2**30:.1f} GiB" if size >= 2**30 else f"{size / 2**20:.1f} MiB"
             raise MemoryError(
-                f"{function.__name__} ran out of memory on the {A.backend} backend: the grid {A.volume_shape} and "
-                f"the projections {A.projection_shape} need about {amount}. Use fewer slices or views, or "
-                f"larger voxels. {cause}"
+                f"{function.__name__} ran out of memory on the {A.backend} backend: the grid "
+                f"{A.volume_shape} and the projections {A.projection_shape} need about {amount}. "
+                f"Use fewer slices or views, or larger voxels. {cause}"
             )
 
         return guarded
@@ -275,4 +275,5 @@ class Projector:
             )
         else:
             target[...] = arrays.like(self._backend, apply(None).reshape(shape), target)
+        arrays.hand_back(self._backend, given, out)
         return out

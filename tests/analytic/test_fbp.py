@@ -83,6 +83,7 @@ UNEVEN = {
     "dense on one side": turn(240) + 0.5 * np.sin(turn(240)),
     "random": np.random.default_rng(0).uniform(0, 2 * np.pi, 900),
     "some views dropped": np.delete(turn(240), slice(50, 55)),
+    "two gaps": np.deg2rad(np.r_[0:60, 85:150, 175:360]),
     "two turns": turn(360, 4 * np.pi),
 }
 
@@ -106,7 +107,7 @@ def test_order_and_whole_turns_do_not_matter(beam, arc, fast_backend):
 @every_beam
 @pytest.mark.parametrize("shift", [-0.4, 0.05, 0.25])
 def test_offset_detectors_leave_no_ring(beam, shift, fast_backend):
-    geometry = beam(turn(240), center=47.5 + 96 * shift)
+    geometry = beam(np.delete(turn(480), [70, 71]), center=47.5 + 96 * shift)
     grid = tg.Grid((3, 120, 120)[-len(geometry.detector_shape) - 1 :])
     assert np.abs(disc(geometry, fast_backend, 40 + 30 * abs(shift), (2, 1), grid) - 1).max() < 0.03
 
@@ -132,6 +133,12 @@ def test_a_long_helix(fast_backend):
     assert np.abs(x[distance(A.grid, center) < 11] - 1).max() < 0.04
 
 
+def test_a_helix_with_an_offset_detector_takes_a_full_turn():
+    A = tg.Projector(tg.ConeBeam(np.deg2rad(np.arange(240) * 4), (16, 40), pitch=13, center=6, **FAN))
+    x = tg.fbp(A, project_exactly([tg.simulate.Ellipsoid(1, (0, 0), 17)], A.geometry))
+    assert np.abs(x[4:-4, distance(tg.Grid((40, 40))) < 12] - 1).max() < 0.03
+
+
 def test_beams_that_fbp_cannot_invert():
     t = turn(20)
     tilted = tg.VectorBeam(
@@ -143,5 +150,7 @@ def test_beams_that_fbp_cannot_invert():
     )
     with pytest.raises(ValueError, match="use sirt"):
         tg.fbp(tg.Projector(tilted), np.zeros((20, 8, 8)))
+    with pytest.warns(UserWarning, match="far off centre"):
+        tg.fbp(tg.Projector(tg.FanBeam(turn(20, 3.5), 40, center=5, **FAN)), np.zeros((20, 40)))
     with pytest.warns(UserWarning, match="helix rises"):
         tg.fbp(tg.Projector(tg.ConeBeam(t, (8, 8), pitch=40, **FAN)), np.zeros((20, 8, 8)))

@@ -1,6 +1,7 @@
 """The tuned backends against the reference, on geometries drawn at random."""
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -39,6 +40,7 @@ def assert_close(found, expected):
     assert np.linalg.norm(found - expected) <= 1e-4 * max(np.linalg.norm(expected), 1)
 
 
+@pytest.mark.filterwarnings("ignore:the detector is far off centre")
 @settings(
     max_examples=60, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

@@ -1,7 +1,9 @@
+import h5py
 import numpy as np
 import pytest
 from skimage.io import imread
 
+import tomogpu as tg
 from tests.support.cases import error
 from tests.support.files import TRUTH, exchange_file, run
 
@@ -72,3 +74,28 @@ def test_errors_are_one_message(arguments, message, tmp_path):
     assert message in result.stderr
     assert not (tmp_path / "x.tif").exists()
     assert (tmp_path / "old.tif").read_bytes() == b"old"
+
+
+@pytest.mark.parametrize(
+    ("scan", "method"),
+    [
+        ("--center 20.5", "dfi"),
+        ("--beam fan --photons 1e4 --rows 2", "tv --bounds 0: --iterations 20"),
+        ("--beam cone --arc 220", "fbp"),
+        ("--size 24", "tsvd --cutoff 0.05"),
+        ("", "art --iterations 3 --relaxation 0.2"),
+        ("", "landweber"),
+    ],
+)
+def test_a_simulated_scan_comes_back(scan, method):
+    run(*f"simulate -o s.h5 --truth t.npy --phantom blob --size 40 --views 60 {scan}".split())
+    result = run(*f"reconstruct s.h5 -o x.npy -q --method {method}".split())
+    assert not result.stderr
+    assert tg.metrics.misclassified(np.load("x.npy"), np.load("t.npy")) < 0.015
+
+
+def test_a_newer_scan_file_is_refused():
+    run("simulate", "-o", "s.h5", "--size", 8)
+    with h5py.File("s.h5", "r+") as file:
+        file["exchange"].attrs["tomogpu_beam"] = '{"version": 2}'
+    assert "newer tomogpu" in run("reconstruct", "s.h5", "-o", "x.npy").stderr

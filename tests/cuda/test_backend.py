@@ -72,7 +72,7 @@ def test_iterations_move_no_volume_or_sinogram(name, method, device):
     assert sum(size for size in device.log.downloads if size > 8) <= 5 * 16**3  # the image and its labels
 
 
-@pytest.mark.parametrize("method", [tg.sirt, tg.sart, tg.cgls])
+@pytest.mark.parametrize("method", [tg.sirt, tg.sart, tg.cgls, tg.tv])
 def test_continuous_iterations_never_wait_for_the_device(method, device):
     A, counts = projector("cone", 4, 8, "cuda"), []
     for iterations in (1, 5):

@@ -1,10 +1,16 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
 import tomogpu as tg
 from tests.support.cases import error, noise, projector
 
-every_method = pytest.mark.parametrize("method", [tg.sirt, tg.sart, tg.cgls])
+pytestmark = pytest.mark.filterwarnings("ignore:ART takes one ray")
+METHODS = [tg.sirt, tg.sart, tg.cgls, tg.landweber, tg.art, partial(tg.tv, weight=0.05)]
+every_method = pytest.mark.parametrize(
+    "method", METHODS, ids=lambda method: getattr(method, "__name__", "tv")
+)
 
 
 @pytest.fixture
@@ -98,6 +104,13 @@ def test_progress_goes_to_standard_error(method, capsys):
 def test_bad_options(method, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         method(projector("fan", 3, 6, "cpu"), np.ones((3, 6)), **options)
+
+
+def test_sart_heeds_a_small_weight():
+    A = projector("parallel", 20, 16, "cpu")
+    y, weights = A.forward(np.ones((16, 16))), np.ones((20, 1))
+    y[::5], weights[::5] = 0, 1e-3
+    assert error(tg.sart(A, y, 5, weights=weights), tg.sart(A, y, 5, weights=weights.round())) < 0.01
 
 
 def test_sart_orders():

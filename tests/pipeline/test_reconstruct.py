@@ -6,7 +6,7 @@ import tifffile
 
 import tomogpu as tg
 from tests.support.cases import error
-from tests.support.files import TRUTH, exchange_file
+from tests.support.files import BEAM, SHAPES, TRUTH, exchange_file
 
 
 @pytest.fixture
@@ -68,3 +68,25 @@ def test_a_failed_write_leaves_the_old_file(scan, tmp_path, monkeypatch):
         tg.reconstruct(scan, out=tmp_path / "x.tif", center=21, overwrite=True)
     assert (tmp_path / "x.tif").read_bytes() == b"old"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["scan.h5", "x.tif"]
+
+
+def test_implausible_scans_are_announced(scan, tmp_path):
+    with pytest.warns(UserWarning, match="span only 3.09°"):
+        tg.reconstruct(scan, center=21, angles=np.deg2rad(BEAM.angles))
+    with pytest.warns(UserWarning, match="--no-log"):
+        tg.reconstruct(tg.Scan(projections=tg.simulate.project_exactly(SHAPES, BEAM) + 0.01, geometry=BEAM))
+    blank = exchange_file(tmp_path / "blank.h5", lambda datasets: datasets.update(theta=np.zeros(60)))
+    with pytest.raises(ValueError, match="no usable angles"):
+        tg.reconstruct(blank)
+    assert error(tg.reconstruct(blank, center=21, angles=BEAM.angles), TRUTH) < 0.08
+
+
+@pytest.mark.parametrize("pixel", [1.0, 1e-10])
+def test_a_slab_records_its_place_in_any_unit(pixel, tmp_path):
+    beam = tg.ParallelBeam(BEAM.angles, (8, 6), pixel_size=pixel)
+    scan = tg.Scan(projections=np.ones((60, 8, 6)), geometry=beam, logged=True, unit="µm")
+    tg.reconstruct(scan, out=tmp_path / "x.tif", slices=slice(0, 2))
+    with tifffile.TiffFile(tmp_path / "x.tif") as file:
+        assert json.loads(file.imagej_metadata["Info"])["offset"] == pytest.approx(
+            [3 * pixel, 0, 0], rel=1e-6, abs=0
+        )

@@ -1,6 +1,7 @@
 """One list of geometries for every property test, and independent answers to compare with."""
 
 import numpy as np
+from skimage.io import imread
 
 import tomogpu as tg
 from tomogpu.simulate import Ellipsoid
@@ -81,3 +82,14 @@ def dense(A):
     reference = tg.Projector(A.geometry, A.grid, backend="numpy")
     units = np.eye(np.prod(A.volume_shape)).reshape(-1, *A.volume_shape)
     return np.array([reference.forward(unit).ravel() for unit in units], float).T
+
+
+FEW_VIEWS = {"paw": 8, "cloud": 8, "semilunar": 14, "alien": 14}
+
+
+def public_phantom(data, name, views=None):
+    """A projector, one of the public discrete phantoms at 256², and its projections."""
+    truth = imread(data / f"phantoms/{name}_0.png", as_gray=True)[::2, ::2].astype(np.float32)
+    truth /= truth.max()
+    A = tg.Projector(tg.ParallelBeam(turn(views or FEW_VIEWS[name], np.pi), 256))
+    return A, truth, A.forward(truth)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tomogpu import _checks
-from tomogpu.analytic.weights import azimuths
+from tomogpu.analytic.weights import azimuths, far_off_centre, sideways
 from tomogpu.geometry.grid import Grid, slab
 from tomogpu.geometry.poses import Poses
 
@@ -32,9 +32,9 @@ def circles(poses: Poses, grid: Grid) -> Iterator[tuple[slice, np.ndarray]]:
         raise ValueError("filtered back projection needs a source on a circle or a helix; use sirt or cgls")
 
     rise = abs(rise)
-    radius = np.hypot(*poses.source[:, :2].T).mean()
-    half_fan = np.arctan(poses.columns * poses.pixel_at_origin()[1] / 2 / radius)
-    shortest = (np.pi + 2 * half_fan) * rise
+    side = sideways(poses.subset(slice(1)))
+    half_fan = np.abs(side).max()
+    shortest = (2 * np.pi if far_off_centre(side) else np.pi + 2 * half_fan) * rise
     if shortest > extent:
         _checks.warn(
             f"the helix rises by {2 * np.pi * rise:g} a turn, but the detector sees {extent:g} of the axis: "

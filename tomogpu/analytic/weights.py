@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from tomogpu import _checks
 from tomogpu.geometry.poses import Poses
 
 _TURN = 2 * np.pi
-# A gap this many times wider than any other is a part of the circle that was not scanned.
-_MISSING = 2.5
+# A gap this many times wider than the usual ones, and not small, is a part of the circle that was not scanned.
+# Smaller ones, such as dropped frames, are bridged by the views beside them.
+_MISSING, _SMALL_GAP = 2.5, np.deg2rad(5)
 _SCAN_TAPER = np.deg2rad(30)
 _DETECTOR_TAPER = 32
 
@@ -17,8 +19,8 @@ def azimuths(poses: Poses) -> np.ndarray:
     return np.arctan2(x, -y)
 
 
-def arcs(angles: np.ndarray, period: float) -> tuple[np.ndarray, tuple[float, float] | None]:
-    """Return the arc that each view covers and, unless they cover the period, their start and extent.
+def arcs(angles: np.ndarray, period: float) -> tuple[np.ndarray, list[tuple[float, float]]]:
+    """Return the arc that each view covers and, if there are gaps, the start and extent of each scanned part.
 
     Views at one angle share its arc.
     """
@@ -30,13 +32,33 @@ def arcs(angles: np.ndarray, period: float) -> tuple[np.ndarray, tuple[float, fl
     group[order] = (np.cumsum(apart) - apart) % np.count_nonzero(apart)
     distinct = folded[order][apart] * (period / ticks)
     after = np.diff(distinct, append=distinct[0] + period)
-    before, scanned = np.roll(after, 1), None
-    last = int(after.argmax())
-    if len(distinct) > 1 and after[last] > _MISSING * np.sort(after)[-2]:
-        first = (last + 1) % len(distinct)
-        after[last], before[first] = before[last], after[first]
-        scanned = distinct[first] - before[first] / 2, float((before + after).sum() / 2)
+    usual = np.quantile(after, 0.9, method="lower")
+    beside = np.minimum(np.roll(after, 1), np.roll(after, -1))
+    missing = after > np.maximum(_MISSING * np.maximum(usual, beside), _SMALL_GAP)
+    # A view at the end of a part reaches as far outwards as inwards.
+    inner = np.where(missing, usual, after)
+    before, after = (
+        np.where(np.roll(missing, 1), inner, np.roll(after, 1)),
+        np.where(missing, np.roll(inner, 1), after),
+    )
+    lasts = np.flatnonzero(missing)
+    firsts = (np.roll(lasts, 1) + 1) % len(distinct)
+    starts, ends = distinct[firsts] - before[firsts] / 2, distinct[lasts] + after[lasts] / 2
+    scanned = list(zip(starts, (ends - starts) % period, strict=True))
     return ((before + after) / 2 / np.bincount(group))[group], scanned
+
+
+def sideways(poses: Poses) -> np.ndarray:
+    """Return ``(view, column)``: how far to one side of the axis each ray passes, as a length or a fan angle."""
+    point, direction = (a[:, 0, :, :2] for a in np.broadcast_arrays(*poses.lines(np.zeros(1))))
+    moment = point[..., 0] * direction[..., 1] - point[..., 1] * direction[..., 0]
+    return moment if poses.parallel else np.arctan2(moment, -(point * direction).sum(axis=2))
+
+
+def far_off_centre(side: np.ndarray) -> bool:
+    """Say whether the detector is so far off centre that it must be meant for a full turn."""
+    reaches = -np.median(side.min(axis=1)), np.median(side.max(axis=1))
+    return side.shape[1] > 8 and min(reaches) < 0.4 * max(reaches)
 
 
 def _rise(share: np.ndarray) -> np.ndarray:
@@ -68,22 +90,28 @@ def ray_weights(poses: Poses) -> np.ndarray:
     one. Smooth windows over the scan and the detector split the line between them, which covers
     full scans, short scans and offset detectors alike.
     """
-    point, direction = (a[:, 0, :, :2] for a in np.broadcast_arrays(*poses.lines(np.zeros(1))))
-    moment = point[..., 0] * direction[..., 1] - point[..., 1] * direction[..., 0]
-    side = moment if poses.parallel else np.arctan2(moment, -(point * direction).sum(axis=2))
-    angles = azimuths(poses)
+    side, angles = sideways(poses), azimuths(poses)
     arc, scanned = arcs(angles, _TURN)
     detector = _detector_window(side)
-    if poses.parallel and (detector is None or (scanned and scanned[1] <= np.pi + 1.5 * arc.max())):
+    if scanned and far_off_centre(side):
+        _checks.warn(
+            "the detector is far off centre, but the views do not cover a full turn: the image is right only "
+            "within the reach of the detector's short side"
+        )
+    if poses.parallel and (
+        detector is None or (len(scanned) == 1 and scanned[0][1] <= np.pi + 1.5 * arc.max())
+    ):
         return np.broadcast_to(arcs(angles, np.pi)[0][:, None], side.shape)
 
     own, opposite = detector or (np.ones(side.shape), np.ones(side.shape))
     if scanned:
-        start, extent = scanned
 
         def window(angle: np.ndarray) -> np.ndarray:
-            along = (angle - start) % _TURN
-            return _rise(np.minimum(along, extent - along) / min(_SCAN_TAPER, extent / 2))
+            total = np.zeros(angle.shape)
+            for start, extent in scanned:
+                along = (angle - start) % _TURN
+                total += _rise(np.minimum(along, extent - along) / min(_SCAN_TAPER, extent / 2))
+            return total
 
         own = own * window(angles)[:, None]
         opposite = opposite * window(angles[:, None] + np.pi - (0 if poses.parallel else 2 * side))

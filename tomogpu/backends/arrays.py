@@ -53,6 +53,13 @@ def check_finite(backend: Backend, name: str, array: Array, axes: str) -> None:
     )
 
 
+def hand_back(backend: Backend, *given: Any) -> None:
+    """Wait for the device if an array is another library's, whose streams know nothing of CuPy's."""
+    if any(on_device(array) and not isinstance(array, backend.xp.ndarray) for array in given):
+        backend.xp.cuda.get_current_stream().synchronize()
+
+
 def like(backend: Backend, result: Array, given: Any) -> Any:
     """Return `result` where the caller's array `given` lies: on the device or on the host."""
+    hand_back(backend, given)
     return result if on_device(given) else backend.to_host(result)

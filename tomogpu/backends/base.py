@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -61,6 +61,11 @@ class _Embedded:
         out[...] = self._xp.take(volume, self._voxels.flat)
 
 
+def bump(distance: np.ndarray) -> np.ndarray:
+    """Return the gridding kernel. On a grid twice as fine as the image needs, it aliases by about 0.2 %."""
+    return np.maximum(1 - (distance / 2) ** 2, 0) ** 5
+
+
 def host_array(array: Any, dtype: Any) -> np.ndarray:
     """Return a contiguous, aligned NumPy array in the machine's byte order."""
     with np.errstate(over="ignore"):  # the infinity that results is reported by the caller
@@ -74,7 +79,12 @@ class Backend(ABC):
     xp: Any
     """The array namespace: NumPy or CuPy."""
     batch: int
-    """How many samples a job of `each` should hold."""
+    """How many samples a job of `in_parts` should hold."""
+
+    @property
+    @abstractmethod
+    def fft(self) -> Any:
+        """A namespace with ``rfft``, ``irfft`` and ``ifft`` in single precision."""
 
     @abstractmethod
     def describe(self) -> str:
@@ -88,9 +98,11 @@ class Backend(ABC):
     def to_host(self, array: Array) -> np.ndarray:
         """Return `array` as a NumPy array."""
 
-    @abstractmethod
-    def each(self, job: Callable[[Any], None], items: Sequence[Any]) -> None:
-        """Call `job` on every item. The jobs may run at the same time."""
+    def in_parts(self, job: Callable[[slice], None], count: int, size: int) -> None:
+        """Call `job` on slices that cover `count` items of `size` samples. Jobs may run at the same time."""
+        step = max(1, self.batch // size)
+        for first in range(0, count, step):
+            job(slice(first, first + step))
 
     @abstractmethod
     def pair(self, rays: Rays) -> Pair:
@@ -109,8 +121,15 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def convolve_rows(self, rows: Array, spectrum: Array) -> Array:
-        """Return the circular convolution of each row, of even length, with a real half spectrum."""
+    def grid_spokes(
+        self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]
+    ) -> Array:
+        """Spread complex samples ``(view, slice, k)`` onto one grid of `shape` per slice.
+
+        Sample k, below ``counts[view]``, lies at ``k * steps[view]`` from the cell ``(2, shape[1] // 2)``,
+        and two cells or more inside the grid. No step is negative along the first axis. The weight
+        is ``bump(da) * bump(db)``.
+        """
 
     @abstractmethod
     def dot(self, a: Array, b: Array) -> Scalar:
@@ -131,6 +150,33 @@ class Backend(ABC):
     @abstractmethod
     def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
         """Set ``x = clip(x + step * scale * g, low, high)``."""
+
+    @abstractmethod
+    def tv_dual(
+        self, x: Array, field: Array, steps: np.ndarray, limit: float, limits: Array | None, isotropic: bool
+    ) -> None:
+        """Add x's forward differences, times one step per axis, to `field`; shrink it to ``limit * limits``.
+
+        The field is ``(axis, z, y, x)``, without the axis z for a single slice. It is shrunk as a
+        vector if `isotropic`, else component by component.
+        """
+
+    @abstractmethod
+    def tv_primal(
+        self,
+        x: Array,
+        field: Array,
+        scales: np.ndarray,
+        forces: tuple[Array, Array, Array],
+        numbers: tuple[float, float, float, float],
+        free: Array | None,
+    ) -> None:
+        """Move the `free` voxels. With ``push, pull, change = forces``; ``ahead, step, low, high = numbers``::
+
+        pull += change
+        x = clip(x + step * (pull + ahead * change + 2 * divergence(scales * field) - push), low, high)
+        push = divergence(scales * field)
+        """
 
     @abstractmethod
     def classify(self, x: Array, thresholds: np.ndarray) -> Array:

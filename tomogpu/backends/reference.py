@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy  # its submodules load on first use
 
-from tomogpu.backends.base import DRAWN, Array, Backend, Pair, Scalar, host_array
+from tomogpu.backends.base import DRAWN, Array, Backend, Pair, Scalar, bump, host_array
 from tomogpu.geometry.rays import Rays, main_axis
 
 # Matrices are kept between calls up to about this many crossings of a ray with a plane.
@@ -79,6 +79,10 @@ class NumpyBackend(Backend):
     xp = np
     batch = 2**16
 
+    @property
+    def fft(self) -> Any:
+        return scipy.fft
+
     def describe(self) -> str:
         return f"NumPy {np.__version__}, SciPy {scipy.__version__}"
 
@@ -87,10 +91,6 @@ class NumpyBackend(Backend):
 
     def to_host(self, array: Array) -> np.ndarray:
         return array
-
-    def each(self, job: Callable[[Any], None], items: Sequence[Any]) -> None:
-        for item in items:
-            job(item)
 
     def pair(self, rays: Rays) -> Pair:
         return _MatrixPair(rays)
@@ -104,10 +104,16 @@ class NumpyBackend(Backend):
             total += scipy.ndimage.map_coordinates(view, at, np.float64, order=1, mode="grid-constant") / w**2
         out += total
 
-    def convolve_rows(self, rows: Array, spectrum: Array) -> Array:
-        transform = scipy.fft.rfft(rows)
-        transform *= spectrum
-        return scipy.fft.irfft(transform, overwrite_x=True)
+    def grid_spokes(
+        self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]
+    ) -> Array:
+        grid = np.zeros((samples.shape[1], *shape), complex)
+        for spoke, step, count in zip(samples, steps, counts, strict=True):
+            a, b = np.outer(step, np.arange(count)) + np.array([[2], [shape[1] // 2]])
+            for down, across in itertools.product(range(-1, 3), repeat=2):
+                i, j = a.astype(int) + down, b.astype(int) + across
+                np.add.at(np.moveaxis(grid, 0, -1), (i, j), (spoke[:, :count] * bump(i - a) * bump(j - b)).T)
+        return grid.astype(np.complex64)
 
     def dot(self, a: Array, b: Array) -> Scalar:
         return float(np.einsum("i,i", a.ravel(), b.ravel(), dtype=np.float64))
@@ -123,6 +129,32 @@ class NumpyBackend(Backend):
 
     def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
         np.clip(x + step * (g if scale is None else scale * g), low, high, out=x)
+
+    def tv_dual(
+        self, x: Array, field: Array, steps: np.ndarray, limit: float, limits: Array | None, isotropic: bool
+    ) -> None:
+        for axis in range(-len(field), 0):
+            field[axis] += steps[axis] * np.diff(x, axis=axis, append=x.take([-1], axis=axis))
+        bound = limit * (1 if limits is None else limits)
+        length = np.linalg.norm(field, axis=0) if isotropic else np.abs(field)
+        field *= np.divide(bound, length, out=np.ones_like(length), where=length > bound)
+
+    def tv_primal(
+        self,
+        x: Array,
+        field: Array,
+        scales: np.ndarray,
+        forces: tuple[Array, Array, Array],
+        numbers: tuple[float, float, float, float],
+        free: Array | None,
+    ) -> None:
+        (push, pull, change), (ahead, step, low, high) = forces, numbers
+        divergence = sum(
+            scales[axis] * np.diff(field[axis], axis=axis, prepend=0) for axis in range(-len(field), 0)
+        )
+        pull += change
+        moved = np.clip(x + step * (pull + ahead * change + 2 * divergence - push), low, high)
+        x[...], push[...] = moved if free is None else np.where(free, moved, x), divergence
 
     def classify(self, x: Array, thresholds: np.ndarray) -> Array:
         return np.searchsorted(thresholds, x).astype(np.uint8)

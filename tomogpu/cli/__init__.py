@@ -8,6 +8,7 @@ import click
 
 import tomogpu.pipeline.demo
 import tomogpu.pipeline.doctor
+import tomogpu.pipeline.simulation
 from tomogpu import backends
 from tomogpu._version import __version__
 from tomogpu.analytic import filters
@@ -15,6 +16,7 @@ from tomogpu.cli import values
 from tomogpu.discrete.scene import Segmentation
 from tomogpu.io.load import load
 from tomogpu.pipeline.reconstruct import METHODS, reconstruct
+from tomogpu.simulate import PHANTOMS
 
 
 class _Commands(click.Group):
@@ -65,12 +67,35 @@ def doctor() -> None:
         raise click.ClickException("a backend gives wrong results; please send us this report")
 
 
+@main.command()
+@click.option("-o", "--output", type=_FILE, required=True, help="The .h5 scan to write.")
+@click.option("--truth", type=_FILE, help="Also write the phantom, as .tif or .npy.")
+@click.option("--phantom", "name", type=click.Choice(PHANTOMS), default="shepp-logan")
+@click.option("--beam", "kind", type=click.Choice(["parallel", "fan", "cone"]), default="parallel")
+@click.option("--size", type=click.IntRange(1), default=256, help="The detector's columns.")
+@click.option("--rows", type=click.IntRange(1), help="Its rows.  [default: 1; for a cone, the size]")
+@click.option("--views", type=click.IntRange(1), default=180)
+@click.option("--arc", type=float, help="Degrees.  [default: 180; for a fan or cone, 360]")
+@click.option("--center", type=float, metavar="COLUMN", help="Where the rotation axis meets the detector.")
+@click.option("--photons", type=float, help="The count per pixel without an object.  [default: no noise]")
+@click.option("--seed", type=click.IntRange(0), default=0)
+@_backend
+@_overwrite
+def simulate(output: Path, **given: Any) -> None:
+    """Write a scan of a phantom, which `tomogpu reconstruct` reads."""
+    levels = tomogpu.pipeline.simulation.run(output, **given)
+    click.echo(f"Levels: {', '.join(f'{level:.6g}' for level in levels)}\nWrote {output}")
+
+
 @main.command("reconstruct")
 @click.argument("path", metavar="SCAN", type=_FILE)
 @click.option("-o", "--output", type=_FILE, required=True, help="The .tif or .npy file to write.")
 @click.option("--method", type=click.Choice(list(METHODS)), default="fbp")
 @click.option("--iterations", type=int, help="The number of passes of an iterative or discrete method.")
 @click.option("--levels", type=values.levels, metavar="A,B", help="The materials' attenuations.")
+@click.option("--bounds", type=values.bounds, metavar="LOW:HIGH", help="Limits on the attenuation.")
+@click.option("--weight", type=float, help="The strength of TV.  [default: from the noise]")
+@click.option("--relaxation", type=float, help="A factor on each update, between 0 and 2.")
 @click.option("--filter", type=click.Choice(filters.NAMES), help="The window of FBP's ramp.")
 @click.option("--cutoff", type=float, help="The filter's highest frequency, from 0 to 1.")
 @click.option("--center", type=float, metavar="COLUMN", help="Where the rotation axis meets the detector.")

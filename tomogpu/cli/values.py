@@ -27,6 +27,15 @@ def levels(text: str) -> list[float]:
         raise click.BadParameter(f"{text!r} is not a list of values such as 0,0.04") from None
 
 
+def bounds(text: str) -> tuple[float | None, float | None]:
+    """Parse ``LOW:HIGH``, of which either may be left out."""
+    try:
+        low, high = (float(part) if part.strip() else None for part in text.split(":"))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a range such as 0: or 0:0.04") from None
+    return low, high
+
+
 def angles(text: str, views: int) -> np.ndarray:
     """Return radians for ``START:END`` in degrees, the end left out, or for a file of one angle a line."""
     try:

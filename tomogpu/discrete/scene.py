@@ -62,7 +62,7 @@ class Scene:
     def __init__(self, A: Projector, y: Any, x0: Any, bounds: Bounds, mask: Any, weights: Any) -> None:
         self.problem = Problem(A, y, x0, bounds, mask, weights)
         self.projector, self.backend, self._given = A, A._backend, y
-        self.system, self.support = self.problem.system, A._free(mask)
+        self.system, self.support = self.problem.system, self.problem.free
         self.x = self.problem.volume(self.system.x)
 
     def adopt(self, x: Array) -> None:

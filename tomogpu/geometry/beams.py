@@ -316,7 +316,7 @@ class ConeBeam(_Divergent):
         )
 
     def _default_grid(self) -> Grid:
-        """Centre the grid on the source's path. A long helix makes it as tall as its travel, less a turn."""
+        """Centre the grid on what the detector sees. A long helix makes it as tall as its travel, less a turn."""
         grid = super()._default_grid()
         rows, height = grid.shape[0], grid.voxel_size[0]
         turns = np.array([self.angles.min(), self.angles.max()]) / (2 * np.pi)
@@ -324,5 +324,5 @@ class ConeBeam(_Divergent):
         return Grid(
             (max(rows, round(travel / height)), *grid.shape[1:]),
             voxel_size=grid.voxel_size,
-            offset=(self.pitch * turns.mean(), 0, 0),
+            offset=(self.pitch * turns.mean() + (self.center_row - (rows - 1) / 2) * height, 0, 0),
         )

@@ -54,15 +54,20 @@ class Poses:
         """
         if rows is None:
             rows = np.zeros(1) if self.planar else np.arange(self.rows) - (self.rows - 1) / 2
-        across = (np.arange(self.columns) - (self.columns - 1) / 2)[:, None]
-        central = self.central[:, None, None]
+        # With the components outermost in memory, NumPy's loops run along the columns.
+        central, column_step, row_step, middle = (
+            vectors.T[:, :, None, None]
+            for vectors in (self.central, self.column_step, self.row_step, self.middle)
+        )
+        across = np.arange(self.columns) - (self.columns - 1) / 2
         if self.bend:
             central = central * np.cos(across * self.bend)
             across = np.sin(across * self.bend) / self.bend
-        shift = across * self.column_step[:, None, None] + rows[:, None, None] * self.row_step[:, None, None]
-        if self.parallel:
-            return self.middle[:, None, None] + shift, central
-        return self.source[:, None, None], central + shift
+        moved = np.multiply(column_step, across, order="C")
+        moved = np.moveaxis(
+            np.add(moved, (middle if self.parallel else central) + rows[:, None] * row_step, order="C"), 0, -1
+        )
+        return (moved, self.source[:, None, None]) if self.parallel else (self.source[:, None, None], moved)
 
     def to_detector(self) -> np.ndarray:
         """Return matrices ``(view, 3, 4)`` that take a point ``(*p, 1)`` to ``w * (column, row, 1)``.

@@ -1,14 +1,19 @@
 """Data Exchange HDF5, as written at synchrotrons."""
 
+import json
+from dataclasses import fields
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from tomogpu import _checks
-from tomogpu.geometry import ParallelBeam
+from tomogpu.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from tomogpu.io.hdf5 import LazyDataset, text_attribute
 from tomogpu.io.scan import Scan
+
+BEAM_VERSION = 1
+_BEAMS = {beam.__name__: beam for beam in (ParallelBeam, FanBeam, ConeBeam)}
 
 
 def _frames(
@@ -24,9 +29,11 @@ def _frames(
     return LazyDataset(path, dataset)
 
 
-def _angles(theta: h5py.Dataset) -> np.ndarray:
-    """Return radians. The format's default is degrees."""
+def _angles(theta: h5py.Dataset) -> np.ndarray | None:
+    """Return radians, or None if the dataset was never filled. The format's default is degrees."""
     angles, unit = np.ravel(theta[...]).astype(float), text_attribute(theta, "units")
+    if not angles.size or not np.isfinite(angles).all() or (angles.size > 1 and not np.ptp(angles)):
+        return None
     if unit.startswith("rad"):
         return angles
     if unit and not unit.startswith(("deg", "°")):
@@ -39,6 +46,31 @@ def _angles(theta: h5py.Dataset) -> np.ndarray:
     return np.deg2rad(angles)
 
 
+def _beam(group: h5py.Group, angles: np.ndarray, detector: tuple[int, ...]) -> Geometry:
+    """Return the beam that `write` recorded; the format itself knows only parallel ones."""
+    record = json.loads(group.attrs.get("tomogpu_beam", "{}"))
+    if (version := record.pop("version", BEAM_VERSION)) != BEAM_VERSION:
+        raise ValueError(f"its beam is recorded in version {version}; a newer tomogpu is needed")
+    return _BEAMS[_checks.choice("its beam", record.pop("type", "ParallelBeam"), _BEAMS)](
+        angles, detector, **record
+    )
+
+
+def write(path: Path, beam: ParallelBeam | FanBeam | ConeBeam, counts: np.ndarray, flat: float) -> None:
+    """Write a simulated scan, ``(view, row, column)``, with its beam as JSON in an attribute."""
+    pose = {f.name: getattr(beam, f.name) for f in fields(beam) if f.name not in ("angles", "detector_shape")}
+    with h5py.File(path, "w") as file:
+        file["implements"] = "exchange"
+        group = file.create_group("exchange")
+        group.attrs["tomogpu_beam"] = json.dumps(
+            {"version": BEAM_VERSION, "type": type(beam).__name__, **pose}
+        )
+        group.create_dataset("data", data=counts, dtype=np.float32).attrs["axes"] = "theta:y:x"
+        group.create_dataset("theta", data=np.rad2deg(beam.angles)).attrs["units"] = "degrees"
+        group["data_white"] = np.full((1, *counts.shape[1:]), flat, np.float32)
+        group["data_dark"] = np.zeros((1, *counts.shape[1:]), np.float32)
+
+
 def read(path: Path, file: h5py.File) -> Scan:
     """Return the scan in ``/exchange``."""
     group = file["exchange"]
@@ -49,10 +81,11 @@ def read(path: Path, file: h5py.File) -> Scan:
     if "theta" in axes and not axes.startswith("theta"):
         raise ValueError(f"/exchange/data has the axes {axes!r}; only 'theta:y:x' can be read")
     theta = group.get("theta")
+    angles = None if theta is None else _angles(theta)
     return Scan(
         projections=LazyDataset(path, data),
-        geometry=None if theta is None else ParallelBeam(_angles(theta), data.shape[1:]),
+        geometry=None if angles is None else _beam(group, angles, data.shape[1:]),
         flats=_frames(path, group, "data_white", data.shape[1:]),
         darks=_frames(path, group, "data_dark", data.shape[1:]),
-        center_known=False,
+        center_known="tomogpu_beam" in group.attrs,
     )

@@ -21,6 +21,8 @@ def _side_file(path: Path) -> Path:
 def check_output(path: Path, overwrite: bool) -> None:
     """Refuse a name under which `save` could not or should not write."""
     check_target(path, (".tif", ".tiff", ".npy"), overwrite)
+    if path.suffix.lower() == ".npy":
+        check_target(_side_file(path), (".json",), overwrite)
 
 
 def save(path: Path, volume: np.ndarray, grid: Grid, unit: str | None, settings: dict[str, Any]) -> None:
@@ -46,12 +48,13 @@ def save(path: Path, volume: np.ndarray, grid: Grid, unit: str | None, settings:
 def _write_tiff(path: Path, volume: np.ndarray, record: dict[str, Any]) -> None:
     import tifffile
 
-    # ImageJ's own form carries the slices' spacing, but cannot be a BigTIFF.
+    # ImageJ's own form carries the slices' spacing, but cannot be a BigTIFF. The resolution is a ratio
+    # of 32-bit integers.
     big, sides = volume.nbytes > _CLASSIC_TIFF_BYTES, record["voxel_size"]
     metadata = {
         "axes": "ZYX"[-volume.ndim :],
         "spacing": sides[0],
-        "unit": record["unit"],
+        "unit": record["unit"].replace("µ", "u").replace("μ", "u").encode("unicode_escape").decode(),
         "Info": json.dumps(record),
     }
     tifffile.imwrite(
@@ -60,7 +63,7 @@ def _write_tiff(path: Path, volume: np.ndarray, record: dict[str, Any]) -> None:
         bigtiff=big,
         imagej=not big,
         photometric="minisblack",
-        resolution=(1 / sides[-1], 1 / sides[-2]),
+        resolution=(1 / sides[-1], 1 / sides[-2]) if all(1e-9 < side < 1e9 for side in sides) else None,
         resolutionunit="none",
         metadata=metadata,
     )

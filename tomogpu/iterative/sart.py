@@ -1,12 +1,15 @@
 """SART: the update of SIRT, applied for one view or one subset at a time."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from tomogpu import _checks
 from tomogpu._operators import take_views
 from tomogpu.backends import Array
+from tomogpu.geometry.grid import as_volume
 from tomogpu.iterative.order import Order, Seed, Subsets
 from tomogpu.iterative.sirt import ray_scale, relaxation_factor, voxel_scale
 from tomogpu.iterative.stopping import Callback, Loop
@@ -35,15 +38,29 @@ def split(system: System, subsets: Subsets) -> list[System]:
 class Sart(Solver):
     """One pass over the subsets per step."""
 
-    def __init__(self, system: System, subsets: Subsets, relaxation: float = 1.0) -> None:
+    def __init__(
+        self,
+        system: System,
+        subsets: Subsets,
+        relaxation: float = 1.0,
+        window: Callable[[int], Array] | None = None,
+    ) -> None:
         super().__init__(system)
-        self._parts, self._orders, self._relaxation = split(system, subsets), subsets.orders, relaxation
+        if system.weights is not None:
+            # Within one view a weight would cancel against the column sums, so it scales the update instead.
+            largest = system.weights.max()
+            system = replace(system, weights=system.weights / (largest + (largest == 0)))
+        self._parts, self._orders = split(system, subsets), subsets.orders
+        self._relaxation, self._window, xp = relaxation, window, self.backend.xp
         self._rays = [ray_scale(part) for part in self._parts]
         keep = system.x.size * len(self._parts) <= _KEPT_SUMS
-        self._voxels = [voxel_scale(part) for part in self._parts] if keep else None
-        xp = self.backend.xp
-        self._g, self._scale = xp.empty_like(system.x), None if keep else xp.empty_like(system.x)
+        self._voxels = [self._voxel_scale(k) for k in range(len(self._parts))] if keep else None
+        self._g = xp.empty_like(system.x)
         self._r = xp.empty((max(map(len, subsets.views)), *system.y.shape[1:]), np.float32)
+
+    def _voxel_scale(self, k: int) -> Array:
+        scale = voxel_scale(replace(self._parts[k], weights=None))
+        return scale if self._window is None else scale * self._window(k)
 
     def step(self) -> None:
         for k in next(self._orders):
@@ -51,8 +68,29 @@ class Sart(Solver):
             r = part.A.forward(part.x, self._r[: len(part.y)])
             self.backend.residual(r, part.y, self._rays[k])
             part.A.adjoint(r, self._g)
-            scale = self._voxels[k] if self._voxels else voxel_scale(part, self._scale)
+            scale = self._voxels[k] if self._voxels else self._voxel_scale(k)
             self.backend.descend(part.x, self._g, scale, self._relaxation, part.low, part.high)
+
+
+def _hamming(problem: Problem) -> Callable[[int], Array]:
+    """Return each view's window: 1 in the middle of a ray's chord through the grid's circle, 0.08 at its ends."""
+    A = problem.projector
+    backend, xp, grid, poses = A._backend, A._backend.xp, as_volume(A.grid), A.geometry._poses()
+    radius = max(n * side for n, side in zip(grid.shape[1:], grid.voxel_size[1:], strict=True)) / 2
+    y, x = (
+        problem.unknowns(backend.asarray(np.broadcast_to((at - middle) / radius, grid.shape)))
+        for at, middle in zip(grid.coordinates()[1:], grid.offset[1:], strict=True)
+    )
+    sources = poses.source[:, :2] if poses.parallel else (poses.source[:, :2] - grid.offset[:0:-1]) / radius
+
+    def window(view: int) -> Array:
+        a, b = map(float, sources[view])
+        dx, dy = (a, b) if poses.parallel else (x - a, y - b)
+        along = (x * dx + y * dy) ** 2 / (dx * dx + dy * dy)
+        half_chord = xp.maximum(1 - x * x - y * y + along, 1e-12)
+        return 0.54 + 0.46 * xp.cos(np.pi * xp.sqrt(xp.minimum(along / half_chord, 1)))
+
+    return window
 
 
 @needs(4, 2)
@@ -64,6 +102,7 @@ def sart(
     subsets: int | None = None,
     order: Order = "golden",
     relaxation: float = 1.0,
+    window: str | None = None,
     seed: Seed = 0,
     x0: Any = None,
     bounds: Bounds = None,
@@ -80,7 +119,8 @@ def sart(
     Parameters
     ----------
     A, y, iterations, x0, bounds, mask, weights, tolerance, patience, reference, callback, progress
-        As for `sirt`. One iteration visits every view once.
+        As for `sirt`. One iteration visits every view once, and a weight scales its ray's
+        update, as a share of the largest.
     subsets
         The number of subsets, each with views from all round. The default is one per view.
     order
@@ -89,6 +129,9 @@ def sart(
         or subsets.
     relaxation
         A factor on each update, between 0 and 2. Lower it for noisy data.
+    window
+        ``"hamming"`` weighs each update along its ray, most in the middle of the chord through the
+        circle that the grid holds. It needs one view per subset.
     seed
         For the random order.
 
@@ -99,4 +142,9 @@ def sart(
     """
     loop = Loop("SART", iterations, callback, progress, tolerance, patience, reference)
     relaxation, problem = relaxation_factor(relaxation), Problem(A, y, x0, bounds, mask, weights)
-    return loop.run(problem, Sart(problem.system, Subsets(A, subsets, order, seed), relaxation))
+    parts, along = Subsets(A, subsets, order, seed), None
+    if _checks.choice("window", window, (None, "hamming")):
+        if len(parts.views) != A.projection_shape[0]:
+            raise ValueError(f"window needs one view per subset, so leave out subsets={subsets}")
+        along = _hamming(problem)
+    return loop.run(problem, Sart(problem.system, parts, relaxation, along))

@@ -24,11 +24,11 @@ def ray_scale(system: System) -> Array:
     return scale
 
 
-def voxel_scale(system: System, out: Array | None = None) -> Array:
+def voxel_scale(system: System) -> Array:
     """Return the inverse of each voxel's sum over the weighted rays."""
     backend, weights = system.A.backend, system.weights
     weights = backend.xp.ones_like(system.y) if weights is None else weights
-    return invert_sums(backend, system.A.adjoint(weights, out))
+    return invert_sums(backend, system.A.adjoint(weights))
 
 
 class GradientSteps(Solver):
@@ -118,3 +118,34 @@ def sirt(
     loop = Loop("SIRT", iterations, callback, progress, tolerance, patience, reference)
     relaxation, problem = relaxation_factor(relaxation), Problem(A, y, x0, bounds, mask, weights)
     return loop.run(problem, sirt_solver(problem.system, relaxation))
+
+
+@needs(3, 2)
+def landweber(
+    A: Projector,
+    y: Any,
+    iterations: int = 100,
+    *,
+    relaxation: float = 1.0,
+    x0: Any = None,
+    bounds: Bounds = None,
+    mask: Any = None,
+    weights: Any = None,
+    tolerance: float | None = None,
+    patience: int | None = None,
+    reference: Any = None,
+    callback: Callback = None,
+    progress: bool = False,
+) -> Any:
+    """Reconstruct by plain gradient steps: ``x += relaxation / ‖A‖² * Aᵀ (y - A x)``.
+
+    The parameters and the result, ``(y, x)`` or ``(z, y, x)`` in attenuation per unit of length,
+    are those of `sirt`.
+    """
+    loop = Loop("Landweber", iterations, callback, progress, tolerance, patience, reference)
+    relaxation, problem = relaxation_factor(relaxation), Problem(A, y, x0, bounds, mask, weights)
+    system = problem.system
+    norm = system.A.norm(system.weights)
+    return loop.run(
+        problem, GradientSteps(system, system.weights, None, relaxation / norm**2 if norm else 0.0)
+    )

@@ -96,7 +96,11 @@ def spread_weights(A: Projector, name: str, value: Any, shape: tuple[int, ...]) 
 
 
 class Problem:
-    """A caller's arguments, checked. With a mask, the system's unknowns are the free voxels alone."""
+    """A caller's arguments, checked.
+
+    With a mask, the system's unknowns are the free voxels alone; unless `compact` is off, and the
+    solver minds `free` itself.
+    """
 
     def __init__(
         self,
@@ -106,6 +110,7 @@ class Problem:
         bounds: Bounds = None,
         mask: Any = None,
         weights: Any = None,
+        compact: bool = True,
     ) -> None:
         self.projector, self._given = A, y
         xp, whole = A._backend.xp, A._operator
@@ -119,13 +124,15 @@ class Problem:
 
         self.voxels: Array | None = None
         self.system = System(whole, start, data, weights, low, high)
-        if free is not None:
+        self.free = free
+        if free is not None and compact:
             self.voxels, self._fixed = xp.flatnonzero(free), start
             self.system.A, self.system.x = whole.restrict(self.voxels), self.unknowns(start)
             if x0 is not None:
                 self.system.y = data - whole.forward(A._masked(start * ~free))
         if self.system.bounded:
-            xp.clip(self.system.x, low, high, out=self.system.x)
+            clipped = xp.clip(self.system.x, low, high)
+            self.system.x = clipped if compact or free is None else xp.where(free, clipped, start)
 
     def unknowns(self, volume: Array) -> Array:
         """Return the part of a volume that the system solves for."""

@@ -9,11 +9,13 @@ import numpy as np
 
 from tomogpu import backends
 from tomogpu._version import __version__
+from tomogpu.analytic.dfi import dfi
 from tomogpu.analytic.fbp import fbp
 from tomogpu.discrete.dart import dart
 from tomogpu.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from tomogpu.iterative.cgls import cgls
 from tomogpu.iterative.sirt import sirt
+from tomogpu.iterative.tv import tv
 from tomogpu.projector import Projector
 
 _TOLERANCE = 1e-4
@@ -39,6 +41,8 @@ _STEPS: dict[str, Callable[[Projector, Any, Any], Any]] = {
     "adjoint": lambda A, x, y: A.adjoint(y),
     "fbp": lambda A, x, y: fbp(A, y),
     "sirt, 1 pass": lambda A, x, y: sirt(A, y, 1),
+    "tv, 1 pass": lambda A, x, y: tv(A, y, 1, subsets=3),
+    "dfi": lambda A, x, y: dfi(A, y),
     "masked cgls, 2 passes": lambda A, x, y: cgls(A, y, 2, mask=x > 0.9),
     "dart, 2 passes": lambda A, x, y: dart(A, y, [0, 1], 2, solver="sirt", inner_iterations=1, x0=x).image,
 }
@@ -76,6 +80,8 @@ def _check_cuda(write: Callable[[str], object], timed: bool) -> bool:
     passed, large = True, _beams(*_TIMED)
     for kind, beam in _beams(*_CHECKED).items():
         for name, step in _STEPS.items():
+            if name == "dfi" and not isinstance(beam, ParallelBeam):
+                continue
             try:
                 difference = _difference(step, beam, "cuda")
                 line, good = f"{difference:.1e}", difference <= _TOLERANCE

@@ -1,5 +1,6 @@
 """From a scan and a user's choices to a geometry, a grid and line integrals."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -30,7 +31,7 @@ def scan_geometry(scan: Scan, angles: Any, center: float | None) -> Geometry:
     changes: dict[str, Any] = {k: v for k, v in {"angles": angles, "center": center}.items() if v is not None}
     if geometry is None:
         if angles is None:
-            raise ValueError("the scan gives no angles; pass --angles (angles=)")
+            raise ValueError("the scan gives no usable angles; pass --angles (angles=)")
         geometry = ParallelBeam(angles, detector, center=center)
     elif changes:
         if isinstance(geometry, VectorBeam):
@@ -41,6 +42,10 @@ def scan_geometry(scan: Scan, angles: Any, center: float | None) -> Geometry:
     if geometry.detector_shape != tuple(detector):
         raise ValueError(
             f"the scan's frames are {tuple(detector)}, but the detector is {geometry.detector_shape}"
+        )
+    if (span := np.rad2deg(np.ptp(getattr(geometry, "angles", [0, np.pi])))) < 6.5 and views > 8:
+        _checks.warn(
+            f"the {views} views span only {span:.3g}°; were radians given where degrees are expected?"
         )
     if center is not None and not -0.5 <= center <= detector[-1] - 0.5:
         raise ValueError(f"center must lie on the detector, between 0 and {detector[-1] - 1}, not {center:g}")
@@ -65,20 +70,24 @@ def scan_grid(geometry: Geometry, size: int | None, voxel_size: float | None) ->
     return Grid(shape, voxel_size=sides, offset=grid.offset)
 
 
-def select_slices(geometry: Geometry, grid: Grid, slices: slice | None) -> tuple[Geometry, Grid, slice]:
-    """Return the geometry and the grid of some slices, and the detector rows that they need."""
-    if slices is None:
-        return geometry, grid, slice(None)
+def select_slices(grid: Grid, slices: slice | None) -> Grid:
+    """Return the grid of some slices, in their place."""
     chosen = choose("slices", slices, grid.shape[0] if len(grid.shape) == 3 else 1)
     if chosen.step != 1:
         raise ValueError(f"slices must be consecutive, not {slices!r}")
-    if len(grid.shape) == 2:
+    return slab(grid, chosen.start, chosen.stop) if len(grid.shape) == 3 else grid
+
+
+def needed_rows(geometry: Geometry, grid: Grid) -> tuple[Geometry, Grid, slice]:
+    """Narrow a stack to the detector rows that see the grid. Return it, the grid as it sees it, and the rows."""
+    if len(grid.shape) == 2 or not geometry._poses().planar:
         return geometry, grid, slice(None)
-    part = slab(grid, chosen.start, chosen.stop)
-    if not geometry._poses().planar or grid.voxel_size[0] != geometry._default_grid().voxel_size[0]:
-        return geometry, part, slice(None)
-    narrowed = replace(geometry, detector_shape=(len(chosen), geometry.detector_shape[1]))
-    return narrowed, Grid(part.shape, voxel_size=part.voxel_size), slice(chosen.start, chosen.stop)
+    (rows, columns), pitch = geometry.detector_shape, geometry._default_grid().voxel_size[0]
+    middle, reach = (rows - 1) / 2 - grid.offset[0] / pitch, grid.shape[0] * grid.voxel_size[0] / pitch / 2
+    first, stop = max(math.floor(middle - reach + 0.501), 0), min(math.ceil(middle + reach + 0.499), rows)
+    shift = (rows - first - stop) / 2 * pitch
+    moved = replace(grid, offset=(grid.offset[0] - shift, *grid.offset[1:]))
+    return replace(geometry, detector_shape=(stop - first, columns)), moved, slice(first, stop)
 
 
 def line_integrals(scan: Scan, views: range, rows: slice, log: bool | None) -> np.ndarray:
@@ -96,5 +105,10 @@ def line_integrals(scan: Scan, views: range, rows: slice, log: bool | None) -> n
             )
             y /= brightest
         _intensity.negative_log(y)
+        known = np.where(np.isfinite(y), y, 0)
+        if flats is None and known[..., [0, -1]].mean() > 1.5 * known.mean() > 0:
+            _checks.warn(
+                "the views are darker at their edges than within; if they are logged already, pass --no-log"
+            )
     _intensity.repair(y)
     return y

@@ -9,19 +9,23 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _checks
+from tomogpu.analytic.dfi import dfi
 from tomogpu.analytic.fbp import fbp
 from tomogpu.discrete.dart import dart
 from tomogpu.discrete.scene import Segmentation
 from tomogpu.io import volumes
 from tomogpu.io.load import load
 from tomogpu.io.scan import Scan
+from tomogpu.iterative.art import art
 from tomogpu.iterative.cgls import cgls
 from tomogpu.iterative.sart import sart
-from tomogpu.iterative.sirt import sirt
+from tomogpu.iterative.sirt import landweber, sirt
+from tomogpu.iterative.tsvd import tsvd
+from tomogpu.iterative.tv import tv
 from tomogpu.pipeline import prepare
 from tomogpu.projector import Projector
 
-_FUNCTIONS: tuple[Callable[..., Any], ...] = (fbp, sirt, sart, cgls, dart)
+_FUNCTIONS: list[Callable[..., Any]] = [fbp, dfi, art, sirt, sart, landweber, cgls, tsvd, tv, dart]
 METHODS = {function.__name__: function for function in _FUNCTIONS}
 
 
@@ -102,10 +106,9 @@ def reconstruct(
     center = None if center is None else _checks.number("center", center)
     geometry = prepare.scan_geometry(scan, angles, center)
     chosen = prepare.choose("views", views, scan.projections.shape[0])
-    geometry, grid, rows = prepare.select_slices(
-        geometry, prepare.scan_grid(geometry, size, voxel_size), slices
-    )
-    A = Projector(geometry._subset(np.array(chosen)), grid, backend=backend)
+    grid = prepare.select_slices(prepare.scan_grid(geometry, size, voxel_size), slices)
+    geometry, seen, rows = prepare.needed_rows(geometry, grid)
+    A = Projector(geometry._subset(np.array(chosen)), seen, backend=backend)
     result = METHODS[method](A, prepare.line_integrals(scan, chosen, rows, log), progress=progress, **options)
 
     if out is not None:

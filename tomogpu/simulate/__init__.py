@@ -1,5 +1,18 @@
-"""Phantoms and their exact projections."""
+"""Phantoms, their projections, and noise."""
 
 from tomogpu.simulate.ellipsoids import Ellipsoid, project_exactly, rasterize
+from tomogpu.simulate.noise import gaussian_noise, poisson_noise, salt_and_pepper_noise
+from tomogpu.simulate.phantoms import PHANTOMS, phantom, project_finely, shepp_logan
 
-__all__ = ["Ellipsoid", "project_exactly", "rasterize"]
+__all__ = [
+    "PHANTOMS",
+    "Ellipsoid",
+    "gaussian_noise",
+    "phantom",
+    "poisson_noise",
+    "project_exactly",
+    "project_finely",
+    "rasterize",
+    "salt_and_pepper_noise",
+    "shepp_logan",
+]

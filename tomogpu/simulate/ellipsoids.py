@@ -1,8 +1,9 @@
 """Ellipses and ellipsoids: their voxels, and their exact line integrals."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,8 +26,8 @@ class Ellipsoid:
     """
 
     value: float
-    center: Sequence[float]
-    radii: Sequence[float]
+    center: Any
+    radii: Any
     angle: float = 0.0
 
     def __post_init__(self) -> None:

@@ -1,6 +1,6 @@
 """The ``cpu`` backend: Numba kernels with explicit vectors, on a thread pool."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import numba
 import numpy as np
 
 from tomogpu.backends.base import Array, Pair, Scalar
-from tomogpu.backends.cpu import backproject, labelling, stack, steps
+from tomogpu.backends.cpu import backproject, gridding, labelling, stack, steps, variation
 from tomogpu.backends.cpu.general import GeneralPair
 from tomogpu.backends.cpu.layout import frozen
 from tomogpu.backends.cpu.single import SlicePair
@@ -67,12 +67,14 @@ class CpuBackend(NumpyBackend):
     def describe(self) -> str:
         return f"{llvmlite.binding.get_host_cpu_name()}, {thread_count()} threads, Numba {numba.__version__}"
 
-    def each(self, job: Callable[[Any], None], items: Sequence[Any]) -> None:
-        def share(first: int, stop: int) -> None:
-            for item in items[first:stop]:
-                job(item)
+    def in_parts(self, job: Callable[[slice], None], count: int, size: int) -> None:
+        step = max(1, self.batch // size)
 
-        spread(share, len(items), 10 * self.batch * len(items))
+        def share(first: int, stop: int) -> None:
+            for part in range(first, stop):
+                job(slice(part * step, (part + 1) * step))
+
+        spread(share, -(-count // step), 10 * count * size)
 
     def pair(self, rays: Rays) -> Pair:
         if rays.kind == "planar":
@@ -87,6 +89,15 @@ class CpuBackend(NumpyBackend):
             else:
                 backproject.onto_slice(filtered[:, z], matrices, out[z])
 
+    def grid_spokes(
+        self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]
+    ) -> Array:
+        grid = np.empty((samples.shape[1], *shape), np.complex64)
+        tasks = len(grid) * -(-shape[0] // gridding.BAND)
+        arguments = samples.view(np.float32), steps, counts, grid.view(np.float32)
+        spread(gridding.grid_spokes, tasks, 20 * samples.size, *arguments)
+        return grid
+
     def dot(self, a: Array, b: Array) -> Scalar:
         sums = np.zeros(a.size // steps.BLOCK + 1)
         _blockwise(steps.dot, _given(a), _given(b), sums)
@@ -100,6 +111,25 @@ class CpuBackend(NumpyBackend):
 
     def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
         _blockwise(steps.descend, x.ravel(), _given(g), _given(scale), float(step), float(low), float(high))
+
+    def tv_dual(
+        self, x: Array, field: Array, steps: np.ndarray, limit: float, limits: Array | None, isotropic: bool
+    ) -> None:
+        arguments = x, field, steps.astype(np.float32), float(limit), _given(limits), bool(isotropic)
+        spread(variation.dual, x.size // x.shape[2], 4 * x.size, *arguments)
+
+    def tv_primal(
+        self,
+        x: Array,
+        field: Array,
+        scales: np.ndarray,
+        forces: tuple[Array, Array, Array],
+        numbers: tuple[float, float, float, float],
+        free: Array | None,
+    ) -> None:
+        allowed = np.empty(0, bool) if free is None else free.ravel()
+        arguments = x, field, scales.astype(np.float32), *forces, np.array(numbers, np.float32), allowed
+        spread(variation.primal, x.size // x.shape[2], 4 * x.size, *arguments)
 
     def classify(self, x: Array, thresholds: np.ndarray) -> Array:
         labels = np.empty(x.shape, np.uint8)

@@ -193,12 +193,6 @@ def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return _call(builder, f"llvm.fmuladd.v{LANES}f32", a, b, c)
 
 
-@_function(floats, floats, floats, floats)
-def fnma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return ``c - a * b``."""
-    return _call(builder, f"llvm.fmuladd.v{LANES}f32", builder.fneg(a), b, c)
-
-
 @_function(floats, floats)
 def magnitude(builder: Any, value: Any) -> Any:
     """Return the absolute values."""
@@ -240,12 +234,6 @@ def truncate(builder: Any, value: Any) -> Any:
 def to_floats(builder: Any, value: Any) -> Any:
     """Convert integers."""
     return builder.sitofp(value, _FLOATS)
-
-
-@_function(types.int32, ints)
-def first_lane(builder: Any, value: Any) -> Any:
-    """Return lane 0."""
-    return _lane(builder, value, 0)
 
 
 @_function(types.float32, floats)

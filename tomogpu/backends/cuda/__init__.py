@@ -32,7 +32,7 @@ def start() -> Backend:
         from tomogpu.backends.cuda.backend import CudaBackend
 
         backend = CudaBackend()
-        row = backend.convolve_rows(backend.asarray([[1, 2, 3, 4]]), backend.asarray([1, 1, 1]))
+        row = backend.fft.irfft(backend.fft.rfft(backend.asarray([[1, 2, 3, 4]])))
         if abs(float(backend.dot(row, row)) - 30) > 1e-3:
             raise RuntimeError("its result is wrong")
     except MemoryError as error:

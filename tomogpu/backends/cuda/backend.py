@@ -1,6 +1,5 @@
 """Arrays on the device, and the launches of all kernels but the matched pairs'."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import cupy
@@ -27,6 +26,10 @@ class CudaBackend(Backend):
     xp = cupy
     batch = 2**22
 
+    @property
+    def fft(self) -> Any:
+        return cupy.fft
+
     def describe(self) -> str:
         runtime = cupy.cuda.runtime
         name = runtime.getDeviceProperties(runtime.getDevice())["name"].decode(errors="replace")
@@ -39,7 +42,13 @@ class CudaBackend(Backend):
 
     def asarray(self, array: Any, dtype: Any = np.float32) -> Array:
         if not isinstance(array, cupy.ndarray):
-            return cupy.asarray(host_array(array, dtype))
+            host = host_array(array, dtype)
+            if host.nbytes < 2**24:
+                return cupy.asarray(host)
+            # asarray would keep a pinned copy of the whole array in host memory.
+            uploaded = cupy.empty(host.shape, dtype)
+            uploaded.set(host)
+            return uploaded
         if array.size and array.data.device_id != (current := cupy.cuda.runtime.getDevice()):
             raise ValueError(
                 f"an array is on GPU {array.data.device_id}, but the current device is {current}; "
@@ -49,10 +58,6 @@ class CudaBackend(Backend):
 
     def to_host(self, array: Array) -> np.ndarray:
         return array.get()
-
-    def each(self, job: Callable[[Any], None], items: Sequence[Any]) -> None:
-        for item in items:
-            job(item)
 
     def pair(self, rays: Rays) -> Pair:
         if rays.kind == "planar":
@@ -84,10 +89,15 @@ class CudaBackend(Backend):
                 )
                 launch_blocks("cone_back_project", *layout.along_z(ny, nx, nz), *arguments)
 
-    def convolve_rows(self, rows: Array, spectrum: Array) -> Array:
-        transform = cupy.fft.rfft(rows)
-        transform *= spectrum
-        return cupy.fft.irfft(transform)
+    def grid_spokes(
+        self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]
+    ) -> Array:
+        (views, slices, length), angles = samples.shape, np.arctan2(steps[:, 1], steps[:, 0])
+        order, grid = np.argsort(angles), cupy.empty((slices, *shape), np.complex64)
+        spokes = self.asarray(np.c_[steps, angles, counts][order]), self.asarray(order, np.int32)
+        arguments = samples.view(np.float32), *spokes, grid.view(np.float32), slices, views, length, *shape
+        launch("grid_spokes", (shape[1], shape[0], -(-slices // 4)), layout.TILE, *arguments)
+        return grid
 
     def dot(self, a: Array, b: Array) -> Scalar:
         blocks = min(a.size // (16 * THREADS) + 1, 2048)
@@ -112,6 +122,25 @@ class CudaBackend(Backend):
 
     def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
         launch_each("descend", x.size, x, g, scale, step, low, high, x.size)
+
+    def tv_dual(
+        self, x: Array, field: Array, steps: np.ndarray, limit: float, limits: Array | None, isotropic: bool
+    ) -> None:
+        arguments = x, field, *steps, limit, limits, bool(isotropic), *x.shape
+        launch_blocks("tv_dual", *layout.per_voxel(x.shape), *arguments)
+
+    def tv_primal(
+        self,
+        x: Array,
+        field: Array,
+        scales: np.ndarray,
+        forces: tuple[Array, Array, Array],
+        numbers: tuple[float, float, float, float],
+        free: Array | None,
+    ) -> None:
+        allowed = None if free is None else free.view(np.uint8)
+        arguments = x, field, *scales, *forces, *numbers[:2], allowed, *numbers[2:], *x.shape
+        launch_blocks("tv_primal", *layout.per_voxel(x.shape), *arguments)
 
     def classify(self, x: Array, thresholds: np.ndarray) -> Array:
         labels = cupy.empty(x.shape, np.uint8)

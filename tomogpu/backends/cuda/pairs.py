@@ -19,6 +19,8 @@ class CudaPair:
 
     def __init__(self, rays: Rays) -> None:
         self.rays, self.tables = rays, Tables(rays)
+        self.work = max(rays.poses.rows * rays.poses.columns * max(rays.shape[1:]), math.prod(rays.shape))
+        """About the updates in one view: by its rays' crossings or by the voxels, whichever are more."""
 
 
 class PlanarPair(CudaPair):
@@ -34,7 +36,7 @@ class PlanarPair(CudaPair):
             groups = -(-len(part) // width)
             images = [cupy.zeros((groups, a, b + 3, width), np.float32) for a, b in ((ny, nx), (nx, ny))]
             launch(f"{name}_pack", (nx, ny, groups), layout.TILE, part, *images, *part.shape)
-            for batch in layout.view_batches(views, part.size):
+            for batch in layout.view_batches(views, len(part) * columns * max(ny, nx)):
                 y = out[batch]
                 arguments = (*images, tracks[batch], y, first, rows, columns, *part.shape)
                 launch(f"{name}_forward", (columns, len(y), groups), (128, 1, 1), *arguments)
@@ -42,7 +44,7 @@ class PlanarPair(CudaPair):
     def adjoint(self, y: Array, out: Array) -> None:
         nz, ny, nx = out.shape
         name, groups = ("stack", -(-nz // layout.DEPTH)) if nz >= layout.DEPTH else ("slice", nz)
-        for batch in layout.view_batches(len(y), out.size):
+        for batch in layout.view_batches(len(y), self.work):
             part, table = y[batch], self.tables.current().of(batch)
             arguments = (part, table.tracks, table.matrices, self.rays.poses.bend, out, len(part), y.shape[2])
             launch(f"{name}_adjoint", (nx, ny, groups), layout.TILE, *arguments, *out.shape, batch.start > 0)
@@ -53,7 +55,7 @@ class UprightPair(CudaPair):
 
     def forward(self, x: Array, out: Array) -> None:
         volume, (views, rows, columns) = layout.z_innermost(x), out.shape
-        for batch in layout.view_batches(views, x.size):
+        for batch in layout.view_batches(views, self.work):
             y, table = out[batch], self.tables.current().of(batch)
             arguments = (
                 volume,
@@ -71,7 +73,7 @@ class UprightPair(CudaPair):
         (nz, ny, nx), (views, rows, columns) = out.shape, y.shape
         pad = math.ceil(2 * self.rays.rows_per_voxel) + 3
         name = "dense_adjoint" if self.rays.rows_per_voxel > 1.5 else "upright_adjoint"
-        for batch in layout.view_batches(views, out.size, columns * (rows + 2 * pad)):
+        for batch in layout.view_batches(views, self.work, columns * (rows + 2 * pad)):
             packed, table = (
                 layout.rows_innermost(y[batch], (0, 0), (pad, pad)),
                 self.tables.current().of(batch),
@@ -98,14 +100,14 @@ class GeneralPair(CudaPair):
 
     def forward(self, x: Array, out: Array) -> None:
         volume, (views, rows, columns) = layout.z_innermost(x), out.shape
-        for batch in layout.view_batches(views, 2 * x.size):
+        for batch in layout.view_batches(views, 2 * self.work):
             y = out[batch]
             arguments = (volume, self.tables.current().poses[batch], y, rows, columns, *x.shape)
             launch_blocks("general_forward", *layout.along_z(len(y), columns, rows, per_thread=1), *arguments)
 
     def adjoint(self, y: Array, out: Array) -> None:
         views, rows, columns = y.shape
-        for batch in layout.view_batches(views, 8 * out.size, 6 * rows * columns):
+        for batch in layout.view_batches(views, 8 * self.work, 6 * rows * columns):
             part, table = y[batch], self.tables.current().of(batch)
             rays = [cupy.empty((part.size, n), np.float32) for n in (4, 2)]
             launch_each("general_table", part.size, part, table.poses, *rays, part.size, rows, columns)

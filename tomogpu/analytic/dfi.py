@@ -1,0 +1,137 @@
+"""Direct Fourier inversion by gridding."""
+
+from typing import Any
+
+import numpy as np
+
+from tomogpu import _progress
+from tomogpu.analytic import filters
+from tomogpu.analytic.plan import Plan, rows_at_slices
+from tomogpu.backends import Array, Backend
+from tomogpu.backends.base import bump
+from tomogpu.geometry.grid import as_volume
+from tomogpu.projector import Projector, needs
+
+# The grid has two cells to spare before its first frequency and three behind its last, for the kernel.
+_SPARE = 5
+
+
+@needs(1, 2)
+def dfi(
+    A: Projector, y: Any, filter: filters.Filter = "ram-lak", cutoff: float = 1.0, *, progress: bool = False
+) -> Any:
+    """Reconstruct a parallel-beam scan by the central slice theorem: the fastest way for large slices.
+
+    The views' spectra are weighted as in `fbp`, spread onto a grid twice as fine as the image needs,
+    and transformed back; the spreading kernel is then divided out.
+
+    Parameters
+    ----------
+    A
+        The projector, of a parallel beam in 2-D or of a `ParallelBeam` stack.
+    y, filter, cutoff, progress
+        As for `fbp`.
+
+    Returns
+    -------
+    array
+        Attenuation per unit of length, float32, ``(y, x)`` or ``(z, y, x)``.
+    """
+    backend, poses, grid = A._backend, A.geometry._poses(), as_volume(A.grid)
+    if not (poses.parallel and poses.planar):
+        raise ValueError(
+            f"dfi needs parallel rays within each slice, unlike this {type(A.geometry).__name__}; use fbp"
+        )
+    data = rows_at_slices(A, A._projections("y", y))
+    gridding = _Gridding(backend, Plan(backend, poses, grid, filter, cutoff), grid.shape[1:])
+    out = backend.xp.empty(grid.shape, np.float32)
+    step = max(1, 4 * backend.batch // (out[0].size + data[:, 0].size))
+    with _progress.bar("DFI", len(out), "slice", progress) as advance:
+        for first in range(0, len(out), step):
+            part = out[first : first + step]
+            gridding.invert(data[:, first : first + step], part)
+            advance(len(part))
+    return A._image(A._masked(out), y)
+
+
+class _Axis:
+    """An axis of the image, and the frequency cells whose transform gives it."""
+
+    def __init__(self, backend: Backend, size: int, whole: bool) -> None:
+        import scipy.fft
+
+        self.period = 2 * scipy.fft.next_fast_len(max(size, 8), real=True)
+        self.cells = (self.period if whole else self.period // 2) + _SPARE
+        self.first = -(self.cells // 2) if whole else -2
+        # This phase puts the image's first sample at the transform's start.
+        frequency = np.arange(self.cells) + self.first
+        self.shift = backend.asarray(np.exp(-1j * np.pi * frequency * (size - 1) / self.period), np.complex64)
+        distance = np.linspace(-2, 2, 81)
+        waves = np.cos(2 * np.pi * np.outer(np.arange(size) - (size - 1) / 2, distance) / self.period)
+        self.gain = self.period / (waves @ bump(distance) * (distance[1] - distance[0]))
+
+
+class _Gridding:
+    """Evaluates the sum of all filtered views, each a Fourier series along its detector, at the pixels."""
+
+    def __init__(self, backend: Backend, plan: Plan, shape: tuple[int, ...]) -> None:
+        self._backend, self._plan = backend, plan
+        self._y, self._x = _Axis(backend, shape[0], whole=True), _Axis(backend, shape[1], whole=False)
+        columns = plan.padded_columns
+        # Only the real part is wanted, so a spoke into the other half plane is mirrored and conjugated.
+        mirror = np.where(columns[:, 2] < 0, -1, 1)
+        self._mirror = backend.asarray(mirror[:, None, None])
+        cycles = columns[:, [2, 1]] * mirror[:, None] / plan.length
+        self._steps = np.ascontiguousarray(cycles * (self._x.period, self._y.period))
+        # Frequencies that the pixels cannot hold are left out.
+        k = np.arange(plan.length // 2 + 1)
+        self._counts = np.minimum(0.5 / np.abs(cycles).max(axis=1) + 1, len(k)).astype(np.int64)
+        middle = columns[:, 1:3] @ ((np.array(shape) - 1) / 2) + columns[:, 3]
+        middle = middle[:1] if np.ptp(middle) < 1e-6 else middle
+        # The spectrum of a view's own pixels, as linear interpolation has it, keeps ringing down.
+        terms = np.where((k == 0) | (k == k[-1]), 0.5, 1) * np.sinc(k / plan.length) / plan.length
+        self._terms = backend.asarray(
+            (terms * np.exp(2j * np.pi * np.outer(middle, k) / plan.length))[:, None], np.complex64
+        )
+        rows = self._y.gain * np.exp(2j * np.pi * self._y.first * np.arange(shape[0]) / self._y.period)
+        self._row_gain, self._column_gain = backend.asarray(rows, np.complex64), backend.asarray(self._x.gain)
+
+    def _samples(self, y: Array) -> Array:
+        samples = self._backend.xp.empty((*y.shape[:2], self._terms.shape[2]), np.complex64)
+        views = np.arange(len(y))
+
+        def transform(part: slice) -> None:
+            samples[part] = self._plan.spectra(y[part], views[part])
+            samples[part] *= self._terms[part] if len(self._terms) > 1 else self._terms
+            samples[part].imag *= self._mirror[part]
+
+        self._backend.in_parts(transform, len(y), y[0].size)
+        return samples
+
+    def invert(self, y: Array, out: Array) -> None:
+        """Reconstruct the rows of `y` into the slices of `out`."""
+        backend, (slices, ny, nx) = self._backend, out.shape
+        grid = backend.grid_spokes(
+            self._samples(y), self._steps, self._counts, (self._x.cells, self._y.cells)
+        )
+        mixed = backend.xp.empty((slices, ny, self._x.cells), np.complex64)
+
+        def along_y(part: slice) -> None:
+            lines = grid[:, part]
+            lines *= self._y.shift
+            lines[..., :_SPARE] += lines[..., -_SPARE:]
+            mixed[..., part] = (backend.fft.ifft(lines[..., :-_SPARE])[..., :ny] * self._row_gain).swapaxes(
+                1, 2
+            )
+
+        def along_x(part: slice) -> None:
+            lines = mixed[:, part]
+            lines *= self._x.shift
+            # What spilled past either end of the half spectrum is folded back; the ends count twice.
+            half = lines[..., 2:-2]
+            half[..., :3] += lines[..., 2::-1].conj()
+            half[..., -3:] += lines[..., :-4:-1].conj()
+            out[:, part] = backend.fft.irfft(half)[..., :nx] * self._column_gain
+
+        backend.in_parts(along_y, self._x.cells, slices * self._y.cells // 2)
+        backend.in_parts(along_x, ny, slices * self._x.cells)

@@ -1,0 +1,35 @@
+"""Estimating the noise of a scan from the scan itself."""
+
+import math
+
+import numpy as np
+
+from tomogpu.backends import Array, Backend
+
+_SAMPLES = 2**17
+# Third differences along the rows remove the object's smooth projection, and scale the noise by this.
+_ORDER, _GAIN = 3, math.sqrt(20)
+_MEDIAN_OF_NORMAL = 0.6745
+
+
+def sample_rows(backend: Backend, y: Array) -> np.ndarray:
+    """Return some detector rows from all over the scan, on the host."""
+    rows = y.reshape(-1, y.shape[-1])
+    chosen = np.unique(
+        (np.arange(_SAMPLES // rows.shape[1] + 1) * 0.6180339887 % 1 * len(rows)).astype(np.int64)
+    )
+    if rows.size > _SAMPLES:
+        rows = backend.xp.take(rows, backend.asarray(chosen, np.int64), axis=0)
+    return backend.to_host(rows).astype(np.float64)
+
+
+def noise_level(rows: np.ndarray, graininess: float) -> float:
+    """Return the standard deviation of white noise in detector rows. Edges are too few to move a median.
+
+    An object made of voxels has a rough projection too. Up to `graininess`, that is not taken for
+    noise if the air is silent.
+    """
+    differences = np.abs(np.diff(rows, _ORDER))
+    heard = differences[differences > 1e-6 * differences.max(initial=0)]
+    level = float(np.median(heard)) / (_GAIN * _MEDIAN_OF_NORMAL) if heard.size else 0.0
+    return 0.0 if level < graininess and heard.size < 0.98 * differences.size else level

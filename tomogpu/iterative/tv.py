@@ -1,0 +1,173 @@
+"""Total variation, by a primal-dual method that takes one subset of the views at a time."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tomogpu import _checks
+from tomogpu.backends import Array
+from tomogpu.iterative.noise import noise_level, sample_rows
+from tomogpu.iterative.order import Seed, Subsets
+from tomogpu.iterative.sart import split
+from tomogpu.iterative.stopping import Callback, Loop
+from tomogpu.iterative.system import Bounds, Problem, Solver, System, invert_sums
+from tomogpu.projector import Projector, needs
+
+_MAX_SUBSETS = 16
+# The share of the contrast by which TV moves a voxel in one step, and TV's share of the stable dual step.
+_PACE = 0.015
+_TV_SHARE = 0.3
+# The default weight, in units of the noise's pull at one voxel.
+_NOISE_TO_WEIGHT = 1.5
+
+
+def default_subsets(A: Projector, seed: Seed, subsets: int | None = None) -> Subsets:
+    """Return subsets in a random order: by default as many as repay their own steps."""
+    return Subsets(
+        A, min(A.projection_shape[0], _MAX_SUBSETS) if subsets is None else subsets, "random", seed
+    )
+
+
+class Scales:
+    """The sizes, read from the data, that make the defaults independent of all units."""
+
+    def __init__(self, system: System) -> None:
+        backend, rays = system.A.backend, system.A.sampling.rays
+        weights = 1.0 if system.weights is None else sample_rows(backend, system.weights)
+        rows, lengths = sample_rows(backend, system.y), sample_rows(backend, system.A.row_sums())
+        rows = np.where(np.asarray(weights) > 0, rows, 0)
+        long = lengths >= lengths.max() / 2
+        self.contrast = float(np.quantile(np.abs(rows[long]) / lengths[long], 0.99)) if lengths.any() else 0.0
+        """A typical attenuation: the mean along the densest long rays."""
+        self.contrast = (
+            self.contrast or float(np.abs(rows).max() / max(lengths.max(), min(rays.voxel_size))) or 1.0
+        )
+        side, unknowns = min(rays.voxel_size[1:]), math.prod(system.A.x_shape)
+        voxel = side * self.contrast * math.sqrt(np.mean(weights))
+        # Even clean data differ from the projection of any grid, the more so the more rays a voxel must meet.
+        mismatch = 0.6 * voxel * min(1, system.y.size / unknowns)
+        self.noise = max(noise_level(rows * np.sqrt(weights), 1.5 * voxel), mismatch)
+        """The noise of the weighted data."""
+        cover = float(np.mean(lengths * weights)) * system.y.size / unknowns
+        self.back_projected_noise = self.noise * math.sqrt(cover * side) or self.contrast * side**2
+        """How strongly that noise pulls at one voxel."""
+
+
+class TotalVariation(Solver):
+    """Minimises ``‖A x - y‖² / 2 + weight * TV(x)`` by stochastic PDHG (Chambolle and others, 2018).
+
+    Each step renews the dual variables of one subset and of the gradient, then moves the image by all of
+    them. Unlike ordered subsets it has no limit cycle: its fixed points are the minima.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        free: Array | None,
+        subsets: Subsets,
+        scales: Scales,
+        weight: float,
+        isotropic: bool = True,
+    ) -> None:
+        super().__init__(system)
+        backend, xp, x = self.backend, self.backend.xp, system.x
+        self._parts, self._orders = split(system, subsets), subsets.orders
+        self._free, self._isotropic, self.weight = free, isotropic, weight
+        self.limits: Array | None = None
+        """A factor on the weight, per voxel."""
+        self.pull, self._push, self._change = (xp.zeros_like(x) for _ in range(3))
+        """Minus the gradient of the data term. Adding to it adds a linear term to the cost."""
+        self._field = xp.zeros((2 + (len(x) > 1), *x.shape), np.float32)
+        sides = np.array(system.A.sampling.rays.voxel_size)
+        self._axes = sides[-len(self._field) :].min() / sides
+        # The field is kept in units of `_unit`, so that its squares stay within float32.
+        self._unit = max(weight, 0.1 * scales.back_projected_noise)
+
+        # The image's step moves it by a share of its contrast; the dual steps take what stability leaves.
+        self._step = _PACE * scales.contrast / self._unit
+        self._field_step = _TV_SHARE / (
+            4 * np.sum(self._axes[-len(self._field) :] ** 2) * self._step * self._unit
+        )
+        densest = max(float(part.A.adjoint(xp.ones_like(part.y), self._change).max()) for part in self._parts)
+        gain = (1 - _TV_SHARE) / (self._step * len(self._parts) * (densest or sides.min()))
+        self._rates, self._inverse_weights, self.targets = [], [], []
+        for part in self._parts:
+            steps, weights = (
+                gain * invert_sums(backend, part.A.row_sums()),
+                1.0 if part.weights is None else part.weights,
+            )
+            self._rates.append(steps * weights / (steps + weights))
+            self._inverse_weights.append(
+                None if part.weights is None else (weights > 0) / (weights + (weights == 0))
+            )
+            # The data, plus the subset's dual variable over its weight.
+            self.targets.append(part.y.copy())
+
+    def step(self) -> None:
+        backend, x, system = self.backend, self.system.x, self.system
+        for k in next(self._orders):
+            A = self._parts[k].A
+            r = A.forward(x)
+            backend.residual(r, self.targets[k], self._rates[k])
+            backend.descend(self.targets[k], r, self._inverse_weights[k], -1.0, -math.inf, math.inf)
+            A.adjoint(r, self._change)
+            steps, limit = self._field_step * self._axes, self.weight / self._unit
+            backend.tv_dual(x, self._field, steps, limit, self.limits, self._isotropic)
+            forces = self._push, self.pull, self._change
+            numbers = len(self._parts), self._step, system.low, system.high
+            backend.tv_primal(x, self._field, self._unit * self._axes, forces, numbers, self._free)
+
+
+@needs(8, 4)
+def tv(
+    A: Projector,
+    y: Any,
+    iterations: int = 100,
+    *,
+    weight: float | None = None,
+    isotropic: bool = True,
+    subsets: int | None = None,
+    seed: Seed = 0,
+    x0: Any = None,
+    bounds: Bounds = None,
+    mask: Any = None,
+    weights: Any = None,
+    tolerance: float | None = None,
+    patience: int | None = None,
+    reference: Any = None,
+    callback: Callback = None,
+    progress: bool = False,
+) -> Any:
+    """Minimise ``‖A x - y‖² / 2 + weight * TV(x)``: for few views or much noise, and objects of flat regions.
+
+    TV sums, over the voxels, the size of the differences to the next voxel along each axis. Where a
+    voxel's sides differ, a difference counts by the shortest side over its own.
+
+    Parameters
+    ----------
+    A, y, iterations, x0, bounds, mask, weights, tolerance, patience, reference, callback, progress
+        As for `sirt`. ``bounds=(0, None)`` helps much when views are few.
+    weight
+        The strength of TV, a length. The default follows from the noise found in `y`.
+    isotropic
+        Take the differences' Euclidean length; otherwise their absolute sum, which favours edges
+        along the axes.
+    subsets, seed
+        The number of subsets of the views, by default up to 16, and the seed of their random order.
+        One subset gives the deterministic method of Chambolle and Pock, which needs many more passes.
+
+    Returns
+    -------
+    array
+        Attenuation per unit of length, float32, ``(y, x)`` or ``(z, y, x)``.
+    """
+    loop = Loop("TV", iterations, callback, progress, tolerance, patience, reference)
+    weight = None if weight is None else _checks.between("weight", weight, 0)
+    problem = Problem(A, y, x0, bounds, mask, weights, compact=False)
+    scales = Scales(problem.system)
+    weight = _NOISE_TO_WEIGHT * scales.back_projected_noise if weight is None else weight
+    solver = TotalVariation(
+        problem.system, problem.free, default_subsets(A, seed, subsets), scales, weight, isotropic
+    )
+    return loop.run(problem, solver)

@@ -1,0 +1,41 @@
+"""Noise on line integrals. Each function returns a new float32 NumPy array of the same shape."""
+
+from typing import Any
+
+import numpy as np
+
+from tomogpu import _checks
+
+Seed = int | np.random.Generator | None
+
+
+def poisson_noise(y: Any, photons: float, *, scale: float = 1.0, seed: Seed = 0) -> np.ndarray:
+    """Count ``Poisson(photons * exp(-y / scale))`` in each pixel, at least 1, and log them back.
+
+    `photons` is the count without an object. With ``scale=y.max()``, the densest ray is weakened by a
+    factor of e, whatever the unit of `y`.
+    """
+    photons, scale = _checks.positive("photons", photons), _checks.positive("scale", scale)
+    expected = photons * np.exp(-_checks.frozen_array("y", y) / scale)
+    if np.quantile(expected, 0.1) < 0.1:
+        _checks.warn(
+            f"a tenth of the rays or more get no photons through; scale down y, or pass scale={np.max(y):g}"
+        )
+    return (-scale * np.log(np.maximum(np.random.default_rng(seed).poisson(expected), 1) / photons)).astype(
+        np.float32
+    )
+
+
+def gaussian_noise(y: Any, level: float, *, seed: Seed = 0) -> np.ndarray:
+    """Add white Gaussian noise whose norm is `level` times that of `y`."""
+    clean = _checks.frozen_array("y", y)
+    noise = np.random.default_rng(seed).standard_normal(clean.shape)
+    size = _checks.between("level", level, 0) * np.linalg.norm(clean)
+    return (clean + noise * size / np.linalg.norm(noise)).astype(np.float32)
+
+
+def salt_and_pepper_noise(y: Any, share: float, *, seed: Seed = 0) -> np.ndarray:
+    """Set a `share` of the pixels, from 0 to 1, to the lowest or the highest value of `y`."""
+    clean, share = _checks.frozen_array("y", y), _checks.between("share", share, 0, 1)
+    draw = np.random.default_rng(seed).random(clean.shape)
+    return np.select([draw < share / 2, draw < share], [clean.min(), clean.max()], clean).astype(np.float32)
