@@ -52,9 +52,7 @@ def compare(benchmark, backend, monkeypatch):
             with monkeypatch.context() as patch:
                 patch.setenv("TOMOGPU_THREADS", "1")
                 alone = seconds(ours, min(rounds, 2)) / per
-        benchmark.extra_info.update(
-            peer=peer_name, peer_seconds=theirs, seconds=mine, one_thread_seconds=alone
-        )
+        benchmark.extra_info.update(peer=peer_name, peer_seconds=theirs, seconds=mine, one_thread_seconds=alone)
         _RATIOS.append((work, mine, alone, peer_name, theirs))
 
     return run

@@ -35,8 +35,7 @@ def intersection_projections(x, geometry):
     for distance in np.arange(-0.75 * len(x), 0.75 * len(x), step) + geometry.source_axis:
         at = point + distance * direction
         row, column = (
-            np.clip(np.floor(len(x) / 2 + 1 + p), 0, len(x) + 1).astype(int)
-            for p in (-at[..., 1], at[..., 0])
+            np.clip(np.floor(len(x) / 2 + 1 + p), 0, len(x) + 1).astype(int) for p in (-at[..., 1], at[..., 0])
         )
         total += step * padded[row, column]
     return total[:, 0]
@@ -61,19 +60,14 @@ def fan(folder):
             step = {} if "SIRT" in label else {"relaxation": 0.2}
             row[label] = method(A, y, 200, patience=50, reference=truth, callback=watch, **step)
             bounded = method(A, y, 200, patience=50, reference=truth, bounds=(0, 1), **step)
-            scores[label, name] = (
-                f"{metrics.ssim(row[label], truth):.2f} ({metrics.ssim(bounded, truth):.2f})"
-            )
+            scores[label, name] = f"{metrics.ssim(row[label], truth):.2f} ({metrics.ssim(bounded, truth):.2f})"
         rows.append(row)
         panels.append((name, "iteration", np.arange(1, 201), errors))
     pictures(folder / "fan-images.png", rows)
     curves(folder / "fan-errors.png", panels, "relative error")
     table(
         ["Method", "Shepp-Logan", "The report's", "Square", "The report's"],
-        [
-            (m, scores[m, "shepp-logan"], f"{a:.2f}", scores[m, "square"], f"{b:.2f}")
-            for m, _, a, b in FAN_METHODS
-        ],
+        [(m, scores[m, "shepp-logan"], f"{a:.2f}", scores[m, "square"], f"{b:.2f}") for m, _, a, b in FAN_METHODS],
     )
 
 
@@ -81,28 +75,17 @@ def fourier(folder):
     A = tg.Projector(tg.ParallelBeam(np.arange(180) * np.pi / 180, 513))
     shapes = simulate.shepp_logan(A.grid)
     truth, clean = simulate.rasterize(shapes, A.grid, samples=2), simulate.project_exactly(shapes, A.geometry)
-    methods = {"dfi": tg.dfi} | {
-        name: partial(tg.fbp, filter=name) for name in ("ram-lak", "hann", "cubed-sinc")
-    }
+    methods = {"dfi": tg.dfi} | {name: partial(tg.fbp, filter=name) for name in ("ram-lak", "hann", "cubed-sinc")}
     shares = (0, 0.05, 0.1, 0.15, 0.2)
     images = {
-        s: {name: run(A, simulate.salt_and_pepper_noise(clean, s)) for name, run in methods.items()}
-        for s in shares
+        s: {name: run(A, simulate.salt_and_pepper_noise(clean, s)) for name, run in methods.items()} for s in shares
     }
     pictures(
-        folder / "fourier-noise.png",
-        [{f"{name}, {s:.0%} noise": x for name, x in images[s].items()} for s in shares],
+        folder / "fourier-noise.png", [{f"{name}, {s:.0%} noise": x for name, x in images[s].items()} for s in shares]
     )
-    pictures(
-        folder / "fourier-errors.png",
-        [{name: np.abs(x - truth) for name, x in images[0].items()}],
-        3.5,
-        high=0.2,
-    )
+    pictures(folder / "fourier-errors.png", [{name: np.abs(x - truth) for name, x in images[0].items()}], 3.5, high=0.2)
     cutoffs = (0.1, 0.25, 0.5, 1.0)
-    rows = [
-        {f"{name}, cutoff {c}": run(A, clean, cutoff=c) for c in cutoffs} for name, run in methods.items()
-    ]
+    rows = [{f"{name}, cutoff {c}": run(A, clean, cutoff=c) for c in cutoffs} for name, run in methods.items()]
     pictures(folder / "fourier-cutoffs.png", rows)
     rows = []
     for name, x in images[0].items():
@@ -132,9 +115,7 @@ def comparison(folder):
         A = tg.Projector(tg.ParallelBeam(np.deg2rad(np.arange(views) * arc / views), 160))
         shapes = simulate.shepp_logan(A.grid)
         truth, y = simulate.rasterize(shapes, A.grid, samples=3), simulate.project_exactly(shapes, A.geometry)
-        images = {
-            name: run(A, simulate.poisson_noise(y, photons, scale=y.max())) for name, run in methods.items()
-        }
+        images = {name: run(A, simulate.poisson_noise(y, photons, scale=y.max())) for name, run in methods.items()}
         rows.append({f"{name}, {label}: {metrics.rmse(x, truth):.3f}": x for name, x in images.items()})
     pictures(folder / "methods.png", rows, high=0.6)
 

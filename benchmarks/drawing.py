@@ -20,9 +20,7 @@ def curves(path, panels, ylabel, columns=None, log=True):
     columns = columns or len(panels)
     lines = -(-len(panels) // columns)
     figure = Figure(figsize=(3.4 * columns, 2.9 * lines), layout="constrained")
-    for axes, (title, xlabel, xs, series) in zip(
-        np.ravel(figure.subplots(lines, columns)), panels, strict=False
-    ):
+    for axes, (title, xlabel, xs, series) in zip(np.ravel(figure.subplots(lines, columns)), panels, strict=False):
         for name, ys in series.items():
             axes.plot(xs[: len(ys)], ys, marker="." if len(xs) < 15 else None, label=name)
         axes.set(title=title, xlabel=xlabel, ylabel=ylabel)

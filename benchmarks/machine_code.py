@@ -39,9 +39,7 @@ def compile_for(file: str, architecture: int) -> tuple[bytes, dict[str, Usage]]:
     check(*compiled)
     cubin = b" " * check(*nvrtc.nvrtcGetCUBINSize(program))
     check(*nvrtc.nvrtcGetCUBIN(program, cubin))
-    pattern = (
-        r"properties for (\w+)\n.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
-    )
+    pattern = r"properties for (\w+)\n.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
     found = re.findall(pattern, log.decode(), re.DOTALL)
     return cubin, {name: Usage(int(used), int(stack) + int(spills)) for name, stack, spills, used in found}
 
@@ -50,19 +48,13 @@ def disassemble(cubin: bytes) -> dict[str, list[tuple[int, str]]]:
     """Return each kernel's instructions with their addresses."""
     import nvidia
 
-    tool = next(
-        path for folder in nvidia.__path__ for path in Path(folder).rglob("cuobjdump*") if path.is_file()
-    )
+    tool = next(path for folder in nvidia.__path__ for path in Path(folder).rglob("cuobjdump*") if path.is_file())
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "kernels.cubin").write_bytes(cubin)
         environment = os.environ | {"NVDISASM_PATH": str(tool.parent)}
-        text = subprocess.check_output(
-            [tool, "-sass", path], text=True, env=environment, stderr=subprocess.DEVNULL
-        )
+        text = subprocess.check_output([tool, "-sass", path], text=True, env=environment, stderr=subprocess.DEVNULL)
     return {
-        part.split()[0]: [
-            (int(at, 16), code) for at, code in re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?)\s*;", part)
-        ]
+        part.split()[0]: [(int(at, 16), code) for at, code in re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?)\s*;", part)]
         for part in text.split("Function : ")[1:]
     }
 
@@ -74,9 +66,7 @@ def loops(code: list[tuple[int, str]]) -> list[list[str]]:
     bodies = {span: [text for at, text in code if span[0] <= at <= span[1]] for span in spans}
     bodies = {span: body for span, body in bodies.items() if loads(body)}
     return [
-        body
-        for (a, b), body in bodies.items()
-        if not any((a, b) != (c, d) and a <= c and d <= b for c, d in bodies)
+        body for (a, b), body in bodies.items() if not any((a, b) != (c, d) and a <= c and d <= b for c, d in bodies)
     ]
 
 

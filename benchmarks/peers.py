@@ -15,9 +15,7 @@ def astra_geometry(geometry: tg.ParallelBeam | tg.FanBeam) -> dict:
     if isinstance(geometry, tg.ParallelBeam):
         return astra.create_proj_geom("parallel", 1.0, columns, geometry.angles)
     magnification = geometry.source_detector / geometry.source_axis
-    near, far = (
-        d * magnification / geometry.pixel_size for d in (geometry.source_axis, geometry.source_detector)
-    )
+    near, far = (d * magnification / geometry.pixel_size for d in (geometry.source_axis, geometry.source_detector))
     return astra.create_proj_geom("fanflat", magnification, columns, geometry.angles, near, far - near)
 
 
@@ -30,9 +28,7 @@ def astra_slices(
     beam, size = astra_geometry(geometry), y.shape[-1]
     grid = astra.create_vol_geom(size, size)
     # ASTRA has no `linear` projector for fans; `line_fanflat` is its fastest.
-    kind = (
-        "cuda" if algorithm.endswith("CUDA") else "linear" if beam["type"] == "parallel" else "line_fanflat"
-    )
+    kind = "cuda" if algorithm.endswith("CUDA") else "linear" if beam["type"] == "parallel" else "line_fanflat"
     projector = astra.create_projector(kind, beam, grid)
 
     def one(sinogram: np.ndarray) -> np.ndarray:

@@ -33,8 +33,7 @@ def test_sirt(name, backend, compare):
 def rtk_agrees(backend):
     """Check a small cone beam against RTK, which also loads RTK's modules before they are timed."""
     A = tg.Projector(
-        dataclasses.replace(CONE, detector_shape=(48, 48), pixel_size=8, center=None, center_row=None),
-        backend=backend,
+        dataclasses.replace(CONE, detector_shape=(48, 48), pixel_size=8, center=None, center_row=None), backend=backend
     )
     rtk, x = peers.Rtk(A), blob(A.grid)
     y, inner = A.forward(x), (slice(12, -12),) * 3
@@ -47,11 +46,7 @@ def rtk_agrees(backend):
 
 
 def test_cone_beam_agrees_with_rtk(rtk_agrees, report):
-    report(
-        "Cone beam, relative L2 difference from RTK: forward {:.1e}, adjoint {:.1e}, FDK {:.1e}".format(
-            *rtk_agrees
-        )
-    )
+    report("Cone beam, relative L2 difference from RTK: forward {:.1e}, adjoint {:.1e}, FDK {:.1e}".format(*rtk_agrees))
     assert max(rtk_agrees) < 0.01
 
 

@@ -44,3 +44,15 @@ KERNEL smooth(const float* __restrict__ x, const i64* __restrict__ voxels, const
     }
   out[n] = sum;
 }
+
+// Convolves along one axis, of `length` samples `stride` apart, with 2 * radius + 1 taps. Edge values continue.
+KERNEL blur_axis(const float* __restrict__ x, const float* __restrict__ taps, int radius, float* out, i64 size,
+                 i64 stride, int length) {
+  const i64 n = element();
+  if (n >= size) return;
+  const int at = n / stride % length;
+  float sum = 0.0f;
+  for (int d = -radius; d <= radius; d++)
+    sum = fmaf(taps[d + radius], x[n + (min(max(at + d, 0), length - 1) - at) * stride], sum);
+  out[n] = sum;
+}

@@ -2,10 +2,10 @@
 // the axis z for a single slice; it stays 0 where a difference would leave the volume.
 #include "common.cuh"
 
-// Adds the scaled forward differences of x to the field, and shrinks it to within `limit` (times `limits`, if
-// given): as a vector, or component by component.
+// Adds the scaled forward differences of x to the field, and shrinks it to within `limit`:
+// as a vector, or component by component.
 KERNEL tv_dual(const float* __restrict__ x, float* field, float step_z, float step_y, float step_x, float limit,
-               const float* __restrict__ limits, int isotropic, int nz, int ny, int nx) {
+               int isotropic, int nz, int ny, int nx) {
   const int i = blockIdx.z * blockDim.x + threadIdx.x, j = blockIdx.y * blockDim.y + threadIdx.y, k = blockIdx.x;
   if (i >= nx || j >= ny) return;
   const i64 slice = (i64)ny * nx, size = slice * nz, n = k * slice + (i64)j * nx + i;
@@ -13,7 +13,6 @@ KERNEL tv_dual(const float* __restrict__ x, float* field, float step_z, float st
   float a = k + 1 < nz ? fmaf(step_z, x[n + slice] - x[n], field[n]) : 0.0f;
   float b = j + 1 < ny ? fmaf(step_y, x[n + nx] - x[n], own[0]) : 0.0f;
   float c = i + 1 < nx ? fmaf(step_x, x[n + 1] - x[n], own[size]) : 0.0f;
-  if (limits) limit *= limits[n];
   if (isotropic) {
     const float length = sqrtf(a * a + b * b + c * c), shrink = length > limit ? limit / length : 1.0f;
     a *= shrink, b *= shrink, c *= shrink;

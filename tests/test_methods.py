@@ -17,6 +17,8 @@ METHODS = {
     "landweber": lambda A, y, mu: tg.landweber(A, y, 40),
     "art": lambda A, y, mu: tg.art(A, y, 2),
     "tv": lambda A, y, mu: tg.tv(A, y, 20, subsets=min(4, len(y))),
+    "sdart": lambda A, y, mu: tg.sdart(A, y, [0, mu], 2, strength=0.3 * A.grid.voxel_size[-1]).image,
+    "segment": lambda A, y, mu: tg.segment(A, y, [0, mu], 3).image,
     "dart": lambda A, y, mu: tg.dart(A, y, [0, mu], 2, solver="sirt").image,
 }
 pytestmark = pytest.mark.filterwarnings("ignore:ART takes one ray")

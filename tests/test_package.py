@@ -7,9 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
-    path
-    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in path.read_text("utf-8")
+    path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in path.read_text("utf-8")
 ]
 
 

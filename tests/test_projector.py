@@ -39,9 +39,7 @@ def test_projects_a_gaussian_to_its_line_integrals(name, backend):
     # A Gaussian is a sum of nested balls, whose projections are exact.
     radii = np.linspace(0, 4.5 * width, 201)
     drops = -np.diff(np.exp(-(radii**2) / (2 * width**2)))
-    balls = [
-        tg.simulate.Ellipsoid(d, center, r) for d, r in zip(drops, radii[1:] - radii[1] / 2, strict=True)
-    ]
+    balls = [tg.simulate.Ellipsoid(d, center, r) for d, r in zip(drops, radii[1:] - radii[1] / 2, strict=True)]
     x = np.exp(-(distance(A.grid, center) ** 2) / (2 * width**2))
     assert error(A.forward(x), tg.simulate.project_exactly(balls, A.geometry)) < 0.01
 
@@ -113,9 +111,9 @@ def test_slabs_add_up_to_the_whole(name, backend):
     A = projector(name, 6, 15, backend)
     x = noise(A.volume_shape)
     slabs = (
-        tg.Projector(
-            A.geometry, tg.Grid((b - a, 15, 15), offset=((15 - a - b) / 2, 0, 0)), backend=backend
-        ).forward(x[a:b])
+        tg.Projector(A.geometry, tg.Grid((b - a, 15, 15), offset=((15 - a - b) / 2, 0, 0)), backend=backend).forward(
+            x[a:b]
+        )
         for a, b in itertools.pairwise((0, 4, 5, 15))
     )
     assert error(sum(slabs), A.forward(x)) < 1e-5
@@ -124,9 +122,7 @@ def test_slabs_add_up_to_the_whole(name, backend):
 @pytest.mark.parametrize("name", ["parallel", "stack", "curved fan", "cone"])
 def test_coarse_pixels_miss_no_voxel(name, backend):
     geometry = GEOMETRIES[name](turn(8), 6)
-    A = tg.Projector(
-        geometry, tg.Grid((12,) * (len(geometry.detector_shape) + 1), voxel_size=0.25), backend=backend
-    )
+    A = tg.Projector(geometry, tg.Grid((12,) * (len(geometry.detector_shape) + 1), voxel_size=0.25), backend=backend)
     for view in range(2):
         seen = A.subset([view]).adjoint(np.ones((1, *geometry.detector_shape)))
         assert seen.min() > 0.4 * seen.mean()
@@ -163,12 +159,7 @@ AWKWARD = {
 def test_awkward_arrays_give_the_clean_result(form, name, backend):
     A = projector(name, 4, 9, backend)
     x, y = (np.round(9 * np.abs(noise(shape))) for shape in (A.volume_shape, A.projection_shape))
-    for call, clean in (
-        (A.forward, x),
-        (A.adjoint, y),
-        (lambda y: tg.fbp(A, y), y),
-        (lambda y: tg.sirt(A, y, 1), y),
-    ):
+    for call, clean in ((A.forward, x), (A.adjoint, y), (lambda y: tg.fbp(A, y), y), (lambda y: tg.sirt(A, y, 1), y)):
         given = AWKWARD[form](clean.copy())
         result = call(given)
         assert result.dtype == np.float32

@@ -7,8 +7,12 @@ from tomogpu import metrics, simulate
 from tomogpu._version import __version__
 from tomogpu.analytic.dfi import dfi
 from tomogpu.analytic.fbp import fbp
+from tomogpu.discrete.bart import bart
 from tomogpu.discrete.dart import dart
 from tomogpu.discrete.scene import Segmentation
+from tomogpu.discrete.sdart import sdart
+from tomogpu.discrete.segment import segment
+from tomogpu.discrete.tvmin_dart import tvmin_dart
 from tomogpu.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, VectorBeam
 from tomogpu.io.load import load
 from tomogpu.io.scan import Scan
@@ -32,6 +36,7 @@ __all__ = [
     "VectorBeam",
     "__version__",
     "art",
+    "bart",
     "cgls",
     "dart",
     "dfi",
@@ -41,8 +46,11 @@ __all__ = [
     "metrics",
     "reconstruct",
     "sart",
+    "sdart",
+    "segment",
     "simulate",
     "sirt",
     "tsvd",
     "tv",
+    "tvmin_dart",
 ]

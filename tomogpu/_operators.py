@@ -32,9 +32,7 @@ class Operator:
     The unknowns are a volume ``(z, y, x)`` or, after `restrict`, a list of its voxels.
     """
 
-    def __init__(
-        self, backend: Backend, sampling: Sampling, part: tuple["Operator", Voxels] | None = None
-    ) -> None:
+    def __init__(self, backend: Backend, sampling: Sampling, part: tuple["Operator", Voxels] | None = None) -> None:
         self.backend, self.sampling, self._part = backend, sampling, part
         self.x_shape = (len(part[1].flat),) if part else sampling.rays.shape
         self.y_shape = sampling.shape
@@ -87,7 +85,7 @@ class Operator:
 
     def restrict(self, voxels: Array) -> "Operator":
         """Return the columns of some voxels of the volume, given by ascending flat indices."""
-        return Operator(self.backend, self.sampling, (self, Voxels(voxels, self.x_shape)))
+        return Operator(self.backend, self.sampling, (self, Voxels(voxels, self.x_shape, self.y_shape[0])))
 
     def row_sums(self) -> Array:
         """Return each ray's length within the unknowns."""

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def bar(name: str, total: int, unit: str, shown: bool) -> Iterator[Callable[[int], object]]:
+def bar(name: str, total: int | None, unit: str, shown: bool) -> Iterator[Callable[[int], object]]:
     """Give a function that counts work done, on a bar on standard error if `shown`."""
     if not shown:
         yield lambda done: None

@@ -13,9 +13,7 @@ __all__ = ["l1", "linf", "mcc", "misclassified", "projection_error", "relative_e
 def _pair(x: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
     a, b = _checks.frozen_array("x", x), _checks.frozen_array("truth", truth)
     if a.shape != b.shape or not a.size:
-        raise ValueError(
-            f"x and truth must have the same shape and not be empty, but are {a.shape} and {b.shape}"
-        )
+        raise ValueError(f"x and truth must have the same shape and not be empty, but are {a.shape} and {b.shape}")
     return a, b
 
 
@@ -55,12 +53,8 @@ def ssim(x: Any, truth: Any) -> float:
 
     a, b = map(np.squeeze, _pair(x, truth))
     if min(a.shape, default=0) < 11 or not np.ptp(b):
-        raise ValueError(
-            f"ssim needs 11 samples along each axis and a truth that varies, but it is {b.shape}"
-        )
-    return float(
-        structural_similarity(a, b, data_range=np.ptp(b), gaussian_weights=True, use_sample_covariance=False)
-    )
+        raise ValueError(f"ssim needs 11 samples along each axis and a truth that varies, but it is {b.shape}")
+    return float(structural_similarity(a, b, data_range=np.ptp(b), gaussian_weights=True, use_sample_covariance=False))
 
 
 def projection_error(A: Projector, x: Any, y: Any) -> float:
@@ -74,9 +68,7 @@ def _labels(x: Any, truth: Any) -> tuple[np.ndarray, np.ndarray, int]:
     classes, known = np.unique(b, return_inverse=True)
     if len(classes) > 255:
         raise ValueError(f"truth must hold a few labels or levels, but has {len(classes)} different values")
-    if np.all(a == np.round(a)) and np.all(
-        classes == np.round(classes)
-    ):  # labels: one that is absent is wrong
+    if np.all(a == np.round(a)) and np.all(classes == np.round(classes)):  # labels: one that is absent is wrong
         classes = np.union1d(classes, a)
         known = np.searchsorted(classes, b)
     return np.searchsorted((classes[1:] + classes[:-1]) / 2, a).ravel(), known.ravel(), len(classes)

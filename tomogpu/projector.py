@@ -21,9 +21,7 @@ _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
 
 
-def needs(
-    volumes: float, sets: float
-) -> Callable[[Callable[_Parameters, _Result]], Callable[_Parameters, _Result]]:
+def needs(volumes: float, sets: float) -> Callable[[Callable[_Parameters, _Result]], Callable[_Parameters, _Result]]:
     """Mark a function of a projector with the volumes and projection sets that it holds at once.
 
     The function then refuses anything but a projector, and running out of memory says how much it needs.
@@ -75,9 +73,7 @@ class Projector:
 
     def __init__(self, geometry: Geometry, grid: Grid | None = None, *, backend: str = "auto") -> None:
         if not isinstance(geometry, Geometry):
-            raise TypeError(
-                f"geometry must be a beam such as tomogpu.ParallelBeam, not {type(geometry).__name__}"
-            )
+            raise TypeError(f"geometry must be a beam such as tomogpu.ParallelBeam, not {type(geometry).__name__}")
         grid = geometry._default_grid() if grid is None else grid
         if not isinstance(grid, Grid):
             raise TypeError(f"grid must be a tomogpu.Grid, such as Grid((256, 256)), not {grid!r}")
@@ -125,9 +121,7 @@ class Projector:
         volume = self._volume("x", x, check=not arrays.on_device(x))
         if self._mask is not None:
             volume = volume * self._mask
-        return self._deliver(
-            lambda y: self._operator.forward(volume, y), volume, x, out, self.projection_shape
-        )
+        return self._deliver(lambda y: self._operator.forward(volume, y), volume, x, out, self.projection_shape)
 
     @needs(1, 2)
     def adjoint(self, y: Any, out: Any = None) -> Any:
@@ -221,9 +215,7 @@ class Projector:
                 cause = "; its axes look transposed"
             elif array.shape[1:] == wanted[1:]:
                 cause = f"; it has {len(array)} views, but the geometry has {wanted[0]} angles"
-            raise ValueError(
-                f"{name} has shape {array.shape}, but the geometry gives {axes} = {wanted}{cause}"
-            )
+            raise ValueError(f"{name} has shape {array.shape}, but the geometry gives {axes} = {wanted}{cause}")
         array = self._backend.asarray(array)
         if check:
             arrays.check_finite(self._backend, name, array, axes)
@@ -249,12 +241,7 @@ class Projector:
         return arrays.like(self._backend, x.reshape(self.volume_shape), given)
 
     def _deliver(
-        self,
-        apply: Callable[[Array | None], Array],
-        source: Array,
-        given: Any,
-        out: Any,
-        shape: tuple[int, ...],
+        self, apply: Callable[[Array | None], Array], source: Array, given: Any, out: Any, shape: tuple[int, ...]
     ) -> Any:
         """Run `apply`, straight into `out` where its memory allows."""
         if out is None:
@@ -263,16 +250,12 @@ class Projector:
             raise TypeError(f"out must be a NumPy or GPU array, not {type(out).__name__}")
         target, xp = arrays.as_array(self._backend, "out", out), self._backend.xp
         if target.shape != shape or target.dtype != np.float32:
-            raise ValueError(
-                f"out must be float32 of shape {shape}, not {target.dtype} of shape {target.shape}"
-            )
+            raise ValueError(f"out must be float32 of shape {shape}, not {target.dtype} of shape {target.shape}")
         if isinstance(target, np.ndarray) and not target.flags.writeable:
             raise ValueError("out is read-only")
         own = isinstance(target, xp.ndarray) and self._backend.asarray(target) is target
         if own and not xp.may_share_memory(target, source):
-            apply(
-                target if len(shape) == 3 else target[None] if shape is self.volume_shape else target[:, None]
-            )
+            apply(target if len(shape) == 3 else target[None] if shape is self.volume_shape else target[:, None])
         else:
             target[...] = arrays.like(self._backend, apply(None).reshape(shape), target)
         arrays.hand_back(self._backend, given, out)

@@ -9,9 +9,7 @@ from tomogpu.simulate import project_exactly, rasterize, shepp_logan
 
 @pytest.mark.parametrize(("size", "columns", "center"), [(96, 96, None), (95, 130, 52.3)])
 def test_as_good_as_fbp_on_the_head(size, columns, center, backend):
-    A = tg.Projector(
-        tg.ParallelBeam(turn(150, np.pi), columns, center=center), tg.Grid((size, size)), backend=backend
-    )
+    A = tg.Projector(tg.ParallelBeam(turn(150, np.pi), columns, center=center), tg.Grid((size, size)), backend=backend)
     shapes = shepp_logan(A.grid)
     y, truth = project_exactly(shapes, A.geometry), rasterize(shapes, A.grid, samples=3)
     x = tg.dfi(A, y)

@@ -38,12 +38,7 @@ def test_agrees_with_scikit_image():
     A = tg.Projector(tg.ParallelBeam(turn(90, np.pi), 65))
     y = project_exactly(ball(A, 20, 1, (5, 3)), A.geometry)
     inside = distance(A.grid) < 30
-    for ours, theirs in {
-        "ram-lak": "ramp",
-        "shepp-logan": "shepp-logan",
-        "hann": "hann",
-        "cosine": "cosine",
-    }.items():
+    for ours, theirs in {"ram-lak": "ramp", "shepp-logan": "shepp-logan", "hann": "hann", "cosine": "cosine"}.items():
         expected = iradon(y.T, np.rad2deg(A.geometry.angles), filter_name=theirs)
         assert error(tg.fbp(A, y, ours)[inside], expected[inside]) < (1e-4 if theirs == "ramp" else 0.01)
 
@@ -58,11 +53,7 @@ def test_filters():
     assert spread == sorted(spread, reverse=True)
     assert tg.fbp(A, rough, cutoff=0.5).std() < 0.6 * spread[0]
     assert error(tg.fbp(A, y, lambda f: np.cos(np.pi * f / 2), 0.7), tg.fbp(A, y, "cosine", 0.7)) < 1e-6
-    for bad, message in (
-        ({"filter": "ramp"}, "'ram-lak'"),
-        ({"cutoff": 2}, "cutoff"),
-        ({"cutoff": 0}, "cutoff"),
-    ):
+    for bad, message in (({"filter": "ramp"}, "'ram-lak'"), ({"cutoff": 2}, "cutoff"), ({"cutoff": 0}, "cutoff")):
         with pytest.raises(ValueError, match=message):
             tg.fbp(A, y, **bad)
 

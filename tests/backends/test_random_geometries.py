@@ -30,9 +30,7 @@ def setups(draw):
     if kind in ("fan", "curved"):
         narrow = (detector[-1] / 2 + 5) * pose["pixel_size"] < 1.2 * pose["source_detector"]
         return tg.FanBeam(angles, detector, curved=kind == "curved" and narrow, **pose), grid
-    pose |= {"helix": {"pitch": draw(st.floats(-9, 9))}, "rolled": {"roll": draw(st.floats(-2, 2))}}.get(
-        kind, {}
-    )
+    pose |= {"helix": {"pitch": draw(st.floats(-9, 9))}, "rolled": {"roll": draw(st.floats(-2, 2))}}.get(kind, {})
     return tg.ConeBeam(angles, detector, **pose), grid
 
 
@@ -41,9 +39,7 @@ def assert_close(found, expected):
 
 
 @pytest.mark.filterwarnings("ignore:the detector is far off centre")
-@settings(
-    max_examples=60, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
-)
+@settings(max_examples=60, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(setups())
 def test_projections_and_fbp(fast_backend, setup):
     try:

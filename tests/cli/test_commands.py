@@ -1,6 +1,9 @@
+import json
+
 import h5py
 import numpy as np
 import pytest
+import tifffile
 from skimage.io import imread
 
 import tomogpu as tg
@@ -35,6 +38,14 @@ def test_discrete_methods_write_labels_and_print_levels():
     result = run(*f"reconstruct scan.h5 -o x.npy {flags}".split())
     assert "Levels: 0, 0.03" in result.stdout
     assert np.mean(np.load("x.npy") != (TRUTH > 0.015)) < 0.02
+
+
+@pytest.mark.parametrize("method", ["segment", "dart --estimate pdm", "sdart", "tvmin_dart", "bart"])
+def test_estimated_levels_are_recorded(method):
+    run(*f"reconstruct scan.h5 -o x.tif --center 21 --views ::6 --levels 2 --iterations 5 --method {method}".split())
+    with tifffile.TiffFile("x.tif") as file:
+        assert json.loads(file.imagej_metadata["Info"])["levels"] == pytest.approx([0, 0.03], abs=0.001)
+        assert np.mean(file.asarray() != (TRUTH > 0.015)) < 0.02
 
 
 def test_angles_from_a_range_or_a_file():

@@ -38,17 +38,12 @@ def exercise(backend, A):
     backend.combine(x, 0.5, backend.ratio(1.0, backend.dot(y, y)), x)
     backend.residual(y, y, y)
     backend.descend(x, x, x, 0.0, -1, 1)
-    field, free = (
-        backend.asarray(np.zeros((2 + (len(x) > 1), *x.shape))),
-        backend.asarray(np.ones(x.shape), bool),
-    )
-    backend.tv_dual(x, field, np.ones(3), 1.0, backend.asarray(np.ones(x.shape)), True)
+    field, free = (backend.asarray(np.zeros((2 + (len(x) > 1), *x.shape))), backend.asarray(np.ones(x.shape), bool))
+    backend.tv_dual(x, field, np.ones(3), 1.0, True)
+    backend.blur(x, 2.0)
     forces = tuple(backend.asarray(np.zeros(x.shape)) for _ in range(3))
     backend.tv_primal(x, field, np.ones(3), forces, (1, 0.1, -1, 1), free)
-    samples, steps = (
-        backend.asarray(np.ones((3, len(x), 9)), np.complex64),
-        np.array([[0, 1], [1, -1], [1, 0.0]]),
-    )
+    samples, steps = (backend.asarray(np.ones((3, len(x), 9)), np.complex64), np.array([[0, 1], [1, -1], [1, 0.0]]))
     backend.grid_spokes(samples, steps, np.array([9, 9, 9]), (13, 21))
     assert np.isfinite(x.get()).all()
 

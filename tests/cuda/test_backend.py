@@ -37,12 +37,7 @@ def test_gpu_arrays_stay_on_the_gpu(foreign, cupy, device):
     assert A._volume("x", wrap(x)).data.ptr == x.data.ptr
     y = cupy.empty(A.projection_shape, np.float32)
     A.forward(wrap(x), out=wrap(y))
-    results = [
-        A.adjoint(wrap(y)),
-        tg.fbp(A, wrap(y)),
-        tg.sirt(A, wrap(y), 1),
-        tg.dart(A, wrap(y), [0, 1], 1).labels,
-    ]
+    results = [A.adjoint(wrap(y)), tg.fbp(A, wrap(y)), tg.sirt(A, wrap(y), 1), tg.dart(A, wrap(y), [0, 1], 1).labels]
     assert all(isinstance(result, cupy.ndarray) for result in results)
     assert max(device.log.downloads) <= 8
     assert np.array_equal(y.get(), A.forward(x.get()))
@@ -147,9 +142,7 @@ def test_offsets_beyond_2_to_the_31(kind, cupy, device):
         volume[corner] = cupy.asarray(x)
         assert error(huge.forward(volume).get(), small.forward(x)) < 1e-3
     if kind == "cone":
-        voxels = np.ravel_multi_index(
-            np.indices((4, 4, 4)).reshape(3, -1) + np.c_[np.subtract(shape, 4)], shape
-        )
+        voxels = np.ravel_multi_index(np.indices((4, 4, 4)).reshape(3, -1) + np.c_[np.subtract(shape, 4)], shape)
         masked = huge._operator.restrict(cupy.asarray(voxels))
         assert error(masked.forward(cupy.asarray(x.ravel())).get(), small.forward(x)) < 1e-3
         assert error(masked.adjoint(cupy.asarray(y)).get(), small.adjoint(y).ravel()) < 1e-3
@@ -191,15 +184,10 @@ tg.Projector(beam, backend="cuda")
 
 @pytest.mark.parametrize(
     ("setup", "printed", "cause"),
-    [
-        ("sys.modules['cupy'] = None", "cpu cpu 0", "CuPy is not installed"),
-        ("", "cpu cpu 1", "no usable GPU"),
-    ],
+    [("sys.modules['cupy'] = None", "cpu cpu 0", "CuPy is not installed"), ("", "cpu cpu 1", "no usable GPU")],
 )
 def test_without_cupy_or_a_driver(setup, printed, cause):
     environment = os.environ | {"TOMOGPU_BACKEND": "", "CUDA_VISIBLE_DEVICES": ""}
-    done = subprocess.run(
-        [sys.executable, "-c", SCRIPT.format(setup)], env=environment, capture_output=True, text=True
-    )
+    done = subprocess.run([sys.executable, "-c", SCRIPT.format(setup)], env=environment, capture_output=True, text=True)
     assert done.stdout.strip() == printed
     assert cause in done.stderr.splitlines()[-1]

@@ -13,12 +13,7 @@ def test_planted_wrong_arguments_are_caught():
 
     good = cupy.zeros(8, np.float32)
     for grid, block, arguments, message in [
-        (
-            1,
-            8,
-            (good, cupy.zeros(8, np.float64), None, 8),
-            "y of the kernel residual must be a CuPy array of float32",
-        ),
+        (1, 8, (good, cupy.zeros(8, np.float64), None, 8), "y of the kernel residual must be a CuPy array of float32"),
         (1, 8, (good, np.zeros(8, np.float32), None, 8), "not numpy.ndarray"),
         (1, 8, (good, good, None, 8.0), "must be a number of type i64"),
         (1, 8, (good, good, None, 2**63), "does not fit"),
@@ -52,11 +47,7 @@ def test_the_device_poisons_memory_and_refuses_what_it_cannot_run(device):
     for kernel, grid, cause in [
         (cupy.RawKernel(source, "shift"), (1,), "misaligned"),
         (cupy.RawKernel(source, "shift"), (1, 65536), "launch limits"),
-        (
-            cupy.RawKernel('extern "C" __global__ void f(float* x) { atomicAdd(x, 1); }', "f"),
-            (1,),
-            "cannot run",
-        ),
+        (cupy.RawKernel('extern "C" __global__ void f(float* x) { atomicAdd(x, 1); }', "f"), (1,), "cannot run"),
     ]:
         with pytest.raises(cupy.cuda.driver.CUDADriverError):
             kernel(grid, (1,), (x,))

@@ -6,11 +6,7 @@ from tests.support.cases import noise, projector, turn
 from tomogpu import backends
 from tomogpu.simulate import Ellipsoid, rasterize
 
-PART = [
-    Ellipsoid(0.5, (0, 0), (20, 16), 0.3),
-    Ellipsoid(-0.5, (-8, 2), (4, 6)),
-    Ellipsoid(0.5, (7, -3), (5, 4)),
-]
+PART = [Ellipsoid(0.5, (0, 0), (20, 16), 0.3), Ellipsoid(-0.5, (-8, 2), (4, 6)), Ellipsoid(0.5, (7, -3), (5, 4))]
 
 
 @pytest.fixture
@@ -22,11 +18,7 @@ def case(backend):
 
 @pytest.mark.parametrize(
     "options",
-    [
-        {},
-        {"solver": "sirt", "inner_iterations": 15, "neighbours": 4},
-        {"solver": "cgls", "smoothing": "gaussian"},
-    ],
+    [{}, {"solver": "sirt", "inner_iterations": 15, "neighbours": 4}, {"solver": "cgls", "smoothing": "gaussian"}],
 )
 def test_beats_thresholded_sirt(case, options):
     A, y, truth = case
@@ -88,6 +80,7 @@ def test_steps_agree_with_the_reference(shape, diagonal, fast_backend):
         steps = (
             labels,
             backend.unlike(labels, diagonal, 2**32 - 5, 0.3),
+            backend.blur(backend.asarray(x), 1.5),
             backend.smooth(backend.asarray(x), voxels, taps),
         )
         results.append([backend.to_host(step) for step in steps])

@@ -15,10 +15,7 @@ import sys
 
 def _has_gpu():
     try:
-        driver, count = (
-            ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"),
-            ctypes.c_int(),
-        )
+        driver, count = (ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"), ctypes.c_int())
     except OSError:
         return False
     return driver.cuInit(0) == 0 and driver.cuDeviceGetCount(ctypes.byref(count)) == 0 and count.value > 0

@@ -76,9 +76,7 @@ class Device:
     def _hook(self):
         from cuda.bindings import cydriver, cyruntime
 
-        get_name = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object)(
-            ("PyCapsule_GetName", ctypes.pythonapi)
-        )
+        get_name = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
         new = ctypes.PYFUNCTYPE(ctypes.py_object, *[ctypes.c_void_p] * 3)(("PyCapsule_New", ctypes.pythonapi))
         for table in (cyruntime.__pyx_capi__, cydriver.__pyx_capi__):
             for name, capsule in list(table.items()):
@@ -162,9 +160,7 @@ class Device:
     def cudaPointerGetAttributes(self, out, address):
         device = self.memory.device_of(address)
         fields = (0, 0, 0, 0) if device is None else (2, device, address, 0)
-        for kind, offset, value in zip(
-            [ctypes.c_int] * 2 + [ctypes.c_uint64] * 2, (0, 4, 8, 16), fields, strict=True
-        ):
+        for kind, offset, value in zip([ctypes.c_int] * 2 + [ctypes.c_uint64] * 2, (0, 4, 8, 16), fields, strict=True):
             _put(kind, out + offset, value)
 
     def cudaMemcpy(self, target, source, size, *_):
@@ -210,11 +206,7 @@ class Device:
 
     def cuLaunchKernel(self, function, *rest):
         library, device, name = self._functions[function]
-        grid, block, (_, stream, arguments, _) = (
-            list(map(_int, rest[:3])),
-            list(map(_int, rest[3:6])),
-            rest[6:],
-        )
+        grid, block, (_, stream, arguments, _) = (list(map(_int, rest[:3])), list(map(_int, rest[3:6])), rest[6:])
         fits = all(0 < n <= limit for n, limit in zip(grid + block, _MAX_GRID + _MAX_BLOCK, strict=True))
         if not fits or math.prod(block) > library.module.max_threads[name]:
             raise ValueError(f"{name} exceeds the launch limits with {grid} blocks of {block} threads")

@@ -125,9 +125,7 @@ class Instruction:
         return f"{{ {self.pointer(self.operands[1])} {old} {self.result('old')} }}"
 
     def op_cvta(self):
-        shift = ("- (u64)shared" if "to" in self.modifiers else "+ (u64)shared") * (
-            "shared" in self.modifiers
-        )
+        shift = ("- (u64)shared" if "to" in self.modifiers else "+ (u64)shared") * ("shared" in self.modifiers)
         return self.result(f"{self.sources()[0]} {shift}")
 
     def op_mov(self):
@@ -137,12 +135,8 @@ class Instruction:
             return self.result(self.read(source))
         size = bits(self.type) // len(parts)
         if "{" in target:
-            return "".join(
-                self.write(p, f"{self.read(source)} >> {i * size}", f"u{size}") for i, p in enumerate(parts)
-            )
-        return self.result(
-            " | ".join(f"(u64){self.read(p, f'u{size}')} << {i * size}" for i, p in enumerate(parts))
-        )
+            return "".join(self.write(p, f"{self.read(source)} >> {i * size}", f"u{size}") for i, p in enumerate(parts))
+        return self.result(" | ".join(f"(u64){self.read(p, f'u{size}')} << {i * size}" for i, p in enumerate(parts)))
 
     # Control
 
@@ -178,9 +172,7 @@ class Instruction:
 
     def binary(self):
         a, b = self.sources()
-        return self.result(
-            f"sum_down({a}, {b})" if "rm" in self.modifiers else f"{a} {_BINARY[self.opcode]} {b}"
-        )
+        return self.result(f"sum_down({a}, {b})" if "rm" in self.modifiers else f"{a} {_BINARY[self.opcode]} {b}")
 
     def op_mul(self):
         if self.is_float:
@@ -190,18 +182,14 @@ class Instruction:
         wide = "u64" if size < 64 or "hi" not in self.modifiers else "unsigned " * (not signed) + "__int128"
         value = f"({wide}){self.read(self.operands[1])} * ({wide}){self.read(self.operands[2])}"
         value = f"(({value}) >> {size})" if "hi" in self.modifiers else value
-        return self.result(
-            f"{value} + {self.read(self.operands[3], kind)}" if self.opcode == "mad" else value, kind
-        )
+        return self.result(f"{value} + {self.read(self.operands[3], kind)}" if self.opcode == "mad" else value, kind)
 
     def op_mad(self):
         return self.op_fma() if self.is_float else self.op_mul()
 
     def op_fma(self):
         a, b, c = self.sources()
-        return self.result(
-            f"sum_down((f64){a} * {b}, {c})" if "rm" in self.modifiers else self.builtin("fma", a, b, c)
-        )
+        return self.result(f"sum_down((f64){a} * {b}, {c})" if "rm" in self.modifiers else self.builtin("fma", a, b, c))
 
     def op_div(self):
         a, b = self.sources()
@@ -255,10 +243,7 @@ class Instruction:
 
     def op_bfi(self):
         start, length = (self.read(operand, "u8") for operand in self.operands[3:])
-        field, mask = (
-            f"(u64){self.read(self.operands[1])} << {start}",
-            f"(((1ULL << {length}) - 1) << {start})",
-        )
+        field, mask = (f"(u64){self.read(self.operands[1])} << {start}", f"(((1ULL << {length}) - 1) << {start})")
         return self.result(f"({self.read(self.operands[2])} & ~{mask}) | ({field} & {mask})")
 
     def op_bfe(self):

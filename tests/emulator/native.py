@@ -15,16 +15,7 @@ CACHE = Path(tempfile.gettempdir()) / f"tomogpu-emulator-{os.getuid()}"
 SANITIZE = "libasan" in os.environ.get("LD_PRELOAD", "")
 """In a process that has AddressSanitizer preloaded, the kernels are compiled with it."""
 
-_FLAGS = [
-    "-O1",
-    "-w",
-    "-shared",
-    "-fPIC",
-    "-fwrapv",
-    "-fno-strict-aliasing",
-    "-ffp-contract=off",
-    "-fno-math-errno",
-]
+_FLAGS = ["-O1", "-w", "-shared", "-fPIC", "-fwrapv", "-fno-strict-aliasing", "-ffp-contract=off", "-fno-math-errno"]
 _FLAGS += ["-march=native"] * (platform.machine() == "x86_64") + ["-fsanitize=address"] * SANITIZE
 
 
@@ -39,9 +30,7 @@ class Library:
             partial = path.with_suffix(f".{os.getpid()}")
             environment = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
             command = ["gcc", *_FLAGS, f"-I{HERE}", "-x", "c", "-", "-lm", "-o", partial]
-            done = subprocess.run(
-                command, input=self.module.source, text=True, capture_output=True, env=environment
-            )
+            done = subprocess.run(command, input=self.module.source, text=True, capture_output=True, env=environment)
             if done.returncode:
                 raise RuntimeError(f"gcc cannot compile a translated kernel:\n{done.stderr[:2000]}")
             partial.replace(path)

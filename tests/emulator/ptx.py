@@ -38,9 +38,7 @@ def _kernel(name, parameters, body, symbols):
     scope, fields = Scope(symbols, resumable=bool(re.search(r"\b(bar|shfl)\.", body))), []
     for space, alignment, kind, variable, count, _ in re.findall(_VARIABLE, body):
         if space == "local":
-            fields.append(
-                f"u8 {variable}[{int(count or 1) * bits(kind) // 8}] __attribute__((aligned({alignment})));"
-            )
+            fields.append(f"u8 {variable}[{int(count or 1) * bits(kind) // 8}] __attribute__((aligned({alignment})));")
             symbols[variable] = f"(u64){scope.name(variable)}"
     body = re.sub(rf"{_VARIABLE}|\.pragma[^;]*;", "", body)
 
@@ -79,9 +77,7 @@ def _kernel(name, parameters, body, symbols):
 def translate(ptx):
     ptx = re.sub(r"//.*", "", ptx)
     if re.search(r"\.func\b|\.extern \.shared", ptx):
-        raise NotImplementedError(
-            "the emulated device runs neither device function calls nor dynamic shared memory"
-        )
+        raise NotImplementedError("the emulated device runs neither device function calls nor dynamic shared memory")
     parts, symbols, shared, max_threads = ['#include "runtime.h"'], {}, 0, {}
     for space, alignment, kind, name, count, values in re.findall(_VARIABLE, ptx):
         if space == "shared":
@@ -91,9 +87,7 @@ def translate(ptx):
             storage = f"static {c_type(kind)} {name}[{count or 1}] __attribute__((aligned({alignment})))"
             parts.append(f"{storage} = {{{values.strip('{}') or 0}}};")
             symbols[name] = f"(u64){name}"
-    for name, parameters, limits, body in re.findall(
-        r"\.entry (\w+)\((.*?)\)([^{]*)\{(.*?)\n\}\s*?\n", ptx, re.DOTALL
-    ):
+    for name, parameters, limits, body in re.findall(r"\.entry (\w+)\((.*?)\)([^{]*)\{(.*?)\n\}\s*?\n", ptx, re.DOTALL):
         parts.append(_kernel(name, parameters, body, symbols))
         max_threads[name] = int((re.findall(r"\.maxntid (\d+)", limits) or [1024])[0])
     return Module("\n".join(parts), max_threads, shared)

@@ -42,8 +42,7 @@ def test_degrees_are_noticed(angles):
 
 
 @pytest.mark.parametrize(
-    "angles",
-    [turn(90, start=np.deg2rad(16740)), turn(500, 10 * np.pi), np.arange(200) * np.deg2rad(111.246)],
+    "angles", [turn(90, start=np.deg2rad(16740)), turn(500, 10 * np.pi), np.arange(200) * np.deg2rad(111.246)]
 )
 def test_large_radians_are_not_taken_for_degrees(angles):
     assert np.array_equal(tg.ParallelBeam(angles, 8).angles, angles)

@@ -9,9 +9,7 @@ from tests.support.files import run
 
 
 def test_the_tooth_is_sharpest_at_its_centre(data, tmp_path):
-    assert (
-        run("reconstruct", data / "tooth/tooth.h5", "--center", 296, "-o", tmp_path / "x.tif").exit_code == 0
-    )
+    assert run("reconstruct", data / "tooth/tooth.h5", "--center", 296, "-o", tmp_path / "x.tif").exit_code == 0
     x = tifffile.imread(tmp_path / "x.tif")
     assert x.shape == (2, 640, 640)
     # A wrong centre smears each edge into arcs, which undershoot zero.
@@ -27,9 +25,7 @@ def test_a_helsinki_scan_matches_its_truth(data, tmp_path):
     assert np.corrcoef((x > threshold_otsu(x)).ravel(), truth.ravel())[0, 1] >= 0.99
 
 
-@pytest.mark.parametrize(
-    ("name", "views"), [("ta_subsample73.mat", 61), ("htc2022_ta_sparse_example.mat", 121)]
-)
+@pytest.mark.parametrize(("name", "views"), [("ta_subsample73.mat", 61), ("htc2022_ta_sparse_example.mat", 121)])
 def test_both_matlab_forms(data, name, views):
     scan = tg.load(data / "htc2022" / name)
     assert scan.projections.shape == (views, 560)

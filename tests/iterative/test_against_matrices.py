@@ -33,9 +33,7 @@ def test_sirt(case):
     free, x = mask.ravel(), start.ravel().astype(float)
     for _ in range(5):
         rest = y - matrix[:, ~free] @ x[~free]
-        x[free] = np.clip(
-            x[free] + 1.4 * normalised_step(matrix[:, free], x[free], rest, weights.ravel()), 0.2, 1.5
-        )
+        x[free] = np.clip(x[free] + 1.4 * normalised_step(matrix[:, free], x[free], rest, weights.ravel()), 0.2, 1.5)
     found = tg.sirt(A, data, 5, relaxation=1.4, x0=start, bounds=(0.2, 1.5), mask=mask, weights=weights)
     assert error(found.ravel(), x) < 1e-4
 
@@ -74,9 +72,7 @@ def test_cgls_with_a_tikhonov_term(case):
 def test_cgls_with_bounds(case):
     A, matrix, y, data = case
     n = matrix.shape[1]
-    expected = scipy.optimize.lsq_linear(
-        np.r_[matrix, np.eye(n)], np.r_[y, np.zeros(n)], (0.3, 1.2), tol=1e-12
-    ).x
+    expected = scipy.optimize.lsq_linear(np.r_[matrix, np.eye(n)], np.r_[y, np.zeros(n)], (0.3, 1.2), tol=1e-12).x
     assert error(tg.cgls(A, data, 80, tikhonov=1, bounds=(0.3, 1.2)).ravel(), expected) < 1e-3
 
 
@@ -98,9 +94,7 @@ def kaczmarz(matrix, y, passes, relaxation, side=1):
 @pytest.mark.filterwarnings("ignore:ART takes one ray")
 @pytest.mark.parametrize("side", [1.3, 0.5])
 def test_art(case, side):
-    A = tg.Projector(
-        case[0].geometry, tg.Grid(case[0].volume_shape, voxel_size=side), backend=case[0].backend
-    )
+    A = tg.Projector(case[0].geometry, tg.Grid(case[0].volume_shape, voxel_size=side), backend=case[0].backend)
     matrix = dense(A)
     y = matrix @ np.abs(noise(matrix.shape[1]))
     found = tg.art(A, y.reshape(A.projection_shape), 2, order="sequential", relaxation=0.8)
@@ -114,9 +108,7 @@ def test_art_has_the_intersection_lengths_of_astra(weighting, name):
     A = tg.Projector(GEOMETRIES[name](turn(11, start=0.1), 8), tg.Grid((10, 10)))
     kind = ("parallel", 1.0) if name == "parallel" else ("fanflat", 1.5)
     beam = astra.create_proj_geom(*kind, 8, A.geometry.angles, *(24, 12) * (name == "fan"))
-    peer = astra.create_projector(
-        "line" if name == "parallel" else "line_fanflat", beam, astra.create_vol_geom(10, 10)
-    )
+    peer = astra.create_projector("line" if name == "parallel" else "line_fanflat", beam, astra.create_vol_geom(10, 10))
     matrix = astra.matrix.get(astra.projector.matrix(peer)).toarray().astype(float)
     if weighting == "binary":
         matrix = (matrix > 0) * (matrix.sum(axis=1) / (matrix > 0).sum(axis=1))[:, None]
@@ -135,9 +127,7 @@ def test_sart_with_a_hamming_window(backend):
     A, t = tg.Projector(tg.ParallelBeam([0.4], 12), backend=backend), 0.4
     (y, x), data = A.grid.coordinates(), np.abs(noise((1, 12)))
     along, side = y * np.cos(t) - x * np.sin(t), x * np.cos(t) + y * np.sin(t)
-    window = 0.54 + 0.46 * np.cos(
-        np.pi * np.minimum(np.abs(along) / np.sqrt(np.maximum(36 - side**2, 1e-9)), 1)
-    )
+    window = 0.54 + 0.46 * np.cos(np.pi * np.minimum(np.abs(along) / np.sqrt(np.maximum(36 - side**2, 1e-9)), 1))
     assert error(tg.sart(A, data, 1, window="hamming"), window * tg.sart(A, data, 1)) < 1e-4
 
 
@@ -157,10 +147,7 @@ def test_tv_reaches_the_minimum_of_a_general_solver(case, isotropic):
     shape, weights, weight = A.volume_shape, np.abs(noise(data.shape, 2)) + 0.5, 2.0
     units, w = np.eye(matrix.shape[1]).reshape(-1, *shape), weights.ravel()
     differences = np.array(
-        [
-            np.diff(units, axis=a, append=units.take([-1], a)).reshape(len(units), -1).T
-            for a in range(1, units.ndim)
-        ]
+        [np.diff(units, axis=a, append=units.take([-1], a)).reshape(len(units), -1).T for a in range(1, units.ndim)]
     )
 
     def cost(x, smoothing=0.0):
@@ -175,8 +162,6 @@ def test_tv_reaches_the_minimum_of_a_general_solver(case, isotropic):
         best = scipy.optimize.minimize(
             cost, best, (smoothing,), jac=True, bounds=[(0.3, 1.4)] * len(best), options=options
         ).x
-    found = tg.tv(
-        A, data, 250, weight=weight, isotropic=isotropic, subsets=3, bounds=(0.3, 1.4), weights=weights
-    )
+    found = tg.tv(A, data, 250, weight=weight, isotropic=isotropic, subsets=3, bounds=(0.3, 1.4), weights=weights)
     assert cost(found.ravel())[0] == pytest.approx(cost(best)[0], rel=1e-4)
     assert error(found.ravel(), best) < 2e-3

@@ -8,9 +8,7 @@ from tests.support.cases import error, noise, projector
 
 pytestmark = pytest.mark.filterwarnings("ignore:ART takes one ray")
 METHODS = [tg.sirt, tg.sart, tg.cgls, tg.landweber, tg.art, partial(tg.tv, weight=0.05)]
-every_method = pytest.mark.parametrize(
-    "method", METHODS, ids=lambda method: getattr(method, "__name__", "tv")
-)
+every_method = pytest.mark.parametrize("method", METHODS, ids=lambda method: getattr(method, "__name__", "tv"))
 
 
 @pytest.fixture
@@ -123,10 +121,6 @@ def test_sart_orders():
     for order in ("golden", "strided", "random"):
         assert misfit(order=order) < 0.3 * misfit(order="sequential")
     assert misfit(order="random", seed=1) == misfit(order="random", seed=1) != misfit(order="random", seed=2)
-    for options, message in (
-        ({"order": [0, 0]}, "once"),
-        ({"subsets": 62}, "at most"),
-        ({"relaxation": 2}, "below 2"),
-    ):
+    for options, message in (({"order": [0, 0]}, "once"), ({"subsets": 62}, "at most"), ({"relaxation": 2}, "below 2")):
         with pytest.raises(ValueError, match=message):
             misfit(**options)

@@ -20,9 +20,7 @@ def test_flats_darks_and_log(scan, backend):
 
 def test_selections(scan):
     whole = tg.reconstruct(scan, center=21)
-    assert (
-        error(tg.reconstruct(scan, center=21, slices=slice(1, 3), size=20), whole[1:3, 10:30, 10:30]) < 1e-4
-    )
+    assert error(tg.reconstruct(scan, center=21, slices=slice(1, 3), size=20), whole[1:3, 10:30, 10:30]) < 1e-4
     assert error(tg.reconstruct(scan, center=21, views=slice(0, None, 2)), TRUTH) < 0.1
     coarse = tg.reconstruct(scan, center=21, voxel_size=2, slices=slice(1, 2))
     assert coarse.shape == (1, 20, 20)
@@ -87,6 +85,4 @@ def test_a_slab_records_its_place_in_any_unit(pixel, tmp_path):
     scan = tg.Scan(projections=np.ones((60, 8, 6)), geometry=beam, logged=True, unit="µm")
     tg.reconstruct(scan, out=tmp_path / "x.tif", slices=slice(0, 2))
     with tifffile.TiffFile(tmp_path / "x.tif") as file:
-        assert json.loads(file.imagej_metadata["Info"])["offset"] == pytest.approx(
-            [3 * pixel, 0, 0], rel=1e-6, abs=0
-        )
+        assert json.loads(file.imagej_metadata["Info"])["offset"] == pytest.approx([3 * pixel, 0, 0], rel=1e-6, abs=0)

@@ -16,11 +16,7 @@ def test_chords_of_a_turned_ellipse():
 def test_a_cone_ray_through_a_ball():
     beam = tg.ConeBeam([0.0], (3, 3), source_axis=40, source_detector=80, pixel_size=8)
     # The top right pixel's ray passes through (4, 0, 4).
-    assert project_exactly([Ellipsoid(1, (4, 0, 4), 1.5)], beam)[0].tolist() == [
-        [0, 0, 3],
-        [0, 0, 0],
-        [0, 0, 0],
-    ]
+    assert project_exactly([Ellipsoid(1, (4, 0, 4), 1.5)], beam)[0].tolist() == [[0, 0, 3], [0, 0, 0], [0, 0, 0]]
 
 
 def test_rasterized_volume_and_place():

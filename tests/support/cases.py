@@ -36,9 +36,7 @@ GEOMETRIES = {
     "curved fan": lambda t, n: tg.FanBeam(t, n, curved=True, center=n / 2 - 1.2, **_divergent(n)),
     "fan stack": lambda t, n: tg.FanBeam(t, (n, n), **_divergent(n)),
     "cone": lambda t, n: tg.ConeBeam(t, (n, n), **_divergent(n)),
-    "cone off centre": lambda t, n: tg.ConeBeam(
-        t, (n, n), center=n / 2 + 0.7, center_row=n / 2, **_divergent(n)
-    ),
+    "cone off centre": lambda t, n: tg.ConeBeam(t, (n, n), center=n / 2 + 0.7, center_row=n / 2, **_divergent(n)),
     "rolled cone": lambda t, n: tg.ConeBeam(t, (n, n), roll=0.08, **_divergent(n)),
     "helix": lambda t, n: tg.ConeBeam(2 * (t - np.pi), (n, n), pitch=n / 4, **_divergent(n)),
     "flat vectors": lambda t, n: wobbling(t, n, parallel=False, flat=True),

@@ -39,9 +39,7 @@ def dfi(
     """
     backend, poses, grid = A._backend, A.geometry._poses(), as_volume(A.grid)
     if not (poses.parallel and poses.planar):
-        raise ValueError(
-            f"dfi needs parallel rays within each slice, unlike this {type(A.geometry).__name__}; use fbp"
-        )
+        raise ValueError(f"dfi needs parallel rays within each slice, unlike this {type(A.geometry).__name__}; use fbp")
     data = rows_at_slices(A, A._projections("y", y))
     gridding = _Gridding(backend, Plan(backend, poses, grid, filter, cutoff), grid.shape[1:])
     out = backend.xp.empty(grid.shape, np.float32)
@@ -111,18 +109,14 @@ class _Gridding:
     def invert(self, y: Array, out: Array) -> None:
         """Reconstruct the rows of `y` into the slices of `out`."""
         backend, (slices, ny, nx) = self._backend, out.shape
-        grid = backend.grid_spokes(
-            self._samples(y), self._steps, self._counts, (self._x.cells, self._y.cells)
-        )
+        grid = backend.grid_spokes(self._samples(y), self._steps, self._counts, (self._x.cells, self._y.cells))
         mixed = backend.xp.empty((slices, ny, self._x.cells), np.complex64)
 
         def along_y(part: slice) -> None:
             lines = grid[:, part]
             lines *= self._y.shift
             lines[..., :_SPARE] += lines[..., -_SPARE:]
-            mixed[..., part] = (backend.fft.ifft(lines[..., :-_SPARE])[..., :ny] * self._row_gain).swapaxes(
-                1, 2
-            )
+            mixed[..., part] = (backend.fft.ifft(lines[..., :-_SPARE])[..., :ny] * self._row_gain).swapaxes(1, 2)
 
         def along_x(part: slice) -> None:
             lines = mixed[:, part]

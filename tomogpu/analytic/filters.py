@@ -35,9 +35,7 @@ def window(filter: Filter, cutoff: float, frequency: np.ndarray) -> np.ndarray:
     shape = filter if callable(filter) else WINDOWS[_checks.choice("filter", filter, NAMES)]
     values = _checks.frozen_array("the filter's result", shape(share[passed]))
     if values.shape not in ((), share[passed].shape):
-        raise ValueError(
-            f"filter must return one value per frequency, {share[passed].shape}, not {values.shape}"
-        )
+        raise ValueError(f"filter must return one value per frequency, {share[passed].shape}, not {values.shape}")
     result = np.zeros(share.shape)
     result[passed] = values
     return result

@@ -28,9 +28,7 @@ def rows_at_slices(A: Projector, y: Array) -> Array:
 class Plan:
     """The weights, filter and matrices of one circular scan. Views can be added in any order."""
 
-    def __init__(
-        self, backend: Backend, measured: Poses, grid: Grid, filter: filters.Filter, cutoff: float
-    ) -> None:
+    def __init__(self, backend: Backend, measured: Poses, grid: Grid, filter: filters.Filter, cutoff: float) -> None:
         import scipy.fft
 
         poses = straight_poses(measured)
@@ -55,9 +53,7 @@ class Plan:
         self._kept = slice(self._lead + first, self._lead + stop)
         self._fade = backend.asarray(np.cos(np.linspace(0, np.pi / 2, fade + 2)[1:-1]) ** 2)
         spectrum = filters.window(filter, cutoff, np.linspace(0, 1, self.length // 2 + 1))
-        self._spectrum = backend.asarray(
-            spectrum if filters.is_plain(filter) else spectrum * filters.ramp(self.length)
-        )
+        self._spectrum = backend.asarray(spectrum if filters.is_plain(filter) else spectrum * filters.ramp(self.length))
 
     def _weigh_rays(self, poses: Poses, plain: bool) -> None:
         """Set the factors that make the weight of a ray ``weights / sqrt(flat + steep)``."""
@@ -65,9 +61,7 @@ class Plan:
         width = np.linalg.norm(poses.column_step, axis=1)
         self._flat = self._steep = None
         if poses.parallel:
-            pitch = np.abs(np.cross(poses.column_step, poses.source)[:, 2]) / np.linalg.norm(
-                poses.source, axis=1
-            )
+            pitch = np.abs(np.cross(poses.column_step, poses.source)[:, 2]) / np.linalg.norm(poses.source, axis=1)
             weights = weights / pitch[:, None]
         else:
             # A ray's weight is the source's speed across it, over the detector's distance and pitch.
@@ -78,13 +72,8 @@ class Plan:
             if poses.planar:
                 weights = weights / np.sqrt(flat)
             else:
-                z = poses.central[:, 2:] + poses.row_step[:, 2:] * (
-                    np.arange(poses.rows) - (poses.rows - 1) / 2
-                )
-                self._flat, self._steep = (
-                    asarray(flat[:, None]),
-                    asarray((z / distance[:, None])[..., None] ** 2),
-                )
+                z = poses.central[:, 2:] + poses.row_step[:, 2:] * (np.arange(poses.rows) - (poses.rows - 1) / 2)
+                self._flat, self._steep = (asarray(flat[:, None]), asarray((z / distance[:, None])[..., None] ** 2))
         self._weights = asarray((weights * (poses.pixel_at_origin()[1] if plain else 1))[:, None])
 
     @property
@@ -99,9 +88,7 @@ class Plan:
             y = self._straighten(y, views)
         weights = xp.take(self._weights, index, axis=0)
         if self._flat is not None:
-            weights = weights / xp.sqrt(
-                xp.take(self._flat, index, axis=0) + xp.take(self._steep, index, axis=0)
-            )
+            weights = weights / xp.sqrt(xp.take(self._flat, index, axis=0) + xp.take(self._steep, index, axis=0))
         rows = xp.zeros((*y.shape[:2], self.length), np.float32)
         start, stop, fade = self._lead, self._lead + y.shape[2], len(self._fade)
         xp.multiply(y, weights, out=rows[..., start:stop])

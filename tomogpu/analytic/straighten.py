@@ -38,9 +38,7 @@ def straight_poses(poses: Poses) -> Poses:
         steps, sizes = steps[::-1], sizes[::-1]
     height, width = (np.linalg.norm(step, axis=1, keepdims=True) for step in steps)
     across = _unit(np.cross(normal, (0, 0, 1)))
-    return replace(
-        poses, column_step=width * across, row_step=height * (0, 0, -1), rows=sizes[0], columns=sizes[1]
-    )
+    return replace(poses, column_step=width * across, row_step=height * (0, 0, -1), rows=sizes[0], columns=sizes[1])
 
 
 def _cubic_taps(position: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -58,9 +56,7 @@ class Straightener:
     def __init__(self, backend: Backend, measured: Poses, straight: Poses) -> None:
         self._backend, self._measured, self._straight = backend, measured, straight
         columns = [straight.column_step, straight.row_step, straight.middle]
-        frame = np.concatenate(
-            [np.stack(columns, axis=2), np.tile((0, 0, 1), (len(straight.middle), 1, 1))], axis=1
-        )
+        frame = np.concatenate([np.stack(columns, axis=2), np.tile((0, 0, 1), (len(straight.middle), 1, 1))], axis=1)
         self._maps = measured.to_detector() @ frame
         self._shared = self._taps(0) if np.allclose(self._maps, self._maps[0], rtol=0, atol=1e-7) else None
 
@@ -70,9 +66,7 @@ class Straightener:
         column = np.arange(straight.columns) - (straight.columns - 1) / 2
         middle = (measured.columns - 1) / 2
         if measured.bend:
-            index, weight = _cubic_taps(
-                np.arctan(column * measured.bend) / measured.bend + middle, measured.columns
-            )
+            index, weight = _cubic_taps(np.arctan(column * measured.bend) / measured.bend + middle, measured.columns)
         else:
             row = np.arange(straight.rows)[:, None] - (straight.rows - 1) / 2
             u, v, w = (m[0] * column + m[1] * row + m[2] for m in self._maps[view])

@@ -98,9 +98,7 @@ def ray_weights(poses: Poses) -> np.ndarray:
             "the detector is far off centre, but the views do not cover a full turn: the image is right only "
             "within the reach of the detector's short side"
         )
-    if poses.parallel and (
-        detector is None or (len(scanned) == 1 and scanned[0][1] <= np.pi + 1.5 * arc.max())
-    ):
+    if poses.parallel and (detector is None or (len(scanned) == 1 and scanned[0][1] <= np.pi + 1.5 * arc.max())):
         return np.broadcast_to(arcs(angles, np.pi)[0][:, None], side.shape)
 
     own, opposite = detector or (np.ones(side.shape), np.ones(side.shape))

@@ -35,9 +35,7 @@ def as_array(backend: Backend, name: str, value: Any) -> Any:
     else:
         array = np.asarray(value)
     if array.dtype.kind not in "buif":
-        raise TypeError(
-            f"{name} must be an array of real numbers, not {type(value).__name__} of {array.dtype}"
-        )
+        raise TypeError(f"{name} must be an array of real numbers, not {type(value).__name__} of {array.dtype}")
     return array
 
 

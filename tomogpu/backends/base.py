@@ -37,6 +37,8 @@ class Voxels:
     flat: Array
     """Their flat indices, ascending, as int64."""
     shape: tuple[int, ...]
+    views: int
+    """The views of the whole scan, in all of which they will be projected."""
 
     @property
     def share(self) -> float:
@@ -121,9 +123,7 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def grid_spokes(
-        self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]
-    ) -> Array:
+    def grid_spokes(self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]) -> Array:
         """Spread complex samples ``(view, slice, k)`` onto one grid of `shape` per slice.
 
         Sample k, below ``counts[view]``, lies at ``k * steps[view]`` from the cell ``(2, shape[1] // 2)``,
@@ -152,10 +152,8 @@ class Backend(ABC):
         """Set ``x = clip(x + step * scale * g, low, high)``."""
 
     @abstractmethod
-    def tv_dual(
-        self, x: Array, field: Array, steps: np.ndarray, limit: float, limits: Array | None, isotropic: bool
-    ) -> None:
-        """Add x's forward differences, times one step per axis, to `field`; shrink it to ``limit * limits``.
+    def tv_dual(self, x: Array, field: Array, steps: np.ndarray, limit: float, isotropic: bool) -> None:
+        """Add x's forward differences, times one step per axis, to `field`; shrink it to `limit`.
 
         The field is ``(axis, z, y, x)``, without the axis z for a single slice. It is shrunk as a
         vector if `isotropic`, else component by component.
@@ -196,3 +194,16 @@ class Backend(ABC):
 
         The volume's edge values continue beyond it.
         """
+
+    @abstractmethod
+    def convolve(self, x: Array, taps: np.ndarray, axis: int) -> Array:
+        """Return `x` convolved along an axis with an odd number of symmetric taps. Edge values continue."""
+
+    def blur(self, x: Array, sigma: float | tuple[float, ...]) -> Array:
+        """Return `x` smoothed by a Gaussian, of one width in samples or one per axis; it may be `x` itself."""
+        for axis, width in enumerate(np.broadcast_to(sigma, x.ndim)):
+            if width > 0.25 and x.shape[axis] > 1:
+                radius = math.ceil(2.5 * width)
+                taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
+                x = self.convolve(x, taps / taps.sum(), axis)
+        return x

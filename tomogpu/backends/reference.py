@@ -104,9 +104,7 @@ class NumpyBackend(Backend):
             total += scipy.ndimage.map_coordinates(view, at, np.float64, order=1, mode="grid-constant") / w**2
         out += total
 
-    def grid_spokes(
-        self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]
-    ) -> Array:
+    def grid_spokes(self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]) -> Array:
         grid = np.zeros((samples.shape[1], *shape), complex)
         for spoke, step, count in zip(samples, steps, counts, strict=True):
             a, b = np.outer(step, np.arange(count)) + np.array([[2], [shape[1] // 2]])
@@ -130,14 +128,11 @@ class NumpyBackend(Backend):
     def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
         np.clip(x + step * (g if scale is None else scale * g), low, high, out=x)
 
-    def tv_dual(
-        self, x: Array, field: Array, steps: np.ndarray, limit: float, limits: Array | None, isotropic: bool
-    ) -> None:
+    def tv_dual(self, x: Array, field: Array, steps: np.ndarray, limit: float, isotropic: bool) -> None:
         for axis in range(-len(field), 0):
             field[axis] += steps[axis] * np.diff(x, axis=axis, append=x.take([-1], axis=axis))
-        bound = limit * (1 if limits is None else limits)
         length = np.linalg.norm(field, axis=0) if isotropic else np.abs(field)
-        field *= np.divide(bound, length, out=np.ones_like(length), where=length > bound)
+        field *= np.divide(limit, length, out=np.ones_like(length), where=length > limit)
 
     def tv_primal(
         self,
@@ -149,9 +144,7 @@ class NumpyBackend(Backend):
         free: Array | None,
     ) -> None:
         (push, pull, change), (ahead, step, low, high) = forces, numbers
-        divergence = sum(
-            scales[axis] * np.diff(field[axis], axis=axis, prepend=0) for axis in range(-len(field), 0)
-        )
+        divergence = sum(scales[axis] * np.diff(field[axis], axis=axis, prepend=0) for axis in range(-len(field), 0))
         pull += change
         moved = np.clip(x + step * (pull + ahead * change + 2 * divergence - push), low, high)
         x[...], push[...] = moved if free is None else np.where(free, moved, x), divergence
@@ -174,3 +167,6 @@ class NumpyBackend(Backend):
 
     def smooth(self, x: Array, voxels: Array, taps: np.ndarray) -> Array:
         return scipy.ndimage.correlate(x, taps, mode="nearest").ravel()[voxels]
+
+    def convolve(self, x: Array, taps: np.ndarray, axis: int) -> Array:
+        return scipy.ndimage.correlate1d(x, taps, axis, mode="nearest")

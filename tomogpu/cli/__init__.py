@@ -14,6 +14,7 @@ from tomogpu._version import __version__
 from tomogpu.analytic import filters
 from tomogpu.cli import values
 from tomogpu.discrete.scene import Segmentation
+from tomogpu.discrete.thresholding import ESTIMATES
 from tomogpu.io.load import load
 from tomogpu.pipeline.reconstruct import METHODS, reconstruct
 from tomogpu.simulate import PHANTOMS
@@ -34,9 +35,7 @@ class _Commands(click.Group):
                 raise click.ClickException(str(error) or type(error).__name__) from error
 
 
-_backend = click.option(
-    "--backend", type=click.Choice(backends.NAMES), default="auto", help="Where to compute."
-)
+_backend = click.option("--backend", type=click.Choice(backends.NAMES), default="auto", help="Where to compute.")
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 _FILE = click.Path(path_type=Path)
 
@@ -92,7 +91,10 @@ def simulate(output: Path, **given: Any) -> None:
 @click.option("-o", "--output", type=_FILE, required=True, help="The .tif or .npy file to write.")
 @click.option("--method", type=click.Choice(list(METHODS)), default="fbp")
 @click.option("--iterations", type=int, help="The number of passes of an iterative or discrete method.")
-@click.option("--levels", type=values.levels, metavar="A,B", help="The materials' attenuations.")
+@click.option(
+    "--levels", type=values.levels, metavar="N|A,B", help="How many materials, air included; or their values."
+)
+@click.option("--estimate", type=click.Choice(ESTIMATES), help="How the DART family renews the levels.")
 @click.option("--bounds", type=values.bounds, metavar="LOW:HIGH", help="Limits on the attenuation.")
 @click.option("--weight", type=float, help="The strength of TV.  [default: from the noise]")
 @click.option("--relaxation", type=float, help="A factor on each update, between 0 and 2.")
@@ -108,9 +110,7 @@ def simulate(output: Path, **given: Any) -> None:
 @click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
 @_backend
 @_overwrite
-def reconstruct_command(
-    path: Path, output: Path, angles: str | None, no_log: bool, quiet: bool, **given: Any
-) -> None:
+def reconstruct_command(path: Path, output: Path, angles: str | None, no_log: bool, quiet: bool, **given: Any) -> None:
     """Reconstruct SCAN: Data Exchange HDF5, or a Helsinki .mat file."""
     scan = load(path)
     result = reconstruct(

@@ -19,12 +19,12 @@ def index_range(text: str) -> slice:
     raise click.BadParameter(f"{text!r} is not a range such as 0:100 or 0:360:2")
 
 
-def levels(text: str) -> list[float]:
-    """Parse values separated by commas."""
+def levels(text: str) -> int | list[float]:
+    """Parse a count, or values separated by commas."""
     try:
-        return [float(part) for part in text.split(",")]
+        return [float(part) for part in text.split(",")] if "," in text else int(text)
     except ValueError:
-        raise click.BadParameter(f"{text!r} is not a list of values such as 0,0.04") from None
+        raise click.BadParameter(f"{text!r} is neither a count such as 2 nor values such as 0,0.04") from None
 
 
 def bounds(text: str) -> tuple[float | None, float | None]:

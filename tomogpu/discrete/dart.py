@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _checks
-from tomogpu.discrete.scene import Scene, Segmentation, known_levels
+from tomogpu.discrete.scene import Scene, Segmentation
+from tomogpu.discrete.thresholding import Thresholding
 from tomogpu.iterative.cgls import Cgls
 from tomogpu.iterative.order import Seed, Subsets
 from tomogpu.iterative.sart import Sart
@@ -79,15 +80,13 @@ class DartPass:
     def __call__(self, last: bool) -> None:
         scene = self._scene
         backend, xp = scene.backend, scene.backend.xp
-        free = (
-            backend.unlike(scene.labels, self._diagonal, int(self._random.integers(2**32)), self._share) > 0
-        )
+        free = backend.unlike(scene.labels, self._diagonal, int(self._random.integers(2**32)), self._share) > 0
         voxels = xp.flatnonzero(free if scene.support is None else free & scene.support)
         x = scene.image()
         if len(voxels):
             x.ravel()[voxels] = 0
             system = replace(
-                scene.bounded(),
+                scene.within(scene.levels[0], scene.levels[-1]),
                 A=scene.projector._operator.restrict(voxels),
                 x=xp.take(scene.x, voxels),
                 y=scene.system.y - scene.project(x),
@@ -110,6 +109,7 @@ def dart(
     fix_probability: float = 0.85,
     neighbours: int | None = None,
     smoothing: float | str = 0.5,
+    estimate: str | None = None,
     seed: Seed = 0,
     x0: Any = None,
     bounds: Bounds = None,
@@ -128,7 +128,8 @@ def dart(
     A, y, mask, weights, progress
         As for `sirt`.
     levels
-        The materials' attenuations, the background's included, in any order.
+        The materials' attenuations, the background's included, in any order; or their number, to
+        have them estimated.
     iterations
         The number of passes.
     solver, inner_iterations
@@ -141,6 +142,10 @@ def dart(
     smoothing
         ``"gaussian"``, or the share of its own value that a free voxel keeps when it is averaged
         with its neighbours; 1 turns smoothing off.
+    estimate
+        How the levels are renewed in each pass, starting from the given ones. ``"least-squares"``
+        fits them to the projections, and is the default for a number of levels. ``"pdm"`` also moves
+        the thresholds to lower the projection distance. ``"otsu"`` takes both from the histogram.
     seed
         For the random free voxels and SART's order.
     x0
@@ -154,16 +159,10 @@ def dart(
     -------
     Segmentation
     """
-    loop, values = Loop("DART", iterations, callback, progress), known_levels(levels)
-    scene = Scene(A, y, x0, bounds, mask, weights)
+    loop, scene = Loop("DART", iterations, callback, progress), Scene(A, y, x0, bounds, mask, weights)
+    threshold = Thresholding(scene, levels, estimate)
     update = DartPass(scene, solver, inner_iterations, fix_probability, neighbours, smoothing, seed)
-    scene.threshold(values)
     if x0 is None:
-        scene.adopt(solve(update.solver(scene.bounded()), 10 * inner_iterations))
-        scene.threshold(values)
-
-    def one_pass(last: bool) -> None:
-        update(last)
-        scene.threshold(values)
-
-    return scene.run(loop, one_pass)
+        scene.adopt(solve(update.solver(scene.within(*threshold.limits())), 10 * inner_iterations))
+    threshold()
+    return scene.run(loop, update, threshold)

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks, _progress
+from tomogpu import _progress
 from tomogpu.backends import Array
+from tomogpu.discrete.levels import midpoints
 from tomogpu.iterative.stopping import Loop, asks_to_stop
 from tomogpu.iterative.system import Bounds, Problem, System
 from tomogpu.projector import Projector
-
-MAX_LEVELS = 255
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,36 +33,23 @@ class Segmentation:
     image: Any
 
 
-def known_levels(levels: Any) -> np.ndarray:
-    """Return the materials' values, sorted."""
-    values = _checks.frozen_array("levels", levels)
-    if values.ndim != 1 or not 2 <= len(values) <= MAX_LEVELS:
-        raise ValueError(
-            f"levels must list 2 to {MAX_LEVELS} values, the background's included, "
-            f"such as [0, 1], not {levels!r}"
-        )
-    values = np.sort(values).astype(np.float32)
-    if np.any(np.diff(values) == 0):
-        raise ValueError(f"levels must differ from one another, not {levels!r}")
-    return values
-
-
-def midpoints(levels: np.ndarray) -> np.ndarray:
-    """Return the thresholds halfway between the levels."""
-    return (levels[1:] + levels[:-1]) / 2
-
-
 class Scene:
     """A continuous image `x`, its labels and their levels."""
 
     levels: np.ndarray
     labels: Array
+    _outside: Array = 0
+    """The projection of what lies outside the support, unless the system's data are already rid of it."""
 
-    def __init__(self, A: Projector, y: Any, x0: Any, bounds: Bounds, mask: Any, weights: Any) -> None:
-        self.problem = Problem(A, y, x0, bounds, mask, weights)
+    def __init__(
+        self, A: Projector, y: Any, x0: Any, bounds: Bounds, mask: Any, weights: Any, compact: bool = True
+    ) -> None:
+        self.problem = Problem(A, y, x0, bounds, mask, weights, compact)
         self.projector, self.backend, self._given = A, A._backend, y
         self.system, self.support = self.problem.system, self.problem.free
         self.x = self.problem.volume(self.system.x)
+        if not compact and self.support is not None:
+            self._outside = A._operator.forward(self.x * ~self.support)
 
     def adopt(self, x: Array) -> None:
         """Take the unknowns of `system` as the new image."""
@@ -83,22 +69,25 @@ class Scene:
         """Project the part of a volume that lies within the support."""
         return self.projector._operator.forward(volume if self.support is None else volume * self.support)
 
+    def data(self) -> Array:
+        """Return the projections of the support alone."""
+        return self.system.y - self._outside
+
     def residual(self) -> float:
         """Return the weighted norm of what the labelled image leaves of the data."""
-        return self.system.size(self.system.y - self.project(self.image()))
+        return self.system.size(self.data() - self.project(self.image()))
 
-    def bounded(self) -> System:
-        """Return the system. Unless the caller gave bounds, the outer levels serve."""
-        if self.system.bounded:
-            return self.system
-        return replace(self.system, low=float(self.levels[0]), high=float(self.levels[-1]))
+    def within(self, low: float, high: float) -> System:
+        """Return the system, with these bounds unless the caller gave some."""
+        return self.system if self.system.bounded else replace(self.system, low=float(low), high=float(high))
 
-    def run(self, loop: Loop, one_pass: Callable[[bool], None]) -> Segmentation:
-        """Repeat `one_pass`, which is told if it is the last, and must leave the labels up to date."""
+    def run(self, loop: Loop, update: Callable[[bool], None], threshold: Callable[[], None]) -> Segmentation:
+        """Alternate `update`, which is told if it is the last, and `threshold`."""
         shown = self.projector._image
         with _progress.bar(loop.name, loop.iterations, "pass", loop.progress) as advance:
             for iteration in range(1, loop.iterations + 1):
-                one_pass(iteration == loop.iterations)
+                update(iteration == loop.iterations)
+                threshold()
                 advance(1)
                 if loop.callback and asks_to_stop(
                     loop.callback(iteration, shown(self.image(), self._given), self.residual())

@@ -91,9 +91,7 @@ class _Turning(Geometry):
     pixel_size: float | tuple[float, float]
     center: float
 
-    def _set_turning(
-        self, angles: Any, detector_shape: Any, pixel_size: Any, center: Any, **values: Any
-    ) -> None:
+    def _set_turning(self, angles: Any, detector_shape: Any, pixel_size: Any, center: Any, **values: Any) -> None:
         angles = _checks.frozen_array("angles", np.atleast_1d(angles) if np.isscalar(angles) else angles)
         if angles.ndim != 1 or not angles.size:
             raise ValueError(f"angles must be a list of one or more numbers, not of shape {angles.shape}")
@@ -289,8 +287,7 @@ class ConeBeam(_Divergent):
         self._set_distances(source_axis, source_detector)
         if len(self.detector_shape) != 2:
             raise ValueError(
-                f"a cone beam needs detector_shape=(rows, columns), not {detector_shape!r}; "
-                "use FanBeam for one slice"
+                f"a cone beam needs detector_shape=(rows, columns), not {detector_shape!r}; use FanBeam for one slice"
             )
         vars(self).update(center_row=_middle("center_row", center_row, self.detector_shape[0]))
 

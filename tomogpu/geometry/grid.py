@@ -39,11 +39,7 @@ class Grid:
     offset: tuple[float, ...]
 
     def __init__(
-        self,
-        shape: Sequence[int],
-        *,
-        voxel_size: float | Sequence[float] = 1.0,
-        offset: float | Sequence[float] = 0.0,
+        self, shape: Sequence[int], *, voxel_size: float | Sequence[float] = 1.0, offset: float | Sequence[float] = 0.0
     ) -> None:
         if np.ndim(shape) != 1 or len(shape) not in (2, 3):
             raise ValueError(f"shape must be (y, x) or (z, y, x), not {shape!r}")
@@ -66,16 +62,12 @@ def as_volume(grid: Grid) -> Grid:
     """Return the grid with a z axis; an image becomes one slice."""
     if len(grid.shape) == 3:
         return grid
-    return Grid(
-        (1, *grid.shape), voxel_size=(grid.voxel_size[0], *grid.voxel_size), offset=(0.0, *grid.offset)
-    )
+    return Grid((1, *grid.shape), voxel_size=(grid.voxel_size[0], *grid.voxel_size), offset=(0.0, *grid.offset))
 
 
 def slab(grid: Grid, start: int, stop: int) -> Grid:
     """Return the slices ``start:stop`` of a volume's grid, in their place."""
     shift = (grid.shape[0] - start - stop) / 2 * grid.voxel_size[0]
     return Grid(
-        (stop - start, *grid.shape[1:]),
-        voxel_size=grid.voxel_size,
-        offset=(grid.offset[0] + shift, *grid.offset[1:]),
+        (stop - start, *grid.shape[1:]), voxel_size=grid.voxel_size, offset=(grid.offset[0] + shift, *grid.offset[1:])
     )

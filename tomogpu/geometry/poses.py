@@ -56,8 +56,7 @@ class Poses:
             rows = np.zeros(1) if self.planar else np.arange(self.rows) - (self.rows - 1) / 2
         # With the components outermost in memory, NumPy's loops run along the columns.
         central, column_step, row_step, middle = (
-            vectors.T[:, :, None, None]
-            for vectors in (self.central, self.column_step, self.row_step, self.middle)
+            vectors.T[:, :, None, None] for vectors in (self.central, self.column_step, self.row_step, self.middle)
         )
         across = np.arange(self.columns) - (self.columns - 1) / 2
         if self.bend:

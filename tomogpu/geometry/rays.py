@@ -87,9 +87,7 @@ class Rays:
         if not poses.parallel:
             behind = (indexed.to_detector()[:, 2] @ corners(grid.shape, 1)).min(axis=1) <= 0
             if behind.any():
-                extent = " x ".join(
-                    f"{n * s:g}" for n, s in zip(grid.shape[1:], grid.voxel_size[1:], strict=True)
-                )
+                extent = " x ".join(f"{n * s:g}" for n, s in zip(grid.shape[1:], grid.voxel_size[1:], strict=True))
                 raise ValueError(
                     f"the grid ({extent} across) reaches the source in view {behind.argmax()}; pass a "
                     "smaller grid, or check that voxel sizes and distances are in the same unit"
@@ -125,9 +123,7 @@ class Rays:
         view, column = np.divmod(first, self.poses.columns)
         stop = column + np.diff(first, append=way.size)
         runs = np.stack([view, column, stop, along_x[view, column]], axis=1).astype(np.int64)
-        return Tracks(
-            along_x, across - slope * plane, slope, (length / np.abs(ahead)).astype(np.float32), runs
-        )
+        return Tracks(along_x, across - slope * plane, slope, (length / np.abs(ahead)).astype(np.float32), runs)
 
     @cached_property
     def heights(self) -> np.ndarray:
@@ -154,15 +150,11 @@ class Rays:
         The rows are its point, the point's step per row and per column, then the same for its direction.
         """
         poses = self.poses
-        first = (
-            poses.middle - (poses.rows - 1) / 2 * poses.row_step - (poses.columns - 1) / 2 * poses.column_step
-        )
+        first = poses.middle - (poses.rows - 1) / 2 * poses.row_step - (poses.columns - 1) / 2 * poses.column_step
         zero = np.zeros_like(first)
         if poses.parallel:
             return np.stack([first, poses.row_step, poses.column_step, poses.source, zero, zero], axis=1)
-        return np.stack(
-            [poses.source, zero, zero, first - poses.source, poses.row_step, poses.column_step], axis=1
-        )
+        return np.stack([poses.source, zero, zero, first - poses.source, poses.row_step, poses.column_step], axis=1)
 
 
 def _by_main_axis(along_x: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

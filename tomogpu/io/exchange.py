@@ -16,9 +16,7 @@ BEAM_VERSION = 1
 _BEAMS = {beam.__name__: beam for beam in (ParallelBeam, FanBeam, ConeBeam)}
 
 
-def _frames(
-    path: Path, group: h5py.Group, name: str, frame: tuple[int, ...]
-) -> LazyDataset | np.ndarray | None:
+def _frames(path: Path, group: h5py.Group, name: str, frame: tuple[int, ...]) -> LazyDataset | np.ndarray | None:
     dataset = group.get(name)
     if dataset is None or not dataset.size:
         return None
@@ -39,9 +37,7 @@ def _angles(theta: h5py.Dataset) -> np.ndarray | None:
     if unit and not unit.startswith(("deg", "°")):
         raise ValueError(f"{theta.name} is in {unit!r}; degrees or radians are needed")
     if not unit and 0 < np.ptp(angles) <= 2.02 * np.pi:
-        _checks.warn(
-            f"{theta.name} has no unit and spans only {np.ptp(angles):.3g}, so it is taken as radians"
-        )
+        _checks.warn(f"{theta.name} has no unit and spans only {np.ptp(angles):.3g}, so it is taken as radians")
         return angles
     return np.deg2rad(angles)
 
@@ -51,9 +47,7 @@ def _beam(group: h5py.Group, angles: np.ndarray, detector: tuple[int, ...]) -> G
     record = json.loads(group.attrs.get("tomogpu_beam", "{}"))
     if (version := record.pop("version", BEAM_VERSION)) != BEAM_VERSION:
         raise ValueError(f"its beam is recorded in version {version}; a newer tomogpu is needed")
-    return _BEAMS[_checks.choice("its beam", record.pop("type", "ParallelBeam"), _BEAMS)](
-        angles, detector, **record
-    )
+    return _BEAMS[_checks.choice("its beam", record.pop("type", "ParallelBeam"), _BEAMS)](angles, detector, **record)
 
 
 def write(path: Path, beam: ParallelBeam | FanBeam | ConeBeam, counts: np.ndarray, flat: float) -> None:
@@ -62,9 +56,7 @@ def write(path: Path, beam: ParallelBeam | FanBeam | ConeBeam, counts: np.ndarra
     with h5py.File(path, "w") as file:
         file["implements"] = "exchange"
         group = file.create_group("exchange")
-        group.attrs["tomogpu_beam"] = json.dumps(
-            {"version": BEAM_VERSION, "type": type(beam).__name__, **pose}
-        )
+        group.attrs["tomogpu_beam"] = json.dumps({"version": BEAM_VERSION, "type": type(beam).__name__, **pose})
         group.create_dataset("data", data=counts, dtype=np.float32).attrs["axes"] = "theta:y:x"
         group.create_dataset("theta", data=np.rad2deg(beam.angles)).attrs["units"] = "degrees"
         group["data_white"] = np.full((1, *counts.shape[1:]), flat, np.float32)

@@ -34,9 +34,7 @@ def _variables(path: Path) -> dict[str, Any]:
 def read(path: Path) -> Scan:
     """Return the scan in the struct that has ``sinogram`` and ``parameters``."""
     structs = {
-        k: v
-        for k, v in _variables(path).items()
-        if isinstance(v, dict) and {"sinogram", "parameters"} <= set(v)
+        k: v for k, v in _variables(path).items() if isinstance(v, dict) and {"sinogram", "parameters"} <= set(v)
     }
     if len(structs) != 1:
         raise ValueError(f"it must hold one struct with 'sinogram' and 'parameters', but has {len(structs)}")
@@ -55,6 +53,4 @@ def read(path: Path) -> Scan:
         )
     except KeyError as error:
         raise ValueError(f"its parameters lack {error}") from None
-    return Scan(
-        projections=sinogram, geometry=geometry, logged=True, unit=str(parameters.get("distanceUnit", "mm"))
-    )
+    return Scan(projections=sinogram, geometry=geometry, logged=True, unit=str(parameters.get("distanceUnit", "mm")))

@@ -30,14 +30,10 @@ class Art(Solver):
             _checks.warn("ART takes one ray at a time, so it runs on the CPU; sart is its like for a GPU")
         self._orders = orders(order, views_by_angle(problem.projector), seed)
         pixels = np.prod(system.y.shape[1:])
-        self._pixels = (
-            np.arange(pixels) if isinstance(order, str) and order == "sequential" else spread_out(pixels)
-        )
+        self._pixels = np.arange(pixels) if isinstance(order, str) and order == "sequential" else spread_out(pixels)
         self._y, self._relaxation = to_host(system.y), relaxation_factor(relaxation)
         self._free = np.empty(0, bool) if problem.free is None else to_host(problem.free).ravel()
-        self._weights = (
-            None if system.weights is None else to_host(system.weights / (system.weights.max() or 1))
-        )
+        self._weights = None if system.weights is None else to_host(system.weights / (system.weights.max() or 1))
         rows = np.arange(sampling.rows)[None]
         mix = sampling.mix and sampling.mix[0]
         self._mix = (mix.index, mix.weight) if mix else (rows, np.ones(rows.shape, np.float32))

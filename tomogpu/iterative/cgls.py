@@ -9,15 +9,17 @@ from tomogpu.projector import Projector, needs
 
 
 class Cgls(Solver):
-    """Minimises ``‖A x - y‖²`` (weighted) ``+ Σ penalty (x - prior)²``.
+    """Minimises ``‖A x - y‖²`` (weighted) ``+ Σ penalty (x - prior)²``, with `scale` as a preconditioner.
 
     With bounds, voxels that press against one are held there, a step that leaves them is clipped,
     and the line search is repeated along the clipped step.
     """
 
-    def __init__(self, system: System, penalty: Array | None = None, prior: Array | None = None) -> None:
+    def __init__(
+        self, system: System, penalty: Array | None = None, prior: Array | None = None, scale: Array | None = None
+    ) -> None:
         super().__init__(system)
-        self._penalty, self._prior = penalty, prior
+        self._penalty, self._prior, self._scale = penalty, prior, scale
         xp = self.backend.xp
         self._r = system.A.forward(system.x)
         self.backend.residual(self._r, system.y, None)
@@ -50,9 +52,10 @@ class Cgls(Solver):
             free = self._free(s)
             s *= free
             p *= free
-        gamma = backend.dot(s, s)
+        scaled = s if self._scale is None else s * self._scale
+        gamma = backend.dot(s, scaled)
         unit = backend.ratio(1.0, backend.xp.sqrt(gamma))
-        backend.combine(p, backend.ratio(gamma * unit, self._gamma * self._unit), unit, s)
+        backend.combine(p, backend.ratio(gamma * unit, self._gamma * self._unit), unit, scaled)
         self._gamma, self._unit = gamma, unit
         system.A.forward(p, q)
         # The exact line search equals CG's own step, and stays safe once rounding has spoiled conjugacy.

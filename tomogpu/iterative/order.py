@@ -30,11 +30,7 @@ def orders(order: Order, ranked: np.ndarray, seed: Seed) -> Iterator[np.ndarray]
     count = len(ranked)
     if not isinstance(order, str):
         given = np.asarray(order)
-        if (
-            given.dtype.kind not in "iu"
-            or given.shape != (count,)
-            or np.any(np.sort(given) != np.arange(count))
-        ):
+        if given.dtype.kind not in "iu" or given.shape != (count,) or np.any(np.sort(given) != np.arange(count)):
             raise ValueError(f"order must name each of 0 to {count - 1} once, not {order!r}")
         return itertools.repeat(given)
     _checks.choice("order", order, ("golden", "strided", "sequential", "random"))

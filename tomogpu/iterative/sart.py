@@ -28,9 +28,7 @@ def split(system: System, subsets: Subsets) -> list[System]:
         return None if data is None else take_views(backend, data, views)
 
     return [
-        replace(
-            system, A=system.A.subset(views), y=take(system.y, views), weights=take(system.weights, views)
-        )
+        replace(system, A=system.A.subset(views), y=take(system.y, views), weights=take(system.weights, views))
         for views in subsets.views
     ]
 
@@ -39,11 +37,7 @@ class Sart(Solver):
     """One pass over the subsets per step."""
 
     def __init__(
-        self,
-        system: System,
-        subsets: Subsets,
-        relaxation: float = 1.0,
-        window: Callable[[int], Array] | None = None,
+        self, system: System, subsets: Subsets, relaxation: float = 1.0, window: Callable[[int], Array] | None = None
     ) -> None:
         super().__init__(system)
         if system.weights is not None:

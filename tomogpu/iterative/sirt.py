@@ -146,6 +146,4 @@ def landweber(
     relaxation, problem = relaxation_factor(relaxation), Problem(A, y, x0, bounds, mask, weights)
     system = problem.system
     norm = system.A.norm(system.weights)
-    return loop.run(
-        problem, GradientSteps(system, system.weights, None, relaxation / norm**2 if norm else 0.0)
-    )
+    return loop.run(problem, GradientSteps(system, system.weights, None, relaxation / norm**2 if norm else 0.0))

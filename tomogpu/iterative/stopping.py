@@ -31,9 +31,7 @@ class Loop:
     def __post_init__(self) -> None:
         self.iterations = _checks.count("iterations", self.iterations, least=0)
         if self.callback is not None and not callable(self.callback):
-            raise TypeError(
-                f"callback must be a function of (iteration, image, residual), not {self.callback!r}"
-            )
+            raise TypeError(f"callback must be a function of (iteration, image, residual), not {self.callback!r}")
         if self.tolerance is not None:
             self.tolerance = _checks.between("tolerance", self.tolerance, 0)
         if self.patience is not None:
@@ -70,7 +68,5 @@ class Loop:
                 if stop:
                     break
         if not math.isfinite(backend.dot(best, best)):
-            raise FloatingPointError(
-                f"{self.name} overflowed float32; scale the data or the lengths nearer to 1"
-            )
+            raise FloatingPointError(f"{self.name} overflowed float32; scale the data or the lengths nearer to 1")
         return problem.image(best)

@@ -14,13 +14,7 @@ _MAX_VOXELS, _MAX_ENTRIES = 2**13, 2**28
 
 @needs(2, 2)
 def tsvd(
-    A: Projector,
-    y: Any,
-    rank: int | None = None,
-    *,
-    cutoff: float = 0.01,
-    mask: Any = None,
-    progress: bool = False,
+    A: Projector, y: Any, rank: int | None = None, *, cutoff: float = 0.01, mask: Any = None, progress: bool = False
 ) -> Any:
     """Solve ``A x = y`` within the largest singular values of the dense matrix.
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _checks
+from tomogpu._operators import take_views
 from tomogpu.backends import Array
 from tomogpu.iterative.noise import noise_level, sample_rows
 from tomogpu.iterative.order import Seed, Subsets
@@ -24,9 +25,7 @@ _NOISE_TO_WEIGHT = 1.5
 
 def default_subsets(A: Projector, seed: Seed, subsets: int | None = None) -> Subsets:
     """Return subsets in a random order: by default as many as repay their own steps."""
-    return Subsets(
-        A, min(A.projection_shape[0], _MAX_SUBSETS) if subsets is None else subsets, "random", seed
-    )
+    return Subsets(A, min(A.projection_shape[0], _MAX_SUBSETS) if subsets is None else subsets, "random", seed)
 
 
 class Scales:
@@ -40,17 +39,16 @@ class Scales:
         long = lengths >= lengths.max() / 2
         self.contrast = float(np.quantile(np.abs(rows[long]) / lengths[long], 0.99)) if lengths.any() else 0.0
         """A typical attenuation: the mean along the densest long rays."""
-        self.contrast = (
-            self.contrast or float(np.abs(rows).max() / max(lengths.max(), min(rays.voxel_size))) or 1.0
-        )
+        self.contrast = self.contrast or float(np.abs(rows).max() / max(lengths.max(), min(rays.voxel_size))) or 1.0
         side, unknowns = min(rays.voxel_size[1:]), math.prod(system.A.x_shape)
         voxel = side * self.contrast * math.sqrt(np.mean(weights))
         # Even clean data differ from the projection of any grid, the more so the more rays a voxel must meet.
-        mismatch = 0.6 * voxel * min(1, system.y.size / unknowns)
-        self.noise = max(noise_level(rows * np.sqrt(weights), 1.5 * voxel), mismatch)
+        self.mismatch = 0.6 * voxel * min(1, system.y.size / unknowns)
+        self.noise = max(noise_level(rows * np.sqrt(weights), 1.5 * voxel), self.mismatch)
         """The noise of the weighted data."""
-        cover = float(np.mean(lengths * weights)) * system.y.size / unknowns
-        self.back_projected_noise = self.noise * math.sqrt(cover * side) or self.contrast * side**2
+        self.cover = float(np.mean(lengths * weights)) * system.y.size / unknowns
+        """A typical column sum of the weighted matrix."""
+        self.back_projected_noise = self.noise * math.sqrt(self.cover * side) or self.contrast * side**2
         """How strongly that noise pulls at one voxel."""
 
 
@@ -73,9 +71,8 @@ class TotalVariation(Solver):
         super().__init__(system)
         backend, xp, x = self.backend, self.backend.xp, system.x
         self._parts, self._orders = split(system, subsets), subsets.orders
+        self._views = subsets.views
         self._free, self._isotropic, self.weight = free, isotropic, weight
-        self.limits: Array | None = None
-        """A factor on the weight, per voxel."""
         self.pull, self._push, self._change = (xp.zeros_like(x) for _ in range(3))
         """Minus the gradient of the data term. Adding to it adds a linear term to the cost."""
         self._field = xp.zeros((2 + (len(x) > 1), *x.shape), np.float32)
@@ -86,37 +83,47 @@ class TotalVariation(Solver):
 
         # The image's step moves it by a share of its contrast; the dual steps take what stability leaves.
         self._step = _PACE * scales.contrast / self._unit
-        self._field_step = _TV_SHARE / (
-            4 * np.sum(self._axes[-len(self._field) :] ** 2) * self._step * self._unit
-        )
+        self._field_step = _TV_SHARE / (4 * np.sum(self._axes[-len(self._field) :] ** 2) * self._step * self._unit)
         densest = max(float(part.A.adjoint(xp.ones_like(part.y), self._change).max()) for part in self._parts)
         gain = (1 - _TV_SHARE) / (self._step * len(self._parts) * (densest or sides.min()))
-        self._rates, self._inverse_weights, self.targets = [], [], []
+        self._rates, self._inverse_weights, self._targets = [], [], []
         for part in self._parts:
             steps, weights = (
                 gain * invert_sums(backend, part.A.row_sums()),
                 1.0 if part.weights is None else part.weights,
             )
             self._rates.append(steps * weights / (steps + weights))
-            self._inverse_weights.append(
-                None if part.weights is None else (weights > 0) / (weights + (weights == 0))
-            )
+            self._inverse_weights.append(None if part.weights is None else (weights > 0) / (weights + (weights == 0)))
             # The data, plus the subset's dual variable over its weight.
-            self.targets.append(part.y.copy())
+            self._targets.append(part.y.copy())
+
+    def shift_data(self, change: Array) -> None:
+        """Add `change` to the data, and go on from the present state."""
+        for target, views in zip(self._targets, self._views, strict=True):
+            target += take_views(self.backend, change, views)
 
     def step(self) -> None:
         backend, x, system = self.backend, self.system.x, self.system
         for k in next(self._orders):
             A = self._parts[k].A
             r = A.forward(x)
-            backend.residual(r, self.targets[k], self._rates[k])
-            backend.descend(self.targets[k], r, self._inverse_weights[k], -1.0, -math.inf, math.inf)
+            backend.residual(r, self._targets[k], self._rates[k])
+            backend.descend(self._targets[k], r, self._inverse_weights[k], -1.0, -math.inf, math.inf)
             A.adjoint(r, self._change)
             steps, limit = self._field_step * self._axes, self.weight / self._unit
-            backend.tv_dual(x, self._field, steps, limit, self.limits, self._isotropic)
+            backend.tv_dual(x, self._field, steps, limit, self._isotropic)
             forces = self._push, self.pull, self._change
             numbers = len(self._parts), self._step, system.low, system.high
             backend.tv_primal(x, self._field, self._unit * self._axes, forces, numbers, self._free)
+
+
+def default_solver(
+    problem: Problem, weight: float | None, seed: Seed, subsets: int | None = None, isotropic: bool = True
+) -> TotalVariation:
+    """Return TV for a problem that is not compact, with the default for any setting that is None."""
+    scales, parts = Scales(problem.system), default_subsets(problem.projector, seed, subsets)
+    weight = _NOISE_TO_WEIGHT * scales.back_projected_noise if weight is None else _checks.between("weight", weight, 0)
+    return TotalVariation(problem.system, problem.free, parts, scales, weight, isotropic)
 
 
 @needs(8, 4)
@@ -163,11 +170,5 @@ def tv(
         Attenuation per unit of length, float32, ``(y, x)`` or ``(z, y, x)``.
     """
     loop = Loop("TV", iterations, callback, progress, tolerance, patience, reference)
-    weight = None if weight is None else _checks.between("weight", weight, 0)
     problem = Problem(A, y, x0, bounds, mask, weights, compact=False)
-    scales = Scales(problem.system)
-    weight = _NOISE_TO_WEIGHT * scales.back_projected_noise if weight is None else weight
-    solver = TotalVariation(
-        problem.system, problem.free, default_subsets(A, seed, subsets), scales, weight, isotropic
-    )
-    return loop.run(problem, solver)
+    return loop.run(problem, default_solver(problem, weight, seed, subsets, isotropic))

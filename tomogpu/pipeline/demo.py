@@ -31,19 +31,13 @@ def run(path: Path, backend: str, overwrite: bool) -> dict[str, float]:
     check_target(path, (".png",), overwrite)
     A = Projector(ParallelBeam(np.arange(_VIEWS) * np.pi / _VIEWS, _SIZE, pixel_size=1.2), backend=backend)
     truth, y = rasterize(_PART, A.grid), project_exactly(_PART, A.geometry)
-    images = {
-        "FBP": fbp(A, y),
-        "SIRT": sirt(A, y, 100, bounds=(0, None)),
-        "DART": dart(A, y, _LEVELS, 25).image,
-    }
+    images = {"FBP": fbp(A, y), "SIRT": sirt(A, y, 100, bounds=(0, None)), "DART": dart(A, y, _LEVELS, 25).image}
     wrong = {name: float(np.mean(np.abs(np.clip(x, 0, 1) - truth) > 0.25)) for name, x in images.items()}
 
     figure = Figure(figsize=(11, 3.4))
     figure.subplots_adjust(left=0.01, right=0.99, bottom=0.02, top=0.82, wspace=0.04)
     figure.suptitle(f"Three materials, {_SIZE} × {_SIZE} pixels, from {_VIEWS} parallel views")
-    panels = {"Phantom": truth} | {
-        f"{name}: {wrong[name]:.1%} of pixels wrong": x for name, x in images.items()
-    }
+    panels = {"Phantom": truth} | {f"{name}: {wrong[name]:.1%} of pixels wrong": x for name, x in images.items()}
     for axes, (title, image) in zip(figure.subplots(1, 4), panels.items(), strict=True):
         axes.imshow(image, cmap="gray", vmin=0, vmax=1)
         axes.set_title(title, fontsize=11)

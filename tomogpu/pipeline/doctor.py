@@ -72,11 +72,7 @@ def _seconds(step: Callable[..., Any], beam: Geometry, name: str) -> float:
 
 def _check_cuda(write: Callable[[str], object], timed: bool) -> bool:
     write(f"\nDifference from the reference (at most {_TOLERANCE:g})")
-    write(
-        f"and time for {_TIMED[0]} columns and {_TIMED[1]} views"
-        if timed
-        else "An emulated device is not timed."
-    )
+    write(f"and time for {_TIMED[0]} columns and {_TIMED[1]} views" if timed else "An emulated device is not timed.")
     passed, large = True, _beams(*_TIMED)
     for kind, beam in _beams(*_CHECKED).items():
         for name, step in _STEPS.items():

@@ -19,9 +19,7 @@ def choose(name: str, part: slice | None, count: int) -> range:
         raise TypeError(f"{name} must be a slice, such as slice(0, 10), not {part!r}")
     chosen = range(count)[part or slice(None)]
     if not chosen or chosen.step < 0:
-        raise ValueError(
-            f"{name} must select, in ascending order, some of the {count} there are, not {part!r}"
-        )
+        raise ValueError(f"{name} must select, in ascending order, some of the {count} there are, not {part!r}")
     return chosen
 
 
@@ -40,13 +38,9 @@ def scan_geometry(scan: Scan, angles: Any, center: float | None) -> Geometry:
     if (count := geometry._poses().shape[0]) != views:
         raise ValueError(f"the scan has {views} views, but there are {count} angles")
     if geometry.detector_shape != tuple(detector):
-        raise ValueError(
-            f"the scan's frames are {tuple(detector)}, but the detector is {geometry.detector_shape}"
-        )
+        raise ValueError(f"the scan's frames are {tuple(detector)}, but the detector is {geometry.detector_shape}")
     if (span := np.rad2deg(np.ptp(getattr(geometry, "angles", [0, np.pi])))) < 6.5 and views > 8:
-        _checks.warn(
-            f"the {views} views span only {span:.3g}°; were radians given where degrees are expected?"
-        )
+        _checks.warn(f"the {views} views span only {span:.3g}°; were radians given where degrees are expected?")
     if center is not None and not -0.5 <= center <= detector[-1] - 0.5:
         raise ValueError(f"center must lie on the detector, between 0 and {detector[-1] - 1}, not {center:g}")
     if center is None and not (scan.center_known and scan.geometry):
@@ -92,23 +86,17 @@ def needed_rows(geometry: Geometry, grid: Grid) -> tuple[Geometry, Grid, slice]:
 
 def line_integrals(scan: Scan, views: range, rows: slice, log: bool | None) -> np.ndarray:
     """Read some views and rows, apply the flats and darks, and take the logarithm."""
-    flats, darks = (
-        None if frames is None else np.asarray(frames[:, rows]) for frames in (scan.flats, scan.darks)
-    )
+    flats, darks = (None if frames is None else np.asarray(frames[:, rows]) for frames in (scan.flats, scan.darks))
     counts = np.asarray(scan.projections[views.start : views.stop : views.step, rows])
     y = _intensity.transmission(counts, flats, darks)
     if not scan.logged if log is None else log:
         brightest = float(np.max(y, where=np.isfinite(y), initial=0))
         if flats is None and brightest > 2:
-            _checks.warn(
-                f"there is no flat field, so the brightest value, {brightest:g}, is taken as the open beam"
-            )
+            _checks.warn(f"there is no flat field, so the brightest value, {brightest:g}, is taken as the open beam")
             y /= brightest
         _intensity.negative_log(y)
         known = np.where(np.isfinite(y), y, 0)
         if flats is None and known[..., [0, -1]].mean() > 1.5 * known.mean() > 0:
-            _checks.warn(
-                "the views are darker at their edges than within; if they are logged already, pass --no-log"
-            )
+            _checks.warn("the views are darker at their edges than within; if they are logged already, pass --no-log")
     _intensity.repair(y)
     return y

@@ -11,8 +11,12 @@ import numpy as np
 from tomogpu import _checks
 from tomogpu.analytic.dfi import dfi
 from tomogpu.analytic.fbp import fbp
+from tomogpu.discrete.bart import bart
 from tomogpu.discrete.dart import dart
 from tomogpu.discrete.scene import Segmentation
+from tomogpu.discrete.sdart import sdart
+from tomogpu.discrete.segment import segment
+from tomogpu.discrete.tvmin_dart import tvmin_dart
 from tomogpu.io import volumes
 from tomogpu.io.load import load
 from tomogpu.io.scan import Scan
@@ -25,7 +29,8 @@ from tomogpu.iterative.tv import tv
 from tomogpu.pipeline import prepare
 from tomogpu.projector import Projector
 
-_FUNCTIONS: list[Callable[..., Any]] = [fbp, dfi, art, sirt, sart, landweber, cgls, tsvd, tv, dart]
+_FUNCTIONS: list[Callable[..., Any]] = [fbp, dfi, art, sirt, sart, landweber, cgls, tsvd, tv]
+_FUNCTIONS += [segment, dart, sdart, tvmin_dart, bart]
 METHODS = {function.__name__: function for function in _FUNCTIONS}
 
 

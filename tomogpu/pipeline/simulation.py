@@ -33,16 +33,12 @@ def run(
     check_target(path, (".h5", ".hdf5"), overwrite)
     if truth:
         volumes.check_output(truth, overwrite)
-    angles = (
-        np.deg2rad((180 if kind == "parallel" else 360) if arc is None else arc) * np.arange(views) / views
-    )
+    angles = np.deg2rad((180 if kind == "parallel" else 360) if arc is None else arc) * np.arange(views) / views
     detector = rows or (size if kind == "cone" else 1), size
     beam: ParallelBeam | FanBeam | ConeBeam = ParallelBeam(angles, detector, center=center)
     if kind != "parallel":
         divergent = FanBeam if kind == "fan" else ConeBeam
-        beam = divergent(
-            angles, detector, source_axis=4 * size, source_detector=8 * size, pixel_size=2, center=center
-        )
+        beam = divergent(angles, detector, source_axis=4 * size, source_detector=8 * size, pixel_size=2, center=center)
     A, top = Projector(beam, backend=backend), 2 / size
     y = top * simulate.project_finely(name, A, factor=2, seed=seed)
     if photons is not None:

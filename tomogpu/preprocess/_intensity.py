@@ -9,9 +9,7 @@ def _mean_frame(frames: np.ndarray) -> np.ndarray:
     """Average over the frames in which each pixel is finite; NaN where it never is."""
     finite = np.isfinite(frames)
     with np.errstate(invalid="ignore"):
-        return (np.where(finite, frames, 0).sum(axis=0, dtype=np.float64) / finite.sum(axis=0)).astype(
-            np.float32
-        )
+        return (np.where(finite, frames, 0).sum(axis=0, dtype=np.float64) / finite.sum(axis=0)).astype(np.float32)
 
 
 def transmission(counts: np.ndarray, flats: np.ndarray | None, darks: np.ndarray | None) -> np.ndarray:

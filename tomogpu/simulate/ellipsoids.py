@@ -36,9 +36,7 @@ class Ellipsoid:
         vars(self).update(
             value=_checks.number("value", self.value),
             center=tuple(_checks.number("center", at) for at in self.center),
-            radii=tuple(
-                _checks.positive("radii", r) for r in _checks.per_axis("radii", self.radii, len(self.center))
-            ),
+            radii=tuple(_checks.positive("radii", r) for r in _checks.per_axis("radii", self.radii, len(self.center))),
             angle=_checks.number("angle", self.angle),
         )
 
@@ -56,9 +54,7 @@ def rasterize(shapes: Iterable[Ellipsoid], grid: Grid, *, samples: int = 1) -> n
     for shape in shapes:
         center, matrix = shape._frame()
         for shift in itertools.product(shifts, repeat=len(grid.shape)):
-            axes = [
-                at + s * side for at, s, side in zip(grid.coordinates(), shift, grid.voxel_size, strict=True)
-            ]
+            axes = [at + s * side for at, s, side in zip(grid.coordinates(), shift, grid.voxel_size, strict=True)]
             x, y, z = (at - middle for at, middle in zip((*axes[::-1], 0.0), center, strict=False))
             flat = sum((m[0] * x + m[1] * y) ** 2 for m in matrix[:2])
             total += shape.value * (flat <= 1 - (matrix[2, 2] * z) ** 2)
@@ -81,7 +77,5 @@ def project_exactly(shapes: Iterable[Ellipsoid], geometry: Geometry) -> np.ndarr
             p, d = (point - center) @ matrix.T, direction @ matrix.T
             speed = np.einsum("...i,...i", d, d)
             nearest = p - d * (np.einsum("...i,...i", p, d) / speed)[..., None]
-            total[view] += (
-                2 * value * np.sqrt(np.maximum(1 - np.einsum("...i,...i", nearest, nearest), 0) / speed)
-            )
+            total[view] += 2 * value * np.sqrt(np.maximum(1 - np.einsum("...i,...i", nearest, nearest), 0) / speed)
     return total.reshape(len(total), *geometry.detector_shape)

@@ -18,12 +18,8 @@ def poisson_noise(y: Any, photons: float, *, scale: float = 1.0, seed: Seed = 0)
     photons, scale = _checks.positive("photons", photons), _checks.positive("scale", scale)
     expected = photons * np.exp(-_checks.frozen_array("y", y) / scale)
     if np.quantile(expected, 0.1) < 0.1:
-        _checks.warn(
-            f"a tenth of the rays or more get no photons through; scale down y, or pass scale={np.max(y):g}"
-        )
-    return (-scale * np.log(np.maximum(np.random.default_rng(seed).poisson(expected), 1) / photons)).astype(
-        np.float32
-    )
+        _checks.warn(f"a tenth of the rays or more get no photons through; scale down y, or pass scale={np.max(y):g}")
+    return (-scale * np.log(np.maximum(np.random.default_rng(seed).poisson(expected), 1) / photons)).astype(np.float32)
 
 
 def gaussian_noise(y: Any, level: float, *, seed: Seed = 0) -> np.ndarray:

@@ -36,18 +36,14 @@ def shepp_logan(grid: Grid) -> list[Ellipsoid]:
     """
     axes, size, middle = len(grid.shape), _half_width(grid), np.array(grid.offset[::-1])
     return [
-        Ellipsoid(
-            value, middle + size * np.array(center[:axes]), size * np.array(radii[:axes]), np.deg2rad(angle)
-        )
+        Ellipsoid(value, middle + size * np.array(center[:axes]), size * np.array(radii[:axes]), np.deg2rad(angle))
         for value, center, radii, angle in _HEAD
     ]
 
 
 def _unit_coordinates(grid: Grid) -> list[np.ndarray]:
     """Return x, y and z, from -1 to 1 across the grid's width. z is 0 in an image."""
-    axes = [
-        (at - middle) / _half_width(grid) for at, middle in zip(grid.coordinates(), grid.offset, strict=True)
-    ]
+    axes = [(at - middle) / _half_width(grid) for at, middle in zip(grid.coordinates(), grid.offset, strict=True)]
     return [*axes[::-1], np.zeros(1)][:3]
 
 
@@ -63,12 +59,8 @@ def _square(grid: Grid, seed: int) -> np.ndarray:
 def _blob(grid: Grid, seed: int) -> np.ndarray:
     x, y, z = _unit_coordinates(grid)
     phases, around = np.random.default_rng(seed).uniform(0, 2 * np.pi, 3), np.arctan2(y, x)
-    rim = 0.68 + sum(
-        a * np.cos(n * around + p) for a, n, p in zip((0.08, 0.07, 0.04), (2, 3, 5), phases, strict=True)
-    )
-    return ((x * x + y * y) / rim**2 + (z / 0.7) ** 2 < 1) & (
-        (x - 0.15) ** 2 + (y + 0.1) ** 2 + z * z > 0.1**2
-    )
+    rim = 0.68 + sum(a * np.cos(n * around + p) for a, n, p in zip((0.08, 0.07, 0.04), (2, 3, 5), phases, strict=True))
+    return ((x * x + y * y) / rim**2 + (z / 0.7) ** 2 < 1) & ((x - 0.15) ** 2 + (y + 0.1) ** 2 + z * z > 0.1**2)
 
 
 def _block(grid: Grid, seed: int) -> np.ndarray:
@@ -86,9 +78,7 @@ def _grains(grid: Grid, seed: int) -> np.ndarray:
     for _ in range(200):
         center, radius = random.uniform(-0.7, 0.7, 3) * (1, 1, axes == 3), random.uniform(0.1, 0.22)
         turn, slim = random.uniform(0, np.pi), random.uniform(0.55, 1)
-        if np.linalg.norm(center) + radius < 0.8 and all(
-            np.linalg.norm(center - c) > radius + r for c, r in placed
-        ):
+        if np.linalg.norm(center) + radius < 0.8 and all(np.linalg.norm(center - c) > radius + r for c, r in placed):
             u, v, w = x - center[0], y - center[1], z - center[2]
             u, v = u * np.cos(turn) + v * np.sin(turn), (v * np.cos(turn) - u * np.sin(turn)) / slim
             image = np.where(u * u + v * v + w * w < radius**2, float(len(placed) % 3 > 0), image)
@@ -97,9 +87,7 @@ def _grains(grid: Grid, seed: int) -> np.ndarray:
 
 
 def _line_pairs(grid: Grid, seed: int) -> np.ndarray:
-    bars = np.concatenate(
-        [np.r_[np.tile(np.repeat([1, 0], width), 3), np.zeros(3)] for width in range(1, 6)]
-    )[:-8]
+    bars = np.concatenate([np.r_[np.tile(np.repeat([1, 0], width), 3), np.zeros(3)] for width in range(1, 6)])[:-8]
     if grid.shape[-1] < len(bars):
         raise ValueError(f"the line pairs need a grid at least {len(bars)} wide, not {grid.shape[-1]}")
     line, first = np.zeros(grid.shape[-1]), (grid.shape[-1] - len(bars)) // 2
@@ -149,9 +137,7 @@ def project_finely(name: str, A: Projector, *, factor: int = 3, seed: int = 0) -
     """
     factor, grid = _checks.count("factor", factor), A.grid
     fine = Grid(
-        [n * factor for n in grid.shape],
-        voxel_size=[side / factor for side in grid.voxel_size],
-        offset=grid.offset,
+        [n * factor for n in grid.shape], voxel_size=[side / factor for side in grid.voxel_size], offset=grid.offset
     )
     if name == "line-pairs":  # its bars are counted in voxels
         x = np.kron(phantom(name, grid), np.ones((factor,) * len(grid.shape), np.float32))

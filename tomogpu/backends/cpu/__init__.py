@@ -3,21 +3,24 @@
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import llvmlite.binding
 import numba
 import numpy as np
 
-from tomogpu.backends.base import Array, Pair, Scalar
+from tomogpu.backends.base import Array, Pair, Scalar, Voxels
 from tomogpu.backends.cpu import backproject, gridding, labelling, stack, steps, variation
 from tomogpu.backends.cpu.general import GeneralPair
 from tomogpu.backends.cpu.layout import frozen
+from tomogpu.backends.cpu.masked import Lister
 from tomogpu.backends.cpu.single import SlicePair
 from tomogpu.backends.cpu.threads import spread, thread_count
 from tomogpu.backends.cpu.upright import UprightPair
 from tomogpu.backends.reference import NumpyBackend
 from tomogpu.geometry.rays import Rays
 
+_LISTERS: WeakKeyDictionary[Pair, Lister] = WeakKeyDictionary()
 _NOTHING = frozen(np.empty(0, np.float32))
 
 
@@ -30,7 +33,7 @@ def _slice_groups(slices: int) -> Iterator[int | slice]:
 
 class _PlanarPair:
     def __init__(self, rays: Rays) -> None:
-        self._tracks, self._shape = rays.tracks, rays.shape[1:]
+        self.rays, self._tracks, self._shape = rays, rays.tracks, rays.shape[1:]
 
     @cached_property
     def _slice(self) -> SlicePair:
@@ -81,6 +84,14 @@ class CpuBackend(NumpyBackend):
             return _PlanarPair(rays)
         return UprightPair(rays) if rays.kind == "upright" else GeneralPair(rays)
 
+    def restrict(self, pair: Pair, voxels: Voxels) -> Pair:
+        if isinstance(pair, _PlanarPair | UprightPair):
+            if (lister := _LISTERS.get(pair)) is None:
+                lister = _LISTERS[pair] = Lister(pair.rays)
+            if masked := lister.pair(voxels):
+                return masked
+        return super().restrict(pair, voxels)
+
     def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
         matrices = np.ascontiguousarray(matrices)
         for z in _slice_groups(len(out)) if planar else [slice(None)]:
@@ -89,9 +100,7 @@ class CpuBackend(NumpyBackend):
             else:
                 backproject.onto_slice(filtered[:, z], matrices, out[z])
 
-    def grid_spokes(
-        self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]
-    ) -> Array:
+    def grid_spokes(self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]) -> Array:
         grid = np.empty((samples.shape[1], *shape), np.complex64)
         tasks = len(grid) * -(-shape[0] // gridding.BAND)
         arguments = samples.view(np.float32), steps, counts, grid.view(np.float32)
@@ -112,10 +121,8 @@ class CpuBackend(NumpyBackend):
     def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
         _blockwise(steps.descend, x.ravel(), _given(g), _given(scale), float(step), float(low), float(high))
 
-    def tv_dual(
-        self, x: Array, field: Array, steps: np.ndarray, limit: float, limits: Array | None, isotropic: bool
-    ) -> None:
-        arguments = x, field, steps.astype(np.float32), float(limit), _given(limits), bool(isotropic)
+    def tv_dual(self, x: Array, field: Array, steps: np.ndarray, limit: float, isotropic: bool) -> None:
+        arguments = x, field, steps.astype(np.float32), float(limit), bool(isotropic)
         spread(variation.dual, x.size // x.shape[2], 4 * x.size, *arguments)
 
     def tv_primal(

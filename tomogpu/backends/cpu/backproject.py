@@ -40,11 +40,7 @@ def _onto_slice(y: np.ndarray, matrices: np.ndarray, out: np.ndarray, first: int
     height, width = out.shape
     across, padded = -(-width // _TILE), y.shape[1]
     tile = np.empty((_TILE, _TILE), np.float32)
-    index, fractions, weights = (
-        np.empty(_TILE, np.int32),
-        np.empty(_TILE, np.float32),
-        np.empty(_TILE, np.float32),
-    )
+    index, fractions, weights = (np.empty(_TILE, np.int32), np.empty(_TILE, np.float32), np.empty(_TILE, np.float32))
     for number in range(first, stop):
         top, left = number // across * _TILE, number % across * _TILE
         tall, wide = min(_TILE, height - top), min(_TILE, width - left)
@@ -65,9 +61,7 @@ def _onto_slice(y: np.ndarray, matrices: np.ndarray, out: np.ndarray, first: int
                     places += LANES
                 for i in range(0, wide, LANES):
                     low, high = gather_pairs(y, view * padded, load_ints(index, i))
-                    add_product(
-                        tile, j * _TILE + i, fma(load(fractions, i), high - low, low), load(weights, i)
-                    )
+                    add_product(tile, j * _TILE + i, fma(load(fractions, i), high - low, low), load(weights, i))
         for j in range(tall):
             for i in range(wide):
                 out[top + j, left + i] += tile[j, i]
@@ -193,14 +187,5 @@ def onto_volume(y: np.ndarray, matrices: np.ndarray, planar: bool, out: np.ndarr
         terms = np.ascontiguousarray(terms.T, np.float32)
         spread(_onto_stack, _tiles(out.shape, 4 * _STACK_TILE), work, _columns_first(y), terms, volume)
     else:
-        spread(
-            _onto_cone,
-            _tiles(out.shape, _CONE_TILE),
-            work,
-            _columns_first(y),
-            y.shape[1],
-            matrices,
-            volume,
-            nz,
-        )
+        spread(_onto_cone, _tiles(out.shape, _CONE_TILE), work, _columns_first(y), y.shape[1], matrices, volume, nz)
     layout.transpose(volume[..., :nz], out.swapaxes(0, 1))

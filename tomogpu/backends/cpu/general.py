@@ -30,15 +30,7 @@ _PAD = 2
 
 @inline
 def _trace(
-    volume: np.ndarray,
-    a: float,
-    da: float,
-    b: float,
-    db: float,
-    j0: int,
-    j1: int,
-    value: float,
-    adjoint: bool,
+    volume: np.ndarray, a: float, da: float, b: float, db: float, j0: int, j1: int, value: float, adjoint: bool
 ) -> float:
     """Sum the planes ``j0:j1`` at ``(a + da j, b + db j)`` or, in the adjoint, add `value` there."""
     line = volume.shape[2]
@@ -100,9 +92,7 @@ def _sweep(
                     j0, j1 = within(b, db, -1, wide, j0, j1)
                     if j0 == j1:
                         continue
-                    length = math.sqrt(
-                        sides[main] ** 2 + (da * sides[across]) ** 2 + (db * sides[inner]) ** 2
-                    )
+                    length = math.sqrt(sides[main] ** 2 + (da * sides[across]) ** 2 + (db * sides[inner]) ** 2)
                     if adjoint:
                         _trace(volume, a, da, b, db, j0, j1, y[view, row, column] * length, True)
                     else:
@@ -121,9 +111,7 @@ class GeneralPair:
                 f"{2**31 // LANES} voxels; project it in parts"
             )
         views = range(rays.poses.shape[0])
-        self._axes = sorted(
-            {int(a) for v in views for a in np.unique(main_axis(rays.poses.subset([v]).lines()[1]))}
-        )
+        self._axes = sorted({int(a) for v in views for a in np.unique(main_axis(rays.poses.subset([v]).lines()[1]))})
 
     def _run(self, x: np.ndarray, y: np.ndarray, adjoint: bool) -> None:
         sides = np.array(self._rays.voxel_size)

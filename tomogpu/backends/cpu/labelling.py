@@ -21,9 +21,7 @@ def classify(x: np.ndarray, thresholds: np.ndarray, labels: np.ndarray, first: i
 
 
 @kernel
-def unlike(
-    labels: np.ndarray, diagonal: bool, key: int, limit: int, counts: np.ndarray, first: int, stop: int
-) -> None:
+def unlike(labels: np.ndarray, diagonal: bool, key: int, limit: int, counts: np.ndarray, first: int, stop: int) -> None:
     """Count unlike neighbours along lines of voxels, and mark those whose hash is below `limit`."""
     nz, ny, nx = labels.shape
     for line in range(first, stop):
@@ -46,9 +44,7 @@ def unlike(
 
 
 @kernel
-def smooth(
-    x: np.ndarray, voxels: np.ndarray, taps: np.ndarray, out: np.ndarray, first: int, stop: int
-) -> None:
+def smooth(x: np.ndarray, voxels: np.ndarray, taps: np.ndarray, out: np.ndarray, first: int, stop: int) -> None:
     """Weigh the neighbourhood of each listed voxel. `taps` has one layer, or three."""
     nz, ny, nx = x.shape
     line, start = -1, 0

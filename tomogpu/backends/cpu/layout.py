@@ -33,10 +33,7 @@ def _transpose(
         for i in range(0, whole_rows, LANES):
             for j in range(block, min(block + 4 * LANES, whole_columns), LANES):
                 transpose_block(
-                    source[i * source_stride + j :],
-                    source_stride,
-                    target[j * target_stride + i :],
-                    target_stride,
+                    source[i * source_stride + j :], source_stride, target[j * target_stride + i :], target_stride
                 )
     for i in range(rows):
         for j in range(whole_columns if i < whole_rows else 0, columns):
@@ -44,18 +41,11 @@ def _transpose(
 
 
 @kernel
-def _transpose_sheets(
-    source: np.ndarray, target: np.ndarray, layout: tuple[int, ...], first: int, stop: int
-) -> None:
+def _transpose_sheets(source: np.ndarray, target: np.ndarray, layout: tuple[int, ...], first: int, stop: int) -> None:
     source_sheet, source_stride, target_sheet, target_stride, rows, columns = layout
     for sheet in range(first, stop):
         _transpose(
-            source[sheet * source_sheet :],
-            source_stride,
-            target[sheet * target_sheet :],
-            target_stride,
-            rows,
-            columns,
+            source[sheet * source_sheet :], source_stride, target[sheet * target_sheet :], target_stride, rows, columns
         )
 
 
@@ -72,14 +62,7 @@ def transpose(source: np.ndarray, target: np.ndarray) -> None:
         target[...] = source.swapaxes(1, 2)
         return
     strides = (stride // 4 for stride in (*source.strides[:2], *target.strides[:2]))
-    spread(
-        _transpose_sheets,
-        sheets,
-        source.size,
-        frozen(_flat(source)),
-        _flat(target),
-        (*strides, rows, columns),
-    )
+    spread(_transpose_sheets, sheets, source.size, frozen(_flat(source)), _flat(target), (*strides, rows, columns))
 
 
 def frozen(array: np.ndarray) -> np.ndarray:

@@ -95,10 +95,7 @@ def _cross_strip(
                     walk = walks[view, k]
                     first, stop = max(walk.first, j0), min(walk.stop, j1)
                     if first < stop:
-                        position, step = (
-                            walk.start + walk.step * first + line * (first - j0),
-                            walk.step + line,
-                        )
+                        position, step = (walk.start + walk.step * first + line * (first - j0), walk.step + line)
                         if adjoint:
                             _trace(strip, position, step, stop - first, y[view, k] * length[view, k], True)
                         else:
@@ -129,9 +126,7 @@ def _sweep(
         else:
             tasks = len(runs[axis])
             for j0 in range(0, len(image), _STRIP):
-                _cross_strip(
-                    image, j0, j0 + _STRIP, runs[axis][max(first, 0) : max(stop, 0)], walks, length, y, False
-                )
+                _cross_strip(image, j0, j0 + _STRIP, runs[axis][max(first, 0) : max(stop, 0)], walks, length, y, False)
         first, stop = first - tasks, stop - tasks
 
 
@@ -142,14 +137,7 @@ class SlicePair:
         self._tracks, self._shape = tracks, shape
         self._walks = np.empty(tracks.start.shape, _WALK)
         spread(
-            _plan,
-            len(tracks.runs),
-            20 * self._walks.size,
-            tracks.runs,
-            tracks.start,
-            tracks.slope,
-            shape,
-            self._walks,
+            _plan, len(tracks.runs), 20 * self._walks.size, tracks.runs, tracks.start, tracks.slope, shape, self._walks
         )
 
     def _images(self) -> tuple[tuple[np.ndarray, ...], list[np.ndarray]]:
@@ -159,9 +147,7 @@ class SlicePair:
             layout.zeros(-(-planes // _STEPS) * _STEPS if len(runs) else 0, _stride(size))
             for (planes, size), runs in zip(sizes, self._tracks.runs_by_axis, strict=True)
         )
-        return images, [
-            image[:planes, _PAD : _PAD + size] for image, (planes, size) in zip(images, sizes, strict=True)
-        ]
+        return images, [image[:planes, _PAD : _PAD + size] for image, (planes, size) in zip(images, sizes, strict=True)]
 
     def _run(self, images: tuple[np.ndarray, ...], y: np.ndarray, tasks: int, adjoint_strip: int) -> None:
         tracks, work = self._tracks, math.prod(self._shape) * len(y)

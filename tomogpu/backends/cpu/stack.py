@@ -83,10 +83,7 @@ def collect(
         b0 = b1 = b2 = b3 = splat(0)
         for j in range(steps):
             p = at + j * plane + peek_int(index, slot * STRIP + j) * across
-            low, high = (
-                splat(peek(weights, 2 * slot * STRIP + j)),
-                splat(peek(weights, (2 * slot + 1) * STRIP + j)),
-            )
+            low, high = (splat(peek(weights, 2 * slot * STRIP + j)), splat(peek(weights, (2 * slot + 1) * STRIP + j)))
             a0, b0 = fma(low, load(volume, p), a0), fma(high, load(volume, p + across), b0)
             a1, b1 = fma(low, load(volume, p + LANES), a1), fma(high, load(volume, p + across + LANES), b1)
             p += 2 * LANES

@@ -37,14 +37,7 @@ def residual(r: np.ndarray, y: np.ndarray, weights: np.ndarray, first: int, stop
 
 @kernel
 def descend(
-    x: np.ndarray,
-    g: np.ndarray,
-    scale: np.ndarray,
-    step: float,
-    low: float,
-    high: float,
-    first: int,
-    stop: int,
+    x: np.ndarray, g: np.ndarray, scale: np.ndarray, step: float, low: float, high: float, first: int, stop: int
 ) -> None:
     """Set ``x = clip(x + step * scale * g, low, high)``. An empty scale counts as 1."""
     part = slice(first * BLOCK, stop * BLOCK)

@@ -39,14 +39,7 @@ _MARGIN = _STRIP + 2 * LANES
 
 @kernel
 def _weigh_rows(
-    y: np.ndarray,
-    pad: int,
-    rows: int,
-    length: np.ndarray,
-    heights: np.ndarray,
-    dz: float,
-    first: int,
-    stop: int,
+    y: np.ndarray, pad: int, rows: int, length: np.ndarray, heights: np.ndarray, dz: float, first: int, stop: int
 ) -> None:
     """Multiply the projections ``(view, column, padded row)`` by each ray's length between planes."""
     columns, padded = y.shape[1:]
@@ -130,9 +123,7 @@ def _forward(
                 for r in range(block, min(block + _RUNS, stop)):
                     view = runs[r, 0]
                     for k in range(max(group, runs[r, 1]), min(group + _COLUMNS, runs[r, 2])):
-                        j0, j1 = within(
-                            start[view, k], slope[view, k], -1, size, strip, min(strip + _STRIP, planes)
-                        )
+                        j0, j1 = within(start[view, k], slope[view, k], -1, size, strip, min(strip + _STRIP, planes))
                         if j0 < j1:
                             pixel = (view * columns + k) * y.shape[2]
                             _collect(
@@ -165,9 +156,7 @@ def _gather_rows(
         offset = fma(fraction, scale, step - 1)
         value = splat(0)
         for tap in range(taps):
-            value = fma(
-                larger(1 - magnitude(offset), 0), permute(load(y, pixel + base + 1 + tap), index), value
-            )
+            value = fma(larger(1 - magnitude(offset), 0), permute(load(y, pixel + base + 1 + tap), index), value)
             offset += spacing
         store(line, z, value)
         lead += n * next_z
@@ -242,9 +231,7 @@ class UprightPair:
         views, rows, columns = rays.poses.shape
         # Views go in batches, so that their transposed copy stays small.
         step = max(_BATCH // (rows * columns), 32)
-        self._batches = [
-            (part, rays.subset(part)) for part in (slice(v, v + step) for v in range(0, views, step))
-        ]
+        self._batches = [(part, rays.subset(part)) for part in (slice(v, v + step) for v in range(0, views, step))]
         # The adjoint reads up to two voxels' worth of rows beyond the detector, where rows are densest.
         self._pad = layout.whole_vectors(math.ceil(2 * rays.rows_per_voxel) + LANES + 2)
 

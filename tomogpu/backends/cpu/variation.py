@@ -15,37 +15,27 @@ def _add_difference(component: np.ndarray, ahead: np.ndarray, own: np.ndarray, s
 
 @kernel
 def dual(
-    x: np.ndarray,
-    field: np.ndarray,
-    steps: np.ndarray,
-    limit: float,
-    limits: np.ndarray,
-    isotropic: bool,
-    first: int,
-    stop: int,
+    x: np.ndarray, field: np.ndarray, steps: np.ndarray, limit: float, isotropic: bool, first: int, stop: int
 ) -> None:
-    """See `Backend.tv_dual`. Empty limits count as 1."""
+    """See `Backend.tv_dual`."""
     nz, ny, nx = x.shape
-    bound, flat = np.full(nx, limit, _F), np.zeros(nx, _F)
+    bound, flat = _F(limit), np.zeros(nx, _F)
     for line in range(first, stop):
         z, y = divmod(line, ny)
         own, a, b, c = x[z, y], field[0, z, y] if nz > 1 else flat, field[-2, z, y], field[-1, z, y]
         _add_difference(a, x[min(z + 1, nz - 1), y], own, steps[0])
         _add_difference(b, x[z, min(y + 1, ny - 1)], own, steps[1])
         _add_difference(c, own[1:], own, steps[2])
-        given = limits[line * nx : (line + 1) * nx]
-        for i in range(len(given)):
-            bound[i] = _F(limit) * given[i]
         if isotropic:
             for i in range(nx):
                 length = np.sqrt(a[i] * a[i] + b[i] * b[i] + c[i] * c[i])
-                shrink = bound[i] / length if length > bound[i] else _F(1)
+                shrink = bound / length if length > bound else _F(1)
                 a[i], b[i], c[i] = a[i] * shrink, b[i] * shrink, c[i] * shrink
         else:
             for component in (a, b, c):
                 for i in range(nx):
-                    value = component[i] if component[i] < bound[i] else bound[i]
-                    component[i] = value if value > -bound[i] else -bound[i]
+                    value = component[i] if component[i] < bound else bound
+                    component[i] = value if value > -bound else -bound
 
 
 @kernel

@@ -4,9 +4,7 @@ import importlib.util
 
 from tomogpu.backends.base import Backend
 
-_INSTALL = (
-    "install tomogpu with the extra [cuda12] or [cuda13], whichever nvidia-smi shows as the CUDA version"
-)
+_INSTALL = "install tomogpu with the extra [cuda12] or [cuda13], whichever nvidia-smi shows as the CUDA version"
 
 
 def cupy_is_installed() -> bool:

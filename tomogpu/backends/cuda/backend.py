@@ -1,5 +1,6 @@
 """Arrays on the device, and the launches of all kernels but the matched pairs'."""
 
+import math
 from typing import Any
 
 import cupy
@@ -80,18 +81,10 @@ class CudaBackend(Backend):
                 arguments = (y, table[batch], out, len(y), columns, *out.shape)
                 launch(f"{name}_back_project", (nx, ny, groups), layout.TILE, *arguments)
             else:
-                arguments = (
-                    layout.rows_innermost(y, (1, 2), (1, 2)),
-                    table[batch],
-                    out,
-                    *y.shape,
-                    *out.shape,
-                )
+                arguments = (layout.rows_innermost(y, (1, 2), (1, 2)), table[batch], out, *y.shape, *out.shape)
                 launch_blocks("cone_back_project", *layout.along_z(ny, nx, nz), *arguments)
 
-    def grid_spokes(
-        self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]
-    ) -> Array:
+    def grid_spokes(self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]) -> Array:
         (views, slices, length), angles = samples.shape, np.arctan2(steps[:, 1], steps[:, 0])
         order, grid = np.argsort(angles), cupy.empty((slices, *shape), np.complex64)
         spokes = self.asarray(np.c_[steps, angles, counts][order]), self.asarray(order, np.int32)
@@ -123,10 +116,8 @@ class CudaBackend(Backend):
     def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
         launch_each("descend", x.size, x, g, scale, step, low, high, x.size)
 
-    def tv_dual(
-        self, x: Array, field: Array, steps: np.ndarray, limit: float, limits: Array | None, isotropic: bool
-    ) -> None:
-        arguments = x, field, *steps, limit, limits, bool(isotropic), *x.shape
+    def tv_dual(self, x: Array, field: Array, steps: np.ndarray, limit: float, isotropic: bool) -> None:
+        arguments = x, field, *steps, limit, bool(isotropic), *x.shape
         launch_blocks("tv_dual", *layout.per_voxel(x.shape), *arguments)
 
     def tv_primal(
@@ -156,4 +147,9 @@ class CudaBackend(Backend):
     def smooth(self, x: Array, voxels: Array, taps: np.ndarray) -> Array:
         out = cupy.empty(len(voxels), np.float32)
         launch_each("smooth", out.size, x, voxels, self.asarray(taps), out, out.size, *x.shape)
+        return out
+
+    def convolve(self, x: Array, taps: np.ndarray, axis: int) -> Array:
+        out, line = cupy.empty_like(x), (math.prod(x.shape[axis + 1 :]), x.shape[axis])
+        launch_each("blur_axis", x.size, x, self.asarray(taps), len(taps) // 2, out, x.size, *line)
         return out

@@ -64,9 +64,7 @@ def _checked(kernel: str, parameter: sources.Parameter, value: Any, device: int)
 
 def launch(name: str, threads: tuple[int, ...], block: tuple[int, ...], *arguments: Any) -> None:
     """Run a kernel on the current device and stream, with at least `threads` along each axis."""
-    launch_blocks(
-        name, tuple(-(-n // size) for n, size in zip(threads, block, strict=True)), block, *arguments
-    )
+    launch_blocks(name, tuple(-(-n // size) for n, size in zip(threads, block, strict=True)), block, *arguments)
 
 
 def launch_blocks(name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any) -> None:
@@ -75,9 +73,7 @@ def launch_blocks(name: str, grid: tuple[int, ...], block: tuple[int, ...], *arg
     if len(arguments) != len(parameters):
         raise TypeError(f"the kernel {name} takes {len(parameters)} arguments, not {len(arguments)}")
     values = tuple(_checked(name, *pair, device) for pair in zip(parameters, arguments, strict=True))
-    if not 0 < math.prod(block) <= THREADS or any(
-        n > limit for n, limit in zip(grid, _MAX_GRID, strict=False)
-    ):
+    if not 0 < math.prod(block) <= THREADS or any(n > limit for n, limit in zip(grid, _MAX_GRID, strict=False)):
         raise ValueError(
             f"the kernel {name} cannot run {grid} blocks of {block} threads: the limits are {_MAX_GRID} "
             f"blocks of {THREADS} threads"

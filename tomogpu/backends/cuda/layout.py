@@ -24,9 +24,7 @@ def view_batches(views: int, updates_per_view: int, scratch_per_view: int = 1) -
     return (slice(first, min(first + step, views)) for first in range(0, views, step))
 
 
-def along_z(
-    outer: int, across: int, depth: int, per_thread: int = DEPTH
-) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def along_z(outer: int, across: int, depth: int, per_thread: int = DEPTH) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """Return the grid and the block for a kernel whose ``threadIdx.x`` runs along z or the rows."""
     lanes = min(32, 1 << math.ceil(math.log2(-(-depth // per_thread))))
     beside = THREADS // lanes
@@ -43,9 +41,7 @@ def _transpose(source: Any, target: Any, start: int, sheet: int, swap: bool) -> 
     a, b, columns = source.shape
     sheets, rows, strides = (b, a, (columns, b * columns)) if swap else (a, b, (b * columns, columns))
     grid = (sheets, -(-rows // 32), -(-columns // 32))
-    launch_blocks(
-        "transpose", grid, TILE, source, *strides, target, start, sheet, target.shape[2], rows, columns
-    )
+    launch_blocks("transpose", grid, TILE, source, *strides, target, start, sheet, target.shape[2], rows, columns)
 
 
 def z_innermost(x: Any) -> Any:

@@ -57,16 +57,7 @@ class UprightPair(CudaPair):
         volume, (views, rows, columns) = layout.z_innermost(x), out.shape
         for batch in layout.view_batches(views, self.work):
             y, table = out[batch], self.tables.current().of(batch)
-            arguments = (
-                volume,
-                table.tracks,
-                table.heights,
-                self.rays.voxel_size[0],
-                y,
-                rows,
-                columns,
-                *x.shape,
-            )
+            arguments = (volume, table.tracks, table.heights, self.rays.voxel_size[0], y, rows, columns, *x.shape)
             launch_blocks("upright_forward", *layout.along_z(len(y), columns, rows), *arguments)
 
     def adjoint(self, y: Array, out: Array) -> None:
@@ -74,24 +65,11 @@ class UprightPair(CudaPair):
         pad = math.ceil(2 * self.rays.rows_per_voxel) + 3
         name = "dense_adjoint" if self.rays.rows_per_voxel > 1.5 else "upright_adjoint"
         for batch in layout.view_batches(views, self.work, columns * (rows + 2 * pad)):
-            packed, table = (
-                layout.rows_innermost(y[batch], (0, 0), (pad, pad)),
-                self.tables.current().of(batch),
-            )
+            packed, table = (layout.rows_innermost(y[batch], (0, 0), (pad, pad)), self.tables.current().of(batch))
             rays = (packed, table.tracks, table.heights)
             grid = (len(packed) * columns, -(-rows // 64))
             launch_blocks("upright_weigh", grid, (64, 1), *rays, self.rays.voxel_size[0], pad, rows)
-            arguments = (
-                *rays,
-                table.matrices,
-                out,
-                len(packed),
-                pad,
-                rows,
-                columns,
-                *out.shape,
-                batch.start > 0,
-            )
+            arguments = (*rays, table.matrices, out, len(packed), pad, rows, columns, *out.shape, batch.start > 0)
             launch_blocks(name, *layout.along_z(ny, nx, nz), *arguments)
 
 
@@ -123,15 +101,7 @@ class MaskedPair:
 
     def _beam(self, table: Constants, y: Array) -> tuple[Any, ...]:
         rays = self._rays
-        return (
-            table.tracks,
-            table.heights,
-            table.matrices,
-            rays.poses.bend,
-            rays.voxel_size[0],
-            *y.shape,
-            *rays.shape,
-        )
+        return (table.tracks, table.heights, table.matrices, rays.poses.bend, rays.voxel_size[0], *y.shape, *rays.shape)
 
     def forward(self, x: Array, out: Array) -> None:
         unit = self._dot(x, x), math.hypot(*self._rays.voxel_size)
@@ -144,6 +114,4 @@ class MaskedPair:
     def adjoint(self, y: Array, out: Array) -> None:
         for batch in layout.view_batches(len(y), 8 * out.size):
             beam = self._beam(self._tables.current().of(batch), y[batch])
-            launch_each(
-                "masked_adjoint", out.size, y[batch], self._voxels, out.size, out, batch.start > 0, *beam
-            )
+            launch_each("masked_adjoint", out.size, y[batch], self._voxels, out.size, out, batch.start > 0, *beam)

@@ -32,10 +32,7 @@ def _on_host(rays: Rays) -> Constants:
         return Constants(matrices, poses=np.hstack([pixels.reshape(-1, 18), shared]))
 
     tracks = rays.tracks
-    plane, across = (
-        np.where(tracks.along_x, middle[2], middle[1]),
-        np.where(tracks.along_x, middle[1], middle[2]),
-    )
+    plane, across = (np.where(tracks.along_x, middle[2], middle[1]), np.where(tracks.along_x, middle[1], middle[2]))
     columns = [tracks.start + tracks.slope * plane - across, tracks.slope, tracks.length, tracks.along_x]
     table = np.stack(columns, axis=-1).astype(np.float32)
     if rays.kind == "planar":

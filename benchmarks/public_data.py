@@ -1,0 +1,57 @@
+"""The discrete methods on public phantoms and measured scans.
+
+Run ``python -m benchmarks.public_data [phantoms | scans]`` with ``TOMOGPU_DATA`` set. It needs the folders
+``phantoms`` (from OhGreat/DART_python) and ``htc2022`` (Helsinki Tomography Challenge 2022).
+"""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from skimage.io import imread
+
+import tomogpu as tg
+from benchmarks.drawing import table
+from tests.support.cases import FEW_VIEWS, public_phantom
+from tomogpu.metrics import mcc, misclassified
+
+
+def phantoms(data):
+    methods = {
+        "`dart`": lambda A, y, levels: tg.dart(A, y, levels).image,
+        "`sdart`": lambda A, y, levels: tg.sdart(A, y, levels).image,
+        "`tv`, thresholded": lambda A, y, levels: tg.tv(A, y, bounds=(0, 1)),
+        "`segment`": lambda A, y, levels: tg.segment(A, y, levels).image,
+    }
+    rows = []
+    for name, views in FEW_VIEWS.items():
+        A, truth, y = public_phantom(data, name)
+        scans = [y, *(tg.simulate.poisson_noise(y, photons, scale=y.max()) for photons in (1000, 100))]
+        errors = ([misclassified(run(A, z, np.unique(truth)), truth) for z in scans] for run in methods.values())
+        rows.append((f"{name}, {views}", *(" / ".join(f"{100 * e:.2f}" for e in cell) for cell in errors)))
+    table(["Phantom, views", *methods], rows)
+
+
+def scans(data):
+    names, rows = ("ta", "tb", "tc", "td"), []
+    selections = {f"{arc}° arc": slice(0, 2 * arc + 1) for arc in (90, 60, 30)} | {"20 views": slice(0, 720, 36)}
+    for label, views in selections.items():
+        scores, times = [], []
+        for name in names:
+            start = time.perf_counter()
+            result = tg.reconstruct(
+                data / f"htc2022/htc2022_{name}_full.mat", "segment", levels=2, size=512, views=views
+            )
+            times.append(time.perf_counter() - start)
+            truth = imread(data / f"htc2022/htc2022_{name}_full_recon_fbp_seg.png", as_gray=True) > 0
+            scores.append(mcc(result.labels, truth))
+        rows.append((label, *(f"{score:.3f}" for score in (*scores, np.mean(scores))), f"{max(times):.0f}"))
+    table(["Scan", *names, "Mean", "Longest, in s"], rows)
+
+
+if __name__ == "__main__":
+    for experiment in (phantoms, scans):
+        if sys.argv[1:] in ([], [experiment.__name__]):
+            experiment(Path(os.environ["TOMOGPU_DATA"]))

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from skimage.io import imread
+
+import tomogpu as tg
+from tests.support.cases import turn
+from tomogpu.metrics import mcc, misclassified
+from tomogpu.simulate import phantom, poisson_noise, project_finely
+
+
+@pytest.mark.parametrize(("name", "levels"), [("blob", [0, 1]), ("grains", [0, 0.5, 1])])
+def test_beats_the_best_tv_under_noise(name, levels):
+    A = tg.Projector(tg.ParallelBeam(turn(10, np.pi), 128))
+    truth, y = phantom(name, A.grid), project_finely(name, A)
+    y = poisson_noise(y, 1000, scale=y.max())
+    best = min(misclassified(tg.tv(A, y, 50, weight=w, bounds=(0, 1)), truth) for w in (5, 10, 20, 40))
+    assert misclassified(tg.segment(A, y, levels).image, truth) < best
+
+
+@pytest.mark.parametrize(
+    "beam",
+    [
+        tg.FanBeam(turn(40, 1.3), 171, source_axis=500, source_detector=500, curved=True),
+        tg.ParallelBeam(turn(40, 1.3), (2, 171), center=83),
+    ],
+    ids=["curved fan", "thin stack"],
+)
+def test_finds_offset_and_hardening_on_a_short_arc(beam):
+    A = tg.Projector(beam)
+    paths = project_finely("block", A, factor=2) / 120
+    y = poisson_noise(0.05 - np.log(0.6 * np.exp(-1.2 * paths) + 0.4 * np.exp(-3 * paths)), 1e5)
+    assert mcc(tg.segment(A, y, 2, 25).labels, phantom("block", A.grid)) > 0.97
+
+
+def test_a_volume_goes_from_coarse_to_fine(fast_backend, monkeypatch):
+    monkeypatch.setattr("tomogpu.discrete.pyramid._VOLUME_WIDTH", 16)
+    beam = tg.ConeBeam(turn(9), (21, 25), source_axis=80, source_detector=80)
+    A, seen = tg.Projector(beam, backend=fast_backend), []
+    truth = phantom("blob", A.grid)
+    result = tg.segment(A, A.forward(truth), [0, 1], 10, callback=lambda i, x, r: seen.append(x.shape) or i == 8)
+    assert seen == [A.volume_shape] * 8
+    assert misclassified(result.image, truth) < 0.005
+
+
+def test_a_measured_scan_from_twenty_views(data):
+    result = tg.reconstruct(
+        data / "htc2022/htc2022_tb_full.mat", "segment", levels=2, size=512, views=slice(0, 720, 36)
+    )
+    assert mcc(result.labels, imread(data / "htc2022/htc2022_tb_full_recon_fbp_seg.png", as_gray=True) > 0) > 0.98

@@ -1,0 +1,64 @@
+"""BART: ART, steered towards the levels."""
+
+from typing import Any
+
+import numpy as np
+
+from tomogpu.discrete.scene import Scene, Segmentation
+from tomogpu.discrete.thresholding import Thresholding
+from tomogpu.iterative.art import Art
+from tomogpu.iterative.order import Order, Seed
+from tomogpu.iterative.stopping import Callback, Loop
+from tomogpu.iterative.system import Bounds
+from tomogpu.projector import Projector, needs
+
+
+@needs(5, 2)
+def bart(
+    A: Projector,
+    y: Any,
+    levels: Any,
+    iterations: int = 50,
+    *,
+    relaxation: float = 0.5,
+    order: Order = "golden",
+    estimate: str | None = None,
+    seed: Seed = 0,
+    x0: Any = None,
+    bounds: Bounds = None,
+    mask: Any = None,
+    weights: Any = None,
+    callback: Callback = None,
+    progress: bool = False,
+) -> Segmentation:
+    """Reconstruct by binary-steered ART, a baseline for the other discrete methods.
+
+    Before sweep k of n, every voxel that is within ``(k - 1) / n`` of the way from its level to the
+    threshold is set to that level. Then `art` sweeps over all voxels, on the CPU. Any number of levels works.
+
+    `relaxation` and `order` are as for `art`, and the other parameters as for `dart`.
+
+    Returns
+    -------
+    Segmentation
+    """
+    loop, scene = (Loop("BART", iterations, callback, progress), Scene(A, y, x0, bounds, mask, weights, compact=False))
+    threshold, xp, done = Thresholding(scene, levels, estimate), scene.backend.xp, 0
+    scene.problem.system = system = scene.within(*threshold.limits())
+    sweeps = Art(scene.problem, "linear", relaxation, order, seed)
+    if x0 is None:
+        sweeps.step()
+    threshold()
+
+    def steer_and_sweep(last: bool) -> None:
+        nonlocal done
+        gaps, image = np.diff(scene.levels) * done / (2 * loop.iterations), scene.image()
+        below, above = (
+            xp.take(scene.backend.asarray(g), scene.labels) for g in (np.r_[np.inf, gaps], np.r_[gaps, np.inf])
+        )
+        near = (system.x >= image - below) & (system.x <= image + above)
+        system.x[...] = xp.where(near if scene.support is None else near & scene.support, image, system.x)
+        sweeps.step()
+        done += 1
+
+    return scene.run(loop, steer_and_sweep, threshold)

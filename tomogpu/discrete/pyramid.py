@@ -1,0 +1,97 @@
+"""Coarser copies of a problem, on which a search is cheap."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tomogpu._operators import Operator, take_views
+from tomogpu.backends import Array, Backend
+from tomogpu.geometry.grid import Grid, as_volume
+from tomogpu.geometry.sampling import Sampling
+from tomogpu.iterative.order import views_by_angle
+from tomogpu.iterative.system import System
+from tomogpu.projector import Projector
+
+# The coarsest grid is at most this wide, in an image or a thin stack, and in a volume.
+_WIDTH, _VOLUME_WIDTH, _THIN = 160, 80, 8
+_VIEWS = 48
+
+
+@dataclass
+class Tier:
+    """The problem on voxels that are `factors` times as large."""
+
+    system: System
+    free: Array | None
+    factors: tuple[int, ...]
+    projector: Projector
+    """The caller's projector, with this tier's views."""
+
+    def enlarge(self, x: Array, coarser: "Tier") -> Array:
+        """Return an image of a coarser tier on this one's grid."""
+        backend = self.system.A.backend
+        for axis, size in enumerate(self.system.A.x_shape):
+            index = np.arange(size) // (coarser.factors[axis] // self.factors[axis])
+            x = backend.xp.take(x, backend.asarray(index, np.int64), axis=axis)
+        return x
+
+
+def _binned(backend: Backend, array: Array, factors: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    """Return the means of blocks. Blocks that overhang repeat the edge."""
+    for axis, (factor, size) in enumerate(zip(factors, shape, strict=True)):
+        index = np.minimum(np.arange(size) * factor + np.arange(factor)[:, None], array.shape[axis] - 1)
+        parts = [backend.xp.take(array, backend.asarray(part, np.int64), axis=axis) for part in index]
+        array = sum(parts[1:], parts[0]) * np.float32(1 / factor)
+    return array
+
+
+def _coarse(A: Projector, system: System, free: Array | None, factor: int, most_views: int) -> Tier:
+    backend, grid = A._backend, as_volume(A.grid)
+    factors = (min(factor, 1 << int(math.log2(max(grid.shape[0] // _THIN, 1)))), factor, factor)
+    shape = tuple(-(-n // f) for n, f in zip(grid.shape, factors, strict=True))
+    sides = np.multiply(grid.voxel_size, factors)
+    offset = grid.offset + np.array([-1, -1, 1]) * (shape * sides - np.multiply(grid.shape, grid.voxel_size)) / 2
+    axes = -len(A.volume_shape)
+    coarse = Grid(shape[axes:], voxel_size=sides[axes:].tolist(), offset=offset[axes:].tolist())
+
+    ranked = views_by_angle(A)
+    views = np.unique(ranked[np.linspace(0, len(ranked) - 1, min(len(ranked), most_views)).round().astype(int)])
+    poses = A.geometry._poses().subset(views)
+    height, width = poses.pixel_at_origin()
+    down = 1 if poses.planar else int(np.clip(sides[0] / height + 0.01, 1, poses.rows))
+    across = int(np.clip(sides[1:].min() / width + 0.01, 1, poses.columns))
+    if poses.bend and poses.columns % across:  # cropping would turn a curved detector
+        across = math.gcd(across, poses.columns)
+    poses = replace(
+        poses,
+        middle=poses.middle - poses.rows % down / 2 * poses.row_step - poses.columns % across / 2 * poses.column_step,
+        rows=poses.rows // down,
+        columns=poses.columns // across,
+        row_step=poses.row_step * down,
+        column_step=poses.column_step * across,
+        bend=poses.bend * across,
+    )
+
+    def bin_rays(values: Array) -> Array:
+        return _binned(backend, take_views(backend, values, views), (1, down, across), poses.shape)
+
+    y, weights = bin_rays(system.y), None
+    if system.weights is not None:
+        weights = bin_rays(system.weights)
+        y = bin_rays(system.y * system.weights) / (weights + (weights == 0))
+    if free is not None:
+        free = _binned(backend, free.astype(np.float32), factors, shape) > 0
+    operator = Operator(backend, Sampling.of(poses, coarse))
+    return Tier(System(operator, backend.xp.zeros(shape, np.float32), y, weights), free, factors, A.subset(views))
+
+
+def tiers(A: Projector, system: System, free: Array | None) -> list[Tier]:
+    """Return the problem from its coarsest copy up to itself, each twice as fine as the last."""
+    shape, found = system.A.x_shape, [Tier(system, free, (1, 1, 1), A)]
+    factor, width = 1, _WIDTH if shape[0] <= _THIN else _VOLUME_WIDTH
+    while math.sqrt(shape[1] * shape[2]) / factor > width:
+        factor *= 2
+    for step in range(int(math.log2(factor))):
+        found.insert(-1, _coarse(A, system, free, factor >> step, _VIEWS << 2 * step))
+    return found

@@ -1,0 +1,107 @@
+"""TvMin+DART: DART from a TV start, with thresholds chosen by their cost."""
+
+from typing import Any
+
+import numpy as np
+
+from tomogpu import _checks
+from tomogpu.discrete.dart import DartPass, solve
+from tomogpu.discrete.scene import Scene, Segmentation
+from tomogpu.discrete.thresholding import Thresholding
+from tomogpu.iterative.order import Seed
+from tomogpu.iterative.stopping import Callback, Loop
+from tomogpu.iterative.system import Bounds, Problem
+from tomogpu.iterative.tv import default_solver
+from tomogpu.projector import Projector, needs
+
+_MOST_CANDIDATES, _TV_PASSES = 8, 60
+
+
+class _ByCost(Thresholding):
+    """Tries as many thresholds as the histogram has valleys, placed by Otsu's method."""
+
+    def __init__(self, scene: Scene, levels: Any, estimate: str | None, guard: float) -> None:
+        _checks.choice("estimate", estimate, (None, "least-squares"))
+        super().__init__(scene, levels, estimate)
+        self._guard, self._cost = _checks.between("guard", guard, 0), np.inf
+        self._chosen: np.ndarray | None = None
+
+    def _cost_of(self, levels: np.ndarray, thresholds: np.ndarray) -> float:
+        """Return the labels' TV plus half their squared projection error, in voxels and shares of the contrast."""
+        scene, contrast = self.scene, float(np.ptp(levels))
+        scene.threshold(levels, thresholds)
+        image, side = scene.image(), min(scene.projector.grid.voxel_size[-2:])
+        steps = (scene.backend.xp.diff(image, axis=axis) for axis in range(3) if image.shape[axis] > 1)
+        return (
+            sum(float(abs(step).sum()) for step in steps) / contrast + (scene.residual() / (contrast * side)) ** 2 / 2
+        )
+
+    def thresholds(self, levels: np.ndarray) -> np.ndarray:
+        previous = (
+            super().thresholds(levels) if self._chosen is None else np.clip(self._chosen, levels[:-1], levels[1:])
+        )
+        if float(self.scene.x.min()) == float(self.scene.x.max()):
+            return previous
+        histogram, chosen, cost = self.histogram(), previous.copy(), self._cost
+        candidates = histogram.otsu(int(np.clip(histogram.valleys(), self.count - 1, _MOST_CANDIDATES)) + 1)
+        for k in range(self.count - 1):
+            trials = [np.r_[chosen[:k], t, chosen[k + 1 :]] for t in candidates if levels[k] < t < levels[k + 1]]
+            if trials:
+                costs = [self._cost_of(levels, trial) for trial in trials]
+                chosen, cost = trials[np.argmin(costs)], min(costs)
+        if cost > self._cost * (1 + self._guard):
+            chosen, cost = previous, self._cost_of(levels, previous)
+        self._chosen, self._cost = chosen, cost
+        return chosen
+
+
+@needs(9, 5)
+def tvmin_dart(
+    A: Projector,
+    y: Any,
+    levels: Any,
+    iterations: int = 50,
+    *,
+    weight: float | None = None,
+    guard: float = 0.02,
+    solver: str = "sart",
+    inner_iterations: int = 3,
+    fix_probability: float = 0.85,
+    neighbours: int | None = None,
+    smoothing: float | str = "gaussian",
+    estimate: str | None = None,
+    seed: Seed = 0,
+    x0: Any = None,
+    bounds: Bounds = None,
+    mask: Any = None,
+    weights: Any = None,
+    callback: Callback = None,
+    progress: bool = False,
+) -> Segmentation:
+    """Run `dart` from a `tv` start, with thresholds that minimise total variation plus projection error.
+
+    The histogram's valleys count the candidate thresholds, and Otsu's method in two stages places them.
+
+    Parameters
+    ----------
+    weight
+        The start's TV weight, as for `tv`.
+    guard
+        New thresholds are refused if they raise the cost by more than this share.
+    estimate
+        ``"least-squares"``, or None to keep the given levels.
+
+    The other parameters are those of `dart`.
+
+    Returns
+    -------
+    Segmentation
+    """
+    loop, scene = Loop("TvMin+DART", iterations, callback, progress), Scene(A, y, x0, bounds, mask, weights)
+    threshold = _ByCost(scene, levels, estimate, guard)
+    update = DartPass(scene, solver, inner_iterations, fix_probability, neighbours, smoothing, seed)
+    if x0 is None:
+        start = Problem(A, y, None, bounds or threshold.limits(), mask, weights, compact=False)
+        scene.x = solve(default_solver(start, weight, seed), _TV_PASSES)
+    threshold()
+    return scene.run(loop, update, threshold)
