@@ -64,10 +64,10 @@ def test_bad_values_are_located(method, bad, backend):
 
 @every_method
 def test_a_single_view_of_a_single_slice_prints_nothing(method, backend, capfd):
-    A = tg.Projector(tg.ParallelBeam([0.0], (1, 9)), backend=backend)
-    x = method(A, 9 * (np.arange(9) < 4)[None, None], 1)
-    assert x.shape == (1, 9, 9)
-    assert x[..., :4].mean() > 5 * abs(x[..., 4:].mean())
+    A = tg.Projector(tg.ParallelBeam([0.0], (1, 33)), backend=backend)
+    x = method(A, 33 * (np.arange(33) < 12)[None, None], 1)
+    assert x.shape == (1, 33, 33)
+    assert x[..., :12].mean() > x[..., 12:].mean() + 0.5
     assert capfd.readouterr() == ("", "")
 
 

@@ -32,4 +32,5 @@ def test_classes():
     assert metrics.mcc(np.zeros(1000), a) == 0
     assert metrics.misclassified([0.01, 0.03, 0.019], [0, 0.04, 0.04]) == pytest.approx(1 / 3)
     assert metrics.misclassified([0, 2, 1], [0, 1, 1]) == pytest.approx(1 / 3)
+    assert (metrics.misclassified([0, 99], [0, 100]), metrics.misclassified([0, 0.02], [0, 0])) == (0, 0.5)
     assert metrics.mcc([0, 1, 2, 2], [0, 1, 2, 2]) == pytest.approx(1)

@@ -47,14 +47,24 @@ def linf(x: Any, truth: Any) -> float:
 def ssim(x: Any, truth: Any) -> float:
     """Return the structural similarity, at most 1, over the range of `truth`.
 
-    It uses the Gaussian window of Wang and others (2004), which needs 11 samples along each axis.
+    It uses the Gaussian window of Wang and others (2004), which needs 11 samples along each axis. For a
+    thinner stack it is the mean over the slices.
     """
     from skimage.metrics import structural_similarity
 
     a, b = map(np.squeeze, _pair(x, truth))
-    if min(a.shape, default=0) < 11 or not np.ptp(b):
+    if min(a.shape[-2:], default=0) < 11 or not np.ptp(b):
         raise ValueError(f"ssim needs 11 samples along each axis and a truth that varies, but it is {b.shape}")
-    return float(structural_similarity(a, b, data_range=np.ptp(b), gaussian_weights=True, use_sample_covariance=False))
+    return float(
+        structural_similarity(
+            a,
+            b,
+            data_range=np.ptp(b),
+            gaussian_weights=True,
+            use_sample_covariance=False,
+            channel_axis=0 if a.ndim == 3 and len(a) < 11 else None,
+        )
+    )
 
 
 def projection_error(A: Projector, x: Any, y: Any) -> float:
@@ -68,7 +78,8 @@ def _labels(x: Any, truth: Any) -> tuple[np.ndarray, np.ndarray, int]:
     classes, known = np.unique(b, return_inverse=True)
     if len(classes) > 255:
         raise ValueError(f"truth must hold a few labels or levels, but has {len(classes)} different values")
-    if np.all(a == np.round(a)) and np.all(classes == np.round(classes)):  # labels: one that is absent is wrong
+    labels = np.all(a == np.round(a)) and np.array_equal(classes, np.arange(len(classes)))
+    if labels or len(classes) == 1:  # then a value that the truth lacks is wrong
         classes = np.union1d(classes, a)
         known = np.searchsorted(classes, b)
     return np.searchsorted((classes[1:] + classes[:-1]) / 2, a).ravel(), known.ravel(), len(classes)
@@ -77,8 +88,8 @@ def _labels(x: Any, truth: Any) -> tuple[np.ndarray, np.ndarray, int]:
 def misclassified(x: Any, truth: Any) -> float:
     """Return the share, from 0 to 1, of voxels in the wrong class.
 
-    Both arrays hold labels, or both hold attenuations. Attenuations in `x` count as the nearest level
-    in `truth`.
+    A value of `x` counts as the nearest level in `truth`. But if `x` holds whole numbers and `truth`
+    holds 0, 1, 2 and so on, both are labels, and must be equal.
     """
     found, known, _ = _labels(x, truth)
     return float(np.mean(found != known))

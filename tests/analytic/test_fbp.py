@@ -72,7 +72,7 @@ def test_short_scans_have_no_shading(beam, start, sign, fast_backend):
 UNEVEN = {
     "first view repeated": np.linspace(0, 2 * np.pi, 181),
     "dense on one side": turn(240) + 0.5 * np.sin(turn(240)),
-    "random": np.random.default_rng(0).uniform(0, 2 * np.pi, 900),
+    "random": np.random.default_rng(0).uniform(0, 2 * np.pi, 500),
     "some views dropped": np.delete(turn(240), slice(50, 55)),
     "two gaps": np.deg2rad(np.r_[0:60, 85:150, 175:360]),
     "two turns": turn(360, 4 * np.pi),
@@ -98,7 +98,7 @@ def test_order_and_whole_turns_do_not_matter(beam, arc, fast_backend):
 @every_beam
 @pytest.mark.parametrize("shift", [-0.4, 0.05, 0.25])
 def test_offset_detectors_leave_no_ring(beam, shift, fast_backend):
-    geometry = beam(np.delete(turn(480), [70, 71]), center=47.5 + 96 * shift)
+    geometry = beam(np.delete(turn(240), [70, 71]), center=47.5 + 96 * shift)
     grid = tg.Grid((3, 120, 120)[-len(geometry.detector_shape) - 1 :])
     assert np.abs(disc(geometry, fast_backend, 40 + 30 * abs(shift), (2, 1), grid) - 1).max() < 0.03
 

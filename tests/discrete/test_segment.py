@@ -47,3 +47,19 @@ def test_a_measured_scan_from_twenty_views(data):
         data / "htc2022/htc2022_tb_full.mat", "segment", levels=2, size=512, views=slice(0, 720, 36)
     )
     assert mcc(result.labels, imread(data / "htc2022/htc2022_tb_full_recon_fbp_seg.png", as_gray=True) > 0) > 0.98
+
+
+def test_small_particles_keep_their_level():
+    A = tg.Projector(tg.ParallelBeam(turn(30, np.pi), 64))
+    truth = tg.simulate.rasterize([tg.simulate.Ellipsoid(1, (4, -7), 2)], A.grid)
+    result = tg.segment(A, A.forward(truth), 2)
+    assert np.array_equal(result.labels, truth)
+    assert result.levels == pytest.approx([0, 1], abs=0.15)
+
+
+def test_an_object_without_air_and_a_detector_with_dead_columns():
+    A = tg.Projector(tg.ParallelBeam(turn(30, np.pi), 92), tg.Grid((64, 64)))
+    truth, weights = phantom("block", A.grid), np.arange(92) % 4 > 0
+    result = tg.segment(A, A.forward(0.5 + 0.5 * truth) * weights, 2, 20, weights=weights)
+    assert misclassified(result.labels, truth) < 0.003
+    assert result.levels == pytest.approx([0.5, 1], abs=0.03)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from tests.emulator.instructions import Instruction, bits, c_type
 
-_VARIABLE = r"\.(global|const|shared|local) \.align (\d+) \.(\w+) ([^\s\[;=]+)(?:\[(\d*)\])?(?: = ([^;]*))?;"
+_VARIABLE = r"\.(global|const|shared|local) \.align (\d+) \.(\w+)\s+([^\s\[;=]+)(?:\[(\d*)\])?(?: = ([^;]*))?;"
 _PARAMETER = r"\.param (?:\.align \d+ )?\.\w+ (?:\.ptr (?:\.global )?\.align \d+ )?([\w$]+)"
 
 

@@ -108,7 +108,11 @@ class Annealing:
         if self._top is None and len(estimate.levels) > 2:
             self._fit_inner_levels()
         paths = self._project(sharpened(backend, estimate.x, estimate.levels, sharpness))
-        estimate.response, estimate.misfit = estimate.response.refitted(system, paths, self._noise, self._top)
+        response, _ = estimate.response.refitted(system, paths, self._noise, self._top)
+        # TV dims small objects. Making up for that by a denser material would dim them further, without end.
+        if response.slope > estimate.response.slope and float(estimate.x.max()) < 0.9 * estimate.levels[-1]:
+            return
+        estimate.response = response
         paths = estimate.response.paths(system)
         self._solver.shift_data(paths - self._paths)
         self._paths = paths

@@ -25,7 +25,9 @@ class Histogram:
         if low == high and values.size:
             low, high = values.min(), values.max()
         if high - low <= 1e-6 * max(abs(low), abs(high)):
-            raise ValueError("the image is flat, so its levels cannot be estimated; check the data, or give the levels")
+            raise ValueError(
+                "the image is flat, so its levels cannot be estimated; check the data, or give their values"
+            )
         self._values = values
         self._counts, self._edges = np.histogram(np.clip(values, low, high), _COARSE * _FINE, (low, high))
         self._mass = np.r_[0, np.cumsum(self._counts)]

@@ -38,7 +38,7 @@ def _first_guess(tier: Tier, count: int, random: np.random.Generator) -> np.ndar
         solver.step()
     histogram = Histogram(sample_values(solver.backend, system.x, tier.free))
     levels = histogram.levels(histogram.otsu(count))
-    if tier.free is None or levels[0] < 0.3 * levels[1]:
+    if levels[0] < 0.15 * levels[1]:
         levels[0] = 0  # air
     return levels
 
@@ -99,7 +99,7 @@ def segment(
     A, y, progress
         As for `sirt`.
     levels
-        The number of materials, air included, or their attenuations.
+        The number of materials, air included, or their attenuations. Negative ones must be given.
     iterations
         The passes over the data on the final grid. Coarser grids take a multiple of it.
     seed

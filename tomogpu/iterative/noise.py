@@ -28,6 +28,8 @@ def noise_level(rows: np.ndarray, graininess: float) -> float:
     noise if the air is silent.
     """
     differences = np.abs(np.diff(rows, _ORDER))
+    if np.count_nonzero(differences) <= 4 * _ORDER * len(rows) < differences.size / 2:
+        return 0.0  # a few edges between flat stretches
     heard = differences[differences > 1e-6 * differences.max(initial=0)]
     level = float(np.median(heard)) / (_GAIN * _MEDIAN_OF_NORMAL) if heard.size else 0.0
     return 0.0 if level < graininess and heard.size < 0.98 * differences.size else level

@@ -40,11 +40,12 @@ class Scales:
         self.contrast = float(np.quantile(np.abs(rows[long]) / lengths[long], 0.99)) if lengths.any() else 0.0
         """A typical attenuation: the mean along the densest long rays."""
         self.contrast = self.contrast or float(np.abs(rows).max() / max(lengths.max(), min(rays.voxel_size))) or 1.0
-        side, unknowns = min(rays.voxel_size[1:]), math.prod(system.A.x_shape)
+        side, unknowns = min(rays.voxel_size[1:]), max(math.prod(system.A.x_shape), 1)
         voxel = side * self.contrast * math.sqrt(np.mean(weights))
+        live = rows if system.weights is None else (rows * np.sqrt(weights))[np.asarray(weights) > 0][None]
         # Even clean data differ from the projection of any grid, the more so the more rays a voxel must meet.
         self.mismatch = 0.6 * voxel * min(1, system.y.size / unknowns)
-        self.noise = max(noise_level(rows * np.sqrt(weights), 1.5 * voxel), self.mismatch)
+        self.noise = max(noise_level(live, 1.5 * voxel), self.mismatch)
         """The noise of the weighted data."""
         self.cover = float(np.mean(lengths * weights)) * system.y.size / unknowns
         """A typical column sum of the weighted matrix."""
