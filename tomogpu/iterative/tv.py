@@ -15,7 +15,8 @@ from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver, System, invert_sums
 from tomogpu.projector import Projector, needs
 
-_MAX_SUBSETS = 16
+# A few views get a subset each. More get a few subsets, as each costs several passes over the volume.
+_FEW_VIEWS, _SUBSETS = 16, 6
 # The share of the contrast by which TV moves a voxel in one step, and TV's share of the stable dual step.
 _PACE = 0.015
 _TV_SHARE = 0.3
@@ -25,7 +26,9 @@ _NOISE_TO_WEIGHT = 1.5
 
 def default_subsets(A: Projector, seed: Seed, subsets: int | None = None) -> Subsets:
     """Return subsets in a random order: by default as many as repay their own steps."""
-    return Subsets(A, min(A.projection_shape[0], _MAX_SUBSETS) if subsets is None else subsets, "random", seed)
+    views = A.projection_shape[0]
+    default = views if views <= _FEW_VIEWS else _SUBSETS
+    return Subsets(A, default if subsets is None else subsets, "random", seed)
 
 
 class Scales:
@@ -162,7 +165,7 @@ def tv(
         Take the differences' Euclidean length; otherwise their absolute sum, which favours edges
         along the axes.
     subsets, seed
-        The number of subsets of the views, by default up to 16, and the seed of their random order.
+        The number of subsets of the views, by default 6, or one each for up to 16 views, and the seed of their random order.
         One subset gives the deterministic method of Chambolle and Pock, which needs many more passes.
 
     Returns

@@ -8,7 +8,8 @@ from typing import Any
 
 # Below this many voxel updates, waking another thread costs more than it saves.
 _SMALL = 500_000
-_SHARES_PER_THREAD = 4
+# A share of fewer updates than this would read the volume for too little work.
+_SHARE, _SHARES_PER_THREAD = 5e6, 4
 
 
 def thread_count() -> int:
@@ -36,7 +37,7 @@ def spread(kernel: Callable[..., None], tasks: int, work: float, *arguments: Any
         kernel(*arguments, 0, tasks)
         return
     # Long jobs are cut finer, which evens out the threads and lets Ctrl-C through.
-    shares = min(tasks, max(threads * _SHARES_PER_THREAD, int(work / 1e8)))
+    shares = min(tasks, max(threads * min(int(work / (threads * _SHARE)) or 1, _SHARES_PER_THREAD), int(work / 1e8)))
     pending = list(range(shares))[::-1]
 
     def drain() -> None:
