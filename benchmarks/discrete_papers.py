@@ -19,7 +19,7 @@ from benchmarks.drawing import curves, pictures, table
 from tomogpu import simulate
 from tomogpu.metrics import misclassified
 
-SIZE, PASSES, LEVELS = 96, 30, [0, 1]
+SIZE, PASSES, LEVELS = 100, 30, [0, 1]
 DISCRETE = {
     "bart": tg.bart,
     "dart": tg.dart,

@@ -165,7 +165,8 @@ def tv(
         Take the differences' Euclidean length; otherwise their absolute sum, which favours edges
         along the axes.
     subsets, seed
-        The number of subsets of the views, by default 6, or one each for up to 16 views, and the seed of their random order.
+        The number of subsets of the views, by default 6, or one each for up to 16 views; and
+        the seed of their random order.
         One subset gives the deterministic method of Chambolle and Pock, which needs many more passes.
 
     Returns
