@@ -3,7 +3,7 @@
 The public interface is the names listed here. Every other module is internal.
 """
 
-from tomogpu import metrics, simulate
+from tomogpu import metrics, preprocess, simulate
 from tomogpu._version import __version__
 from tomogpu.analytic.dfi import dfi
 from tomogpu.analytic.fbp import fbp
@@ -44,6 +44,7 @@ __all__ = [
     "landweber",
     "load",
     "metrics",
+    "preprocess",
     "reconstruct",
     "sart",
     "sdart",

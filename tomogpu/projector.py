@@ -38,17 +38,30 @@ def needs(volumes: float, sets: float) -> Callable[[Callable[_Parameters, _Resul
             except MemoryError as error:
                 cause = str(error)
             # Raised out here, the error keeps none of the failed call's arrays alive.
-            size = 4 * (volumes * math.prod(A.volume_shape) + sets * math.prod(A.projection_shape))
-            amount = f"{size / 2**30:.1f} GiB" if size >= 2**30 else f"{size / 2**20:.1f} MiB"
+            amount = size_text(memory_needed(guarded, A.volume_shape, A.projection_shape))
             raise MemoryError(
                 f"{function.__name__} ran out of memory on the {A.backend} backend: the grid "
                 f"{A.volume_shape} and the projections {A.projection_shape} need about {amount}. "
                 f"Use fewer slices or views, or larger voxels. {cause}"
             )
 
+        vars(guarded)["holds"] = volumes, sets
         return guarded
 
     return decorate
+
+
+def memory_needed(
+    function: Callable[..., Any], volume_shape: tuple[int, ...], projection_shape: tuple[int, ...]
+) -> int:
+    """Return about how many bytes a function that `needs` has marked takes."""
+    volumes, sets = vars(function)["holds"]
+    return int(4 * (volumes * math.prod(volume_shape) + sets * math.prod(projection_shape)))
+
+
+def size_text(size: int) -> str:
+    """Return a number of bytes as people read it."""
+    return f"{size / 2**30:.1f} GiB" if size >= 2**30 else f"{size / 2**20:.1f} MiB"
 
 
 class Projector:

@@ -62,7 +62,7 @@ def test_angles_from_a_range_or_a_file():
     [
         ("absent.h5 -o x.tif", "No such file"),
         ("cut.h5 -o x.tif", "cannot read cut.h5"),
-        ("old.tif -o x.tif", "neither HDF5"),
+        ("old.tif -o x.tif", "not a readable TIFF"),
         ("cut.mat -o x.tif", "not a readable MATLAB file"),
         ("short.h5 -o x.tif", "60 views, but there are 59 angles"),
         ("scan.h5 -o old.tif", "--overwrite"),

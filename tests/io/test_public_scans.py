@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import tifffile
@@ -5,7 +7,9 @@ from skimage.filters import threshold_otsu
 from skimage.io import imread
 
 import tomogpu as tg
+from tests.support.cases import distance
 from tests.support.files import run
+from tomogpu.io.text import read_angles
 
 
 def test_the_tooth_is_sharpest_at_its_centre(data, tmp_path):
@@ -31,3 +35,35 @@ def test_both_matlab_forms(data, name, views):
     assert scan.projections.shape == (views, 560)
     assert (scan.geometry.source_axis, scan.geometry.pixel_size, scan.unit) == (410.66, 0.2, "mm")
     assert np.diff(scan.geometry.angles) == pytest.approx(np.deg2rad(0.5))
+
+
+def test_the_centres_of_measured_scans(data):
+    neutron = ["neutron/sinogram_360_neutron_image.tif", "--angles", "0..360"]
+    for (name, *flags), center in ((["tooth/tooth.h5"], 296), (neutron, 244.8)):
+        found = re.search(r"found at column ([\d.]+)", run("info", data / name, *flags).stdout)
+        assert float(found[1]) == pytest.approx(center, abs=0.7)
+
+
+@pytest.mark.filterwarnings("ignore:repaired")
+def test_the_neutron_scan_loses_its_rings(data):
+    def rings(**options):
+        path = data / "neutron/sinogram_360_neutron_image.tif"
+        x = tg.reconstruct(path, angles=np.linspace(0, 2 * np.pi, 459), **options)
+        assert np.isfinite(x).all()
+        radius = np.round(distance(tg.Grid(x.shape))).astype(int)
+        profile = np.array([np.median(x[radius == r]) for r in range(120)])
+        return [np.abs(np.diff(profile[r - 3 : r + 4], 2)).max() for r in (69, 101)]
+
+    assert np.all(np.array(rings(rings=True)) < 0.2 * np.array(rings()))
+
+
+def test_a_nexus_file_with_dangling_links(data):
+    scan = tg.load(data / "nexus/k11-18014.nxs")
+    assert (scan.projections.shape, len(scan.flats), len(scan.darks)) == ((3001, 22, 26), 100, 100)
+    assert np.rad2deg(scan.geometry.angles[[0, -1]]) == pytest.approx([90, 270], abs=0.01)
+    assert np.mean(scan.darks) < np.mean(scan.projections[:50]) < 1.05 * np.mean(scan.flats)
+
+
+@pytest.mark.parametrize("name", ["TS_001.tlt", "TS_001.rawtlt"])
+def test_tilt_files(data, name):
+    assert np.rad2deg(read_angles(data / "tilts" / name)) == pytest.approx(np.loadtxt(data / "tilts" / name))

@@ -27,11 +27,6 @@ def test_selections(scan):
     assert coarse[0, 9:13, 9:13].mean() == pytest.approx(0.03, rel=0.02)
 
 
-def test_an_unknown_centre_is_announced(scan):
-    with pytest.warns(UserWarning, match="no rotation centre"):
-        tg.reconstruct(scan)
-
-
 def test_bad_pixels_are_repaired_and_counted(tmp_path):
     def spoil(datasets):
         datasets["data"][3, 1, 20], datasets["data"][4, 0, 5], datasets["data"][5, 0, 6] = 10, np.nan, np.inf
@@ -74,7 +69,7 @@ def test_implausible_scans_are_announced(scan, tmp_path):
     with pytest.warns(UserWarning, match="--no-log"):
         tg.reconstruct(tg.Scan(projections=tg.simulate.project_exactly(SHAPES, BEAM) + 0.01, geometry=BEAM))
     blank = exchange_file(tmp_path / "blank.h5", lambda datasets: datasets.update(theta=np.zeros(60)))
-    with pytest.raises(ValueError, match="no usable angles"):
+    with pytest.raises(ValueError, match="pass --angles"):
         tg.reconstruct(blank)
     assert error(tg.reconstruct(blank, center=21, angles=BEAM.angles), TRUTH) < 0.08
 

@@ -16,7 +16,7 @@ from tomogpu.projector import Projector, needs
 _FILTERED = 2**26
 
 
-@needs(1, 3)
+@needs(2, 3)
 def fbp(
     A: Projector, y: Any, filter: filters.Filter = "ram-lak", cutoff: float = 1.0, *, progress: bool = False
 ) -> Any:

@@ -5,6 +5,8 @@ from pathlib import Path
 import click
 import numpy as np
 
+from tomogpu.io.text import read_angles
+
 
 def index_range(text: str) -> slice:
     """Parse ``A:B``, ``A:B:STEP`` or one index, as Python would."""
@@ -36,15 +38,35 @@ def bounds(text: str) -> tuple[float | None, float | None]:
     return low, high
 
 
-def angles(text: str, views: int) -> np.ndarray:
-    """Return radians for ``START:END`` in degrees, the end left out, or for a file of one angle a line."""
+def numbers(text: str) -> list[float]:
+    """Parse values separated by commas."""
     try:
-        if Path(text).is_file():
-            return np.deg2rad([float(word) for word in Path(text).read_text("utf-8-sig").split()])
-        start, end = map(float, text.split(":"))
-    except ValueError as error:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a list of numbers such as 1,0.1") from None
+
+
+def center(text: str) -> float | str:
+    """Parse a column, or ``auto``."""
+    try:
+        return "auto" if text.lower() == "auto" else float(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is neither a column nor auto") from None
+
+
+def degrees(text: str) -> float:
+    """Return radians."""
+    return float(np.deg2rad(float(text)))
+
+
+def angles(text: str, views: int) -> np.ndarray:
+    """Return radians for a file of angles, or for degrees as ``START:END`` (the end left out) or ``FIRST..LAST``."""
+    if Path(text).is_file():
+        return read_angles(Path(text))
+    try:
+        start, end = map(float, text.split(".." if ".." in text else ":"))
+    except ValueError:
         raise click.BadParameter(
-            f"{text!r} is neither a range such as 0:180 nor a file of angles in degrees ({error})",
-            param_hint="--angles",
+            f"{text!r} is neither a file nor a range such as 0:180", param_hint="--angles"
         ) from None
-    return np.deg2rad(np.linspace(start, end, views, endpoint=False))
+    return np.deg2rad(np.linspace(start, end, views, endpoint=".." in text))

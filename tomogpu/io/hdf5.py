@@ -1,34 +1,73 @@
-"""What the HDF5-based formats share: lazy datasets and attributes as text."""
+"""What the HDF5-based formats share: lazy datasets, links, attributes and angles."""
 
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
+from tomogpu.io.lazy import LazyFrames
 
-class LazyDataset:
-    """A dataset that is read when indexed. It holds no open file, so it can be sent to another process."""
 
-    def __init__(self, path: Path, dataset: h5py.Dataset) -> None:
-        self._path, self._name = path.absolute(), dataset.name
-        self.shape, self.dtype, self.ndim = dataset.shape, dataset.dtype, dataset.ndim
+class LazyDataset(LazyFrames):
+    """A dataset, or some of its frames. `name` is its path from `file`, which may pass through links."""
 
-    def __len__(self) -> int:
-        return self.shape[0]
+    def __init__(self, file: h5py.File, name: str, frames: np.ndarray | None = None) -> None:
+        dataset = follow(file, name)
+        self._name, self._frames = name, np.arange(len(dataset) if dataset.ndim else 0) if frames is None else frames
+        super().__init__(Path(file.filename), (len(self._frames), *dataset.shape[1:]), dataset.dtype)
+        folder = Path(dataset.file.filename).parent
+        for source in dataset.virtual_sources() if dataset.is_virtual else ():
+            if source.file_name != "." and not (folder / source.file_name).exists():
+                raise ValueError(f"{name} is assembled from {source.file_name}, which is missing")
+        if not dataset.is_virtual and not dataset.id.get_storage_size() and not dataset.external:
+            raise ValueError(f"{name} claims {dataset.shape}, but no data were ever written to it")
 
-    def __getitem__(self, index: Any) -> np.ndarray:
-        with h5py.File(self._path, "r") as file:
-            return file[self._name][index]
+    def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
+        stored, out = self._frames[frames], self._empty(frames, rows)
+        with h5py.File(self.path, "r") as file:
+            dataset = file[self._name]
+            for run in (
+                np.split(np.arange(len(stored)), np.flatnonzero(np.diff(stored) != 1) + 1) if len(stored) else ()
+            ):
+                out[run[0] : run[-1] + 1] = dataset[stored[run[0]] : stored[run[-1]] + 1, rows]
+        return out
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self[...], dtype)
 
-    def __repr__(self) -> str:
-        return f"<{self._name} in {self._path.name}: {self.shape}, {self.dtype}>"
+def follow(file: h5py.File, name: str) -> h5py.Dataset:
+    """Return a dataset, or say which link leads nowhere."""
+    item = file.get(name)
+    if isinstance(item, h5py.Dataset):
+        return item
+    link = file.get(name, getlink=True)
+    if isinstance(link, h5py.SoftLink):
+        link = file.get(link.path, getlink=True)
+    if isinstance(link, h5py.ExternalLink):
+        raise ValueError(f"{name} is a link to {link.path} in {link.filename}, which is missing or unreadable")
+    raise ValueError(f"it has no dataset {name}")
 
 
 def text_attribute(item: h5py.HLObject, name: str) -> str:
     """Return an attribute in lower case, however it was stored; empty if it is absent."""
     value = np.ravel(item.attrs.get(name, ""))[0]
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip().lower()
+
+
+def radians(angles: np.ndarray, unit: str, notes: list[str]) -> np.ndarray | None:
+    """Return angles in radians, or None if they were never filled in. A guessed unit is added to `notes`."""
+    angles = np.ravel(angles).astype(float)
+    if not angles.size or not np.isfinite(angles).all() or (angles.size > 1 and not np.ptp(angles)):
+        return None
+    if not unit:
+        unit = "radians" if 0 < np.ptp(angles) <= 2.02 * np.pi else "degrees"
+        notes.append(f"the angles have no unit and span {np.ptp(angles):.4g}, so they are taken as {unit}")
+    if not unit.startswith(("rad", "deg", "°")):
+        raise ValueError(f"its angles are in {unit!r}; degrees or radians are needed")
+    return angles if unit.startswith("rad") else np.deg2rad(angles)
+
+
+def pixel_size(x: h5py.Dataset | None, y: h5py.Dataset | None) -> tuple[dict[str, tuple[float, float]], str | None]:
+    """Return the pixel's sides as a part of a geometry, and their unit, if the file has both."""
+    if x is None or not text_attribute(x, "units"):
+        return {}, None
+    height, width = (float(np.ravel(side[()])[0]) for side in (x if y is None else y, x))
+    return ({"pixel_size": (height, width)}, text_attribute(x, "units")) if min(height, width) > 0 else ({}, None)

@@ -1,36 +1,63 @@
-"""Writing a file whole or not at all."""
+"""Writing a file or a folder whole or not at all."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 
-def check_target(path: Path, suffixes: Iterable[str], overwrite: bool) -> None:
-    """Refuse, before any work, a file that could not or should not be written."""
+def check_target(path: Path, suffixes: Iterable[str], overwrite: bool, folder_marker: str | None = None) -> None:
+    """Refuse, before any work, what could not or should not be written.
+
+    A folder is replaced only if it is empty or holds `folder_marker`, which shows it to be an earlier result.
+    """
     if path.suffix.lower() not in suffixes:
-        raise ValueError(f"cannot write {path}: the name must end in {' or '.join(suffixes)}")
-    if path.is_dir():
-        raise IsADirectoryError(f"cannot write {path}: it is a folder")
+        raise ValueError(f"cannot write {path}: the name must end in {' or '.join(filter(None, suffixes))}")
+    if path.is_dir() and folder_marker and not any(path.iterdir()):
+        overwrite = True
+    elif path.is_dir() and not (folder_marker and (path / folder_marker).is_file()):
+        raise IsADirectoryError(f"cannot write {path}: it is a folder that holds other files")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists; pass --overwrite (overwrite=True) to replace it")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
-    if not os.access(path.parent, os.W_OK):
-        raise PermissionError(f"cannot write {path}: the folder {path.parent} is not writable")
+    probe = _hidden(path, "probe")
+    try:
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise OSError(f"cannot write {path}: the folder {path.parent} is not writable ({error.strerror})") from error
+
+
+def _hidden(path: Path, role: str) -> Path:
+    return path.absolute().with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.{role}")
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
 
 
 @contextmanager
 def whole_file(path: Path) -> Iterator[Path]:
-    """Give a temporary name, which becomes `path` only if the block succeeds."""
-    partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    """Give a temporary name, for a file or a folder, which becomes `path` only if the block succeeds."""
+    partial, old = _hidden(path, "partial"), _hidden(path, "old")
     try:
         yield partial
-        with partial.open("r+b") as file:
-            os.fsync(file.fileno())
+        for written in filter(Path.is_file, [partial, *(partial.rglob("*") if partial.is_dir() else ())]):
+            with written.open("r+b") as file:
+                os.fsync(file.fileno())
+        if partial.is_dir() and path.exists():  # a folder cannot take another's place in one step
+            path.rename(old)
         partial.replace(path)
+        _remove(old)
     except OSError as error:
-        raise OSError(f"cannot write {path}: {error.strerror or error}") from error
+        if str(error).startswith("cannot write"):
+            raise
+        raise OSError(f"cannot write {path}: {error.strerror or f'{error}; is the disk full?'}") from error
     finally:
-        partial.unlink(missing_ok=True)
+        _remove(partial)

@@ -1,5 +1,6 @@
-"""From a scan and a user's choices to a geometry, a grid and line integrals."""
+"""From a scan and a user's choices to a geometry and a grid."""
 
+import logging
 import math
 from dataclasses import replace
 from typing import Any
@@ -7,10 +8,14 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _checks
-from tomogpu.geometry import Geometry, Grid, ParallelBeam, VectorBeam
+from tomogpu.geometry import Geometry, Grid, VectorBeam
 from tomogpu.geometry.grid import slab
+from tomogpu.geometry.parts import assemble, parts_of
 from tomogpu.io.scan import Scan
-from tomogpu.preprocess import _intensity
+from tomogpu.pipeline.reading import Reader
+from tomogpu.preprocess import center as centering
+
+notes = logging.getLogger("tomogpu")
 
 
 def choose(name: str, part: slice | None, count: int) -> range:
@@ -23,32 +28,52 @@ def choose(name: str, part: slice | None, count: int) -> range:
     return chosen
 
 
-def scan_geometry(scan: Scan, angles: Any, center: float | None) -> Geometry:
-    """Return the scan's geometry, with the given angles and centre in place of its own."""
+def scan_geometry(scan: Scan, given: dict[str, Any]) -> Geometry:
+    """Return the scan's geometry, with the `given` parts in place of its own."""
     geometry, (views, *detector) = scan.geometry, scan.projections.shape
-    changes: dict[str, Any] = {k: v for k, v in {"angles": angles, "center": center}.items() if v is not None}
-    if geometry is None:
-        if angles is None:
-            raise ValueError("the scan gives no usable angles; pass --angles (angles=)")
-        geometry = ParallelBeam(angles, detector, center=center)
-    elif changes:
-        if isinstance(geometry, VectorBeam):
-            raise ValueError(f"a geometry of per-view vectors has no {' or '.join(changes)} to replace")
-        geometry = replace(geometry, **changes)
+    if isinstance(geometry, VectorBeam) and given:
+        raise ValueError(f"a geometry of per-view vectors has no {' or '.join(given)} to replace")
+    if geometry is not None and geometry.detector_shape != tuple(detector):
+        raise ValueError(f"the scan's frames are {tuple(detector)}, but the detector is {geometry.detector_shape}")
+    if geometry is None or given:
+        geometry = assemble(tuple(detector), parts_of(geometry) if geometry else scan.partial_geometry, given)
     if (count := geometry._poses().shape[0]) != views:
         raise ValueError(f"the scan has {views} views, but there are {count} angles")
-    if geometry.detector_shape != tuple(detector):
-        raise ValueError(f"the scan's frames are {tuple(detector)}, but the detector is {geometry.detector_shape}")
     if (span := np.rad2deg(np.ptp(getattr(geometry, "angles", [0, np.pi])))) < 6.5 and views > 8:
         _checks.warn(f"the {views} views span only {span:.3g}°; were radians given where degrees are expected?")
-    if center is not None and not -0.5 <= center <= detector[-1] - 0.5:
-        raise ValueError(f"center must lie on the detector, between 0 and {detector[-1] - 1}, not {center:g}")
-    if center is None and not (scan.center_known and scan.geometry):
-        _checks.warn(
-            f"the scan gives no rotation centre, so the middle column, {(detector[-1] - 1) / 2:g}, is taken; "
-            "if edges come out doubled or as arcs, pass --center (center=)"
-        )
+    if not -0.5 <= given.get("center", 0) <= detector[-1] - 0.5:
+        raise ValueError(f"center must lie on the detector, between 0 and {detector[-1] - 1}, not {given['center']:g}")
     return geometry
+
+
+def aligned(geometry: Any, reader: Reader, find_center: bool, find_direction: bool) -> Geometry:
+    """Return the geometry with the centre, and the direction of turn, that the data show."""
+    if isinstance(geometry, VectorBeam) or not (find_center or find_direction):
+        return geometry
+    sinogram = reader.mean_sinogram(centering.telling_rows(geometry))
+    # In a divergent beam the wrong direction is no mere mirror image: opposite rays no longer match.
+    both_ways = find_direction and hasattr(geometry, "source_axis")
+    results, reason = [], None
+    for candidate in [geometry, replace(geometry, angles=-geometry.angles)][: 1 + both_ways]:
+        try:
+            found = centering.search(sinogram, candidate)
+            results.append((found.mismatch * (1 if candidate is geometry else 1.05), found.center, candidate))
+        except centering.UndecidedError as error:
+            reason = error
+    if not results:
+        if find_center:
+            _checks.warn(
+                f"the data cannot decide the rotation centre ({reason}), so column {geometry.center:g} is taken; "
+                "if edges come out doubled or as arcs, pass --center (center=)"
+            )
+        return geometry
+    _, center, best = min(results, key=lambda result: result[0])
+    if best is not geometry:
+        notes.info("opposite rays match better if the scan turned the other way, so the angles are negated")
+    if not find_center:
+        return best
+    notes.info(f"the rotation centre is found at column {center:.2f}")
+    return replace(best, center=center)
 
 
 def scan_grid(geometry: Geometry, size: int | None, voxel_size: float | None) -> Grid:
@@ -82,21 +107,3 @@ def needed_rows(geometry: Geometry, grid: Grid) -> tuple[Geometry, Grid, slice]:
     shift = (rows - first - stop) / 2 * pitch
     moved = replace(grid, offset=(grid.offset[0] - shift, *grid.offset[1:]))
     return replace(geometry, detector_shape=(stop - first, columns)), moved, slice(first, stop)
-
-
-def line_integrals(scan: Scan, views: range, rows: slice, log: bool | None) -> np.ndarray:
-    """Read some views and rows, apply the flats and darks, and take the logarithm."""
-    flats, darks = (None if frames is None else np.asarray(frames[:, rows]) for frames in (scan.flats, scan.darks))
-    counts = np.asarray(scan.projections[views.start : views.stop : views.step, rows])
-    y = _intensity.transmission(counts, flats, darks)
-    if not scan.logged if log is None else log:
-        brightest = float(np.max(y, where=np.isfinite(y), initial=0))
-        if flats is None and brightest > 2:
-            _checks.warn(f"there is no flat field, so the brightest value, {brightest:g}, is taken as the open beam")
-            y /= brightest
-        _intensity.negative_log(y)
-        known = np.where(np.isfinite(y), y, 0)
-        if flats is None and known[..., [0, -1]].mean() > 1.5 * known.mean() > 0:
-            _checks.warn("the views are darker at their edges than within; if they are logged already, pass --no-log")
-    _intensity.repair(y)
-    return y

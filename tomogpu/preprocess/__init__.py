@@ -1,1 +1,20 @@
-"""From a detector's counts to line integrals."""
+"""From a detector's counts to clean line integrals.
+
+Each function takes ``(view, column)`` or ``(view, row, column)``, leaves it unchanged, and returns new float32.
+"""
+
+from tomogpu.preprocess.center import find_center
+from tomogpu.preprocess.defects import remove_outliers, remove_rings
+from tomogpu.preprocess.detector import bin_pixels, pad_columns
+from tomogpu.preprocess.intensity import correct_hardening, minus_log, normalize
+
+__all__ = [
+    "bin_pixels",
+    "correct_hardening",
+    "find_center",
+    "minus_log",
+    "normalize",
+    "pad_columns",
+    "remove_outliers",
+    "remove_rings",
+]

@@ -1,0 +1,79 @@
+"""Lab scanners' folders, from real logs with smaller sizes."""
+
+import re
+
+import numpy as np
+import pytest
+import tifffile
+
+import tomogpu as tg
+from tests.support.cases import error
+from tomogpu.simulate import Ellipsoid, project_exactly, rasterize
+
+ROWS, COLUMNS = 24, 64
+FORMS = {
+    "clean": lambda text: text.encode(),
+    "resaved": lambda text: re.sub(r"(?<=\d)\.(?=\d)", ",", text).upper().replace("\n", "\r\n\r\n").encode("utf-16"),
+}
+
+
+def edited(path, values):
+    text = path.read_text("latin-1")
+    for key, value in values.items():
+        text = re.sub(rf"(?im)^({re.escape(key)}=).*", rf"\g<1>{value}", text)
+    return text
+
+
+def check(folder, names, beam, white):
+    side = tg.Projector(beam).grid.voxel_size[0]
+    parts = [(0.02, (2, -1, 0), (22, 17, 9)), (0.03, (12, 5, 1), (4, 6, 4)), (-0.02, (-9, -6, -1), (5, 3, 4))]
+    shapes = [Ellipsoid(v / side, np.multiply(c, side), np.multiply(r, side)) for v, c, r in parts]
+    for name, view in zip(names, project_exactly(shapes, beam), strict=True):
+        tifffile.imwrite(folder / name, np.round(white * np.exp(-view)).astype(np.uint16))
+    tifffile.imwrite(folder / (names[0][:-8] + "_spr.tif"), np.zeros((5, 5), np.uint8))
+    assert error(tg.reconstruct(folder), rasterize(shapes, tg.Projector(beam).grid, samples=2)) < 0.14
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("log", "prefix", "near", "far", "camera", "binning", "sign"),
+    [
+        ("Control01.log", "Control01", 40.030, 212.399, 8.8, 1, -1),
+        ("104016~00.log", "104016~00", 27.251, 313.563, 74.8, 2, 1),
+        ("Tooth001.log", "Tooth001~00", 67.11594, 174.07267, 7.4, 3, 1),  # against the log's direction
+    ],
+)
+def test_skyscan(log, prefix, near, far, camera, binning, sign, form, data, tmp_path):
+    camera *= 1000 / (camera * binning)  # large pixels keep the cone as wide as the real one
+    sizes = {"Number of Files": 140, "Number of Rows": ROWS, "Number of Columns": COLUMNS, "Optical Axis (line)": 12}
+    sizes |= {"Camera Pixel Size (um)": f"{camera:.4f}", "Image Pixel Size (um)": f"{1000 * near / far:.4f}"}
+    (tmp_path / log).write_bytes(
+        FORMS[form](edited(data / "skyscan" / log, sizes | {"Rotation Step (deg)": 1.5, "Postalignment": 2.5}))
+    )
+    angles = sign * np.deg2rad(1.5 * np.arange(140))
+    beam = tg.ConeBeam(angles, (ROWS, COLUMNS), source_axis=near, source_detector=far, center=34)
+    check(tmp_path, [f"{prefix}{n:08}.tif" for n in range(140)], beam, 58000)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("listed", [False, True])
+def test_nikon(listed, form, data, tmp_path):
+    sizes = {
+        "Name": "part 7",
+        "DetectorPixelsX": COLUMNS,
+        "DetectorPixelsY": ROWS,
+        "Projections": 120,
+        "AngularStep": 3.0,
+    }
+    sizes |= {"DetectorPixelSizeX": 6.25, "DetectorPixelSizeY": 6.25}
+    (tmp_path / "part 7.xtekct").write_bytes(FORMS[form](edited(data / "nikon/settings.xtekct", sizes)))
+    turned = 3.0 * np.arange(120) + listed * np.sin(np.arange(120))
+    if listed:
+        rows = "".join(f"{n}:\t{-angle:08.3f}\n" for n, angle in enumerate(turned, 1))
+        (tmp_path / "part 7.ang").write_bytes(FORMS[form]("Proj\tAngle(deg)\n" + rows))
+    pose = {"source_axis": 76.71925, "source_detector": 1127.464, "pixel_size": 6.25, "center": 30.2}
+    names = [f"part 7_{n:04}.tif" for n in range(1, 121)]
+    check(tmp_path, names, tg.ConeBeam(np.deg2rad(5.8475 + turned), (ROWS, COLUMNS), **pose), 60000)
+    (tmp_path / names[50]).unlink()
+    with pytest.raises(ValueError, match="skip 51"):
+        tg.load(tmp_path)

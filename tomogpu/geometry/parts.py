@@ -1,0 +1,46 @@
+"""Building a beam from named parts, as files and flags give them."""
+
+from dataclasses import fields
+from typing import Any
+
+from tomogpu import _checks
+from tomogpu.geometry.beams import ConeBeam, FanBeam, Geometry, ParallelBeam
+
+BEAMS: dict[str, Any] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam}
+
+
+def parts_of(geometry: Geometry) -> dict[str, Any]:
+    """Return the arguments that make a geometry, less its detector's shape, with its kind as ``beam``."""
+    kind = next((name for name, beam in BEAMS.items() if type(geometry) is beam), "vectors")
+    return {"beam": kind} | {name: value for name, value in geometry._values().items() if name != "detector_shape"}
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')} ({name}=)"
+
+
+def missing(parts: dict[str, Any]) -> list[str]:
+    """Return the flags for what `parts` lack to be a beam. ``required`` may name parts that have no fit default."""
+    divergent = (
+        parts.get("beam", "cone" if {"source_axis", "source_detector"} & set(parts) else "parallel") != "parallel"
+    )
+    needed = ("angles", *("source_axis", "source_detector") * divergent, *parts.get("required", ()))
+    return [_flag(name) for name in needed if name not in parts]
+
+
+def assemble(detector_shape: tuple[int, ...], known: dict[str, Any], given: dict[str, Any]) -> Geometry:
+    """Return the beam of the `known` parts, with the `given` ones in their place."""
+    parts = known | given
+    if (
+        "beam" not in given
+        and parts.get("beam", "parallel") == "parallel"
+        and {"source_axis", "source_detector"} & set(parts)
+    ):
+        parts["beam"] = "cone" if len(detector_shape) == 2 and not parts.get("curved") else "fan"
+    if lacking := missing(parts):
+        raise ValueError(f"the scan does not give its whole geometry; pass {' and '.join(lacking)}")
+    kind = _checks.choice("beam", parts.pop("beam", "parallel"), BEAMS)
+    names = {field.name for field in fields(BEAMS[kind])}
+    if unused := [_flag(name) for name in given if name not in {*names, "beam"}]:
+        raise ValueError(f"a {kind} beam has no use for {' or '.join(unused)}")
+    return BEAMS[kind](detector_shape=detector_shape, **{name: parts[name] for name in names & set(parts)})

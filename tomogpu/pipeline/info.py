@@ -1,0 +1,42 @@
+"""What a scan holds, and what a reconstruction of it would need."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tomogpu.geometry.parts import parts_of
+from tomogpu.io.scan import Scan
+from tomogpu.pipeline import prepare
+from tomogpu.pipeline.reading import Reader
+from tomogpu.pipeline.reconstruct import METHODS, resolve_geometry
+from tomogpu.projector import memory_needed, size_text
+
+
+def describe(scan: Scan, write: Callable[[str], object], log: bool | None, center: Any, given: dict[str, Any]) -> None:
+    """Write the description line by line. What would be assumed goes to the package's logger."""
+    projections, unit = scan.projections, scan.unit or "pixel"
+    axes = "views x rows x columns" if len(projections.shape) == 3 else "views x columns"
+    write(f"Projections: {' x '.join(map(str, projections.shape))} ({axes}), {projections.dtype}")
+    write(
+        f"Flats: {0 if scan.flats is None else len(scan.flats)}; darks: {0 if scan.darks is None else len(scan.darks)}"
+    )
+    reader = Reader(scan, log)
+    try:
+        geometry = resolve_geometry(scan, reader, center, given)
+    except ValueError as error:
+        write(f"Geometry: {error}")
+        shape = (*projections.shape[1:], projections.shape[-1])
+    else:
+        parts, grid = parts_of(geometry), prepare.scan_grid(geometry, None, None)
+        angles, shape = np.rad2deg(parts.pop("angles")), grid.shape
+        write(f"Angles: {angles[0]:.6g}° to {angles[-1]:.6g}°")
+        write(f"Geometry: {parts.pop('beam')} beam; " + ", ".join(f"{k} {np.round(v, 6)}" for k, v in parts.items()))
+        voxels = f"{' x '.join(map(str, shape))} voxels of {grid.voxel_size[-1]:.6g} {unit}"
+        write(f"Volume: {voxels}, {size_text(4 * math.prod(shape))}")
+    needs = (
+        f"{name} {size_text(memory_needed(METHODS[name], shape, projections.shape))}"
+        for name in ("fbp", "sirt", "tv", "segment")
+    )
+    write(f"Memory needed: {', '.join(needs)}")

@@ -1,0 +1,161 @@
+"""Finding the column onto which the rotation axis projects."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tomogpu.geometry import ConeBeam, Geometry, ParallelBeam, VectorBeam
+from tomogpu.preprocess.detector import block_means
+from tomogpu.preprocess.intensity import projections
+
+_TURN = 2 * np.pi
+_COARSE_COLUMNS, _COARSE_VIEWS, _FINE_VIEWS = 160, 60, 360
+# The best centre must leave at most this share of the typical mismatch.
+_CLEAR = 0.5
+
+
+class UndecidedError(ValueError):
+    """The data do not show where the axis is."""
+
+
+class Found(NamedTuple):
+    """A centre, and the mismatch that it leaves."""
+
+    center: float
+    mismatch: float
+
+
+def telling_rows(geometry: Any) -> slice:
+    """Return the rows in whose mean the centre shows: those by the source's plane, or the middle of a stack."""
+    if len(geometry.detector_shape) == 1:
+        return slice(None)
+    rows = geometry.detector_shape[0]
+    middle, half = (rows - 1) / 2, min(rows // 4 + 1, 32)
+    if isinstance(geometry, ConeBeam):
+        middle, half = np.clip(geometry.center_row, 0, rows - 1), min(rows // 32 + 1, 8)
+    return slice(max(int(np.ceil(middle - half)), 0), min(int(middle + half) + 1, rows))
+
+
+def _opposite_mismatch(sinogram: np.ndarray, angles: np.ndarray, geometry: Any, scale: int, views: int) -> Any:
+    """Return, as a function of the centre, how much each ray differs from the opposite one on its line."""
+    from scipy.ndimage import map_coordinates
+
+    order = np.argsort(angles % _TURN)
+    known = np.r_[angles[order] % _TURN, angles[order[0]] % _TURN + _TURN]
+    steps, table = np.diff(known), sinogram[np.r_[order, order[0]]]
+    scanned = steps <= max(3 * np.quantile(steps, 0.9), 1e-6) if len(steps) > 4 else steps < 0.3
+    pitch = (
+        0
+        if isinstance(geometry, ParallelBeam)
+        else np.ravel(geometry.pixel_size)[-1] * scale / geometry.source_detector
+    )
+    columns, little = np.arange(sinogram.shape[1]), 1e-4 * sinogram.var()
+
+    def place(angle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        position = np.interp((angle - known[0]) % _TURN + known[0], known, np.arange(len(known)))
+        return position, scanned[np.minimum(position.astype(int), len(steps) - 1)]
+
+    turns = np.linspace(-2, 2, 9) * np.arctan(pitch * len(columns) / 2)
+    own = np.flatnonzero(place(known[:-1, None] + np.pi + turns)[1].any(axis=1))
+    own = own[:: len(own) // views + 1]
+
+    def mismatch(center: float) -> float:
+        both = columns[np.abs(columns - center) <= min(center, columns[-1] - center)]
+        fan = (both - center) * pitch if getattr(geometry, "curved", False) else np.arctan((both - center) * pitch)
+        position, seen = place(known[own, None] + np.pi - 2 * fan)
+        if np.count_nonzero(seen) < len(columns):
+            return np.nan
+        a = table[own][:, both][seen]
+        b = map_coordinates(
+            table, [position[seen], np.broadcast_to(2 * center - both, seen.shape)[seen]], order=1, mode="nearest"
+        )
+        # Air matches air at any centre, so the difference counts against what there is to match.
+        return float((np.mean((a - b) ** 2) + little) / (a.var() + b.var() + little))
+
+    return mismatch
+
+
+def _by_opposite_rays(sinogram: np.ndarray, angles: np.ndarray, geometry: Any) -> Found:
+    from scipy.ndimage import gaussian_filter1d
+    from scipy.optimize import minimize_scalar
+
+    scale = sinogram.shape[1] // _COARSE_COLUMNS + 1
+    # Smoothed, the noise is the same between pixels as on them, and favours no centre.
+    coarse = gaussian_filter1d(block_means(sinogram, (1, scale)), 1.0, axis=1)
+    centers = np.arange(0.06 * coarse.shape[1], 0.94 * coarse.shape[1] - 1, 0.5)
+    costs = np.array(list(map(_opposite_mismatch(coarse, angles, geometry, scale, _COARSE_VIEWS), centers)))
+    if not np.isfinite(costs).any():
+        raise UndecidedError("no ray has an opposite one, as the arc is too narrow")
+    if np.nanmin(costs) > _CLEAR * np.nanmedian(costs) or np.nanargmin(costs) in (0, len(costs) - 1):
+        raise UndecidedError("opposite views match at no centre")
+    best = centers[np.nanargmin(costs)] * scale + (scale - 1) / 2
+    fine = _opposite_mismatch(gaussian_filter1d(sinogram, 1.2, axis=1), angles, geometry, 1, _FINE_VIEWS)
+    limits = (best - 1.5 * scale, best + 1.5 * scale)
+    result = minimize_scalar(lambda center: np.nan_to_num(fine(center), nan=2), bounds=limits, options={"xatol": 0.005})
+    return Found(float(result.x), float(result.fun))
+
+
+def _by_half_turn(sinogram: np.ndarray, geometry: Any) -> Found:
+    """Join a half turn to its mirror image, and find the centre at which the seams vanish.
+
+    A full turn's spectrum lies within a double wedge, and seams put energy outside it (Vo and others 2014).
+    Only the product of the two halves depends on the centre, so one transform gives the cost of all centres.
+    """
+    from scipy.interpolate import make_interp_spline
+
+    angles, first = np.unique(geometry.angles, return_index=True)
+    step, columns = np.median(np.diff(angles)), sinogram.shape[1]
+    views = round(np.pi / step)
+    even = make_interp_spline(angles, sinogram[first], k=1)(angles[0] + np.arange(views) * np.pi / views)
+    edge = max(columns // 50, 1)
+    left, right = even[:, :edge].mean(axis=1), even[:, -edge:].mean(axis=1)
+    if np.maximum(left, right).mean() - min(even.min(), 0) > 0.25 * (even.max() - min(even.min(), 0)):
+        # An object wider than the detector has no such wedge. Both ends are carried on to the seam, and matched.
+        ends = [np.polyfit(np.arange(4) + 0.5, part, 1)[1] for part in (even[:4], even[:-5:-1])]
+        return _by_opposite_rays(np.repeat(ends, 2, axis=0), np.array([-0.01, 0.01, 3.1, 3.2]), geometry)
+    even = even - np.minimum(left, right)[:, None]  # a drifting beam would pin the centre to the middle
+    even = np.pad(even, ((0, 0), (columns // 2,) * 2), mode="linear_ramp")
+    length = 4 * columns
+    spectrum = np.fft.fft(np.fft.rfft(even, length), 2 * views, axis=0)
+    harmonic, frequency = np.fft.fftfreq(2 * views, 0.5 / views)[:, None], np.arange(spectrum.shape[1]) * _TURN / length
+    outside = (np.abs(harmonic) > 0.55 * columns * frequency + 2) & (frequency > 0)
+    product = (outside * (-1.0) ** harmonic * spectrum * np.roll(spectrum[::-1], 1, axis=0)).sum(axis=0)
+    energy = (outside * np.abs(spectrum) ** 2).sum()
+    fineness = 16
+    costs = 1 + np.fft.irfft(product, fineness * length) * (fineness * length / 2) / (energy or 1)
+    centers = np.arange(len(costs)) / (2 * fineness) - columns // 2
+    allowed = np.abs(centers - (columns - 1) / 2) < 0.4 * columns
+    best = np.argmin(np.where(allowed, costs, np.inf))
+    if costs[best] > 0.95 * np.median(costs[allowed]):
+        raise UndecidedError("the first and the last views match at no centre")
+    return Found(float(centers[best]), float(costs[best]))
+
+
+def search(sinogram: np.ndarray, geometry: Any) -> Found:
+    """Find the centre of one sinogram."""
+    if isinstance(geometry, VectorBeam) or (isinstance(geometry, ConeBeam) and geometry.pitch):
+        raise UndecidedError("its views do not lie on one circle")
+    sinogram, angles = sinogram.astype(np.float64), geometry.angles
+    if sinogram.shape[1] < 8 or len(np.unique(angles)) < 2 or not np.ptp(sinogram):
+        raise UndecidedError("the views show nothing")
+    if isinstance(geometry, ParallelBeam) and np.ptp(angles) < 1.1 * np.pi:
+        step = np.median(np.diff(np.unique(angles)))
+        if np.ptp(angles) + max(1.5 * step, np.deg2rad(2)) < np.pi or len(angles) < 12:
+            raise UndecidedError(f"{len(angles)} views over {np.rad2deg(np.ptp(angles)):.0f}° hold no opposite rays")
+        return _by_half_turn(sinogram, geometry)
+    return _by_opposite_rays(sinogram, angles, geometry)
+
+
+def find_center(y: Any, geometry: Geometry) -> float:
+    """Return the column onto which the rotation axis projects, from line integrals over half a turn or more.
+
+    It works in parallel, fan and cone beam; the geometry's own `center` is ignored. If the data cannot
+    decide, as on a narrow arc, a ValueError says why.
+    """
+    y = projections("y", y)
+    if y.shape != (wanted := (geometry._poses().shape[0], *geometry.detector_shape)):
+        raise ValueError(f"y has shape {y.shape}, but the geometry gives {wanted}")
+    try:
+        return search(y[:, telling_rows(geometry)].mean(axis=1) if y.ndim == 3 else y, geometry).center
+    except UndecidedError as error:
+        raise ValueError(f"the rotation centre cannot be found: {error}") from None

@@ -1,0 +1,48 @@
+"""Faults of single detector pixels: outliers in one view, and rings."""
+
+from typing import Any
+
+import numpy as np
+
+from tomogpu import _checks
+from tomogpu.preprocess.intensity import interpolate_rows, projections
+
+
+def _row_median(values: np.ndarray, size: int) -> np.ndarray:
+    from scipy.ndimage import median_filter
+
+    return median_filter(values, (1,) * (values.ndim - 1) + (size,), mode="nearest")
+
+
+def remove_outliers(y: Any, threshold: float = 8.0) -> np.ndarray:
+    """Replace dead and hot pixels, and stray hits, by the median of five pixels along their row.
+
+    A pixel is replaced if it departs from that median by `threshold` times the view's noise, and by
+    more than its neighbours differ among themselves, which spares edges.
+    """
+    y, threshold = projections("y", y), _checks.positive("threshold", threshold)
+    for view in y:
+        median = _row_median(view, 5)
+        beside = np.pad(median, [(0, 0)] * (view.ndim - 1) + [(2, 2)], mode="edge")
+        noise = np.median(np.abs(np.diff(view))) / 0.954 if view.shape[-1] > 1 else 0
+        limit = threshold * noise + np.abs(beside[..., 4:] - median) + np.abs(beside[..., :-4] - median)
+        np.copyto(view, median, where=np.abs(view - median) > limit)
+    return y
+
+
+def remove_rings(y: Any, width: int = 5) -> np.ndarray:
+    """Remove from line integrals the stripes, up to `width` columns wide, that make rings in the image.
+
+    A column that keeps apart from its neighbours by a steady amount is shifted back; one that does so
+    erratically is interpolated. A thin ring of the object itself, centred on the axis, is removed too.
+    """
+    y, width = projections("y", y), _checks.count("width", width)
+    for sinogram in y.reshape(len(y), -1, y.shape[-1]).swapaxes(0, 1):
+        # A stripe is a step up and a step down in most views, whatever the slope of the object's own projection.
+        slopes = np.diff(sinogram, prepend=sinogram[:, :1])
+        offsets = np.cumsum(np.median(slopes - _row_median(slopes, 5), axis=0))
+        sinogram -= offsets - _row_median(offsets, 2 * width + 1)
+        erratic = np.abs(sinogram - _row_median(sinogram, 5)).mean(axis=0)
+        usual = np.maximum(_row_median(erratic, 5), np.quantile(erratic, 0.9))
+        interpolate_rows(sinogram, np.broadcast_to(erratic > 3 * usual, sinogram.shape))
+    return y

@@ -1,0 +1,73 @@
+"""Changing the detector's pixels, together with the geometry that describes them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tomogpu import _checks
+from tomogpu.geometry import Geometry, VectorBeam
+from tomogpu.preprocess.intensity import projections
+
+
+def _fitting(y: Any, geometry: Geometry) -> np.ndarray:
+    y = projections("y", y)
+    if y.shape[1:] != geometry.detector_shape:
+        raise ValueError(f"y has frames of {y.shape[1:]}, but the detector is {geometry.detector_shape}")
+    return y
+
+
+def _resampled(geometry: Any, shape: tuple[int, ...], factors: tuple[int, int], first_column: int) -> Geometry:
+    """Return the geometry of pixels `factors` times as large, which start at this column of the old ones."""
+    if isinstance(geometry, VectorBeam):
+        raise ValueError("a geometry of per-view vectors cannot be binned or padded; scale its vectors yourself")
+    down, across = factors
+    changes = {
+        "pixel_size": np.multiply(geometry.pixel_size, factors),
+        "center": (geometry.center - first_column - (across - 1) / 2) / across,
+    }
+    if hasattr(geometry, "center_row"):
+        changes["center_row"] = (geometry.center_row - (down - 1) / 2) / down
+    return replace(geometry, detector_shape=shape, **changes)
+
+
+def bin_factors(shape: tuple[int, ...], factor: int) -> tuple[int, int]:
+    """Return the factors for rows and columns. A detector with fewer rows than `factor` becomes one row."""
+    if _checks.count("factor", factor) > shape[-1]:
+        raise ValueError(f"cannot bin {shape[-1]} columns by {factor}")
+    return min(factor, shape[0]) if len(shape) == 2 else factor, factor
+
+
+def binned_geometry(geometry: Geometry, factor: int) -> Geometry:
+    """Return the geometry that `bin_pixels` gives."""
+    old, factors = geometry.detector_shape, bin_factors(geometry.detector_shape, factor)
+    return _resampled(geometry, tuple(n // f for n, f in zip(old, factors[-len(old) :], strict=True)), factors, 0)
+
+
+def block_means(y: np.ndarray, factors: tuple[int, int]) -> np.ndarray:
+    """Average blocks of pixels. Rows and columns that fill no block are dropped."""
+    for axis, factor in zip(range(y.ndim - 1, 0, -1), factors[::-1], strict=False):
+        kept = y.take(np.arange(y.shape[axis] // factor * factor), axis) if y.shape[axis] % factor else y
+        y = kept.reshape(*y.shape[:axis], -1, factor, *y.shape[axis + 1 :]).mean(axis=axis + 1)
+    return y
+
+
+def bin_pixels(y: Any, geometry: Geometry, factor: int) -> tuple[np.ndarray, Geometry]:
+    """Average blocks of `factor` by `factor` pixels; return them and their geometry.
+
+    The last rows and columns are dropped if they fill no block.
+    """
+    return block_means(_fitting(y, geometry), bin_factors(geometry.detector_shape, factor)), binned_geometry(
+        geometry, factor
+    )
+
+
+def pad_columns(y: Any, geometry: Geometry, columns: int) -> tuple[np.ndarray, Geometry]:
+    """Widen line integrals by `columns` on each side, for an object wider than the detector; return the geometry too.
+
+    Each row's edge value falls to zero as the chord of a disc does. Pad by about as much as the object overhangs.
+    """
+    y, columns = _fitting(y, geometry), _checks.count("columns", columns, least=0)
+    fade = np.sqrt(1 - (np.arange(columns, dtype=np.float32) + 1) / np.float32(columns + 0.5))
+    padded = np.concatenate([y[..., :1] * fade[::-1], y, y[..., -1:] * fade], axis=-1)
+    return padded, _resampled(geometry, padded.shape[1:], (1, 1), -columns)

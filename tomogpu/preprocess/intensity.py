@@ -1,0 +1,124 @@
+"""Flats, darks and the logarithm, with repair of the pixels that have no valid value."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tomogpu import _checks
+
+
+def projections(name: str, value: Any, finite: bool = True) -> np.ndarray:
+    """Return a float32 copy of ``(view, column)`` or ``(view, row, column)``."""
+    array = np.asarray(value)
+    if array.ndim not in (2, 3) or not array.size or array.dtype.kind not in "buif":
+        raise ValueError(
+            f"{name} must be real (view, column) or (view, row, column), not {array.shape} of {array.dtype}"
+        )
+    if finite and not np.isfinite(array).all():
+        first = tuple(map(int, np.argwhere(~np.isfinite(array))[0]))
+        raise ValueError(f"{name} holds NaN or infinity, first at {first}; normalize and minus_log repair them")
+    return np.array(array, np.float32, order="C")
+
+
+def mean_frame(frames: np.ndarray) -> np.ndarray:
+    """Average over the frames in which each pixel is finite; NaN where it never is."""
+    finite = np.isfinite(frames)
+    with np.errstate(invalid="ignore"):
+        return (np.where(finite, frames, 0).sum(axis=0, dtype=np.float64) / finite.sum(axis=0)).astype(np.float32)
+
+
+def transmission(counts: np.ndarray, flat: np.ndarray | None, dark: np.ndarray | None) -> np.ndarray:
+    """Return ``(counts - dark) / (flat - dark)``, with NaN where the flat is no brighter than the dark."""
+    result = counts.astype(np.float32)
+    floor = np.float32(0) if dark is None else dark
+    result -= floor
+    if flat is not None:
+        beam = flat - floor
+        result /= np.where(beam > 0, beam, np.float32(np.nan))
+    return result
+
+
+def negative_log(values: np.ndarray) -> np.ndarray:
+    """Take ``-log`` in place. Values that are not above zero become NaN or infinite."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.negative(np.log(values, out=values), out=values)
+
+
+def interpolate_rows(y: np.ndarray, bad: np.ndarray) -> None:
+    """Fill the `bad` pixels from the others of their row, if it has any."""
+    columns = np.arange(y.shape[-1])
+    for line in zip(*np.nonzero(bad.any(axis=-1) & ~bad.all(axis=-1)), strict=True):
+        y[line][bad[line]] = np.interp(columns[bad[line]], columns[~bad[line]], y[line][~bad[line]])
+
+
+def repair(y: np.ndarray) -> int:
+    """Replace what is not finite by interpolation along the detector's row, and return the count.
+
+    A row with no valid value is taken from the nearest view that has one.
+    """
+    bad = ~np.isfinite(y)
+    count = int(np.count_nonzero(bad))
+    if not count:
+        return 0
+    if count > y.size / 2:
+        raise ValueError(
+            f"{count} of {y.size} pixels have no valid value. If the data are already logged, pass --no-log "
+            "(log=False); otherwise check that the flats and darks are not swapped"
+        )
+    interpolate_rows(y, bad)
+    empty = bad.all(axis=-1)
+    for view, *row in zip(*np.nonzero(empty), strict=True):
+        valid = np.flatnonzero(~empty[(slice(None), *row)])
+        if valid.size:
+            y[(view, *row)] = y[(valid[np.abs(valid - view).argmin()], *row)]
+    dead = np.atleast_1d(empty.all(axis=0))
+    for lost in np.flatnonzero(dead):
+        alive = np.flatnonzero(~dead)
+        y[:, lost] = y[:, alive[np.abs(alive - lost).argmin()]]
+    return count
+
+
+def report_repairs(count: int, pixels: int) -> None:
+    """Warn of repaired pixels, if there were any."""
+    if count:
+        _checks.warn(
+            f"repaired {count} of {pixels} pixels from their neighbours: they were NaN, infinite or no brighter "
+            "than the dark field, or had no flat field"
+        )
+
+
+def normalize(counts: Any, flats: Any, darks: Any = None) -> np.ndarray:
+    """Return the transmission ``(counts - dark) / (flat - dark)``.
+
+    `flats` and `darks` are each a number, one frame, or several frames to average. Pixels that get no
+    value are interpolated along their row, and counted in a warning.
+    """
+    counts = projections("counts", counts, finite=False)
+
+    def frame(name: str, frames: Any) -> np.ndarray:
+        frames = np.asarray(frames)
+        if frames.shape[frames.ndim == counts.ndim :] not in ((), counts.shape[1:]):
+            raise ValueError(f"{name} has shape {frames.shape}, but a projection has {counts.shape[1:]}")
+        return mean_frame(frames if frames.ndim == counts.ndim else frames[None])
+
+    result = transmission(counts, frame("flats", flats), None if darks is None else frame("darks", darks))
+    report_repairs(repair(result), result.size)
+    return result
+
+
+def minus_log(transmission: Any) -> np.ndarray:
+    """Return line integrals, ``-log(transmission)``. Pixels at zero or below are interpolated, with a warning."""
+    result = negative_log(projections("transmission", transmission, finite=False))
+    report_repairs(repair(result), result.size)
+    return result
+
+
+def correct_hardening(y: Any, coefficients: Sequence[float]) -> np.ndarray:
+    """Return ``c[0] y + c[1] y² + ...`` of line integrals. ``[1, 0.1]`` is a mild correction of cupping."""
+    factors = _checks.frozen_array("coefficients", coefficients)
+    if factors.ndim != 1 or not factors.any():
+        raise ValueError(
+            f"coefficients must list the factors on y, y² and so on, such as [1, 0.1], not {coefficients!r}"
+        )
+    return np.polyval(np.r_[factors[::-1], 0].astype(np.float32), projections("y", y))
