@@ -64,7 +64,7 @@ def fan(folder):
         rows.append(row)
         panels.append((name, "iteration", np.arange(1, 201), errors))
     pictures(folder / "fan-images.png", rows)
-    curves(folder / "fan-errors.png", panels, "relative error")
+    curves(folder / "fan-errors.png", panels, "relative error", top=1)
     table(
         ["Method", "Shepp-Logan", "The report's", "Square", "The report's"],
         [(m, scores[m, "shepp-logan"], f"{a:.2f}", scores[m, "square"], f"{b:.2f}") for m, _, a, b in FAN_METHODS],

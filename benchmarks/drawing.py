@@ -15,7 +15,7 @@ def pictures(path, rows, size=2.2, low=0.0, high=1.0):
     figure.savefig(path, dpi=80)
 
 
-def curves(path, panels, ylabel, columns=None, log=True):
+def curves(path, panels, ylabel, top=100, columns=None):
     """Draw panels of curves; each is (title, x label, x values, {name: y values})."""
     columns = columns or len(panels)
     lines = -(-len(panels) // columns)
@@ -24,9 +24,11 @@ def curves(path, panels, ylabel, columns=None, log=True):
         for name, ys in series.items():
             axes.plot(xs[: len(ys)], ys, marker="." if len(xs) < 15 else None, label=name)
         axes.set(title=title, xlabel=xlabel, ylabel=ylabel)
-        if log:
-            axes.set_yscale("symlog", linthresh=0.01)
-        axes.legend(fontsize=7)
+        axes.set_yscale("symlog", linthresh=top / 1000)
+        axes.set_ylim(0, top)
+        if list(series) != list(panels[0][3]):
+            axes.legend(fontsize=7)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=8)
     figure.savefig(path, dpi=80)
 
 

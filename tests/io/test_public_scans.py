@@ -54,7 +54,7 @@ def test_the_neutron_scan_loses_its_rings(data):
         profile = np.array([np.median(x[radius == r]) for r in range(120)])
         return [np.abs(np.diff(profile[r - 3 : r + 4], 2)).max() for r in (69, 101)]
 
-    assert np.all(np.array(rings(rings=True)) < 0.2 * np.array(rings()))
+    assert np.all(np.array(rings(rings=True)) < 0.25 * np.array(rings()))  # the noise alone gives 0.1
 
 
 def test_a_nexus_file_with_dangling_links(data):

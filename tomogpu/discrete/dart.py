@@ -136,7 +136,7 @@ def dart(
         What updates the free voxels, ``"sart"``, ``"sirt"`` or ``"cgls"``, and how often per pass.
     fix_probability
         The chance that a voxel away from all boundaries stays fixed in a pass. The freed ones let
-        DART find holes; for noisy data, raise it to about 0.99.
+        DART find holes.
     neighbours
         Which voxels are adjacent: 4 or 8 in an image, 6 or 26 in a volume. The default is the larger.
     smoothing

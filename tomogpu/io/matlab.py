@@ -51,7 +51,9 @@ def _helsinki(struct: dict[str, Any]) -> Scan:
 def read(path: Path) -> Scan:
     """Return the struct with ``sinogram`` and ``parameters``; or else the one array, with ``angles`` or ``theta``."""
     variables = _variables(path)
-    structs: dict[str, Any] = {k: v for k, v in variables.items() if isinstance(v, dict) and {"sinogram", "parameters"} <= set(v)}
+    structs: dict[str, Any] = {
+        k: v for k, v in variables.items() if isinstance(v, dict) and {"sinogram", "parameters"} <= set(v)
+    }
     found = structs or {k: v for k, v in variables.items() if isinstance(v, np.ndarray) and v.ndim in (2, 3)}
     if len(found) != 1:
         raise ValueError(f"it must hold one array of projections, or one Helsinki struct, but has {list(found)}")
