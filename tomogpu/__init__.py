@@ -22,6 +22,7 @@ from tomogpu.iterative.sart import sart
 from tomogpu.iterative.sirt import landweber, sirt
 from tomogpu.iterative.tsvd import tsvd
 from tomogpu.iterative.tv import tv
+from tomogpu.pipeline.live import LiveReconstruction
 from tomogpu.pipeline.reconstruct import reconstruct
 from tomogpu.projector import Projector
 
@@ -29,6 +30,7 @@ __all__ = [
     "ConeBeam",
     "FanBeam",
     "Grid",
+    "LiveReconstruction",
     "ParallelBeam",
     "Projector",
     "Scan",

@@ -5,12 +5,19 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def bar(name: str, total: int | None, unit: str, shown: bool) -> Iterator[Callable[[int], object]]:
-    """Give a function that counts work done, on a bar on standard error if `shown`."""
+def bar(name: str, total: int | None, unit: str, shown: bool, done: int = 0) -> Iterator[Callable[[float], object]]:
+    """Give a function that counts work, beyond what is `done` already, on a bar on standard error if `shown`."""
     if not shown:
-        yield lambda done: None
+        yield lambda work: None
         return
     from tqdm import tqdm
 
-    with tqdm(total=total, desc=name, unit=unit) as meter:
-        yield meter.update
+    with tqdm(total=total, desc=name, unit=unit, initial=done) as meter:
+        exact = float(done)
+
+        def advance(work: float) -> None:
+            nonlocal exact
+            exact += work
+            meter.update(int(exact + 1e-6) - meter.n)
+
+        yield advance

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar
 import numpy as np
 
 from tomogpu import backends
+from tomogpu._machine import size_text
 from tomogpu._operators import Operator
 from tomogpu.backends import Array, arrays
 from tomogpu.geometry import Geometry, Grid
@@ -24,31 +25,39 @@ _Result = TypeVar("_Result")
 def needs(volumes: float, sets: float) -> Callable[[Callable[_Parameters, _Result]], Callable[_Parameters, _Result]]:
     """Mark a function of a projector with the volumes and projection sets that it holds at once.
 
-    The function then refuses anything but a projector, and running out of memory says how much it needs.
+    The function then refuses anything but a projector, goes piece by piece if that is more than the GPU holds,
+    and says how much it needs if it runs out of memory.
     """
 
     def decorate(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
         @functools.wraps(function)
-        def guarded(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
-            A = arguments[0] if arguments else keywords.get("A")
-            if not isinstance(A, Projector):
-                raise TypeError(f"A must be a tomogpu.Projector, such as Projector(beam), not {type(A)}")
+        def guarded(A: Any, *arguments: Any, **keywords: Any) -> _Result:
+            A = checked(A)
+            amount = memory_needed(guarded, A.volume_shape, A.projection_shape)
             try:
-                return function(*arguments, **keywords)
+                if A._backend.xp is not np and not any(map(arrays.on_device, (*arguments, *keywords.values()))):
+                    A = A._holding(amount)
+                return function(A, *arguments, **keywords)
             except MemoryError as error:
                 cause = str(error)
             # Raised out here, the error keeps none of the failed call's arrays alive.
-            amount = size_text(memory_needed(guarded, A.volume_shape, A.projection_shape))
             raise MemoryError(
                 f"{function.__name__} ran out of memory on the {A.backend} backend: the grid "
-                f"{A.volume_shape} and the projections {A.projection_shape} need about {amount}. "
+                f"{A.volume_shape} and the projections {A.projection_shape} need about {size_text(amount)}. "
                 f"Use fewer slices or views, or larger voxels. {cause}"
             )
 
         vars(guarded)["holds"] = volumes, sets
-        return guarded
+        return guarded  # type: ignore[return-value]
 
     return decorate
+
+
+def checked(A: Any) -> "Projector":
+    """Return `A` if it is a projector."""
+    if not isinstance(A, Projector):
+        raise TypeError(f"A must be a tomogpu.Projector, such as Projector(beam), not {type(A)}")
+    return A
 
 
 def memory_needed(
@@ -57,11 +66,6 @@ def memory_needed(
     """Return about how many bytes a function that `needs` has marked takes."""
     volumes, sets = vars(function)["holds"]
     return int(4 * (volumes * math.prod(volume_shape) + sets * math.prod(projection_shape)))
-
-
-def size_text(size: int) -> str:
-    """Return a number of bytes as people read it."""
-    return f"{size / 2**30:.1f} GiB" if size >= 2**30 else f"{size / 2**20:.1f} MiB"
 
 
 class Projector:
@@ -82,6 +86,7 @@ class Projector:
     -----
     Volumes are ``(z, y, x)`` or ``(y, x)``; projections are ``(view, row, column)`` or
     ``(view, column)``. Results are float32, and lie where the input lay: on the host or on the GPU.
+    If host arrays are more than the GPU holds, they are projected on it piece by piece.
     """
 
     def __init__(self, geometry: Geometry, grid: Grid | None = None, *, backend: str = "auto") -> None:
@@ -209,6 +214,17 @@ class Projector:
         return other
 
     # The methods' side: a caller's arrays as the backend's, always with three axes.
+
+    def _holding(self, amount: float) -> Self:
+        """Return this projector or, if its GPU lacks `amount` bytes and room for copies, a streamed one."""
+        copies = 8 * (math.prod(n + 3 for n in self.volume_shape) + math.prod(self._operator.sampling.rays.poses.shape))
+        if amount + min(copies, amount + 2**28) <= 0.9 * self._backend.room():
+            return self
+        other = copy.copy(self)
+        other._backend = self._backend.streamed()
+        other._operator = Operator(other._backend, self._operator.sampling)
+        other._mask = None if self._mask is None else self._backend.to_host(self._mask)
+        return other
 
     def _volume(self, name: str, x: Any, check: bool = True) -> Array:
         array = arrays.as_array(self._backend, name, x)

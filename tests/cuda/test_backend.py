@@ -90,15 +90,21 @@ def test_follows_the_current_device_and_stream(cupy, device):
 
 
 def test_running_out_of_memory_says_how_much_is_needed(device):
+    import cupy
+
     A = projector("cone", 8, 64, "cuda")
+    y = cupy.asarray(noise(A.projection_shape))
     gc.collect()
     before = device.memory.used
     device.memory.capacity = before + 2 * 2**20
     with pytest.raises(MemoryError, match=r"sirt ran out of memory on the cuda backend.*about 4\.\d MiB"):
-        tg.sirt(A, noise(A.projection_shape), 1)
+        tg.sirt(A, y, 1)
     assert device.memory.used - before < 2**17
     device.memory.capacity = before + 5 * 2**20
-    assert tg.sirt(A, noise(A.projection_shape), 1).any()
+    assert tg.sirt(A, y, 1).get().any()
+    device.memory.capacity = device.memory.used + 2**14
+    with pytest.raises(MemoryError, match="ran out of memory"):
+        tg.sirt(A, y.get(), 1)
 
 
 @pytest.mark.parametrize("name", KINDS)

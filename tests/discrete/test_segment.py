@@ -63,3 +63,9 @@ def test_an_object_without_air_and_a_detector_with_dead_columns():
     result = tg.segment(A, A.forward(0.5 + 0.5 * truth) * weights, 2, 20, weights=weights)
     assert misclassified(result.labels, truth) < 0.003
     assert result.levels == pytest.approx([0.5, 1], abs=0.03)
+
+
+def test_air_that_a_short_arc_smears_is_still_air(data):
+    path = data / "htc2022/htc2022_tb_full.mat"
+    result = tg.reconstruct(path, "segment", levels=2, iterations=10, binning=4, size=128, views=slice(0, 121, 3))
+    assert result.levels == pytest.approx([0, 0.035], abs=0.004)

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _progress
+from tomogpu._operators import mix_rows
 from tomogpu.analytic import filters
-from tomogpu.analytic.plan import Plan, rows_at_slices
+from tomogpu.analytic.bands import rows_at_slices
+from tomogpu.analytic.plan import Plan
 from tomogpu.backends import Array, Backend
 from tomogpu.backends.base import bump
 from tomogpu.geometry.grid import as_volume
@@ -40,7 +42,9 @@ def dfi(
     backend, poses, grid = A._backend, A.geometry._poses(), as_volume(A.grid)
     if not (poses.parallel and poses.planar):
         raise ValueError(f"dfi needs parallel rays within each slice, unlike this {type(A.geometry).__name__}; use fbp")
-    data = rows_at_slices(A, A._projections("y", y))
+    rows, mix = rows_at_slices(A, slice(0, grid.shape[0]))
+    data = A._projections("y", y)[:, rows]
+    data = data if mix is None else mix_rows(backend, mix, data)
     gridding = _Gridding(backend, Plan(backend, poses, grid, filter, cutoff), grid.shape[1:])
     out = backend.xp.empty(grid.shape, np.float32)
     step = max(1, 4 * backend.batch // (out[0].size + data[:, 0].size))

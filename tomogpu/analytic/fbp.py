@@ -2,18 +2,14 @@
 
 from typing import Any
 
-import numpy as np
-
 from tomogpu import _progress
 from tomogpu._operators import take_views
 from tomogpu.analytic import filters
-from tomogpu.analytic.helix import circles
-from tomogpu.analytic.plan import Plan, rows_at_slices
-from tomogpu.geometry.grid import as_volume, slab
+from tomogpu.analytic.bands import Bands
 from tomogpu.projector import Projector, needs
 
-# At most this many filtered samples exist at once.
-_FILTERED = 2**26
+# The bytes that the views of one batch may take.
+_BATCH = 2**29
 
 
 @needs(2, 3)
@@ -47,17 +43,11 @@ def fbp(
         Attenuation per unit of length, float32, ``(y, x)`` or ``(z, y, x)``.
     """
     data = A._projections("y", y)
-    backend, poses, grid = A._backend, A.geometry._poses(), as_volume(A.grid)
-    if poses.planar:
-        data = rows_at_slices(A, data)
-    out = backend.xp.zeros(grid.shape, np.float32)
-    scans = list(circles(poses, grid))
-    with _progress.bar("FBP", sum(len(views) for _, views in scans), "view", progress) as advance:
-        for slices, views in scans:
-            plan = Plan(backend, poses.subset(views), slab(grid, slices.start, slices.stop), filter, cutoff)
-            batch = max(1, _FILTERED // (data.shape[1] * plan.width))
-            for first in range(0, len(views), batch):
-                part = np.arange(first, min(first + batch, len(views)))
-                plan.add(take_views(backend, data, views[part]), part, out[slices])
-                advance(len(part))
-    return A._image(A._masked(out), y)
+    backend, shape = A._backend, A._operator.x_shape
+    bands, out = Bands(A, filter, cutoff), backend.accumulator(shape)
+    with _progress.bar("FBP", shape[0], "slice", progress) as advance:
+        for band in bands.of(slice(0, shape[0])):
+            for views in band.batches(_BATCH):
+                band.add(take_views(backend, data, views)[:, band.rows], views, out[band.slices])
+                advance(len(out[band.slices]) * len(views) / len(band.views))
+    return A._image(A._masked(backend.asarray(out)), y)

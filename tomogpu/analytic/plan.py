@@ -4,47 +4,33 @@ import math
 
 import numpy as np
 
-from tomogpu._operators import mix_rows
 from tomogpu.analytic import filters
-from tomogpu.analytic.straighten import Straightener, straight_poses
+from tomogpu.analytic.straighten import straight_poses
 from tomogpu.analytic.weights import ray_weights
 from tomogpu.backends import Array, Backend
 from tomogpu.geometry.grid import Grid
 from tomogpu.geometry.poses import Poses
 from tomogpu.geometry.rays import corners, in_indices
-from tomogpu.geometry.sampling import RowMix
-from tomogpu.projector import Projector
-
-
-def rows_at_slices(A: Projector, y: Array) -> Array:
-    """Return a stack's projections with one row per slice: the mean of the rows that see it."""
-    mix = A._operator.sampling.mix
-    if mix is None:
-        return y
-    weight = mix[1].weight
-    return mix_rows(A._backend, RowMix(mix[1].index, weight / np.maximum(weight.sum(axis=0), 1e-6)), y)
 
 
 class Plan:
-    """The weights, filter and matrices of one circular scan. Views can be added in any order."""
+    """The weights, filter and matrices of one circular scan."""
 
     def __init__(self, backend: Backend, measured: Poses, grid: Grid, filter: filters.Filter, cutoff: float) -> None:
         import scipy.fft
 
-        poses = straight_poses(measured)
-        self._backend, self._planar, self._rows = backend, poses.planar, poses.rows
-        self._straighten = None if poses is measured else Straightener(backend, measured, poses)
+        self._backend, self.measured = backend, measured
+        self.straight = poses = straight_poses(measured)
         self._weigh_rays(poses, plain=filters.is_plain(filter))
 
-        columns, matrices = poses.columns, in_indices(poses, grid).to_detector()
-        matrices[:, 0] += matrices[:, 2] * (columns - 1) / 2
-        matrices[:, 1] += matrices[:, 2] * (poses.rows - 1) / 2
+        columns, matrices = poses.columns, in_indices(poses, grid).to_pixels()
         # The filter spreads a view beyond the detector, and voxels that project there need that part.
         reached, _, depth = np.moveaxis(matrices @ corners(grid.shape), 1, 0)
         reached = np.clip(reached / np.maximum(depth, 1e-9), -1.5 * columns, 2.5 * columns)
         first, stop = math.floor(reached.min()) - 1, math.ceil(reached.max()) + 2
         matrices[:, 0] -= matrices[:, 2] * first
-        self._matrices, self.width = matrices, stop - first
+        self.matrices, self.width = matrices, stop - first
+        """From the grid to the filtered rows, and their length."""
 
         fade = 0 if filters.is_plain(filter) else columns // 4
         farthest = max(stop + fade, columns + fade - first, columns + fade)
@@ -79,16 +65,16 @@ class Plan:
     @property
     def padded_columns(self) -> np.ndarray:
         """``(view, 4)`` in a parallel beam: takes a voxel ``(z, y, x, 1)`` to its place in a padded row."""
-        return self._matrices[:, 0] + np.array([0, 0, 0, self._kept.start])
+        return self.matrices[:, 0] + np.array([0, 0, 0, self._kept.start])
 
-    def spectra(self, y: Array, views: np.ndarray) -> Array:
-        """Return the half spectra of these views' rows: weighted, padded to `length`, and filtered."""
+    def spectra(self, y: Array, views: np.ndarray, band: slice = slice(None)) -> Array:
+        """Return the half spectra of a `band` of these views' rows: weighted, padded to `length`, filtered."""
         xp, index = self._backend.xp, self._backend.asarray(views, np.int64)
-        if self._straighten:
-            y = self._straighten(y, views)
         weights = xp.take(self._weights, index, axis=0)
         if self._flat is not None:
-            weights = weights / xp.sqrt(xp.take(self._flat, index, axis=0) + xp.take(self._steep, index, axis=0))
+            weights = weights / xp.sqrt(
+                xp.take(self._flat, index, axis=0) + xp.take(self._steep, index, axis=0)[:, band]
+            )
         rows = xp.zeros((*y.shape[:2], self.length), np.float32)
         start, stop, fade = self._lead, self._lead + y.shape[2], len(self._fade)
         xp.multiply(y, weights, out=rows[..., start:stop])
@@ -98,14 +84,6 @@ class Plan:
         transform *= self._spectrum
         return transform
 
-    def add(self, y: Array, views: np.ndarray, out: Array) -> None:
-        """Add the projections `y` of these views to the volume `out`."""
-        backend = self._backend
-        rows = y.shape[1] if self._planar else self._rows
-        filtered = backend.xp.empty((len(y), rows, self.width), np.float32)
-
-        def filter_views(part: slice) -> None:
-            filtered[part] = backend.fft.irfft(self.spectra(y[part], views[part]))[..., self._kept]
-
-        backend.in_parts(filter_views, len(y), rows * y.shape[2])
-        backend.back_project(filtered, self._matrices[views], self._planar, out)
+    def filtered(self, y: Array, views: np.ndarray, band: slice) -> Array:
+        """Return those rows filtered, each `width` long."""
+        return self._backend.fft.irfft(self.spectra(y, views, band))[..., self._kept]

@@ -1,6 +1,7 @@
 """Resampling a curved, rolled or tilted detector onto a flat, upright one, where FBP's formula holds."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -51,41 +52,49 @@ def _cubic_taps(position: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray
 
 
 class Straightener:
-    """Interpolates views of the `measured` detector at the pixels of the `straight` one."""
+    """Interpolates views of the `measured` detector at some `rows` of the `straight` one."""
 
-    def __init__(self, backend: Backend, measured: Poses, straight: Poses) -> None:
-        self._backend, self._measured, self._straight = backend, measured, straight
+    def __init__(self, backend: Backend, measured: Poses, straight: Poses, rows: slice) -> None:
+        self._backend, self._measured = backend, measured
+        self._row = np.arange(rows.start, rows.stop)[:, None] - (straight.rows - 1) / 2
+        self._column = np.arange(straight.columns) - (straight.columns - 1) / 2
         columns = [straight.column_step, straight.row_step, straight.middle]
         frame = np.concatenate([np.stack(columns, axis=2), np.tile((0, 0, 1), (len(straight.middle), 1, 1))], axis=1)
-        self._maps = measured.to_detector() @ frame
-        self._shared = self._taps(0) if np.allclose(self._maps, self._maps[0], rtol=0, atol=1e-7) else None
+        self._maps = measured.to_pixels() @ frame
+        self.rows = rows
+        """The measured rows that it needs."""
+        if not measured.bend:
+            ends = np.array([(c, r, 1) for c in self._column[[0, -1]] for r in self._row[[0, -1], 0]]).T
+            reached = np.clip((self._maps[:, 1] @ ends) / (self._maps[:, 2] @ ends), 0, measured.rows - 1)
+            self.rows = slice(max(int(reached.min() - 1e-6), 0), min(int(reached.max()) + 2, measured.rows))
+        self._alike = np.allclose(self._maps, self._maps[0], rtol=0, atol=1e-7)
+
+    @cached_property
+    def _shared(self) -> tuple[Array, Array]:
+        return self._taps(0)
 
     def _taps(self, view: int) -> tuple[Array, Array]:
         """Return flat indices and weights, ``(tap, ...)``: within a row if curved, else within a view."""
-        measured, straight = self._measured, self._straight
-        column = np.arange(straight.columns) - (straight.columns - 1) / 2
-        middle = (measured.columns - 1) / 2
-        if measured.bend:
-            index, weight = _cubic_taps(np.arctan(column * measured.bend) / measured.bend + middle, measured.columns)
+        bend, columns, last = self._measured.bend, self._measured.columns, self.rows.stop - self.rows.start - 1
+        if bend:
+            index, weight = _cubic_taps(np.arctan(self._column * bend) / bend + (columns - 1) / 2, columns)
         else:
-            row = np.arange(straight.rows)[:, None] - (straight.rows - 1) / 2
-            u, v, w = (m[0] * column + m[1] * row + m[2] for m in self._maps[view])
-            across, along = _cubic_taps(u / w + middle, measured.columns)
-            v = np.clip(v / w + (measured.rows - 1) / 2, 0, measured.rows - 1)
+            u, v, w = (m[0] * self._column + m[1] * self._row + m[2] for m in self._maps[view])
+            across, along = _cubic_taps(u / w, columns)
+            v = np.clip(v / w - self.rows.start, 0, last)
             above = np.floor(v).astype(np.int64)
-            below = np.minimum(above + 1, measured.rows - 1)
-            index = np.concatenate([above * measured.columns + across, below * measured.columns + across])
-            weight = np.concatenate([(1 - v + above) * along, (v - above) * along])
+            index = np.concatenate([above * columns + across, np.minimum(above + 1, last) * columns + across])
+            weight = np.concatenate([(1 - v + above) * along, (v - above) * along], dtype=np.float32)
         return self._backend.asarray(index, np.int64), self._backend.asarray(weight)
 
     def __call__(self, y: Array, views: np.ndarray) -> Array:
-        """Return the projections `y` of these views on the straight detector."""
+        """Return the `rows` of these views, given as `y`, on the straight detector."""
         xp = self._backend.xp
 
         def resample(part: Array, taps: tuple[Array, Array]) -> Array:
             part = part if self._measured.bend else part.reshape(len(part), -1)
             return sum(xp.take(part, index, axis=-1) * weight for index, weight in zip(*taps, strict=True))
 
-        if self._shared:
+        if self._alike:
             return resample(y, self._shared)
         return xp.concatenate([resample(y[i : i + 1], self._taps(view)) for i, view in enumerate(views)])

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -100,6 +101,18 @@ class Backend(ABC):
     def to_host(self, array: Array) -> np.ndarray:
         """Return `array` as a NumPy array."""
 
+    def room(self) -> float:
+        """Return the bytes that are free for arrays; infinity if they lie in the host's memory."""
+        return math.inf
+
+    def streamed(self) -> "Backend":
+        """Return the backend for problems beyond `room`, whose arrays lie in the host's memory."""
+        return self
+
+    def here(self) -> Callable[[], AbstractContextManager[Any]]:
+        """Return what makes a context in which another thread uses the caller's device, and waits for it."""
+        return nullcontext
+
     def in_parts(self, job: Callable[[slice], None], count: int, size: int) -> None:
         """Call `job` on slices that cover `count` items of `size` samples. Jobs may run at the same time."""
         step = max(1, self.batch // size)
@@ -114,9 +127,13 @@ class Backend(ABC):
         """Return the columns of one of this backend's pairs. Its volume is a list, one value per voxel."""
         return _Embedded(self.xp, pair, voxels)
 
+    def accumulator(self, shape: tuple[int, ...]) -> Array:
+        """Return a volume of zeros for `back_project`, in any order in memory. `asarray` makes it contiguous."""
+        return self.xp.zeros(shape, np.float32)
+
     @abstractmethod
     def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
-        """Add ``filtered / w²``, interpolated linearly where each voxel projects, to `out`.
+        """Add ``filtered / w²``, interpolated linearly where each voxel projects, to slices of an accumulator.
 
         `matrices` is ``(view, 3, 4)`` and takes ``(z, y, x, 1)`` to ``w * (column, row, 1)``; only
         the row may depend on z. If `planar`, row ``z`` serves slice ``z`` instead.

@@ -2,7 +2,6 @@
 
 import logging
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +11,13 @@ import tomogpu.pipeline.demo
 import tomogpu.pipeline.doctor
 import tomogpu.pipeline.info
 import tomogpu.pipeline.simulation
-from tomogpu import backends
+import tomogpu.pipeline.watch
 from tomogpu._version import __version__
-from tomogpu.analytic import filters
-from tomogpu.cli import values
+from tomogpu.cli import options, values
 from tomogpu.discrete.scene import Segmentation
-from tomogpu.discrete.thresholding import ESTIMATES
 from tomogpu.geometry.parts import BEAMS
 from tomogpu.io.load import load
-from tomogpu.pipeline.reconstruct import METHODS, reconstruct
+from tomogpu.pipeline.reconstruct import reconstruct
 from tomogpu.simulate import PHANTOMS
 
 
@@ -49,32 +46,17 @@ class _Commands(click.Group):
                 raise click.ClickException(str(error) or type(error).__name__) from error
 
 
-_backend = click.option("--backend", type=click.Choice(backends.NAMES), default="auto", help="Where to compute.")
-_overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
-_FILE = click.Path(path_type=Path)
+def _set(given: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in given.items() if value is not None}
 
 
-_GEOMETRY = [
-    click.option(
-        "--center", type=values.center, metavar="auto|COLUMN", help="Where the rotation axis meets the detector."
-    ),
-    click.option("--angles", metavar="A:B|A..B|FILE", help="Degrees: a range without its end, one with it, or a file."),
-    click.option("--beam", type=click.Choice(list(BEAMS))),
-    click.option("--pixel-size", type=float, help="The detector's pitch."),
-    click.option("--source-axis", type=float, help="The distance from the source to the rotation axis."),
-    click.option("--source-detector", type=float, help="The distance from the source to the detector."),
-    click.option("--center-row", type=float, help="The row that the source's plane meets."),
-    click.option("--roll", type=values.degrees, metavar="DEGREES", help="The detector's turn in its own plane."),
-    click.option("--pitch", type=float, help="A helix's rise per turn."),
-    click.option("--curved", is_flag=True, default=None, help="The fan's detector is an arc about the source."),
-    click.option("--log/--no-log", default=None, help="The data are intensities, or line integrals already."),
-]
-
-
-def _geometry(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(_GEOMETRY):
-        command = option(command)
-    return command
+def _report(result: Any, output: Path, picture: Path | str | None) -> None:
+    if isinstance(result, Segmentation):
+        click.echo(f"Levels: {', '.join(f'{level:.6g}' for level in result.levels)}")
+        result = result.labels
+    click.echo(f"Wrote {output}: {' x '.join(map(str, result.shape))}, {result.dtype}")
+    if picture:
+        click.echo(f"Wrote {picture}")
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -84,9 +66,9 @@ def main() -> None:
 
 
 @main.command()
-@click.option("-o", "--output", type=_FILE, help="The picture to write.  [default: tomogpu-demo.png]")
-@_backend
-@_overwrite
+@click.option("-o", "--output", type=options.FILE, help="The picture to write.  [default: tomogpu-demo.png]")
+@options.backend
+@options.overwrite
 def demo(output: Path | None, backend: str, overwrite: bool) -> None:
     """Reconstruct a phantom from few views by FBP, SIRT and DART, and draw the results."""
     # The default name is the demo's own, so running it again is no error.
@@ -104,8 +86,8 @@ def doctor() -> None:
 
 
 @main.command()
-@click.option("-o", "--output", type=_FILE, required=True, help="The .h5 scan to write.")
-@click.option("--truth", type=_FILE, help="Also write the phantom, as .tif or .npy.")
+@click.option("-o", "--output", type=options.FILE, required=True, help="The .h5 scan to write.")
+@click.option("--truth", type=options.FILE, help="Also write the phantom, as .tif or .npy.")
 @click.option("--phantom", "name", type=click.Choice(PHANTOMS), default="shepp-logan")
 @click.option("--beam", "kind", type=click.Choice(list(BEAMS)), default="parallel")
 @click.option("--size", type=click.IntRange(1), default=256, help="The detector's columns.")
@@ -115,8 +97,8 @@ def doctor() -> None:
 @click.option("--center", type=float, metavar="COLUMN", help="Where the rotation axis meets the detector.")
 @click.option("--photons", type=float, help="The count per pixel without an object.  [default: no noise]")
 @click.option("--seed", type=click.IntRange(0), default=0)
-@_backend
-@_overwrite
+@options.backend
+@options.overwrite
 def simulate(output: Path, **given: Any) -> None:
     """Write a scan of a phantom, which `tomogpu reconstruct` reads."""
     levels = tomogpu.pipeline.simulation.run(output, **given)
@@ -124,60 +106,59 @@ def simulate(output: Path, **given: Any) -> None:
 
 
 @main.command("reconstruct")
-@click.argument("path", metavar="SCAN", type=_FILE)
+@click.argument("path", metavar="SCAN", type=options.FILE)
 @click.option(
-    "-o", "--output", type=_FILE, required=True, help="A .tif, .h5, .mrc, .zarr or .npy; or a folder for slices."
+    "-o", "--output", type=options.FILE, required=True, help="A .tif, .h5, .mrc, .zarr or .npy; or a folder for slices."
 )
-@click.option("--method", type=click.Choice(list(METHODS)), default="fbp")
-@click.option("--iterations", type=int, help="The number of passes of an iterative or discrete method.")
-@click.option(
-    "--levels", type=values.levels, metavar="N|A,B", help="How many materials, air included; or their values."
-)
-@click.option("--estimate", type=click.Choice(ESTIMATES), help="How the DART family renews the levels.")
-@click.option("--bounds", type=values.bounds, metavar="LOW:HIGH", help="Limits on the attenuation.")
-@click.option("--weight", type=float, help="The strength of TV.  [default: from the noise]")
-@click.option("--relaxation", type=float, help="A factor on each update, between 0 and 2.")
-@click.option("--filter", type=click.Choice(filters.NAMES), help="The window of FBP's ramp.")
-@click.option("--cutoff", type=float, help="The filter's highest frequency, from 0 to 1.")
-@_geometry
-@click.option("--unit", help="The unit of length, such as mm.")
-@click.option("--views", type=values.index_range, metavar="A:B:STEP", help="The views to use.")
-@click.option("--slices", type=values.index_range, metavar="A:B", help="The slices to reconstruct.")
-@click.option("--size", type=int, help="The slices' width in voxels.")
-@click.option("--voxel-size", type=float, help="The voxels' side, in the scan's unit.")
-@click.option("--outliers", is_flag=True, help="Replace dead and hot pixels.")
-@click.option("--rings", "--remove-rings", is_flag=True, help="Remove the stripes that make rings.")
-@click.option("--hardening", type=values.numbers, metavar="A,B", help="Replace y by A y + B y² and so on.")
-@click.option("--bin", "binning", type=int, metavar="N", help="Average N by N pixels.")
-@click.option("--pad", type=int, metavar="COLUMNS", help="Widen the views, for an object wider than the detector.")
+@options.reconstruction
 @click.option("--preview", is_flag=False, flag_value="", metavar="[PNG]", help="Also draw slices and a histogram.")
-@click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
-@_backend
-@_overwrite
+@click.option("--resume", is_flag=True, help="Go on with a run that was cut short.")
+@click.option("--scheduler", metavar="ADDRESS", help="Have the workers of this Dask scheduler make the slabs.")
 def reconstruct_command(
     path: Path, output: Path, angles: str | None, preview: str | None, quiet: bool, **given: Any
 ) -> None:
     """Reconstruct SCAN: a file, or a scanner's folder."""
     scan, picture = load(path), None if preview is None else preview or output.with_suffix(".png")
-    result = reconstruct(
-        scan,
-        out=output,
-        angles=None if angles is None else values.angles(angles, scan.projections.shape[0]),
-        preview=picture,
-        progress=not quiet,
-        **{name: value for name, value in given.items() if value is not None},
-    )
-    if isinstance(result, Segmentation):
-        click.echo(f"Levels: {', '.join(f'{level:.6g}' for level in result.levels)}")
-        result = result.labels
-    click.echo(f"Wrote {output}: {' x '.join(map(str, result.shape))}, {result.dtype}")
-    if picture:
-        click.echo(f"Wrote {picture}")
+    given["angles"] = None if angles is None else values.angles(angles, scan.projections.shape[0])
+    _report(reconstruct(scan, out=output, preview=picture, progress=not quiet, **_set(given)), output, picture)
 
 
 @main.command()
-@click.argument("path", metavar="SCAN", type=_FILE)
-@_geometry
+@click.argument("folder", type=options.FILE)
+@click.option("-o", "--output", type=options.FILE, help="The volume to write at the end.  [default: FOLDER.tif]")
+@click.option("--preview", type=options.FILE, metavar="PNG", help="The picture to renew.  [default: the output's name]")
+@click.option("--frames", type=click.IntRange(1), help="How many views will come, if --angles is a range.")
+@click.option("--first", type=int, help="The number in the first view's name.  [default: the lowest at the start]")
+@click.option("--refresh", type=click.FloatRange(0), default=2.0, help="The seconds between two pictures.")
+@click.option("--timeout", type=click.FloatRange(0), default=600.0, help="Give up after so many seconds with no view.")
+@options.reconstruction
+def watch(
+    folder: Path,
+    output: Path | None,
+    preview: Path | None,
+    angles: str | None,
+    frames: int | None,
+    first: int | None,
+    refresh: float,
+    timeout: float,
+    quiet: bool,
+    **given: Any,
+) -> None:
+    """Reconstruct FOLDER's TIFF frames while a scanner writes them."""
+    if angles is None or (frames is None and not Path(angles).is_file()):
+        raise click.UsageError("say which views will come: --angles FILE, or --angles 0:180 with --frames N")
+    given["angles"] = values.angles(angles, frames or 0)
+    if frames not in (None, len(given["angles"])):
+        raise click.UsageError(f"--frames is {frames}, but {angles} has {len(given['angles'])} angles")
+    output = output or Path(folder.resolve().name + ".tif")
+    preview = preview or output.with_suffix(".png")
+    result = tomogpu.pipeline.watch.watch(folder, output, preview, first, refresh, timeout, not quiet, _set(given))
+    _report(result, output, preview)
+
+
+@main.command()
+@click.argument("path", metavar="SCAN", type=options.FILE)
+@options.geometry
 def info(path: Path, angles: str | None, log: bool | None, center: Any, **given: Any) -> None:
     """Say what SCAN holds, what would be assumed, and how much memory it needs."""
     scan = load(path)

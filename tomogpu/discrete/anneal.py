@@ -9,6 +9,7 @@ from tomogpu.backends import Array, Backend
 from tomogpu.discrete.levels import in_order, least_squares, midpoints
 from tomogpu.discrete.pyramid import Tier
 from tomogpu.discrete.response import Response
+from tomogpu.iterative import checkpoint
 from tomogpu.iterative.order import Subsets
 from tomogpu.iterative.tv import Scales, TotalVariation
 
@@ -31,6 +32,7 @@ class Estimate:
     misfit: float = np.inf
     radius: float = 0.0
     """How far, in voxels, the noise lets a boundary wander."""
+    carried = ("levels", "response")
 
 
 def shares_above(backend: Backend, x: Array, levels: np.ndarray, sharpness: float) -> list[Array]:
@@ -63,6 +65,8 @@ def vote(backend: Backend, x: Array, levels: np.ndarray, radius: float, sharpnes
 
 class Annealing:
     """One run on one tier. `top` is the top level if the levels are known."""
+
+    carried = ("estimate", "_solver", "_paths", "_force")
 
     def __init__(
         self, tier: Tier, start: Estimate, top: float | None, random: np.random.Generator, fresh: bool
@@ -131,9 +135,9 @@ class Annealing:
         if in_order(levels):
             estimate.levels = levels
 
-    def run(self, passes: int, after_pass: Callable[[Estimate], bool]) -> Estimate:
-        """Iterate until `after_pass` says to stop. A fresh start lets the pull grow from nothing."""
-        for done in range(1, passes + 1):
+    def run(self, passes: int, after_pass: Callable[[Estimate], bool], kept: bool = False) -> Estimate:
+        """Iterate until `after_pass` says to stop, with checkpoints if `kept`. A fresh start lets the pull grow."""
+        for done in checkpoint.passes(self._backend, passes, annealing=self) if kept else range(1, passes + 1):
             self._solver.step()
             share = done / passes
             if done % 2 == 0:

@@ -43,15 +43,15 @@ def bart(
     Segmentation
     """
     loop, scene = (Loop("BART", iterations, callback, progress), Scene(A, y, x0, bounds, mask, weights, compact=False))
-    threshold, xp, done = Thresholding(scene, levels, estimate), scene.backend.xp, 0
+    threshold, xp = Thresholding(scene, levels, estimate), scene.backend.xp
     scene.problem.system = system = scene.within(*threshold.limits())
     sweeps = Art(scene.problem, "linear", relaxation, order, seed)
     if x0 is None:
         sweeps.step()
     threshold()
 
-    def steer_and_sweep(last: bool) -> None:
-        nonlocal done
+    def steer_and_sweep(left: int) -> None:
+        done = loop.iterations - 1 - left
         gaps, image = np.diff(scene.levels) * done / (2 * loop.iterations), scene.image()
         below, above = (
             xp.take(scene.backend.asarray(g), scene.labels) for g in (np.r_[np.inf, gaps], np.r_[gaps, np.inf])
@@ -59,6 +59,5 @@ def bart(
         near = (system.x >= image - below) & (system.x <= image + above)
         system.x[...] = xp.where(near if scene.support is None else near & scene.support, image, system.x)
         sweeps.step()
-        done += 1
 
-    return scene.run(loop, steer_and_sweep, threshold)
+    return scene.run(loop, steer_and_sweep, threshold, solver=sweeps)

@@ -60,6 +60,8 @@ def smoothing_taps(smoothing: float | str, shape: tuple[int, ...]) -> np.ndarray
 class DartPass:
     """Frees the boundaries and a random share, solves for them alone, and smooths them."""
 
+    carried = ("_random",)
+
     def __init__(
         self,
         scene: Scene,
@@ -77,7 +79,7 @@ class DartPass:
         self._diagonal = uses_diagonals(scene.projector, neighbours)
         self._taps = smoothing_taps(smoothing, scene.x.shape)
 
-    def __call__(self, last: bool) -> None:
+    def __call__(self, left: int) -> None:
         scene = self._scene
         backend, xp = scene.backend, scene.backend.xp
         free = backend.unlike(scene.labels, self._diagonal, int(self._random.integers(2**32)), self._share) > 0
@@ -92,7 +94,7 @@ class DartPass:
                 y=scene.system.y - scene.project(x),
             )
             x.ravel()[voxels] = solve(self.solver(system), self._iterations)
-            if not last:
+            if left:
                 x.ravel()[voxels] = backend.smooth(x, voxels, self._taps)
         scene.x = x
 
@@ -165,4 +167,4 @@ def dart(
     if x0 is None:
         scene.adopt(solve(update.solver(scene.within(*threshold.limits())), 10 * inner_iterations))
     threshold()
-    return scene.run(loop, update, threshold)
+    return scene.run(loop, update, threshold, step=update)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _progress
 from tomogpu.backends import Array
 from tomogpu.discrete.levels import midpoints
 from tomogpu.iterative.stopping import Loop, asks_to_stop
@@ -36,6 +35,7 @@ class Segmentation:
 class Scene:
     """A continuous image `x`, its labels and their levels."""
 
+    carried = ("x", "levels", "labels")
     levels: np.ndarray
     labels: Array
     _outside: Array = 0
@@ -81,16 +81,16 @@ class Scene:
         """Return the system, with these bounds unless the caller gave some."""
         return self.system if self.system.bounded else replace(self.system, low=float(low), high=float(high))
 
-    def run(self, loop: Loop, update: Callable[[bool], None], threshold: Callable[[], None]) -> Segmentation:
-        """Alternate `update`, which is told if it is the last, and `threshold`."""
+    def run(
+        self, loop: Loop, update: Callable[[int], None], threshold: Callable[[], None], **parts: Any
+    ) -> Segmentation:
+        """Alternate `update`, which is told how many passes follow, and `threshold`. `parts` hold its state."""
         shown = self.projector._image
-        with _progress.bar(loop.name, loop.iterations, "pass", loop.progress) as advance:
-            for iteration in range(1, loop.iterations + 1):
-                update(iteration == loop.iterations)
-                threshold()
-                advance(1)
-                if loop.callback and asks_to_stop(
-                    loop.callback(iteration, shown(self.image(), self._given), self.residual())
-                ):
-                    break
+        for iteration in loop.passes(self.backend, scene=self, threshold=threshold, **parts):
+            update(loop.iterations - iteration)
+            threshold()
+            if loop.callback and asks_to_stop(
+                loop.callback(iteration, shown(self.image(), self._given), self.residual())
+            ):
+                break
         return Segmentation(shown(self.labels, self._given), self.levels, shown(self.image(), self._given))

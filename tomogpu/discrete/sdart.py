@@ -45,6 +45,8 @@ def _penalty_table(penalty: Penalty, all_round: int) -> np.ndarray:
 class SdartPass:
     """Solves for all voxels, each held to its label as firmly as its neighbours agree with it."""
 
+    carried = ("_random",)
+
     def __init__(
         self, scene: Scene, penalty: Penalty, iterations: int, free_share: float, neighbours: int | None, seed: Seed
     ) -> None:
@@ -145,4 +147,4 @@ def sdart(
         scene.adopt(solve(sirt_solver(scene.within(*threshold.limits())), 30))
     threshold()
     update.choose_strength(threshold, strength)
-    return scene.run(loop, lambda last: update(), threshold)
+    return scene.run(loop, lambda left: update(), threshold, step=update)

@@ -14,7 +14,7 @@ from tomogpu.discrete.histogram import Histogram, sample_values
 from tomogpu.discrete.pyramid import Tier, tiers
 from tomogpu.discrete.response import Response
 from tomogpu.discrete.scene import Segmentation
-from tomogpu.iterative.noise import inverse_variances
+from tomogpu.iterative.noise import inverse_variances, sample_rows
 from tomogpu.iterative.order import Seed
 from tomogpu.iterative.stopping import Callback, Loop, asks_to_stop
 from tomogpu.iterative.system import Problem
@@ -25,6 +25,15 @@ from tomogpu.projector import Projector, needs
 _FRESH = 4
 # The search tries the best response so far at these densities, and goes on while one helps.
 _WIDE_STEP, _NARROW_STEPS, _MOST_RUNS = 1.1, (1.04, 0.96, 1.0, 1.02, 0.98), 12
+
+
+def _least_attenuation(tier: Tier) -> float:
+    """Return the mean attenuation along the emptiest rays. A short arc smears an image's values, but not this."""
+    system, backend = tier.system, tier.system.A.backend
+    lengths = system.A.row_sums() if tier.free is None else system.A.forward(tier.free.astype(np.float32))
+    lengths, readings = sample_rows(backend, lengths), sample_rows(backend, system.y)
+    long = (lengths > lengths.max() / 4) & (system.weights is None or sample_rows(backend, system.weights) > 0)
+    return float(np.quantile(readings[long] / lengths[long], 0.02)) if long.any() else 0.0
 
 
 def _first_guess(tier: Tier, count: int, random: np.random.Generator) -> np.ndarray:
@@ -38,7 +47,7 @@ def _first_guess(tier: Tier, count: int, random: np.random.Generator) -> np.ndar
         solver.step()
     histogram = Histogram(sample_values(solver.backend, system.x, tier.free))
     levels = histogram.levels(histogram.otsu(count))
-    if levels[0] < 0.15 * levels[1]:
+    if levels[0] < 0.15 * levels[1] or _least_attenuation(tier) < 0.5 * levels[0]:
         levels[0] = 0  # air
     return levels
 
@@ -160,6 +169,6 @@ def segment(
         for tier in pyramid[1:] or pyramid:
             start, coarser = replace(estimate, x=tier.enlarge(estimate.x, coarser)), tier
             watch = partial(after_pass, final=tier is pyramid[-1])
-            estimate = Annealing(tier, start, top, random, fresh=False).run(passes, watch)
+            estimate = Annealing(tier, start, top, random, fresh=False).run(passes, watch, kept=tier is pyramid[-1])
     found = result(estimate)
     return Segmentation(A._image(found.labels, y), found.levels, A._image(found.image, y))

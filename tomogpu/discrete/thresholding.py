@@ -15,6 +15,8 @@ ESTIMATES = ("least-squares", "pdm", "otsu")
 class Thresholding:
     """Labels at the midpoints, unless the way of estimating finds thresholds too."""
 
+    carried: tuple[str, ...] = ("levels", "_shares", "_steps")
+
     def __init__(self, scene: Scene, levels: Any, estimate: str | None) -> None:
         self.scene = scene
         self.count, self.levels = grey.parse(levels)
@@ -24,7 +26,7 @@ class Thresholding:
         if self._estimate and self.count > grey.MAX_ESTIMATED:
             raise ValueError(f"at most {grey.MAX_ESTIMATED} levels can be estimated, not {self.count}")
         self._shares = np.full(self.count - 1, 0.5)
-        self._steps = [0.2, 0.1, 0.05]
+        self._steps = np.array([0.2, 0.1, 0.05])
 
     def limits(self) -> tuple[float, float]:
         """Return the bounds for a first image: the outer levels, or else no negative attenuation."""

@@ -20,6 +20,8 @@ _MOST_CANDIDATES, _TV_PASSES = 8, 60
 class _ByCost(Thresholding):
     """Tries as many thresholds as the histogram has valleys, placed by Otsu's method."""
 
+    carried = ("levels", "_chosen", "_cost")
+
     def __init__(self, scene: Scene, levels: Any, estimate: str | None, guard: float) -> None:
         _checks.choice("estimate", estimate, (None, "least-squares"))
         super().__init__(scene, levels, estimate)
@@ -104,4 +106,4 @@ def tvmin_dart(
         start = Problem(A, y, None, bounds or threshold.limits(), mask, weights, compact=False)
         scene.x = solve(default_solver(start, weight, seed), _TV_PASSES)
     threshold()
-    return scene.run(loop, update, threshold)
+    return scene.run(loop, update, threshold, step=update)

@@ -7,6 +7,7 @@ from tomogpu import _checks
 from tomogpu.geometry.beams import ConeBeam, FanBeam, Geometry, ParallelBeam
 
 BEAMS: dict[str, Any] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam}
+PARTS = {"beam", *(field.name for beam in BEAMS.values() for field in fields(beam))}
 
 
 def parts_of(geometry: Geometry) -> dict[str, Any]:

@@ -81,6 +81,10 @@ class Poses:
             matrices[:, 2] = (0, 0, 0, 1)
         return matrices
 
+    def to_pixels(self) -> np.ndarray:
+        """Return the matrices of `to_detector`, with columns and rows counted from the first pixel."""
+        return np.array([[1, 0, (self.columns - 1) / 2], [0, 1, (self.rows - 1) / 2], [0, 0, 1]]) @ self.to_detector()
+
     def pixel_at_origin(self) -> tuple[float, float]:
         """Return a pixel's typical height and width, as seen from the source, at the origin."""
         central = self.central / np.linalg.norm(self.central, axis=1, keepdims=True)

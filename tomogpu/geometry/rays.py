@@ -43,6 +43,20 @@ def corners(shape: tuple[int, ...], margin: float = 0.0) -> np.ndarray:
     return np.array(list(itertools.product(*((-margin, n - 1 + margin) for n in shape), [1]))).T
 
 
+def rows_seeing(matrices: np.ndarray, shape: tuple[int, ...], slices: slice, rows: int) -> tuple[slice, np.ndarray]:
+    """Return the rows, at least one, onto which some slices of a volume project, and the matrices between the two.
+
+    `matrices` take ``(z, y, x, 1)`` to ``w * (column, row, 1)``, with rows counted from the first.
+    """
+    moved = matrices.copy()
+    moved[:, :, 3] += matrices[:, :, 0] * slices.start
+    _, row, depth = np.moveaxis(moved @ corners((slices.stop - slices.start, *shape[1:]), 1), 1, 0)
+    row = row / np.maximum(depth, 1e-9)
+    first = int(np.clip(np.floor(row.min()), 0, rows - 1))
+    moved[:, 1] -= moved[:, 2] * first
+    return slice(first, int(np.clip(np.ceil(row.max()) + 1, first + 1, rows))), moved
+
+
 @dataclass(frozen=True)
 class Tracks:
     """The rays as seen from above, one per ``(view, column)``.
@@ -103,6 +117,20 @@ class Rays:
     def subset(self, views: Any) -> Self:
         """Return the rays of some views."""
         return replace(self, poses=self.poses.subset(views))
+
+    def slab(self, slices: slice) -> tuple[slice, Self]:
+        """Return the rows that see some slices, and their rays through those alone."""
+        poses, shape = self.poses, (slices.stop - slices.start, *self.shape[1:])
+        if self.kind == "planar":
+            return slices, replace(self, poses=replace(poses, rows=shape[0]), shape=shape)
+        rows, shift = rows_seeing(poses.to_pixels(), self.shape, slices, poses.rows)[0], np.array([slices.start, 0, 0])
+        poses = replace(
+            poses,
+            source=poses.source if poses.parallel else poses.source - shift,
+            middle=poses.middle - shift + (rows.start + rows.stop - poses.rows) / 2 * poses.row_step,
+            rows=rows.stop - rows.start,
+        )
+        return rows, replace(self, poses=poses, shape=shape)
 
     def _top_row(self) -> list[np.ndarray]:
         row = 0.0 if self.kind == "planar" else -(self.poses.rows - 1) / 2

@@ -15,12 +15,17 @@ class LazyDataset(LazyFrames):
         dataset = follow(file, name)
         self._name, self._frames = name, np.arange(len(dataset) if dataset.ndim else 0) if frames is None else frames
         super().__init__(Path(file.filename), (len(self._frames), *dataset.shape[1:]), dataset.dtype)
-        folder = Path(dataset.file.filename).parent
+        self._files = [holder := Path(dataset.file.filename).absolute()]
         for source in dataset.virtual_sources() if dataset.is_virtual else ():
-            if source.file_name != "." and not (folder / source.file_name).exists():
+            self._files += [holder.parent / source.file_name] * (source.file_name != ".")
+            if not self._files[-1].exists():
                 raise ValueError(f"{name} is assembled from {source.file_name}, which is missing")
         if not dataset.is_virtual and not dataset.id.get_storage_size() and not dataset.external:
             raise ValueError(f"{name} claims {dataset.shape}, but no data were ever written to it")
+
+    @property
+    def files(self) -> list[Path]:
+        return self._files
 
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
         stored, out = self._frames[frames], self._empty(frames, rows)

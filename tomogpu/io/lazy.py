@@ -19,6 +19,11 @@ class LazyFrames(ABC):
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
         """Return these frames, with a range of their first axis."""
 
+    @property
+    def files(self) -> list[Path]:
+        """The files that hold the frames."""
+        return [self.path]
+
     def __len__(self) -> int:
         return self.shape[0]
 

@@ -23,7 +23,7 @@ def check_target(path: Path, suffixes: Iterable[str], overwrite: bool, folder_ma
         raise FileExistsError(f"{path} exists; pass --overwrite (overwrite=True) to replace it")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
-    probe = _hidden(path, "probe")
+    probe = hidden(path, "probe")
     try:
         probe.touch()
         probe.unlink()
@@ -31,33 +31,54 @@ def check_target(path: Path, suffixes: Iterable[str], overwrite: bool, folder_ma
         raise OSError(f"cannot write {path}: the folder {path.parent} is not writable ({error.strerror})") from error
 
 
-def _hidden(path: Path, role: str) -> Path:
+def hidden(path: Path, role: str) -> Path:
+    """Return an unused, hidden name beside `path`."""
     return path.absolute().with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.{role}")
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
+    """Remove a file or a folder, if it exists."""
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)
 
 
+def flush(path: Path) -> None:
+    """Have a file, or all files in a folder, reach the disk."""
+    for written in filter(Path.is_file, path.rglob("*") if path.is_dir() else [path]):
+        with written.open("r+b") as file:
+            os.fsync(file.fileno())
+
+
+def put_in_place(finished: Path, path: Path) -> None:
+    """Rename a file or a folder to `path`, which it replaces."""
+    old = finished.with_name(finished.name + ".old")
+    if finished.is_dir() and path.exists():  # a folder cannot take another's place in one step
+        path.rename(old)
+    finished.replace(path)
+    remove(old)
+
+
 @contextmanager
-def whole_file(path: Path) -> Iterator[Path]:
-    """Give a temporary name, for a file or a folder, which becomes `path` only if the block succeeds."""
-    partial, old = _hidden(path, "partial"), _hidden(path, "old")
+def writing(path: Path) -> Iterator[None]:
+    """Have an error of the system name `path`."""
     try:
-        yield partial
-        for written in filter(Path.is_file, [partial, *(partial.rglob("*") if partial.is_dir() else ())]):
-            with written.open("r+b") as file:
-                os.fsync(file.fileno())
-        if partial.is_dir() and path.exists():  # a folder cannot take another's place in one step
-            path.rename(old)
-        partial.replace(path)
-        _remove(old)
+        yield
     except OSError as error:
         if str(error).startswith("cannot write"):
             raise
         raise OSError(f"cannot write {path}: {error.strerror or f'{error}; is the disk full?'}") from error
+
+
+@contextmanager
+def whole_file(path: Path) -> Iterator[Path]:
+    """Give a temporary name, for a file or a folder, which becomes `path` only if the block succeeds."""
+    partial = hidden(path, "partial")
+    try:
+        with writing(path):
+            yield partial
+            flush(partial)
+            put_in_place(partial, path)
     finally:
-        _remove(partial)
+        remove(partial)

@@ -1,6 +1,8 @@
 """One picture of a volume: three orthogonal slices, a scale bar and a histogram."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -8,15 +10,27 @@ from tomogpu.geometry.grid import Grid, as_volume
 from tomogpu.io.output import whole_file
 
 
-def draw(path: Path, volume: np.ndarray, grid: Grid, unit: str | None, quantity: str) -> None:
-    """Write the picture as PNG. A single slice is shown alone."""
+def sections(volume: Any) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the three middle planes of a volume and a sample of its values, reading a slice at a time."""
+    volume = volume if len(volume.shape) == 3 else np.asarray(volume)[None]
+    (nz, ny, nx), parts = volume.shape, []
+    for z in range(0, nz, nz // 512 + 1):
+        image = volume[z]
+        parts.append(
+            (image[ny // 2].copy(), image[:, nx // 2].copy(), image[:: ny // 128 + 1, :: nx // 128 + 1].copy())
+        )
+    front, side, sample = map(np.array, zip(*parts, strict=True))
+    return [volume[nz // 2], front, side], sample
+
+
+def draw(path: Path, planes: Sequence[np.ndarray], sample: np.ndarray, grid: Grid, unit: str | None) -> None:
+    """Write the picture of a volume's middle planes as PNG. A single slice is shown alone."""
     from matplotlib.figure import Figure
 
+    quantity = f"attenuation per {unit or 'pixel'}" if sample.dtype.kind == "f" else "label"
     grid, unit = as_volume(grid), unit or "pixels"
-    volume = volume.reshape(grid.shape)
-    sample = volume[tuple(slice(None, None, n // 256 + 1) for n in grid.shape)]
     low, high = map(float, np.quantile(sample.astype(np.float32), (0.001, 0.999)))
-    axes = range(3 if len(volume) > 1 else 1)
+    axes = range(3 if grid.shape[0] > 1 else 1)
     figure = Figure(figsize=(4.2 * (len(axes) + 1), 4.4), layout="constrained")
     *panels, histogram = figure.subplots(1, len(axes) + 1)
     for axis, panel in zip(axes, panels, strict=True):
@@ -24,7 +38,7 @@ def draw(path: Path, volume: np.ndarray, grid: Grid, unit: str | None, quantity:
         middle, thin = grid.shape[axis] // 2, tall < wide / 8
         # A thin stack is stretched, to be seen at all.
         shown = {"extent": (0, wide, 0, tall), "aspect": wide / tall / 8 if thin else 1}
-        panel.imshow(volume.take(middle, axis), cmap="gray", vmin=low, vmax=high, **shown)
+        panel.imshow(planes[axis], cmap="gray", vmin=low, vmax=high, **shown)
         panel.set_title(f"{'zyx'[axis]} = {middle}{', stretched' * thin}")
         panel.set_axis_off()
         if not axis:

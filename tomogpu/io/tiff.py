@@ -40,6 +40,10 @@ class TiffFrames(LazyFrames):
             shape, dtype = file.pages.first.shape, file.pages.first.dtype
         super().__init__(files[0].parent if pages == 1 else files[0], (len(files) * pages, *shape), dtype)
 
+    @property
+    def files(self) -> list[Path]:
+        return self._files
+
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
         out = self._empty(frames, rows)
         for index in np.unique(frames // self._pages):
@@ -114,18 +118,42 @@ def _references(files: list[Path], frame: tuple[int, ...]) -> TiffFrames | None:
     return frames
 
 
-def read_folder(folder: Path) -> Scan:
-    """Return the longest numbered series in a folder, with the files named as flats and darks."""
+def sort_series(files: list[Path]) -> tuple[list[str], dict[str, dict[int, Path]]]:
+    """Group files into numbered series. Return the names of all but flats and darks, longest first, and all."""
     series: dict[str, dict[int, Path]] = defaultdict(dict)
-    for file in (files := images_in(folder)):
+    for file in files:
         match = re.fullmatch(r"(.*?)(\d+)(\D*)", file.stem.lower())
         name, number = (f"{match[1]}#{match[3]}", int(match[2])) if match else (file.stem.lower(), 0)
         if number in series[name]:
             raise ValueError(f"{file.name} and {series[name][number].name} have the same number")
         series[name][number] = file
+    names = [name for name in series if not (_DARK.search(name) or _FLAT.search(name))]
+    return sorted(names, key=lambda name: -len(series[name])), series
+
+
+def reference_files(folder: Path, series: dict[str, dict[int, Path]]) -> tuple[list[Path], list[Path]]:
+    """Take the darks and the flats out of `series`, and add those in subfolders."""
+
+    def named(pattern: re.Pattern[str]) -> list[Path]:
+        own = [file for name in list(series) if pattern.search(name) for file in series.pop(name).values()]
+        folders = [sub for sub in sorted(folder.iterdir()) if sub.is_dir() and pattern.search(sub.name.lower())]
+        return own + [file for sub in folders for file in images_in(sub)]
+
+    return named(_DARK), named(_FLAT)
+
+
+def scan_of_files(views: list[Path], darks: list[Path], flats: list[Path], notes: list[str]) -> Scan:
+    """Return the scan of one file a view."""
+    frames = TiffFrames(views)
+    references = {name: _references(files, frames.shape[1:]) for name, files in (("darks", darks), ("flats", flats))}
+    return scan_of(frames, {}, notes, logged=False if flats else None, **references)
+
+
+def read_folder(folder: Path) -> Scan:
+    """Return the longest numbered series in a folder, with the files named as flats and darks."""
+    names, series = sort_series(files := images_in(folder))
     # A sample may have "flat" in its name; a series with no other beside it is the scan.
-    names = [name for name in series if not (_DARK.search(name) or _FLAT.search(name))] or list(series)
-    names.sort(key=lambda name: -len(series[name]))
+    names = names or sorted(series, key=lambda name: -len(series[name]))
     if not names:
         raise ValueError("the folder holds no scan: no TIFF frames, and no single file of a known format")
     if len(names) > 1 and 2 * len(series[names[1]]) > len(series[names[0]]):
@@ -137,20 +165,9 @@ def read_folder(folder: Path) -> Scan:
         _checks.warn(
             f"the numbers of {names[0]} skip {missing}; if views are missing, list the others' angles in a file"
         )
-
-    def named(pattern: re.Pattern[str]) -> list[Path]:
-        own = [file for name in list(series) if pattern.search(name) for file in series.pop(name).values()]
-        return own + [
-            f
-            for sub in sorted(folder.iterdir())
-            if sub.is_dir() and pattern.search(sub.name.lower())
-            for f in images_in(sub)
-        ]
-
-    frames = TiffFrames([views[number] for number in numbers])
-    darks, flats = (_references(named(pattern), frames.shape[1:]) for pattern in (_DARK, _FLAT))
+    darks, flats = reference_files(folder, series)
     notes = [
         f"a folder of {len(files)} TIFF files, with views from {views[numbers[0]].name} to {views[numbers[-1]].name}"
     ]
     notes += [f"left out: {', '.join(series)}"] * bool(series)
-    return scan_of(frames, {}, notes, flats=flats, darks=darks, logged=None if flats is None else False)
+    return scan_of_files([views[number] for number in numbers], darks, flats, notes)

@@ -7,7 +7,7 @@ import numpy as np
 from tomogpu import _checks
 from tomogpu.backends import Array
 from tomogpu.geometry.rays import main_axis
-from tomogpu.iterative.order import Order, Seed, orders, spread_out, views_by_angle
+from tomogpu.iterative.order import Order, Orders, Seed, spread_out, views_by_angle
 from tomogpu.iterative.sirt import relaxation_factor
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver
@@ -19,6 +19,8 @@ _WEIGHTINGS = ("linear", "length", "binary")
 class Art(Solver):
     """Sweeps on the host, whatever the backend. The problem must not be compact."""
 
+    carried = ("system", "_orders")
+
     def __init__(self, problem: Problem, weighting: str, relaxation: float, order: Order, seed: Seed) -> None:
         super().__init__(problem.system)
         system, to_host = problem.system, self.backend.to_host
@@ -28,7 +30,7 @@ class Art(Solver):
             raise ValueError(f'weighting={weighting!r} is for images and stacks; this beam needs "linear"')
         if self.backend.xp is not np:
             _checks.warn("ART takes one ray at a time, so it runs on the CPU; sart is its like for a GPU")
-        self._orders = orders(order, views_by_angle(problem.projector), seed)
+        self._orders = Orders(order, views_by_angle(problem.projector), seed)
         pixels = np.prod(system.y.shape[1:])
         self._pixels = np.arange(pixels) if isinstance(order, str) and order == "sequential" else spread_out(pixels)
         self._y, self._relaxation = to_host(system.y), relaxation_factor(relaxation)

@@ -15,6 +15,8 @@ class Cgls(Solver):
     and the line search is repeated along the clipped step.
     """
 
+    carried = ("system", "_r", "_p", "_gamma", "_unit")
+
     def __init__(
         self, system: System, penalty: Array | None = None, prior: Array | None = None, scale: Array | None = None
     ) -> None:

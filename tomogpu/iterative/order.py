@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -25,22 +25,31 @@ def spread_out(count: int) -> np.ndarray:
     return np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1))
 
 
-def orders(order: Order, ranked: np.ndarray, seed: Seed) -> Iterator[np.ndarray]:
-    """Return the order of each pass over some items; `ranked` lists them by angle."""
+def _fixed_order(order: Order, ranked: np.ndarray) -> np.ndarray:
     count = len(ranked)
     if not isinstance(order, str):
         given = np.asarray(order)
         if given.dtype.kind not in "iu" or given.shape != (count,) or np.any(np.sort(given) != np.arange(count)):
             raise ValueError(f"order must name each of 0 to {count - 1} once, not {order!r}")
-        return itertools.repeat(given)
+        return given
     _checks.choice("order", order, ("golden", "strided", "sequential", "random"))
-    if order == "random":
-        random = np.random.default_rng(seed)
-        return (ranked[random.permutation(count)] for _ in itertools.count())
     if order == "strided":
         stride = next(s for s in itertools.count(math.isqrt(count)) if math.gcd(s, count) == 1)
-        return itertools.repeat(ranked[np.arange(count) * stride % count])
-    return itertools.repeat(ranked[spread_out(count)] if order == "golden" else np.arange(count))
+        return ranked[np.arange(count) * stride % count]
+    return np.arange(count) if order == "sequential" else ranked[spread_out(count)] if order == "golden" else ranked
+
+
+class Orders:
+    """The order of each pass over some items; `ranked` lists them by angle."""
+
+    carried = ("_random",)
+
+    def __init__(self, order: Order, ranked: np.ndarray, seed: Seed) -> None:
+        self._items = _fixed_order(order, ranked)
+        self._random = np.random.default_rng(seed) if isinstance(order, str) and order == "random" else None
+
+    def __next__(self) -> np.ndarray:
+        return self._items[self._random.permutation(len(self._items))] if self._random else self._items
 
 
 class Subsets:
@@ -55,4 +64,4 @@ class Subsets:
             self.views = list(np.arange(count)[:, None])
         else:
             self.views, ranked = [np.sort(ranked[k::count]) for k in range(count)], np.arange(count)
-        self.orders = orders(order, ranked, seed)
+        self.orders = Orders(order, ranked, seed)

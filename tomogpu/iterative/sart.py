@@ -36,6 +36,8 @@ def split(system: System, subsets: Subsets) -> list[System]:
 class Sart(Solver):
     """One pass over the subsets per step."""
 
+    carried = ("system", "_orders")
+
     def __init__(
         self, system: System, subsets: Subsets, relaxation: float = 1.0, window: Callable[[int], Array] | None = None
     ) -> None:

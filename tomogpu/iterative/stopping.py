@@ -1,11 +1,13 @@
 """The loop around every iterative method: progress, the callback, and when to stop."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from tomogpu import _checks, _progress
+from tomogpu.backends import Array, Backend
+from tomogpu.iterative import checkpoint
 from tomogpu.iterative.system import Problem, Solver
 
 Callback = Callable[[int, Any, float], Any] | None
@@ -14,6 +16,14 @@ Callback = Callable[[int, Any, float], Any] | None
 def asks_to_stop(answer: Any) -> bool:
     """Only True stops a run, so a callback may return whatever its last call did."""
     return getattr(answer, "dtype", type(answer)) == bool and getattr(answer, "ndim", 0) == 0 and bool(answer)  # noqa: E721
+
+
+@dataclass
+class _Best:
+    x: Array
+    error: float = math.inf
+    iteration: int = 0
+    carried = ("x", "error", "iteration")
 
 
 @dataclass
@@ -39,6 +49,15 @@ class Loop:
         elif self.reference is not None:
             raise ValueError("reference only judges the iterates for patience; give patience too")
 
+    def passes(self, backend: Backend, **parts: Any) -> Iterator[int]:
+        """Yield each iteration's number, with a bar, and with checkpoints of the `parts`."""
+        shown = 0
+        with _progress.bar(self.name, self.iterations, "pass", self.progress) as advance:
+            for iteration in checkpoint.passes(backend, self.iterations, **parts):
+                yield iteration
+                advance(iteration - shown)
+                shown = iteration
+
     def run(self, problem: Problem, solver: Solver) -> Any:
         """Iterate, and return the image as the caller gets it."""
         system, backend = problem.system, solver.backend
@@ -47,26 +66,25 @@ class Loop:
         if reference is not None:
             reference = problem.unknowns(problem.projector._volume("reference", reference))
         watched = self.callback is not None or goal is not None or (self.patience and reference is None)
-        best, least, best_at = system.x, math.inf, 0
+        best = _Best(system.x.copy() if self.patience else None)
 
-        with _progress.bar(self.name, self.iterations, "pass", self.progress) as advance:
-            for iteration in range(1, self.iterations + 1):
-                solver.step()
-                advance(1)
-                residual = solver.residual() if watched else math.inf
-                stop = goal is not None and residual <= goal
-                if self.callback is not None:
-                    stop |= asks_to_stop(self.callback(iteration, problem.image(system.x.copy()), residual))
-                if self.patience:
-                    error = residual
-                    if reference is not None:
-                        difference = system.x - reference
-                        error = float(backend.dot(difference, difference))
-                    if error < least:
-                        best, least, best_at = system.x.copy(), error, iteration
-                    stop |= iteration - best_at >= self.patience
-                if stop:
-                    break
-        if not math.isfinite(backend.dot(best, best)):
+        for iteration in self.passes(backend, solver=solver, best=best):
+            solver.step()
+            residual = solver.residual() if watched else math.inf
+            stop = goal is not None and residual <= goal
+            if self.callback is not None:
+                stop |= asks_to_stop(self.callback(iteration, problem.image(system.x.copy()), residual))
+            if self.patience:
+                error = residual
+                if reference is not None:
+                    difference = system.x - reference
+                    error = float(backend.dot(difference, difference))
+                if error < best.error:
+                    best.x[...], best.error, best.iteration = system.x, error, iteration
+                stop |= iteration - best.iteration >= self.patience
+            if stop:
+                break
+        x = best.x if best.iteration else system.x
+        if not math.isfinite(backend.dot(x, x)):
             raise FloatingPointError(f"{self.name} overflowed float32; scale the data or the lengths nearer to 1")
-        return problem.image(best)
+        return problem.image(x)

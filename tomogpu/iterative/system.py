@@ -25,6 +25,7 @@ class System:
     weights: Array | None = None
     low: float = -math.inf
     high: float = math.inf
+    carried = ("x",)
 
     @property
     def bounded(self) -> bool:
@@ -39,6 +40,8 @@ class System:
 
 class Solver(ABC):
     """One pass over the data at a time."""
+
+    carried: tuple[str, ...] = ("system",)
 
     def __init__(self, system: System) -> None:
         self.system, self.backend = system, system.A.backend

@@ -63,6 +63,8 @@ class TotalVariation(Solver):
     them. Unlike ordered subsets it has no limit cycle: its fixed points are the minima.
     """
 
+    carried = ("system", "_orders", "pull", "_push", "_field", "_targets")
+
     def __init__(
         self,
         system: System,
@@ -121,12 +123,17 @@ class TotalVariation(Solver):
             backend.tv_primal(x, self._field, self._unit * self._axes, forces, numbers, self._free)
 
 
+def default_weight(scales: Scales) -> float:
+    """Return the weight that suits the data's noise."""
+    return _NOISE_TO_WEIGHT * scales.back_projected_noise
+
+
 def default_solver(
     problem: Problem, weight: float | None, seed: Seed, subsets: int | None = None, isotropic: bool = True
 ) -> TotalVariation:
     """Return TV for a problem that is not compact, with the default for any setting that is None."""
     scales, parts = Scales(problem.system), default_subsets(problem.projector, seed, subsets)
-    weight = _NOISE_TO_WEIGHT * scales.back_projected_noise if weight is None else _checks.between("weight", weight, 0)
+    weight = default_weight(scales) if weight is None else _checks.between("weight", weight, 0)
     return TotalVariation(problem.system, problem.free, parts, scales, weight, isotropic)
 
 

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from tomogpu._machine import free_memory, size_text
+from tomogpu.geometry import ParallelBeam
 from tomogpu.geometry.parts import parts_of
 from tomogpu.io.scan import Scan
 from tomogpu.pipeline import prepare
+from tomogpu.pipeline.job import Job, Preparation
+from tomogpu.pipeline.planner import Needs
 from tomogpu.pipeline.reading import Reader
-from tomogpu.pipeline.reconstruct import METHODS, resolve_geometry
-from tomogpu.projector import memory_needed, size_text
 
 
 def describe(scan: Scan, write: Callable[[str], object], log: bool | None, center: Any, given: dict[str, Any]) -> None:
@@ -24,10 +26,10 @@ def describe(scan: Scan, write: Callable[[str], object], log: bool | None, cente
     )
     reader = Reader(scan, log)
     try:
-        geometry = resolve_geometry(scan, reader, center, given)
+        geometry = prepare.resolve_geometry(reader, center, given)
     except ValueError as error:
         write(f"Geometry: {error}")
-        shape = (*projections.shape[1:], projections.shape[-1])
+        geometry = ParallelBeam(np.arange(len(projections)) * np.pi / len(projections), projections.shape[1:])
     else:
         parts, grid = parts_of(geometry), prepare.scan_grid(geometry, None, None)
         angles, shape = np.rad2deg(parts.pop("angles")), grid.shape
@@ -35,8 +37,14 @@ def describe(scan: Scan, write: Callable[[str], object], log: bool | None, cente
         write(f"Geometry: {parts.pop('beam')} beam; " + ", ".join(f"{k} {np.round(v, 6)}" for k, v in parts.items()))
         voxels = f"{' x '.join(map(str, shape))} voxels of {grid.voxel_size[-1]:.6g} {unit}"
         write(f"Volume: {voxels}, {size_text(4 * math.prod(shape))}")
-    needs = (
-        f"{name} {size_text(memory_needed(METHODS[name], shape, projections.shape))}"
-        for name in ("fbp", "sirt", "tv", "segment")
-    )
-    write(f"Memory needed: {', '.join(needs)}")
+    write(f"Memory needed, of {size_text(free_memory())} that are free:")
+    for name in ("fbp", "sirt", "tv", "segment"):
+        try:
+            needs = Needs(
+                job := Job(reader, geometry, Preparation(), name, {"levels": 2} if name == "segment" else {}, "cpu")
+            )
+        except ValueError as error:
+            write(f"  {name}: {error}")
+            continue
+        whole, least = needs(job.shape[0]), needs.least()
+        write(f"  {name}: {size_text(whole)}" + f", or {size_text(least)} by slabs" * (least < whole))

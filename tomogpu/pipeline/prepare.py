@@ -28,7 +28,7 @@ def choose(name: str, part: slice | None, count: int) -> range:
     return chosen
 
 
-def scan_geometry(scan: Scan, given: dict[str, Any]) -> Geometry:
+def _scan_geometry(scan: Scan, given: dict[str, Any]) -> Geometry:
     """Return the scan's geometry, with the `given` parts in place of its own."""
     geometry, (views, *detector) = scan.geometry, scan.projections.shape
     if isinstance(geometry, VectorBeam) and given:
@@ -46,7 +46,7 @@ def scan_geometry(scan: Scan, given: dict[str, Any]) -> Geometry:
     return geometry
 
 
-def aligned(geometry: Any, reader: Reader, find_center: bool, find_direction: bool) -> Geometry:
+def _aligned(geometry: Any, reader: Reader, find_center: bool, find_direction: bool) -> Geometry:
     """Return the geometry with the centre, and the direction of turn, that the data show."""
     if isinstance(geometry, VectorBeam) or not (find_center or find_direction):
         return geometry
@@ -76,6 +76,17 @@ def aligned(geometry: Any, reader: Reader, find_center: bool, find_direction: bo
     return replace(best, center=center)
 
 
+def resolve_geometry(reader: Reader, center: Any, given: dict[str, Any]) -> Geometry:
+    """Return the geometry from the file, the `given` parts that are not None, and the data."""
+    automatic, scan = isinstance(center, str) and _checks.choice("center", center, ["auto"]), reader.scan
+    given = {name: value for name, value in given.items() if value is not None}
+    if center is not None and not automatic:
+        given["center"] = _checks.number("center", center)
+    find_center = bool(automatic) or (center is None and not scan.center_known)
+    find_direction = not scan.direction_known and "angles" not in given
+    return _aligned(_scan_geometry(scan, given), reader, find_center, find_direction)
+
+
 def scan_grid(geometry: Geometry, size: int | None, voxel_size: float | None) -> Grid:
     """Return the default grid, with another width or cubic voxels of another size if asked."""
     grid = geometry._default_grid()
@@ -100,10 +111,12 @@ def select_slices(grid: Grid, slices: slice | None) -> Grid:
 def needed_rows(geometry: Geometry, grid: Grid) -> tuple[Geometry, Grid, slice]:
     """Narrow a stack to the detector rows that see the grid. Return it, the grid as it sees it, and the rows."""
     if len(grid.shape) == 2 or not geometry._poses().planar:
-        return geometry, grid, slice(None)
+        return geometry, grid, slice(0, geometry._poses().rows)
     (rows, columns), pitch = geometry.detector_shape, geometry._default_grid().voxel_size[0]
     middle, reach = (rows - 1) / 2 - grid.offset[0] / pitch, grid.shape[0] * grid.voxel_size[0] / pitch / 2
     first, stop = max(math.floor(middle - reach + 0.501), 0), min(math.ceil(middle + reach + 0.499), rows)
+    first = min(first, rows - 1)
+    stop = max(stop, first + 1)
     shift = (rows - first - stop) / 2 * pitch
     moved = replace(grid, offset=(grid.offset[0] - shift, *grid.offset[1:]))
     return replace(geometry, detector_shape=(stop - first, columns)), moved, slice(first, stop)

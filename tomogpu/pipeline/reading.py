@@ -1,6 +1,7 @@
-"""Reading a scan as line integrals, a few views at a time."""
+"""Reading a scan as line integrals, a few views at a time. A pixel's value does not depend on what is read with it."""
 
 import logging
+from typing import Any
 
 import numpy as np
 
@@ -11,24 +12,29 @@ from tomogpu.preprocess.defects import remove_outliers
 from tomogpu.preprocess.detector import block_means
 
 notes = logging.getLogger("tomogpu")
-_BATCH, _PROBED_VIEWS = 2**24, 12
+_BATCH, _PROBED_VIEWS, _PROBED_ROWS = 2**20, 12, 64
+_ALL = slice(None)
 
 
 class Reader:
     """Applies the flats, the darks and the logarithm. What the file leaves open is decided once, from a few views."""
 
     def __init__(self, scan: Scan, log: bool | None) -> None:
-        self._scan, self._open_beam, self.repaired, self.pixels = scan, 1.0, 0, 0
+        self.scan, self._open_beam = scan, 1.0
         self._log = log if log is not None else None if scan.logged is None else not scan.logged
+        self._references: dict[tuple[Any, ...], list[np.ndarray | None]] = {}
+        shape = scan.projections.shape
+        self._rows = shape[1] if len(shape) == 3 else 1
+        rows = slice(None, None, -(-self._rows // _PROBED_ROWS))
+        counts = np.asarray(scan.projections[:: -(-shape[0] // _PROBED_VIEWS), rows])
         if scan.flats is None and self._log is not False:
-            self._probe()
+            self._probe(np.nan_to_num(intensity.transmission(counts, *self._fields(rows)), posinf=0, neginf=0))
         notes.info("the data are intensities, and are logged" if self._log else "the data are line integrals already")
+        intensity.check_valid(self._converted(counts, rows))
+        self.guessed = scan.flats is None and log is not False and scan.logged is not True
+        """Whether other views might have led to other decisions."""
 
-    def _probe(self) -> None:
-        views = len(self._scan.projections)
-        counts = np.asarray(self._scan.projections[:: -(-views // _PROBED_VIEWS)])
-        darks = None if self._scan.darks is None else intensity.mean_frame(np.asarray(self._scan.darks))
-        values = np.nan_to_num(intensity.transmission(counts, None, darks), posinf=0, neginf=0)
+    def _probe(self, values: np.ndarray) -> None:
         edge = max(values.shape[-1] // 40, 1)
         sides = float(np.median(values[..., :edge])), float(np.median(values[..., -edge:]))
         if self._log is None:
@@ -42,33 +48,63 @@ class Reader:
             where = "the air at the detector's edge" if air else "the brightest pixels"
             notes.info(f"there is no flat field, so the open beam is taken from {where}: {self._open_beam:g}")
 
-    def read(self, views: range, rows: slice, factors: tuple[int, int] = (1, 1), outliers: bool = False) -> np.ndarray:
-        """Return some views and rows, binned by `factors`."""
-        scan, out = self._scan, None
-        flat, dark = (
-            None if f is None else intensity.mean_frame(np.asarray(f[:, rows])) for f in (scan.flats, scan.darks)
-        )
-        size = len(range(scan.projections.shape[1])[rows]) * int(np.prod(scan.projections.shape[2:]))
-        for part in np.array_split(np.arange(len(views)), -(-len(views) // max(_BATCH // size, 2))):
-            some = views[part[0] : part[-1] + 1]
-            y = intensity.transmission(
-                np.asarray(scan.projections[some.start : some.stop : some.step, rows]), flat, dark
-            )
-            if self._log:
+    def _fields(self, rows: slice) -> list[np.ndarray | None]:
+        """Return the mean flat and dark of some rows. The latest few are kept."""
+
+        def mean(frames: Any) -> np.ndarray:
+            batches = (np.asarray(frames[k : k + 4, rows]) for k in range(0, len(frames), 4))
+            return intensity.mean_frame(frame for batch in batches for frame in batch)
+
+        key = rows.start, rows.stop, rows.step
+        if (fields := self._references.get(key)) is None:
+            fields = [None if frames is None else mean(frames) for frames in (self.scan.flats, self.scan.darks)]
+            self._references = dict(list(self._references.items())[-1:]) | {key: fields}
+        return fields
+
+    def _converted(self, counts: np.ndarray, rows: slice) -> np.ndarray:
+        y = intensity.transmission(counts, *self._fields(rows))
+        if self._log:
+            if self._open_beam != 1:
                 y /= np.float32(self._open_beam)
-                intensity.negative_log(y)
-            self.repaired, self.pixels = self.repaired + intensity.repair(y), self.pixels + y.size
+            intensity.negative_log(y)
+        return y
+
+    def _raw(self, views: np.ndarray, rows: slice) -> np.ndarray:
+        """Return ``(view, row, column)``, with NaN or infinity where a pixel has no value."""
+        frames, step = self.scan.projections, max(np.diff(views), default=1)
+        rows = rows if len(frames.shape) == 3 else _ALL
+        even = views[-1] - views[0] == step * (len(views) - 1)
+        counts = np.asarray(frames[slice(int(views[0]), int(views[-1]) + 1, int(step)) if even else views, rows])
+        return self._converted(counts, rows).reshape(len(views), -1, frames.shape[-1])
+
+    def _mended(self, view: int) -> np.ndarray:
+        """Return a whole view without gaps; or, if it has no valid pixel, the nearest view that has."""
+        nearest = np.argsort(np.abs(np.arange(len(self.scan.projections)) - view), kind="stable")
+        for near in nearest:
+            if np.isfinite(frame := self._raw(near[None], _ALL)[0]).any():
+                intensity.fill_gaps(frame)
+                return frame
+        raise LookupError("no view has a valid pixel")
+
+    def read(
+        self, views: np.ndarray, rows: slice, factors: tuple[int, int] = (1, 1), outliers: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return ascending views of some rows, binned by `factors`, and the count of repairs in each detector row."""
+        shape = len(range(self._rows)[rows]), self.scan.projections.shape[-1]
+        out = np.empty((len(views), *(n // f for n, f in zip(shape, factors, strict=True))), np.float32)
+        repairs, step = np.zeros(self._rows, np.int64), max(min(_BATCH, out.size // 4) // (shape[0] * shape[1]), 1)
+        for first in range(0, len(views), step):
+            y = self._raw(some := views[first : first + step], rows)
+            if not np.isfinite(y).all():
+                bad = ~np.isfinite(y)
+                repairs[rows] += bad.sum(axis=(0, 2))
+                intensity.interpolate_rows(y, bad)
+                for k in np.flatnonzero(bad.all(axis=2).any(axis=1)):
+                    y[k] = self._mended(some[k])[rows]
             y = remove_outliers(y) if outliers else y
-            y = y if factors == (1, 1) else block_means(y, factors)
-            out = np.empty((len(views), *y.shape[1:]), np.float32) if out is None else out
-            out[part] = y
-        assert out is not None
-        return out
+            out[first : first + step] = y if factors == (1, 1) else block_means(y, factors)
+        return out, repairs
 
     def mean_sinogram(self, rows: slice) -> np.ndarray:
-        """Return the mean of some rows, in all views. Its repairs are not counted."""
-        counted, shape = (self.repaired, self.pixels), self._scan.projections.shape
-        factors = (len(range(shape[1])[rows]) if len(shape) == 3 else 1, 1)
-        y = self.read(range(shape[0]), rows, factors)
-        self.repaired, self.pixels = counted
-        return y.reshape(len(y), -1)
+        """Return the mean of some rows, in all views."""
+        return self.read(np.arange(len(self.scan.projections)), rows, (len(range(self._rows)[rows]), 1))[0][:, 0]

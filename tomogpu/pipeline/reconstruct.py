@@ -1,97 +1,76 @@
 """One call from a scan to a volume."""
 
-import inspect
+import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
-from tomogpu.analytic.dfi import dfi
-from tomogpu.analytic.fbp import fbp
-from tomogpu.discrete.bart import bart
-from tomogpu.discrete.dart import dart
+from tomogpu import _machine
 from tomogpu.discrete.scene import Segmentation
-from tomogpu.discrete.sdart import sdart
-from tomogpu.discrete.segment import segment
-from tomogpu.discrete.tvmin_dart import tvmin_dart
-from tomogpu.geometry import Geometry, Grid
-from tomogpu.geometry.parts import parts_of
 from tomogpu.io import preview as previews
 from tomogpu.io import volumes
 from tomogpu.io.load import load
 from tomogpu.io.output import check_target
 from tomogpu.io.scan import Scan
-from tomogpu.iterative.art import art
-from tomogpu.iterative.cgls import cgls
-from tomogpu.iterative.sart import sart
-from tomogpu.iterative.sirt import landweber, sirt
-from tomogpu.iterative.tsvd import tsvd
-from tomogpu.iterative.tv import tv
-from tomogpu.pipeline import prepare
+from tomogpu.pipeline import journal as journals
+from tomogpu.pipeline import methods, planner, prepare, workers
+from tomogpu.pipeline.identity import identify
+from tomogpu.pipeline.job import Job, Preparation
 from tomogpu.pipeline.reading import Reader
-from tomogpu.preprocess import correct_hardening, detector, pad_columns, remove_rings
-from tomogpu.preprocess.intensity import report_repairs
-from tomogpu.projector import Projector
-
-_FUNCTIONS: list[Callable[..., Any]] = [fbp, dfi, art, sirt, sart, landweber, cgls, tsvd, tv]
-_FUNCTIONS += [segment, dart, sdart, tvmin_dart, bart]
-METHODS = {function.__name__: function for function in _FUNCTIONS}
+from tomogpu.pipeline.running import Run, as_result
 
 
-def _check_options(method: str, options: dict[str, Any]) -> None:
-    parameters = list(inspect.signature(METHODS[method]).parameters.values())[2:]
-    names = [parameter.name for parameter in parameters]
-    for name in options:
-        if name not in names:
-            raise TypeError(f"the method {method} has no option {name!r}; it takes {', '.join(names)}")
-    for parameter in parameters:
-        if parameter.default is parameter.empty and parameter.name not in options:
-            raise TypeError(f"the method {method} needs --{parameter.name} ({parameter.name}=)")
+def _holds(path: Path, fingerprint: str) -> bool:
+    """Say whether `path` is the finished output of this very job."""
+    try:
+        return volumes.opened(path)[1]["fingerprint"] == fingerprint
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
 
 
-def _plain(value: Any) -> Any:
-    """Return a setting as JSON holds it; images and functions are only named."""
-    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim < 2):
-        return value.tolist()
-    if isinstance(value, slice):
-        return [_plain(end) for end in (value.start, value.stop, value.step)]
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value if isinstance(value, str | int | float | None) else f"<{type(value).__name__}>"
+def _to_file(run: Run, job: Job, journal: journals.Journal, resume: bool, overwrite: bool, progress: bool) -> Any:
+    """Finish the output. Return the result if it was made in one piece."""
+    path, state = journal.draft.path, journal.state
+    if resume and state["thickness"] is None and _holds(path, journal.fingerprint):
+        prepare.notes.info(f"{path} is finished already")
+        return None
+    if not state["complete"]:
+        volumes.check_output(path, overwrite)
+        left = job.shape[0] - sum(stop - first for first, stop in state["done"])
+        volumes.check_room(path, left * math.prod(job.shape[1:]) * (1 if job.discrete else 4))
+    return run.finish(progress)
 
 
-def resolve_geometry(scan: Scan, reader: Reader, center: Any, given: dict[str, Any]) -> Geometry:
-    """Return the geometry from the file, the `given` parts that are not None, and the data."""
-    automatic = isinstance(center, str) and _checks.choice("center", center, ["auto"])
-    given = {name: value for name, value in given.items() if value is not None}
-    if center is not None and not automatic:
-        given["center"] = _checks.number("center", center)
-    find_center = bool(automatic) or (center is None and not scan.center_known)
-    find_direction = not scan.direction_known and "angles" not in given
-    return prepare.aligned(prepare.scan_geometry(scan, given), reader, find_center, find_direction)
-
-
-def _solve(method: str, geometry: Geometry, grid: Grid, y: np.ndarray, pad: int, backend: str, **options: Any) -> Any:
-    """Run a method. With padding, an iterative one solves for what lies around the grid too."""
-    if pad:
-        y, geometry = pad_columns(y, geometry, pad)
-    margin = (
-        0 if method in ("fbp", "dfi") else round(pad * geometry._default_grid().voxel_size[-1] / grid.voxel_size[-1])
-    )
-    wider = replace(grid, shape=(*grid.shape[:-2], *(n + 2 * margin for n in grid.shape[-2:])))
-    result = METHODS[method](Projector(geometry, wider, backend=backend), y, **options)
-    if not margin:
+def _complete(
+    job: Job,
+    out: Path | None,
+    unit: str | None,
+    memory: int | None,
+    pool: workers.Local,
+    resume: bool,
+    overwrite: bool,
+    progress: bool,
+) -> Any:
+    """Plan the job and run it."""
+    budget, count = pool.budget(job.backend)
+    budget = budget if memory is None else planner.Budget(memory, budget.device)
+    kept = 0 if out or isinstance(pool, workers.Cluster) else (5 if job.discrete else 4) * math.prod(job.shape)
+    split = planner.plan(job, budget, kept, count)
+    if out is None:
+        return Run(job, split, pool, None, unit).finish(progress)
+    with journals.opened(out, identify(job, unit), resume, overwrite) as journal:
+        # The same slabs give the same bits, and find their checkpoints.
+        split = replace(split, thickness=min(split.thickness, journal.state["thickness"] or split.thickness))
+        result = _to_file(Run(job, split, pool, journal, unit), job, journal, resume, overwrite, progress)
+    if result is not None:
         return result
-    inner = np.s_[..., margin:-margin, margin:-margin]
-    if isinstance(result, Segmentation):
-        return replace(result, labels=result.labels[inner].copy(), image=result.image[inner].copy())
-    return result[inner].copy()
+    volume, record = volumes.opened(out)
+    whole = split.thickness >= job.shape[0]
+    return as_result(np.asarray(volume).reshape(job.grid.shape) if whole else volume, record.get("levels"))
 
 
 def reconstruct(
@@ -122,6 +101,10 @@ def reconstruct(
     pad: int = 0,
     preview: str | os.PathLike[str] | None = None,
     backend: str = "auto",
+    memory: int | str | None = None,
+    client: Any = None,
+    scheduler: str | None = None,
+    resume: bool = False,
     overwrite: bool = False,
     progress: bool = False,
     **options: Any,
@@ -161,8 +144,15 @@ def reconstruct(
         A .png to write, with three slices and a histogram.
     backend
         As for `Projector`.
+    memory
+        The budget for arrays, in bytes or as a text such as ``"2GB"``; on a cluster, each worker's. By default it
+        follows what is free. A larger job goes slab by slab, or is refused before any work.
+    client, scheduler
+        A ``dask.distributed.Client``, or a scheduler's address, whose workers make and write the slabs.
+    resume
+        Go on with a run towards `out` that was cut short, if there is one.
     overwrite
-        Replace `out` and `preview` if they exist.
+        Replace `out` and `preview` if they exist. Without `resume`, also drop an unfinished run.
     progress
         Show a bar on standard error.
     **options
@@ -171,59 +161,32 @@ def reconstruct(
     Returns
     -------
     array or Segmentation
-        What the method returns: ``(z, y, x)`` or ``(y, x)``, in attenuation per the scan's unit.
+        What the method returns: ``(z, y, x)`` or ``(y, x)``, in attenuation per the scan's unit. A volume
+        that went to `out` in several slabs is not loaded: it is read when indexed or passed to ``np.asarray``.
     """
-    _check_options(_checks.choice("method", method, METHODS), options)
-    binning, pad = _checks.count("binning", binning), _checks.count("pad", pad, least=0)
-    scan = scan if isinstance(scan, Scan) else load(scan)
-    if out is not None:
+    methods.check_options(method, options)
+    steps = Preparation(views, slices, size, voxel_size, log, outliers, rings, hardening, binning, pad)
+    budget = None if memory is None else _machine.parse_size("memory", memory)
+    scan, target = scan if isinstance(scan, Scan) else load(scan), None if out is None else Path(out)
+    if target:
         source = getattr(scan.projections, "path", None)
-        if source and Path(out).resolve() in (source.resolve(), *source.resolve().parents):
+        if source and target.resolve() in (source.resolve(), *source.resolve().parents):
             raise ValueError(f"cannot write {out}: it holds the scan itself")
-        volumes.check_output(Path(out), overwrite)
+        volumes.check_output(target, overwrite or resume)
+    elif resume:
+        raise ValueError("resume goes on with a run towards a file; give out too")
     if preview is not None:
-        check_target(Path(preview), (".png",), overwrite)
+        check_target(Path(preview), (".png",), overwrite or resume)
     for note in scan.notes:
         prepare.notes.info(note)
 
-    reader = Reader(scan, log)
+    reader, unit = Reader(scan, log), unit or scan.unit
     pose = {"source_axis": source_axis, "source_detector": source_detector, "center_row": center_row, "roll": roll}
     given = {"angles": angles, "beam": beam, "pixel_size": pixel_size, "pitch": pitch, "curved": curved, **pose}
-    chosen = prepare.choose("views", views, scan.projections.shape[0])
-    measured = resolve_geometry(scan, reader, center, given)._subset(np.array(chosen))
-    factors = detector.bin_factors(measured.detector_shape, binning)
-    geometry = measured if binning == 1 else detector.binned_geometry(measured, binning)
-    grid = prepare.select_slices(prepare.scan_grid(geometry, size, voxel_size), slices)
-    if out is not None:
-        volumes.check_output(Path(out), overwrite, int(np.prod(grid.shape)) * (1 if "levels" in options else 4))
-    geometry, seen, rows = prepare.needed_rows(geometry, grid)
-    if rows.stop:
-        rows = slice(rows.start * factors[0], rows.stop * factors[0])
-
-    y = reader.read(chosen, rows, factors, outliers)
-    report_repairs(reader.repaired, reader.pixels)
-    y = remove_rings(y) if rings else y
-    y = y if hardening is None else correct_hardening(y, hardening)
-    result = _solve(method, geometry, seen, y, pad, backend, progress=progress, **options)
-
-    unit, discrete = unit or scan.unit, isinstance(result, Segmentation)
-    volume = result.labels if discrete else result
-    if out is not None:
-        steps = {
-            "log": log,
-            "outliers": outliers,
-            "rings": rings,
-            "hardening": hardening,
-            "binning": binning,
-            "pad": pad,
-        }
-        record = {
-            "geometry": parts_of(measured) | {"detector_shape": measured.detector_shape},
-            "preparation": steps | {"views": views, "slices": slices},
-            "method": method,
-            "options": options,
-        }
-        volumes.save(Path(out), volume, grid, unit, _plain(record | ({"levels": result.levels} if discrete else {})))
+    job = Job(reader, prepare.resolve_geometry(reader, center, given), steps, method, options, backend)
+    with workers.connected(client, scheduler) as pool:
+        result = _complete(job, target, unit, budget, pool, resume, overwrite, progress)
     if preview is not None:
-        previews.draw(Path(preview), volume, grid, unit, "label" if discrete else f"attenuation per {unit or 'pixel'}")
+        shown = previews.sections(result.labels if isinstance(result, Segmentation) else result)
+        previews.draw(Path(preview), *shown, job.grid, unit)
     return result

@@ -62,12 +62,22 @@ def bin_pixels(y: Any, geometry: Geometry, factor: int) -> tuple[np.ndarray, Geo
     )
 
 
+def padded_geometry(geometry: Geometry, columns: int) -> Geometry:
+    """Return the geometry that `pad_columns` gives."""
+    *rows, width = geometry.detector_shape
+    return _resampled(geometry, (*rows, width + 2 * columns), (1, 1), -columns)
+
+
+def widen(y: np.ndarray, columns: int) -> np.ndarray:
+    """Continue each row on both sides, falling to zero."""
+    fade = np.sqrt(1 - (np.arange(columns, dtype=np.float32) + 1) / np.float32(columns + 0.5))
+    return np.concatenate([y[..., :1] * fade[::-1], y, y[..., -1:] * fade], axis=-1)
+
+
 def pad_columns(y: Any, geometry: Geometry, columns: int) -> tuple[np.ndarray, Geometry]:
     """Widen line integrals by `columns` on each side, for an object wider than the detector; return the geometry too.
 
     Each row's edge value falls to zero as the chord of a disc does. Pad by about as much as the object overhangs.
     """
     y, columns = _fitting(y, geometry), _checks.count("columns", columns, least=0)
-    fade = np.sqrt(1 - (np.arange(columns, dtype=np.float32) + 1) / np.float32(columns + 0.5))
-    padded = np.concatenate([y[..., :1] * fade[::-1], y, y[..., -1:] * fade], axis=-1)
-    return padded, _resampled(geometry, padded.shape[1:], (1, 1), -columns)
+    return widen(y, columns), padded_geometry(geometry, columns)

@@ -1,6 +1,6 @@
 """Flats, darks and the logarithm, with repair of the pixels that have no valid value."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,18 +21,23 @@ def projections(name: str, value: Any, finite: bool = True) -> np.ndarray:
     return np.array(array, np.float32, order="C")
 
 
-def mean_frame(frames: np.ndarray) -> np.ndarray:
+def mean_frame(frames: Iterable[np.ndarray]) -> np.ndarray:
     """Average over the frames in which each pixel is finite; NaN where it never is."""
-    finite = np.isfinite(frames)
+    total: Any = np.float64(0)
+    count: Any = 0
+    for frame in frames:
+        finite = np.isfinite(frame)
+        total, count = total + np.where(finite, frame, 0), count + finite
     with np.errstate(invalid="ignore"):
-        return (np.where(finite, frames, 0).sum(axis=0, dtype=np.float64) / finite.sum(axis=0)).astype(np.float32)
+        return np.asarray(total / count, np.float32)
 
 
 def transmission(counts: np.ndarray, flat: np.ndarray | None, dark: np.ndarray | None) -> np.ndarray:
     """Return ``(counts - dark) / (flat - dark)``, with NaN where the flat is no brighter than the dark."""
     result = counts.astype(np.float32)
     floor = np.float32(0) if dark is None else dark
-    result -= floor
+    if dark is not None:
+        result -= dark
     if flat is not None:
         beam = flat - floor
         result /= np.where(beam > 0, beam, np.float32(np.nan))
@@ -52,31 +57,33 @@ def interpolate_rows(y: np.ndarray, bad: np.ndarray) -> None:
         y[line][bad[line]] = np.interp(columns[bad[line]], columns[~bad[line]], y[line][~bad[line]])
 
 
-def repair(y: np.ndarray) -> int:
-    """Replace what is not finite by interpolation along the detector's row, and return the count.
-
-    A row with no valid value is taken from the nearest view that has one.
-    """
-    bad = ~np.isfinite(y)
-    count = int(np.count_nonzero(bad))
-    if not count:
-        return 0
-    if count > y.size / 2:
+def check_valid(y: np.ndarray) -> None:
+    """Refuse data that are mostly NaN or infinite."""
+    if (count := np.count_nonzero(~np.isfinite(y))) > y.size / 2:
         raise ValueError(
             f"{count} of {y.size} pixels have no valid value. If the data are already logged, pass --no-log "
             "(log=False); otherwise check that the flats and darks are not swapped"
         )
-    interpolate_rows(y, bad)
-    empty = bad.all(axis=-1)
-    for view, *row in zip(*np.nonzero(empty), strict=True):
-        valid = np.flatnonzero(~empty[(slice(None), *row)])
-        if valid.size:
-            y[(view, *row)] = y[(valid[np.abs(valid - view).argmin()], *row)]
-    dead = np.atleast_1d(empty.all(axis=0))
-    for lost in np.flatnonzero(dead):
-        alive = np.flatnonzero(~dead)
-        y[:, lost] = y[:, alive[np.abs(alive - lost).argmin()]]
-    return count
+
+
+def fill_gaps(y: np.ndarray) -> None:
+    """Replace what is not finite by interpolation along its row; or else by the nearest row, or the nearest view."""
+    if y.ndim == 1:
+        interpolate_rows(y[None], ~np.isfinite(y[None]))
+        return
+    valid = np.isfinite(y).reshape(len(y), -1)
+    alive = np.flatnonzero(valid.any(axis=1))
+    for k in alive[~valid[alive].all(axis=1)]:
+        fill_gaps(y[k])
+    for lost in np.flatnonzero(~valid.any(axis=1)):
+        y[lost] = y[alive[np.abs(alive - lost).argmin()]]
+
+
+def _repaired(y: np.ndarray) -> np.ndarray:
+    check_valid(y)
+    report_repairs(int(np.count_nonzero(~np.isfinite(y))), y.size)
+    fill_gaps(y)
+    return y
 
 
 def report_repairs(count: int, pixels: int) -> None:
@@ -102,16 +109,12 @@ def normalize(counts: Any, flats: Any, darks: Any = None) -> np.ndarray:
             raise ValueError(f"{name} has shape {frames.shape}, but a projection has {counts.shape[1:]}")
         return mean_frame(frames if frames.ndim == counts.ndim else frames[None])
 
-    result = transmission(counts, frame("flats", flats), None if darks is None else frame("darks", darks))
-    report_repairs(repair(result), result.size)
-    return result
+    return _repaired(transmission(counts, frame("flats", flats), None if darks is None else frame("darks", darks)))
 
 
 def minus_log(transmission: Any) -> np.ndarray:
     """Return line integrals, ``-log(transmission)``. Pixels at zero or below are interpolated, with a warning."""
-    result = negative_log(projections("transmission", transmission, finite=False))
-    report_repairs(repair(result), result.size)
-    return result
+    return _repaired(negative_log(projections("transmission", transmission, finite=False)))
 
 
 def correct_hardening(y: Any, coefficients: Sequence[float]) -> np.ndarray:

@@ -9,13 +9,14 @@ import llvmlite.binding
 import numba
 import numpy as np
 
+from tomogpu._machine import thread_count
 from tomogpu.backends.base import Array, Pair, Scalar, Voxels
-from tomogpu.backends.cpu import backproject, gridding, labelling, stack, steps, variation
+from tomogpu.backends.cpu import backproject, gridding, labelling, layout, stack, steps, variation
 from tomogpu.backends.cpu.general import GeneralPair
 from tomogpu.backends.cpu.layout import frozen
 from tomogpu.backends.cpu.masked import Lister
 from tomogpu.backends.cpu.single import SlicePair
-from tomogpu.backends.cpu.threads import spread, thread_count
+from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.upright import UprightPair
 from tomogpu.backends.reference import NumpyBackend
 from tomogpu.geometry.rays import Rays
@@ -91,6 +92,17 @@ class CpuBackend(NumpyBackend):
             if masked := lister.pair(voxels):
                 return masked
         return super().restrict(pair, voxels)
+
+    def accumulator(self, shape: tuple[int, ...]) -> Array:
+        return np.zeros((*shape[1:], shape[0]), np.float32).transpose(2, 0, 1)
+
+    def asarray(self, array: Any, dtype: Any = np.float32) -> Array:
+        if isinstance(array, np.ndarray) and array.dtype == dtype == np.float32 and array.ndim == 3:
+            turned = array.transpose(1, 2, 0)
+            if turned.flags.c_contiguous and turned.flags.aligned and not array.flags.c_contiguous:
+                array = np.empty(array.shape, np.float32)
+                layout.transpose(turned, array.swapaxes(0, 1))
+        return super().asarray(array, dtype)
 
     def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
         matrices = np.ascontiguousarray(matrices)

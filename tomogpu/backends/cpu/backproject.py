@@ -180,7 +180,6 @@ def onto_volume(y: np.ndarray, matrices: np.ndarray, planar: bool, out: np.ndarr
     """Add the back projection to a volume; if `planar`, of at most ``stack.DEPTH`` slices."""
     nz, ny, nx = out.shape
     volume = layout.zeros(ny, nx, layout.whole_vectors(nz) + (0 if planar else LANES))
-    layout.transpose(out.swapaxes(0, 1), volume[..., :nz])
     work = out.size * len(y)
     if planar:
         terms = np.pad(matrices[:, ::2, 1:].reshape(-1, 6), ((0, _STACK_VIEWS), (0, 0)), mode="edge")
@@ -188,4 +187,4 @@ def onto_volume(y: np.ndarray, matrices: np.ndarray, planar: bool, out: np.ndarr
         spread(_onto_stack, _tiles(out.shape, 4 * _STACK_TILE), work, _columns_first(y), terms, volume)
     else:
         spread(_onto_cone, _tiles(out.shape, _CONE_TILE), work, _columns_first(y), y.shape[1], matrices, volume, nz)
-    layout.transpose(volume[..., :nz], out.swapaxes(0, 1))
+    out += volume[..., :nz].transpose(2, 0, 1)

@@ -8,10 +8,11 @@ import math
 
 import numpy as np
 
+from tomogpu._machine import thread_count
 from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.packets import within
-from tomogpu.backends.cpu.threads import spread, thread_count
+from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import fma, lane_numbers, load_walk, splat, store_walk, to_floats, total
 from tomogpu.geometry.rays import Tracks
 

@@ -6,19 +6,12 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
+from tomogpu._machine import thread_count
+
 # Below this many voxel updates, waking another thread costs more than it saves.
 _SMALL = 500_000
 # A share of fewer updates than this would read the volume for too little work.
 _SHARE, _SHARES_PER_THREAD = 5e6, 4
-
-
-def thread_count() -> int:
-    """Return ``TOMOGPU_THREADS``, or else the number of cores that this process may use."""
-    if text := os.environ.get("TOMOGPU_THREADS"):
-        if not text.strip().isdecimal() or int(text) < 1:
-            raise ValueError(f"TOMOGPU_THREADS must be a whole number of at least 1, not {text!r}")
-        return int(text)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache

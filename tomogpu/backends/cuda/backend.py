@@ -1,6 +1,9 @@
 """Arrays on the device, and the launches of all kernels but the matched pairs'."""
 
 import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import Any
 
 import cupy
@@ -18,6 +21,13 @@ _MASKED_SHARE = 0.25
 def _factor(value: Scalar) -> tuple[float, Array | None]:
     """Split a scalar into a number from the host and one that is kept on the device."""
     return (1.0, value) if isinstance(value, cupy.ndarray) else (float(value), None)
+
+
+@contextmanager
+def _on_device(device: int) -> Iterator[None]:
+    with cupy.cuda.Device(device):
+        yield
+        cupy.cuda.get_current_stream().synchronize()
 
 
 class CudaBackend(Backend):
@@ -59,6 +69,18 @@ class CudaBackend(Backend):
 
     def to_host(self, array: Array) -> np.ndarray:
         return array.get()
+
+    def room(self) -> float:
+        pool, free = cupy.get_default_memory_pool(), cupy.cuda.runtime.memGetInfo()[0]
+        return min(free + pool.free_bytes(), (pool.get_limit() or math.inf) - pool.used_bytes())
+
+    def streamed(self) -> Backend:
+        from tomogpu.backends.streamed import StreamedBackend
+
+        return StreamedBackend(self)
+
+    def here(self) -> Callable[[], AbstractContextManager[Any]]:
+        return partial(_on_device, cupy.cuda.runtime.getDevice())
 
     def pair(self, rays: Rays) -> Pair:
         if rays.kind == "planar":

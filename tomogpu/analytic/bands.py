@@ -1,0 +1,84 @@
+"""Filtered back projection in pieces: any slices, from the detector rows that see them, a few views at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tomogpu._operators import mix_rows
+from tomogpu.analytic import filters
+from tomogpu.analytic.helix import circles
+from tomogpu.analytic.plan import Plan
+from tomogpu.analytic.straighten import Straightener
+from tomogpu.backends import Array
+from tomogpu.geometry.grid import as_volume
+from tomogpu.geometry.rays import rows_seeing
+from tomogpu.geometry.sampling import RowMix
+from tomogpu.projector import Projector
+
+
+def rows_at_slices(A: Projector, slices: slice) -> tuple[slice, RowMix | None]:
+    """Return the rows of a stack that see some slices, and what averages them to one row per slice."""
+    mix = A._operator.sampling.mix
+    if mix is None:
+        return slices, None
+    index, weight = mix[1].index[:, slices], mix[1].weight[:, slices]
+    used = index[weight > 0] if weight.any() else np.zeros(1, np.int64)
+    first, last = int(used.min()), int(used.max())
+    return slice(first, last + 1), RowMix(
+        index.clip(first, last) - first, weight / np.maximum(weight.sum(axis=0), 1e-6)
+    )
+
+
+class Band:
+    """Some `slices` of the volume, with the `views` and the detector's `rows` that give them."""
+
+    def __init__(self, A: Projector, plan: Plan, slices: slice, views: np.ndarray) -> None:
+        self.slices, self.views, self._backend, self._plan = slices, views, A._backend, plan
+        self._mix, poses = None, plan.straight
+        if poses.planar:
+            self.rows, self._mix = rows_at_slices(A, slices)
+            self._level, self._matrices = slices, plan.matrices
+        else:
+            self._level, self._matrices = rows_seeing(plan.matrices, A.volume_shape, slices, poses.rows)
+            self.rows = self._level
+        self._straighten = None
+        if poses is not plan.measured:
+            self._straighten = Straightener(A._backend, plan.measured, poses, self._level)
+            self.rows = self.rows if poses.planar else self._straighten.rows
+        self._filtered = self._level.stop - self._level.start, plan.width
+        self.bytes_per_view = 8 * ((self.rows.stop - self.rows.start) * poses.columns + int(np.prod(self._filtered)))
+        """For its rows and those that are read ahead, and for the filtered rows and the kernel's copy of them."""
+
+    def batches(self, room: float) -> list[np.ndarray]:
+        """Split the views so that each part takes at most `room` bytes, or is one view."""
+        return np.array_split(self.views, -(-len(self.views) // max(int(room / self.bytes_per_view), 1)))
+
+    def add(self, y: Array, views: np.ndarray, out: Array) -> None:
+        """Add `y`, the `rows` of some of the `views`, to `out`, the `slices` of an accumulator."""
+        backend, own = self._backend, np.searchsorted(self.views, views)
+        filtered = backend.xp.empty((len(y), *self._filtered), np.float32)
+
+        def filter_views(part: slice) -> None:
+            rows = y[part] if self._mix is None else mix_rows(backend, self._mix, y[part])
+            rows = self._straighten(rows, own[part]) if self._straighten else rows
+            filtered[part] = self._plan.filtered(rows, own[part], self._level)
+
+        backend.in_parts(filter_views, len(y), self._filtered[0] * y.shape[2])
+        backend.back_project(filtered, self._matrices[own], self._plan.straight.planar, out)
+
+
+class Bands:
+    """Finds the bands of any slab: one for a circular scan, and several for a helix."""
+
+    def __init__(self, A: Projector, filter: filters.Filter = "ram-lak", cutoff: float = 1.0) -> None:
+        self._A, self._filter, self._poses, self._grid = A, (filter, cutoff), A.geometry._poses(), as_volume(A.grid)
+        self._circles = list(circles(self._poses, self._grid))
+        self._latest: tuple[np.ndarray, Plan] | None = None
+
+    def of(self, slices: slice) -> Iterator[Band]:
+        """Yield the bands that make up these slices."""
+        for own, views in self._circles:
+            if (first := max(own.start, slices.start)) < (stop := min(own.stop, slices.stop)):
+                if self._latest is None or self._latest[0] is not views:
+                    self._latest = views, Plan(self._A._backend, self._poses.subset(views), self._grid, *self._filter)
+                yield Band(self._A, self._latest[1], slice(first, stop), views)

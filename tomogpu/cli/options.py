@@ -1,0 +1,80 @@
+"""The options that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tomogpu import backends
+from tomogpu.analytic import filters
+from tomogpu.cli import values
+from tomogpu.discrete.thresholding import ESTIMATES
+from tomogpu.geometry.parts import BEAMS
+from tomogpu.pipeline.methods import METHODS
+
+FILE = click.Path(path_type=Path)
+
+
+def _group(*options: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+backend = click.option("--backend", type=click.Choice(backends.NAMES), default="auto", help="Where to compute.")
+overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+geometry = _group(
+    click.option(
+        "--center", type=values.center, metavar="auto|COLUMN", help="Where the rotation axis meets the detector."
+    ),
+    click.option("--angles", metavar="A:B|A..B|FILE", help="Degrees: a range without its end, one with it, or a file."),
+    click.option("--beam", type=click.Choice(list(BEAMS))),
+    click.option("--pixel-size", type=float, help="The detector's pitch."),
+    click.option("--source-axis", type=float, help="The distance from the source to the rotation axis."),
+    click.option("--source-detector", type=float, help="The distance from the source to the detector."),
+    click.option("--center-row", type=float, help="The row that the source's plane meets."),
+    click.option("--roll", type=values.degrees, metavar="DEGREES", help="The detector's turn in its own plane."),
+    click.option("--pitch", type=float, help="A helix's rise per turn."),
+    click.option("--curved", is_flag=True, default=None, help="The fan's detector is an arc about the source."),
+    click.option("--log/--no-log", default=None, help="The data are intensities, or line integrals already."),
+)
+
+
+_method = _group(
+    click.option("--method", type=click.Choice(list(METHODS)), default="fbp"),
+    click.option("--iterations", type=int, help="The number of passes of an iterative or discrete method."),
+    click.option(
+        "--levels", type=values.levels, metavar="N|A,B", help="How many materials, air included; or their values."
+    ),
+    click.option("--estimate", type=click.Choice(ESTIMATES), help="How the DART family renews the levels."),
+    click.option("--bounds", type=values.bounds, metavar="LOW:HIGH", help="Limits on the attenuation."),
+    click.option("--weight", type=float, help="The strength of TV.  [default: from the noise]"),
+    click.option("--relaxation", type=float, help="A factor on each update, between 0 and 2."),
+    click.option("--filter", type=click.Choice(filters.NAMES), help="The window of FBP's ramp."),
+    click.option("--cutoff", type=float, help="The filter's highest frequency, from 0 to 1."),
+)
+_preparation = _group(
+    click.option("--unit", help="The unit of length, such as mm."),
+    click.option("--views", type=values.index_range, metavar="A:B:STEP", help="The views to use."),
+    click.option("--slices", type=values.index_range, metavar="A:B", help="The slices to reconstruct."),
+    click.option("--size", type=int, help="The slices' width in voxels."),
+    click.option("--voxel-size", type=float, help="The voxels' side, in the scan's unit."),
+    click.option("--outliers", is_flag=True, help="Replace dead and hot pixels."),
+    click.option("--rings", "--remove-rings", is_flag=True, help="Remove the stripes that make rings."),
+    click.option("--hardening", type=values.numbers, metavar="A,B", help="Replace y by A y + B y² and so on."),
+    click.option("--bin", "binning", type=int, metavar="N", help="Average N by N pixels."),
+    click.option("--pad", type=int, metavar="COLUMNS", help="Widen the views, for an object wider than the detector."),
+)
+reconstruction = _group(
+    _method,
+    geometry,
+    _preparation,
+    click.option("--memory", metavar="SIZE", help="The budget, such as 2GB.  [default: from what is free]"),
+    click.option("-q", "--quiet", is_flag=True, help="Show no progress bar."),
+    backend,
+    overwrite,
+)

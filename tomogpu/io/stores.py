@@ -1,0 +1,80 @@
+"""Volumes on disk, which any process can fill slab by slab. An image counts as one slice."""
+
+import math
+from abc import abstractmethod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tomogpu.io.lazy import LazyFrames, MappedFrames
+from tomogpu.io.output import flush
+
+
+class Store(LazyFrames):
+    """Slices ``(z, y, x)`` that are read when indexed."""
+
+    @abstractmethod
+    def _write(self, first: int, slices: np.ndarray) -> None:
+        """Write slices from the index `first` on, and return once they are on the disk."""
+
+
+class RawStore(MappedFrames, Store):
+    """A block of samples within a file."""
+
+    def _write(self, first: int, slices: np.ndarray) -> None:
+        with self.path.open("r+b") as file:
+            file.seek(self._offset + first * math.prod(self.shape[1:]) * self.dtype.itemsize)
+            for image in slices:
+                file.write(np.ascontiguousarray(image, self.dtype).data)
+        flush(self.path)
+
+
+class SliceStore(Store):
+    """A folder with one TIFF a slice, each written with these `tags`."""
+
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any, tags: dict[str, Any]) -> None:
+        super().__init__(path, shape, dtype)
+        self._tags = tags
+
+    @property
+    def files(self) -> list[Path]:
+        return [self.path / f"slice_{z:06}.tif" for z in range(len(self))]
+
+    def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
+        import tifffile
+
+        out, files = self._empty(frames, rows), self.files
+        for image, z in zip(out, frames, strict=True):
+            image[...] = tifffile.imread(files[z]).reshape(self.shape[1:])[rows]
+        return out
+
+    def _write(self, first: int, slices: np.ndarray) -> None:
+        import tifffile
+
+        for path, image in zip(self.files[first:], slices, strict=False):
+            tifffile.imwrite(path, image, **self._tags)
+            flush(path)
+
+
+class ZarrStore(Store):
+    """The one array of an OME-Zarr image. No chunk spans two slices."""
+
+    def _array(self, mode: Any) -> Any:
+        import zarr
+
+        return zarr.open_array(self.path / "0", mode=mode, zarr_format=2)
+
+    def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
+        array = self._array("r")
+        return array.oindex[frames, rows] if array.ndim == 3 else array[...][None][frames, rows]
+
+    def _write(self, first: int, slices: np.ndarray) -> None:
+        array = self._array("r+")
+        if array.ndim == 2:
+            array[...] = slices[0]
+            flush(self.path)
+            return
+        for z, image in enumerate(slices, first):
+            array[z] = image
+            flush(self.path / "0" / str(z))

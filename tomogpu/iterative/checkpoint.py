@@ -1,0 +1,98 @@
+"""Saving a run between two passes, and taking it up again with the same result.
+
+An object that changes from pass to pass names those of its attributes in ``carried``. The names, less any
+leading underscore, are the stored format's keys.
+"""
+
+import dataclasses
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Protocol
+
+import numpy as np
+
+from tomogpu.backends import Backend
+
+
+class Keeper(Protocol):
+    """Where a run's state goes."""
+
+    def load(self) -> Mapping[str, np.ndarray]:
+        """Return the latest state; it is empty if there is none."""
+
+    def offer(self, state: Iterator[tuple[str, np.ndarray]]) -> None:
+        """Save the state, if it is time to."""
+
+
+_KEEPER: ContextVar[Keeper | None] = ContextVar("keeper", default=None)
+
+
+@contextmanager
+def kept_by(keeper: Keeper | None) -> Iterator[None]:
+    """Have the method that is called within resume from `keeper`, and offer it its state."""
+    token = _KEEPER.set(keeper)
+    try:
+        yield
+    finally:
+        _KEEPER.reset(token)
+
+
+def _leaves(prefix: str, owner: Any) -> Iterator[tuple[str, Any, Any, Any]]:
+    """Yield the key, the value, and the owner and name under which it can be replaced."""
+    for name in owner.carried:
+        key, value = f"{prefix}.{name.lstrip('_')}", getattr(owner, name)
+        if hasattr(value, "carried"):
+            yield from _leaves(key, value)
+        elif isinstance(value, list):
+            yield from ((f"{key}.{k}", item, None, None) for k, item in enumerate(value))
+        else:
+            yield key, value, owner, name
+
+
+def state_of(backend: Backend, done: int, parts: dict[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the state of the `parts` after `done` passes, an array at a time."""
+    yield "done", np.array(done)
+    for prefix, part in parts.items():
+        for key, value, _, _ in _leaves(prefix, part):
+            if isinstance(value, np.random.Generator):
+                value = json.dumps(value.bit_generator.state, default=np.ndarray.tolist)
+            elif dataclasses.is_dataclass(value):
+                value = dataclasses.astuple(value)  # type: ignore[arg-type]
+            elif isinstance(value, backend.xp.ndarray):
+                value = backend.to_host(value)
+            if value is not None:
+                yield key, np.asarray(value)
+
+
+def restore(backend: Backend, state: Mapping[str, np.ndarray], parts: dict[str, Any]) -> int:
+    """Put a state into the `parts`, and return how many passes it has behind it."""
+    for prefix, part in parts.items() if state else ():
+        for key, value, owner, name in _leaves(prefix, part):
+            if value is None and key not in state:
+                continue
+            saved = state[key]
+            if isinstance(value, np.random.Generator):
+                value.bit_generator.state = json.loads(saved.item())
+            elif dataclasses.is_dataclass(value):
+                setattr(owner, name, type(value)(*saved))  # type: ignore[misc]
+            elif saved.ndim and (getattr(value, "shape", None), getattr(value, "dtype", None)) == (
+                saved.shape,
+                saved.dtype,
+            ):
+                # In place, as the solvers' parts share their arrays.
+                value[...] = saved if isinstance(value, np.ndarray) else backend.asarray(saved, saved.dtype)
+            else:
+                setattr(owner, name, backend.asarray(saved, saved.dtype) if saved.ndim > 1 else saved[()])
+    return int(state["done"]) if state else 0
+
+
+def passes(backend: Backend, count: int, **parts: Any) -> Iterator[int]:
+    """Yield the numbers of the passes that are left, counted from 1, and keep the state after each."""
+    keeper = _KEEPER.get()
+    _KEEPER.set(None)  # a method that a callback calls has no part in it
+    for number in range(restore(backend, keeper.load(), parts) + 1 if keeper else 1, count + 1):
+        yield number
+        if keeper and number < count:
+            keeper.offer(state_of(backend, number, parts))

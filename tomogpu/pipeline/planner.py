@@ -1,0 +1,136 @@
+"""Splitting a job into slabs that fit a budget of memory."""
+
+import bisect
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from tomogpu import _machine, backends
+from tomogpu.analytic.bands import Bands
+from tomogpu.geometry.grid import as_volume
+from tomogpu.pipeline import methods
+from tomogpu.pipeline.job import Job
+from tomogpu.projector import memory_needed
+
+# The share of the free memory that is planned with.
+_SHARE = 0.8
+# An analytic method gains nothing from larger slabs or batches, and a killed run loses a slab.
+_LARGEST_SLAB, _LARGEST_BATCH = 2**30, 2**29
+# The slices that are solved on each side of a slab and then dropped, if slices depend on their neighbours.
+_OVERLAP = 8
+# The bytes for each column of each view: FBP's weights, and the projector's tables.
+_WEIGHTS, _TABLES = 16, 64
+# The kernels take slices in groups.
+_GROUPS = (32, 16, 8)
+_SLABS_PER_WORKER = 2
+
+
+class Budget(NamedTuple):
+    """The bytes that one process may use for a job."""
+
+    host: float
+    device: float = math.inf
+
+
+def free_here(backend: str) -> Budget:
+    """Return the default budget of this process."""
+    return Budget(_SHARE * _machine.free_memory(), _SHARE * backends.select(backend).room())
+
+
+@dataclass(frozen=True)
+class Split:
+    """How a job is cut."""
+
+    thickness: int
+    """The most slices in a slab, without the overlap."""
+    overlap: int
+    batch: int
+    """The bytes for the views that are read at a time."""
+
+    def slabs(self, count: int, done: Iterable[tuple[int, int]] = ()) -> list[slice]:
+        """Return the slabs of `count` slices that are left after the ranges that are `done`."""
+        edges = [0, *(edge for span in sorted(done) for edge in span), count]
+        gaps = zip(edges[::2], edges[1::2], strict=True)
+        return [
+            slice(z, min(z + self.thickness, stop)) for first, stop in gaps for z in range(first, stop, self.thickness)
+        ]
+
+
+class Needs:
+    """The bytes that a job takes, as a function of its slabs' thickness."""
+
+    def __init__(self, job: Job) -> None:
+        A, self._job = job.projector("numpy"), job
+        self._views, self._rows, self._columns = A._operator.y_shape
+        self._plane = as_volume(job.widened(job.grid)).shape[1:]
+        sampling = A._operator.sampling
+        self._rays = sampling.per_column
+        self.divisible = job.method == "fbp" or (sampling.rays.kind == "planar" and job.options.get("callback") is None)
+        """Whether slabs are problems of their own."""
+        alone = job.part(slice(0, 1))
+        mixed = (
+            alone.rows.stop - alone.rows.start > 1
+            or job.grid.voxel_size[0] != job.geometry._default_grid().voxel_size[0]
+        )
+        coupled = job.method not in methods.ANALYTIC and (job.discrete or job.method == "tv" or mixed)
+        self.overlap = _OVERLAP if coupled else 0
+        if job.method == "fbp":
+            # This also refuses a scan that FBP cannot take, before any work.
+            self._view = next(Bands(A, **job.options).of(slice(0, job.shape[0]))).bytes_per_view
+
+    def __call__(self, thickness: int) -> int:
+        count, lines = self._job.shape[0], self._views * self._columns
+        slices = min(thickness + 2 * self.overlap, count)
+        volume, whole = 4 * slices * math.prod(self._plane), thickness >= count
+        if self._job.method == "fbp":
+            return 2 * volume + max(self._view, min(volume // 2, _LARGEST_BATCH)) + _WEIGHTS * lines
+        rows = self._job.part(slice(0, slices)).rows
+        rows_read = rows.stop - rows.start
+        shape = self._views, max(rows_read, slices if self.divisible else 0), self._columns
+        data = 4 * math.prod(shape)
+        # Beside the method's arrays: the kernels' copy of the data, the slab being written and the one being read.
+        others = data * (self._rays if self._rays == 1 else 3 * self._rays) + (0 if whole else volume + data)
+        needed = memory_needed(methods.METHODS[self._job.method], (slices, *self._plane), shape)
+        return needed + others + _TABLES * lines * self._rays
+
+    def least(self) -> int:
+        """Return the smallest budget that will do."""
+        return min(self(self._job.shape[0]), self(1) if self.divisible else 2**62)
+
+
+def plan(job: Job, budget: Budget, kept: int = 0, workers: int = 1) -> Split:
+    """Return the thickest slabs that fit the budget beside `kept` bytes of results; or refuse the job."""
+    needs, count = Needs(job), job.shape[0]
+    size_text, host = _machine.size_text, budget.host - kept
+
+    def thickest(room: float) -> int:
+        if needs(count) <= room + (kept if room == host else 0):
+            return count
+        return bisect.bisect_right(range(1, count), room, key=needs) if needs.divisible else 0
+
+    if not (thickness := thickest(host)):
+        least = min(needs(count), needs.least() + kept)
+        remedies = [
+            "raise --memory (memory=)",
+            *["write to a file (out=)"] * (needs.least() < least),
+            "use --bin or --voxel-size",
+        ]
+        raise MemoryError(
+            f"{job.method} needs at least {size_text(least)} for this scan"
+            f"{'' if needs.divisible or count == 1 else ', as it cannot go by slabs here'}, "
+            f"but has {size_text(budget.host)}; {', or '.join(remedies)}"
+        )
+    # If no slab fits the GPU, the projector splits the work for it.
+    thickness = min(thickness, thickest(budget.device) or thickness)
+    if job.method in methods.ANALYTIC:
+        thickness = min(thickness, max(_LARGEST_SLAB // (4 * math.prod(job.shape[1:])), _GROUPS[0]))
+    if workers > 1 and needs.divisible:
+        thickness = min(thickness, max(-(-count // (_SLABS_PER_WORKER * workers)), 2 * needs.overlap))
+    if thickness < count:
+        solved = thickness + 2 * needs.overlap
+        group = next((group for group in _GROUPS if solved % group <= thickness // 3 and solved >= group), 1)
+        thickness -= solved % group
+    room = min(host + kept * (thickness >= count), budget.device)
+    spare = room - (8 * min(thickness, count) * math.prod(job.shape[1:]) if job.method == "fbp" else 0)
+    return Split(min(thickness, count), needs.overlap, int(min(max(spare, 1), _LARGEST_BATCH)))

@@ -1,0 +1,204 @@
+"""Reconstructing a folder of TIFF frames while a scanner fills it."""
+
+import inspect
+import math
+import time
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from tomogpu import _machine, _progress
+from tomogpu.geometry.parts import PARTS, assemble
+from tomogpu.io import preview as previews
+from tomogpu.io import tiff, volumes
+from tomogpu.io.output import check_target
+from tomogpu.io.scan import Scan
+from tomogpu.pipeline import methods
+from tomogpu.pipeline.job import Job, Preparation
+from tomogpu.pipeline.live import LiveReconstruction
+from tomogpu.pipeline.prepare import notes
+from tomogpu.pipeline.reading import Reader
+from tomogpu.pipeline.reconstruct import reconstruct
+from tomogpu.preprocess.intensity import report_repairs
+
+# In seconds: between two looks at the folder, and for which a file must stay the same to count as written.
+# One that ends in zeros may have been given its full size beforehand, and must stay so for longer.
+_POLL, _SETTLE, _SETTLE_BLANK = 0.1, 0.5, 5.0
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    try:
+        return (state := path.stat()).st_size, state.st_mtime_ns
+    except FileNotFoundError:
+        return None
+
+
+class _Folder:
+    """Tells which files are whole, and which view each is."""
+
+    def __init__(self, path: Path, count: int, first: int | None) -> None:
+        self._path, self._count, self._first = path, count, first
+        self._seen: dict[Path, tuple[Any, float]] = {}
+        self.whole: dict[Path, Any] = {}
+        self._name: str | None = None
+        self.views: dict[int, Path] = {}
+        self.references: tuple[list[Path], list[Path]] = [], []
+        self.unread: list[Path] = []
+
+    def _is_whole(self, path: Path) -> bool:
+        stamp, now = _stamp(path), time.monotonic()
+        if path in self.whole and self.whole[path] == stamp:
+            return True
+        if path not in self._seen or self._seen[path][0] != stamp:
+            self._seen[path] = stamp, now
+        if now - self._seen[path][1] < _SETTLE:
+            return False
+        try:
+            with tifffile.TiffFile(path) as file:
+                ends = [max(np.add(page.dataoffsets, page.databytecounts)) for page in file.pages]
+                whole = bool(ends) and max(ends) <= file.filehandle.size and all(file.pages.first.databytecounts)
+                if whole and now - self._seen[path][1] < _SETTLE_BLANK:
+                    file.filehandle.seek(max(ends) - min(64, file.pages.first.databytecounts[-1]))
+                    whole = any(file.filehandle.read(min(64, file.pages.first.databytecounts[-1])))
+        except Exception:  # a file that is cut short raises errors of many kinds
+            whole = False
+        if whole:
+            self.whole[path] = stamp
+        return whole
+
+    def look(self) -> None:
+        """Renew `views` and `references`. Views wait while a reference is being written."""
+        names, series = tiff.sort_series(tiff.images_in(self._path))
+        self._name = self._name or next((name for name in names if "#" in name), None)
+        files = series.pop(self._name, {}) if self._name else {}
+        references = tiff.reference_files(self._path, series)
+        self.unread = [path for path in (*files.values(), *references[0], *references[1]) if not self._is_whole(path)]
+        if set(self.unread) >= set(files.values()) or set(self.unread) & {*references[0], *references[1]}:
+            return
+        first = self._first = min(files) if self._first is None else self._first
+        if outside := [path.name for number, path in files.items() if not 0 <= number - first < self._count]:
+            raise ValueError(
+                f"{outside[0]} is none of the {self._count} views from number {first} on; check --frames and --first"
+            )
+        self.views = {number - first: path for number, path in files.items() if path not in self.unread}
+        self.references = references
+
+    def scan(self, views: Any) -> Scan:
+        """Return the scan of some views."""
+        return tiff.scan_of_files([self.views[view] for view in sorted(views)], *self.references, [])
+
+    def stamps(self, views: Any) -> dict[Path, Any]:
+        """Return the state of the references and of some views."""
+        return {
+            path: self.whole[path]
+            for path in (*self.references[0], *self.references[1], *map(self.views.get, views))
+            if path
+        }
+
+
+class _Live:
+    """A live reconstruction that is fed from files."""
+
+    def __init__(self, scan: Scan, settings: dict[str, Any]) -> None:
+        steps = Preparation(**{f.name: settings[f.name] for f in fields(Preparation) if f.name in settings})
+        given = {name: value for name, value in settings.items() if name in PARTS}
+        if isinstance(given.get("center"), str):
+            del given["center"]
+        options: dict[str, Any] = {name: settings[name] for name in ("filter", "cutoff") if name in settings}
+        geometry = assemble(scan.projections.shape[1:], {}, given)
+        self.job = job = Job(Reader(scan, steps.log), geometry, steps, "fbp", options, settings.get("backend", "auto"))
+        budget = _machine.parse_size("memory", settings.get("memory") or _machine.free_memory())
+        if (needed := 8 * math.prod(job.shape)) > budget:
+            raise MemoryError(
+                f"watching needs {_machine.size_text(needed)} for the volume, but has {_machine.size_text(budget)}; "
+                "use --slices, --bin or --voxel-size"
+            )
+        self.volume = LiveReconstruction(job.projector(), keep=False, **options)
+        self.repairs = 0
+        # The live volume is the result only if nothing needs the whole scan.
+        self.final = (
+            "center" in given and settings.get("method", "fbp") == "fbp" and not (steps.rings or job.reader.guessed)
+        )
+
+    def push(self, view: int, scan: Scan) -> None:
+        """Add the one view of `scan`."""
+        job = self.job
+        if scan.projections.shape[1:] != job.stored.detector_shape:
+            raise ValueError(
+                f"view {view} has {scan.projections.shape[1:]} pixels, but the first has {job.stored.detector_shape}"
+            )
+        for index in np.flatnonzero(job.views == view):
+            job.reader.scan = replace(job.reader.scan, projections=scan.projections)
+            try:
+                y, repairs = job.read(np.zeros(1, int), slice(0, job.geometry._poses().rows))
+            except LookupError:  # no pixel is valid; the finished scan has a neighbour to take its place
+                self.final = False
+                return
+            self.volume.push(int(index), y.reshape(job.geometry.detector_shape))
+            self.repairs += int(repairs.sum())
+
+    def draw(self, path: Path, unit: str | None) -> None:
+        """Renew the picture."""
+        planes = self.volume.slices()
+        previews.draw(path, planes, np.concatenate([plane.ravel() for plane in planes]), self.job.grid, unit)
+
+
+def watch(
+    path: Path,
+    out: Path,
+    picture: Path,
+    first: int | None,
+    refresh: float,
+    timeout: float,
+    progress: bool,
+    settings: dict[str, Any],
+) -> Any:
+    """Renew `picture` as views arrive, then write `out`. `settings` are those of `reconstruct`, with the angles."""
+    count, overwrite, unit = len(settings["angles"]), settings.get("overwrite", False), settings.get("unit")
+    known = inspect.signature(reconstruct).parameters
+    methods.check_options(settings.get("method", "fbp"), {k: v for k, v in settings.items() if k not in known})
+    if not path.is_dir():
+        raise NotADirectoryError(f"{path} is no folder")
+    volumes.check_output(out, overwrite)
+    check_target(picture, (".png",), overwrite)
+    folder, live, taken = _Folder(path, count, first), None, set[int]()
+    stamps: dict[Path, Any] = {}
+    arrived, drawn, shown = time.monotonic(), -math.inf, 0
+
+    with _progress.bar("watch", count, "view", progress) as advance:
+        while len(folder.views) < count or len(taken) < count:
+            folder.look()
+            for view in sorted(folder.views.keys() - taken):
+                live = live or _Live(folder.scan(folder.views), settings)
+                stamps = stamps if taken else folder.stamps([])
+                stamps[folder.views[view]] = folder.whole[folder.views[view]]
+                live.push(view, tiff.scan_of_files([folder.views[view]], [], [], []))
+                taken.add(view)
+                advance(1)
+                arrived = time.monotonic()
+                if arrived - drawn >= refresh:
+                    break
+            else:
+                time.sleep(_POLL * (len(taken) < count or bool(folder.unread)))
+            if live and shown < len(taken) < count and time.monotonic() - drawn >= refresh:
+                live.draw(picture, unit)
+                drawn, shown = time.monotonic(), len(taken)
+            if time.monotonic() - arrived > timeout:
+                unread = f"; {folder.unread[0].name} is not a whole TIFF file" if folder.unread else ""
+                raise TimeoutError(f"no view came for {timeout:g} s, after {len(taken)} of {count}{unread}")
+
+    assert live
+    volumes.check_output(out, overwrite)
+    if not (live.final and stamps == folder.stamps(taken)):
+        del live
+        notes.info("the live volume is only a preview here, so the whole scan is reconstructed in its place")
+        settings["overwrite"] = True  # the picture is this run's own
+        return reconstruct(folder.scan(taken), out=out, preview=picture, progress=progress, **settings)
+    job, volume = live.job, live.volume.result()
+    report_repairs(live.repairs, len(job.views) * math.prod(job.measured.detector_shape))
+    volumes.save(out, volume, job.grid, unit, methods.plain(job.record()))
+    previews.draw(picture, *previews.sections(volume), job.grid, unit)
+    return volume
