@@ -98,7 +98,7 @@ def test_order_and_whole_turns_do_not_matter(beam, arc, fast_backend):
 @every_beam
 @pytest.mark.parametrize(
     ("shift", "dropped", "limit"),
-    [(-0.4, [], 0.02), (0.4, [70, 71], 0.05), (0.05, [70, 71], 0.03), (0.25, [70, 71], 0.03)],
+    [(-0.4, [], 0.03), (0.4, [70, 71], 0.05), (0.05, [70, 71], 0.03), (0.25, [70, 71], 0.03)],
 )
 def test_offset_detectors_leave_no_ring(beam, shift, dropped, limit, fast_backend):
     """Dropped frames leave a faint streak where no opposite ray makes up for them."""

@@ -43,9 +43,9 @@ class Plan:
 
     def _weigh_rays(self, poses: Poses, plain: bool) -> None:
         """Set the factors that make the weight of a ray ``weights / sqrt(flat + steep)``."""
-        weights, asarray = ray_weights(poses), self._backend.asarray
+        weights, poses, asarray = ray_weights(poses), poses.distinct(), self._backend.asarray
         width = np.linalg.norm(poses.column_step, axis=1)
-        self._flat = self._steep = None
+        self._flat: Array = None
         if poses.parallel:
             pitch = np.abs(np.cross(poses.column_step, poses.source)[:, 2]) / np.linalg.norm(poses.source, axis=1)
             weights = weights / pitch[:, None]
@@ -54,7 +54,7 @@ class Plan:
             distance = np.abs(np.cross(poses.column_step, poses.central)[:, 2]) / width
             direction = poses.lines(np.zeros(1))[1][:, 0, :, :2] / distance[:, None, None]
             speed = -np.einsum("vi,vci->vc", poses.source[:, :2], direction)
-            weights, flat = weights * speed / (distance * width)[:, None], (direction**2).sum(axis=2)
+            weights, flat = weights * (speed / (distance * width)[:, None]), (direction**2).sum(axis=2)
             if poses.planar:
                 weights = weights / np.sqrt(flat)
             else:
@@ -72,9 +72,8 @@ class Plan:
         xp, index = self._backend.xp, self._backend.asarray(views, np.int64)
         weights = xp.take(self._weights, index, axis=0)
         if self._flat is not None:
-            weights = weights / xp.sqrt(
-                xp.take(self._flat, index, axis=0) + xp.take(self._steep, index, axis=0)[:, band]
-            )
+            flat, steep = (xp.take(a, index, axis=0) if len(a) > 1 else a for a in (self._flat, self._steep))
+            weights = weights / xp.sqrt(flat + steep[:, band])
         rows = xp.zeros((*y.shape[:2], self.length), np.float32)
         start, stop, fade = self._lead, self._lead + y.shape[2], len(self._fade)
         xp.multiply(y, weights, out=rows[..., start:stop])

@@ -84,13 +84,13 @@ def _detector_window(side: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def ray_weights(poses: Poses) -> np.ndarray:
-    """Return ``(view, column)``: the view's arc, times the ray's share of the line that it measures.
+    """Return what broadcasts to ``(view, column)``: the view's arc, times the ray's share of its line.
 
     A line is measured by a ray and, if the scan and the detector reach that far, by the opposite
     one. Smooth windows over the scan and the detector split the line between them, which covers
     full scans, short scans and offset detectors alike.
     """
-    side, angles = sideways(poses), azimuths(poses)
+    side, angles = sideways(poses.distinct()), azimuths(poses)
     arc, scanned = arcs(angles, _TURN)
     detector = _detector_window(side)
     if scanned and far_off_centre(side):
@@ -99,7 +99,7 @@ def ray_weights(poses: Poses) -> np.ndarray:
             "within the reach of the detector's short side"
         )
     if poses.parallel and (detector is None or (len(scanned) == 1 and scanned[0][1] <= np.pi + 1.5 * arc.max())):
-        return np.broadcast_to(arcs(angles, np.pi)[0][:, None], side.shape)
+        return arcs(angles, np.pi)[0][:, None]
 
     own, opposite = detector or (np.ones(side.shape), np.ones(side.shape))
     if scanned:
@@ -113,4 +113,4 @@ def ray_weights(poses: Poses) -> np.ndarray:
 
         own = own * window(angles)[:, None]
         opposite = opposite * window(angles[:, None] + np.pi - (0 if poses.parallel else 2 * side))
-    return arc[:, None] * np.divide(own, own + opposite, out=np.ones(side.shape), where=opposite > 0)
+    return arc[:, None] * np.divide(own, own + opposite, out=np.ones(own.shape), where=opposite > 0)

@@ -71,6 +71,8 @@ def bump(distance: np.ndarray) -> np.ndarray:
 
 def host_array(array: Any, dtype: Any) -> np.ndarray:
     """Return a contiguous, aligned NumPy array in the machine's byte order."""
+    if type(array) is np.ndarray and array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned:
+        return array
     with np.errstate(over="ignore"):  # the infinity that results is reported by the caller
         return np.require(array, dtype, ["C", "A", "E"])
 

@@ -125,6 +125,7 @@ class _Turning(Geometry):
             columns=columns,
             parallel=True,
             planar=True,
+            rigid=True,
         )
 
 

@@ -26,6 +26,8 @@ class Poses:
     """Each row sees a horizontal plane of its own, with the same rays: an image or a stack."""
     bend: float = 0.0
     """The angle between the columns of a curved detector; 0 for a flat one."""
+    rigid: bool = False
+    """Every view is the first, turned about the z axis and moved along it."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -46,6 +48,10 @@ class Poses:
             column_step=self.column_step[views],
             row_step=self.row_step[views],
         )
+
+    def distinct(self) -> Self:
+        """Return the views that differ as seen from their own source: one, if the beam is rigid."""
+        return self.subset(slice(1)) if self.rigid else self
 
     def lines(self, rows: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return a point on each ray and its direction; they broadcast to ``(view, row, column, 3)``.

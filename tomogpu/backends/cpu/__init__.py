@@ -11,7 +11,7 @@ import numpy as np
 
 from tomogpu._machine import thread_count
 from tomogpu.backends.base import Array, Pair, Scalar, Voxels
-from tomogpu.backends.cpu import backproject, gridding, labelling, layout, stack, steps, variation
+from tomogpu.backends.cpu import backproject, gridding, labelling, layout, leaning, stack, steps, variation
 from tomogpu.backends.cpu.general import GeneralPair
 from tomogpu.backends.cpu.layout import frozen
 from tomogpu.backends.cpu.masked import Lister
@@ -29,7 +29,7 @@ def _slice_groups(slices: int) -> Iterator[int | slice]:
     """Split a stack into groups for the stack kernels, and single slices where too few are left."""
     for first in range(0, slices, stack.DEPTH):
         stop = min(first + stack.DEPTH, slices)
-        yield from range(first, stop) if stop - first < 3 else [slice(first, stop)]
+        yield from range(first, stop) if stop - first < stack.FEWEST else [slice(first, stop)]
 
 
 class _PlanarPair:
@@ -83,7 +83,7 @@ class CpuBackend(NumpyBackend):
     def pair(self, rays: Rays) -> Pair:
         if rays.kind == "planar":
             return _PlanarPair(rays)
-        return UprightPair(rays) if rays.kind == "upright" else GeneralPair(rays)
+        return UprightPair(rays) if rays.kind == "upright" else leaning.pair_for(rays) or GeneralPair(rays)
 
     def restrict(self, pair: Pair, voxels: Voxels) -> Pair:
         if isinstance(pair, _PlanarPair | UprightPair):
@@ -106,9 +106,12 @@ class CpuBackend(NumpyBackend):
 
     def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
         matrices = np.ascontiguousarray(matrices)
-        for z in _slice_groups(len(out)) if planar else [slice(None)]:
+        if not planar:
+            backproject.onto_cone(filtered, matrices, out)
+            return
+        for z in _slice_groups(len(out)):
             if isinstance(z, slice):
-                backproject.onto_volume(filtered[:, z], matrices, planar, out[z])
+                backproject.onto_stack(filtered[:, z], matrices, out[z])
             else:
                 backproject.onto_slice(filtered[:, z], matrices, out[z])
 

@@ -1,14 +1,15 @@
-"""The voxel-driven back projection of FBP and FDK. Every task owns a tile of voxel columns."""
+"""The voxel-driven back projection of FBP and FDK. Every task sums a tile of voxels, and then adds it to the volume."""
 
 import math
 
 import numpy as np
 
 from tomogpu.backends.cpu import layout, stack
-from tomogpu.backends.cpu.jit import LANES, kernel
+from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.packets import BITS, ONE, fixed, packet_size
 from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
+    WINDOW,
     add_product,
     fma,
     gather_pairs,
@@ -17,7 +18,11 @@ from tomogpu.backends.cpu.vector import (
     leading,
     load,
     load_ints,
-    permute,
+    peek,
+    peek_int,
+    pick_near,
+    pick_pairs,
+    poke,
     smaller,
     splat,
     store,
@@ -26,106 +31,184 @@ from tomogpu.backends.cpu.vector import (
     truncate,
 )
 
-_PAD = 2 * LANES
+# In an image a vector is a patch, so that it projects onto few columns at any angle.
+_WIDE = 4 if LANES > 4 else 2
+_TALL = LANES // _WIDE
 _TILE = 64
-_STACK_TILE = 8
-_STACK_VIEWS = stack.STRIP
-_CONE_TILE = 8
-_CONE_VIEWS = 8
+_PATCHES = _TILE // _WIDE
+_ROW_PAD = LANES + 2
+_STACK_TILE, _STACK_LINE = 32, 8
+_CONE_TILE, _CONE_VIEWS, _CONE_PAD = 8, 8, 2 * WINDOW
+
+Target = tuple[np.ndarray, tuple[int, int, int], tuple[int, int]]
+"""Slices of an accumulator: their memory, their shape ``(z, y, x)``, and the steps along y and x."""
+
+
+@inline
+def _add_tile(tile: np.ndarray, top: int, left: int, target: Target) -> None:
+    """Add a tile ``(y, x, z)`` to the volume."""
+    out, (nz, ny, nx), (down, across) = target
+    for j in range(min(len(tile), ny - top)):
+        for i in range(min(tile.shape[1], nx - left)):
+            at, own = (top + j) * down + (left + i) * across, (j * tile.shape[1] + i) * tile.shape[2]
+            for z in range(0, nz - LANES + 1, LANES):
+                add_product(out, at + z, load(tile, own + z), 1)
+            for z in range(nz - nz % LANES, nz):
+                poke(out, at + z, peek(out, at + z) + peek(tile, own + z))
+
+
+@inline
+def _span(m: np.ndarray, top: int, left: int) -> float:
+    """Return the most columns that a patch of a tile spans."""
+    nearest, most = np.inf, 0.0
+    for corner in range(4):
+        j, i = top + _TILE * (corner // 2), left + _TILE * (corner % 2)
+        w = m[2, 1] * j + m[2, 2] * i + m[2, 3]
+        u = (m[0, 1] * j + m[0, 2] * i + m[0, 3]) / w
+        nearest = min(nearest, w)
+        most = max(most, (_TALL - 1) * abs(m[0, 1] - u * m[2, 1]) + (_WIDE - 1) * abs(m[0, 2] - u * m[2, 2]))
+    return most / nearest if nearest > 0 else np.inf
+
+
+@inline
+def _add_patches(
+    y: np.ndarray,
+    at: int,
+    u: tuple[float, ...],
+    w: tuple[float, ...],
+    bases: np.ndarray,
+    tile: np.ndarray,
+    line: int,
+    way: int,
+) -> None:
+    """Add a view to a line of patches, whose column is ``u / w``; each is a start, and its steps along y and x.
+
+    `way` is 0 for parallel rays, 1 for divergent ones, and 2 if a patch is too wide for a permutation.
+    `bases` holds the start of each patch's window as integers, and then, counted as `u` is, as floats. For the
+    last way it holds the column from which `u` counts.
+    """
+    down, across = to_floats(lane_numbers() >> (_WIDE // 2)), to_floats(lane_numbers() & (_WIDE - 1))
+    us, ws = fma(down, u[1], fma(across, u[2], u[0])), fma(down, w[1], fma(across, w[2], w[0]))
+    du, dw, place = splat(u[2]), splat(w[2]), splat(0)
+    for patch in range(_PATCHES):
+        near = splat(1) / larger(fma(place, dw, ws), 1e-9) if way else splat(1)
+        column = fma(place, du, us) * near
+        if way < 2:
+            base = peek_int(bases, patch)
+            column -= peek(bases, _PATCHES + patch)
+            whole = truncate(column)
+            low, high = pick_near(y, at + base, whole), pick_near(y, at + base + 1, whole)
+        else:
+            column = smaller(larger(column + peek(bases, 0), 0), y.shape[1] - 2)
+            whole = truncate(column)
+            low, high = gather_pairs(y, at, whole)
+        add_product(
+            tile, (line * _PATCHES + patch) * LANES, fma(column - to_floats(whole), high - low, low), near * near
+        )
+        place += _WIDE
 
 
 @kernel
-def _onto_slice(y: np.ndarray, matrices: np.ndarray, out: np.ndarray, first: int, stop: int) -> None:
-    """Back-project padded rows ``(view, column)`` onto tiles of an image, a vector of pixels at a time."""
-    height, width = out.shape
-    across, padded = -(-width // _TILE), y.shape[1]
-    tile = np.empty((_TILE, _TILE), np.float32)
-    index, fractions, weights = (np.empty(_TILE, np.int32), np.empty(_TILE, np.float32), np.empty(_TILE, np.float32))
+def _onto_slice(y: np.ndarray, matrices: np.ndarray, target: Target, first: int, stop: int) -> None:
+    """Back-project padded rows ``(view, column)`` onto an image."""
+    out, (_, height, width), (down, across) = target
+    tiles, padded = -(-width // _TILE), y.shape[1]
+    tile, bases = layout.aligned(1, _TILE, _TILE), np.empty(2 * _PATCHES, np.float32)
     for number in range(first, stop):
-        top, left = number // across * _TILE, number % across * _TILE
-        tall, wide = min(_TILE, height - top), min(_TILE, width - left)
+        top, left = number // tiles * _TILE, number % tiles * _TILE
         tile.fill(0)
         for view in range(len(y)):
             m = matrices[view]
-            for j in range(tall):
-                u0 = splat(m[0, 1] * (top + j) + m[0, 2] * left + m[0, 3])
-                w0 = splat(m[2, 1] * (top + j) + m[2, 2] * left + m[2, 3])
-                du, dw, places = splat(m[0, 2]), splat(m[2, 2]), to_floats(lane_numbers())
-                for i in range(0, wide, LANES):
-                    near = splat(1) / larger(fma(places, dw, w0), 1e-9)
-                    u = smaller(larger(fma(fma(places, du, u0), near, 1), 0), padded - 2)
-                    whole = truncate(u)
-                    store_ints(index, i, whole)
-                    store(fractions, i, u - to_floats(whole))
-                    store(weights, i, near * near)
-                    places += LANES
-                for i in range(0, wide, LANES):
-                    low, high = gather_pairs(y, view * padded, load_ints(index, i))
-                    add_product(tile, j * _TILE + i, fma(load(fractions, i), high - low, low), load(weights, i))
-        for j in range(tall):
-            for i in range(wide):
-                out[top + j, left + i] += tile[j, i]
+            w0 = m[2, 1] * top + m[2, 2] * left + m[2, 3]
+            # Counted from the column of the tile's corner, float32 holds the columns well.
+            u0 = (m[0, 1] * top + m[0, 2] * left + m[0, 3]) / w0
+            origin = math.floor(min(max(u0, -padded), 2 * padded))
+            u0, uy, ux = (u0 - origin) * w0, m[0, 1] - origin * m[2, 1], m[0, 2] - origin * m[2, 2]
+            origin += _ROW_PAD
+            narrow, parallel = _span(m, top, left) < LANES - 1.5, m[2, 1] == 0 and m[2, 2] == 0 and w0 == 1
+            for line in range(-(-min(_TILE, height - top) // _TALL)):
+                u, w = (u0 + uy * line * _TALL, uy, ux), (w0 + m[2, 1] * line * _TALL, m[2, 1], m[2, 2])
+                if not narrow:
+                    bases[0] = origin
+                    _add_patches(y, view * padded, u, w, bases, tile, line, 2)
+                    continue
+                # A patch's window starts at or below its lowest corner. Beyond the row it holds zeros alone.
+                for patch in range(0, _PATCHES, LANES):
+                    x, lowest = to_floats(lane_numbers() + patch) * _WIDE, splat(np.inf)
+                    for corner in range(4):
+                        j, i = (_TALL - 1) * (corner // 2), x + (_WIDE - 1) * (corner % 2)
+                        column = fma(i, ux, u[0] + j * uy)
+                        lowest = smaller(lowest, column if parallel else column / fma(i, w[2], w[0] + j * w[1]))
+                    base = truncate(smaller(larger(lowest + (origin - 0.1), 0), padded - LANES - 1))
+                    store_ints(bases, patch, base)
+                    store(bases, _PATCHES + patch, to_floats(base) - origin)
+                if parallel:
+                    _add_patches(y, view * padded, u, w, bases, tile, line, 0)
+                else:
+                    _add_patches(y, view * padded, u, w, bases, tile, line, 1)
+        for j in range(min(_TILE, height - top)):
+            for i in range(min(_TILE, width - left)):
+                own = (j // _TALL * _PATCHES + i // _WIDE) * LANES + j % _TALL * _WIDE + i % _WIDE
+                at = (top + j) * down + (left + i) * across
+                poke(out, at, peek(out, at) + peek(tile, own))
 
 
 @kernel
-def _onto_stack(y: np.ndarray, terms: np.ndarray, volume: np.ndarray, first: int, stop: int) -> None:
-    """Back-project ``(view, padded column, slice)`` onto ``(y, x, slice)``.
+def _onto_stack(y: np.ndarray, terms: np.ndarray, target: Target, first: int, stop: int) -> None:
+    """Back-project ``(view, padded column, slice)``, of a whole number of strips of views.
 
     `terms` holds the matrices' entries for y, x and 1, with the views innermost.
     """
-    height, width, depth = volume.shape
-    views, padded, stride = len(y), y.shape[1], terms.shape[1]
-    across = -(-width // (4 * _STACK_TILE))
-    index = np.empty(_STACK_TILE * _STACK_VIEWS, np.int32)
-    weights = np.empty(2 * _STACK_TILE * _STACK_VIEWS, np.float32)
+    (views, padded, depth), (_, height, width), strip = y.shape, target[1], stack.STRIP
+    tiles, tile = -(-width // _STACK_TILE), layout.aligned(_STACK_TILE, _STACK_TILE, depth)
+    index, weights = layout.aligned(1, _STACK_LINE, strip), layout.aligned(2, _STACK_LINE, strip)
     for number in range(first, stop):
-        top, left = number // across * 4 * _STACK_TILE, number % across * 4 * _STACK_TILE
-        for v0 in range(0, views, _STACK_VIEWS):
-            count = min(_STACK_VIEWS, views - v0)
-            for x0 in range(left, min(left + 4 * _STACK_TILE, width), _STACK_TILE):
-                wide = min(_STACK_TILE, width - x0)
-                for j in range(top, min(top + 4 * _STACK_TILE, height)):
-                    for v in range(0, _STACK_VIEWS, LANES):
-                        us = fma(load(terms, v0 + v), j, load(terms, 2 * stride + v0 + v))
-                        ws = fma(load(terms, 3 * stride + v0 + v), j, load(terms, 5 * stride + v0 + v))
+        top, left = number // tiles * _STACK_TILE, number % tiles * _STACK_TILE
+        tile.fill(0)
+        for v0 in range(0, views, strip):
+            for x0 in range(left, min(left + _STACK_TILE, width), _STACK_LINE):
+                wide = min(_STACK_LINE, width - x0)
+                for j in range(top, min(top + _STACK_TILE, height)):
+                    for v in range(v0, v0 + strip, LANES):
+                        us = fma(load(terms, v), j, load(terms, 2 * views + v))
+                        ws = fma(load(terms, 3 * views + v), j, load(terms, 5 * views + v))
+                        du, dw = load(terms, views + v), load(terms, 4 * views + v)
+                        rows = (lane_numbers() + (v - v0)) * padded
                         for i in range(wide):
-                            near = splat(1) / fma(load(terms, 4 * stride + v0 + v), x0 + i, ws)
-                            u = fma(fma(load(terms, stride + v0 + v), x0 + i, us), near, 1)
-                            u = smaller(larger(u, 0), padded - 2)
+                            near = splat(1) / fma(dw, x0 + i, ws)
+                            u = smaller(larger(fma(fma(du, x0 + i, us), near, 1), 0), padded - 2)
                             whole = truncate(u)
-                            high = (u - to_floats(whole)) * near * near
-                            store_ints(index, i * _STACK_VIEWS + v, whole + (lane_numbers() + v) * padded)
-                            store(weights, 2 * i * _STACK_VIEWS + v, near * near - high)
-                            store(weights, (2 * i + 1) * _STACK_VIEWS + v, high)
+                            high = (u - to_floats(whole)) * (near * near)
+                            store_ints(index, i * strip + v - v0, (whole + rows) * depth)
+                            store(weights, 2 * i * strip + v - v0, near * near - high)
+                            store(weights, (2 * i + 1) * strip + v - v0, high)
                     for i in range(wide):
-                        voxel = (j * width + x0 + i) * depth
-                        stack.collect(
-                            y, v0 * padded * depth, (0, depth, depth), count, index, weights, i, volume, voxel
-                        )
+                        voxel = ((j - top) * _STACK_TILE + x0 - left + i) * depth
+                        stack.collect(y, v0 * padded * depth, depth, (index, weights, i), tile, voxel, depth)
+        _add_tile(tile, top, left, target)
 
 
 @kernel
-def _onto_cone(
-    y: np.ndarray, rows: int, matrices: np.ndarray, volume: np.ndarray, nz: int, first: int, stop: int
-) -> None:
-    """Back-project ``(view, padded column, row)`` onto ``(y, x, z)``.
+def _onto_cone(y: np.ndarray, rows: int, matrices: np.ndarray, target: Target, first: int, stop: int) -> None:
+    """Back-project ``(view, padded column, row)``.
 
     For each column of voxels, two detector columns are blended into a line, which is then sampled along z.
     """
-    height, width, depth = volume.shape
-    views, padded, tall = y.shape
-    across, stride = -(-width // _CONE_TILE), tall + 2 * _PAD
-    lines = np.zeros((_CONE_VIEWS, stride), np.float32)
+    (views, padded, tall), (nz, height, width) = y.shape, target[1]
+    tiles, stride, depth = -(-width // _CONE_TILE), tall + 2 * _CONE_PAD, (nz // LANES + 2) * LANES
+    tile, lines = layout.aligned(_CONE_TILE, _CONE_TILE, depth), layout.aligned(1, _CONE_VIEWS, stride)
+    lines.fill(0)
     leads, advances = np.empty(_CONE_VIEWS, np.int64), np.empty(_CONE_VIEWS, np.int64)
     ramps = np.empty(_CONE_VIEWS * LANES, np.int32)
     for number in range(first, stop):
-        top, left = number // across * _CONE_TILE, number % across * _CONE_TILE
+        top, left = number // tiles * _CONE_TILE, number % tiles * _CONE_TILE
+        tile.fill(0)
         for v0 in range(0, views, _CONE_VIEWS):
             for j in range(top, min(top + _CONE_TILE, height)):
                 for i in range(left, min(left + _CONE_TILE, width)):
                     count, steepest = 0, 0.0
                     for view in range(v0, min(v0 + _CONE_VIEWS, views)):
-                        m = matrices[view]
+                        m = matrices[np.uint64(view)]
                         near = 1 / (m[2, 1] * j + m[2, 2] * i + m[2, 3])
                         u = (m[0, 1] * j + m[0, 2] * i + m[0, 3]) * near + 1
                         row, step = (m[1, 1] * j + m[1, 2] * i + m[1, 3]) * near, m[1, 0] * near
@@ -136,9 +219,9 @@ def _onto_cone(
                         at, end = (view * padded + k) * tall, min(int(row + step * (nz - 1)) + 3, rows)
                         for r in range(max(int(row) - 1, 0) // LANES * LANES, end, LANES):
                             value = fma(low, load(y, at + r), high * load(y, at + tall + r))
-                            store(lines, count * stride + _PAD + r, value)
-                        leads[count], advances[count] = fixed(row), fixed(step)
-                        store_ints(ramps, count * LANES, lane_numbers() * advances[count])
+                            store(lines, count * stride + _CONE_PAD + r, value)
+                        leads[np.uint64(count)], advances[np.uint64(count)] = fixed(row), fixed(step)
+                        store_ints(ramps, count * LANES, lane_numbers() * fixed(step))
                         count, steepest = count + 1, max(steepest, step)
                     if not count:
                         continue
@@ -148,43 +231,49 @@ def _onto_cone(
                         for v in range(count):
                             lead = leads[v] + z * advances[v]
                             positions = load_ints(ramps, v * LANES) + (lead & (ONE - 1))
-                            at = v * stride + _PAD + min(max(lead >> BITS, -LANES - 1), rows)
-                            low = permute(load(lines, at), positions >> BITS)
-                            high = permute(load(lines, at + 1), positions >> BITS)
+                            at = v * stride + _CONE_PAD + min(max(lead >> BITS, -WINDOW - 1), rows)
+                            low, high = pick_pairs(lines, at, positions >> BITS)
                             lows += low
                             rises = fma(to_floats(positions & (ONE - 1)), high - low, rises)
                         value = leading(fma(rises, 1 / ONE, lows), n)
-                        add_product(volume, (j * width + i) * depth + z, value, 1)
+                        add_product(tile, ((j - top) * _CONE_TILE + i - left) * depth + z, value, 1)
+        _add_tile(tile, top, left, target)
 
 
 def _tiles(shape: tuple[int, ...], side: int) -> int:
     return math.prod(-(-n // side) for n in shape[-2:])
 
 
-def _columns_first(y: np.ndarray) -> np.ndarray:
+def _target(out: np.ndarray) -> Target:
+    (nz, ny, nx), (deep, down, across) = out.shape, out.strides
+    assert nz == 1 or deep == 4, "z must lie innermost, as in an accumulator"
+    return layout.flat(out), (nz, ny, nx), (down // 4, across // 4)
+
+
+def _columns_first(y: np.ndarray, views: int) -> np.ndarray:
     """Return projections as ``(view, column, row)``, with one empty column before and two behind."""
-    views, rows, columns = y.shape
+    _, rows, columns = y.shape
     packed = layout.zeros(views, columns + 3, layout.whole_vectors(rows))
-    layout.transpose(y, packed[:, 1:-2, :rows])
+    layout.transpose(y, packed[: len(y), 1:-2, :rows])
     return packed
 
 
 def onto_slice(y: np.ndarray, matrices: np.ndarray, out: np.ndarray) -> None:
-    """Add the back projection of a sinogram to an image."""
-    padded = layout.zeros(len(y), y.shape[1] + 3)
-    padded[:, 1:-2] = y
-    spread(_onto_slice, _tiles(out.shape, _TILE), out.size * len(y), padded, matrices, out)
+    """Add the back projection of a sinogram to one slice of an accumulator."""
+    padded = layout.zeros(len(y), y.shape[1] + 2 * _ROW_PAD)
+    padded[:, _ROW_PAD:-_ROW_PAD] = y
+    spread(_onto_slice, _tiles(out.shape, _TILE), out.size * len(y), padded, matrices, _target(out[None]))
 
 
-def onto_volume(y: np.ndarray, matrices: np.ndarray, planar: bool, out: np.ndarray) -> None:
-    """Add the back projection to a volume; if `planar`, of at most ``stack.DEPTH`` slices."""
-    nz, ny, nx = out.shape
-    volume = layout.zeros(ny, nx, layout.whole_vectors(nz) + (0 if planar else LANES))
-    work = out.size * len(y)
-    if planar:
-        terms = np.pad(matrices[:, ::2, 1:].reshape(-1, 6), ((0, _STACK_VIEWS), (0, 0)), mode="edge")
-        terms = np.ascontiguousarray(terms.T, np.float32)
-        spread(_onto_stack, _tiles(out.shape, 4 * _STACK_TILE), work, _columns_first(y), terms, volume)
-    else:
-        spread(_onto_cone, _tiles(out.shape, _CONE_TILE), work, _columns_first(y), y.shape[1], matrices, volume, nz)
-    out += volume[..., :nz].transpose(2, 0, 1)
+def onto_stack(y: np.ndarray, matrices: np.ndarray, out: np.ndarray) -> None:
+    """Add the back projection of at most ``stack.DEPTH`` rows to as many slices."""
+    extra = -len(y) % stack.STRIP
+    terms = np.pad(matrices[:, ::2, 1:].reshape(-1, 6), ((0, extra), (0, 0)), mode="edge")
+    arguments = _columns_first(y, len(y) + extra), np.ascontiguousarray(terms.T, np.float32), _target(out)
+    spread(_onto_stack, _tiles(out.shape, _STACK_TILE), out.size * len(y), *arguments)
+
+
+def onto_cone(y: np.ndarray, matrices: np.ndarray, out: np.ndarray) -> None:
+    """Add the back projection of whole views to slices of an accumulator."""
+    arguments = _columns_first(y, len(y)), y.shape[1], matrices, _target(out)
+    spread(_onto_cone, _tiles(out.shape, _CONE_TILE), out.size * len(y), *arguments)

@@ -100,7 +100,7 @@ def _sweep(
 
 
 class GeneralPair:
-    """Rolled and tilted detectors, and rays steeper than the voxels' diagonal."""
+    """Strongly rolled or tilted detectors, and rays steeper than the voxels' diagonal."""
 
     def __init__(self, rays: Rays) -> None:
         self._rays = rays

@@ -7,9 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numba.core.registry
 
-LANES = int(os.environ.get("TOMOGPU_LANES") or 8)
-"""The width of a vector. LLVM splits or widens it to fit the processor."""
+FEATURES = frozenset(numba.core.registry.cpu_target.target_context.codegen().magic_tuple()[2].split(","))
+"""What the processor that Numba compiles for can do, such as ``"+avx2"``."""
+LANES = int(os.environ.get("TOMOGPU_LANES") or (16 if "+avx512f" in FEATURES else 8))
+"""The width of a vector. LLVM splits it to fit the processor."""
 if LANES not in (4, 8, 16):
     raise ValueError(f"TOMOGPU_LANES must be 4, 8 or 16, not {LANES}")
 

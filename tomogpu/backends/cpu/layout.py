@@ -1,22 +1,44 @@
 """Aligned scratch arrays, and transposition between the public layout and the kernels' own."""
 
 import math
+import threading
 
 import numpy as np
 
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.threads import spread
-from tomogpu.backends.cpu.vector import peek, poke, transpose_block
+from tomogpu.backends.cpu.vector import WINDOW, peek, poke, transpose_block
 
-_LINE = 64
+_LINE, _LENT = 64, 2**21
+_OWN = threading.local()
 
 
 def zeros(*shape: int) -> np.ndarray:
-    """Return float32 zeros that start on a cache line, with a vector's room to spare behind them."""
+    """Return float32 zeros that start on a cache line, with a window's room to spare behind them."""
     size = math.prod(shape)
-    memory = np.zeros(size + _LINE // 4 + LANES, np.float32)
+    memory = np.zeros(size + _LINE // 4 + WINDOW + 1, np.float32)
     first = -memory.ctypes.data % _LINE // 4
     return memory[first : first + size].reshape(shape)
+
+
+def borrowed(*shape: int) -> np.ndarray:
+    """Return `zeros` that last until this thread's next call. Small ones reuse their memory, which spares page faults."""
+    size = math.prod(shape)
+    if size > _LENT:
+        return zeros(*shape)
+    if len(getattr(_OWN, "memory", ())) < size:
+        _OWN.memory = zeros(size)
+    memory = _OWN.memory[:size]
+    memory.view(np.uint8).fill(0)
+    return memory.reshape(shape)
+
+
+@kernel
+def aligned(a: int, b: int, c: int) -> np.ndarray:
+    """Within a kernel: return an empty float32 array that starts on a cache line."""
+    memory = np.empty(a * b * c + _LINE // 4, np.float32)
+    first = -np.int64(memory.ctypes.data) % _LINE // 4
+    return memory[first : first + a * b * c].reshape(a, b, c)
 
 
 def whole_vectors(size: int) -> int:
@@ -49,7 +71,7 @@ def _transpose_sheets(source: np.ndarray, target: np.ndarray, layout: tuple[int,
         )
 
 
-def _flat(view: np.ndarray) -> np.ndarray:
+def flat(view: np.ndarray) -> np.ndarray:
     """Return the memory that a view spans, from its first element on."""
     span = sum((n - 1) * stride for n, stride in zip(view.shape, view.strides, strict=True)) // 4 + 1
     return np.lib.stride_tricks.as_strided(view, (span,), (4,))
@@ -62,7 +84,7 @@ def transpose(source: np.ndarray, target: np.ndarray) -> None:
         target[...] = source.swapaxes(1, 2)
         return
     strides = (stride // 4 for stride in (*source.strides[:2], *target.strides[:2]))
-    spread(_transpose_sheets, sheets, source.size, frozen(_flat(source)), _flat(target), (*strides, rows, columns))
+    spread(_transpose_sheets, sheets, source.size, frozen(flat(source)), flat(target), (*strides, rows, columns))
 
 
 def frozen(array: np.ndarray) -> np.ndarray:

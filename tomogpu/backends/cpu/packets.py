@@ -1,8 +1,8 @@
 """Linear interpolation at neighbouring positions from one window of memory, without a gather.
 
-A packet is as many positions as fit within one vector of samples. Positions are fixed-point
+A packet is as many positions as fit within one window of samples. Positions are fixed-point
 numbers, so stepping them is exact. A scalar holds the lowest one in full; the lanes hold theirs
-modulo ``LANES``, in 32 bits that wrap.
+modulo ``WINDOW``, in 32 bits that wrap.
 """
 
 import math
@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from tomogpu.backends.cpu.jit import LANES, inline
-from tomogpu.backends.cpu.vector import fma, load, peek_int, permute, splat, to_floats
+from tomogpu.backends.cpu.vector import PAIR_WINDOW, WINDOW, fma, peek_int, pick_pairs, splat, to_floats
 
-BITS = 33 - LANES.bit_length()
+BITS = 33 - WINDOW.bit_length()
 ONE = 1 << BITS
-_NUMBERS = np.arange(LANES, dtype=np.int32)
+_NUMBERS = np.arange(WINDOW, dtype=np.int32)
 
 
 @inline
@@ -25,9 +25,9 @@ def fixed(position: float) -> int:
 
 
 @inline
-def packet_size(spacing: float) -> int:
+def packet_size(spacing: float, slack: float = 0.001) -> int:
     """Return how many positions, this far apart, fit in one window."""
-    return int(min((LANES - 1.001) / spacing + 1, LANES))
+    return int(min((PAIR_WINDOW - 1 - slack) / spacing + 1, LANES))
 
 
 @inline
@@ -35,7 +35,7 @@ def locate(lead: int, positions: Any) -> tuple[int, Any, Any]:
     """Return the window's start, each lane's place in it, and its fraction in units of ``1 / ONE``."""
     base = lead >> BITS
     # Read from memory, the number reaches every lane without an arithmetic instruction.
-    index = (positions >> BITS) - peek_int(_NUMBERS, base & (LANES - 1))
+    index = (positions >> BITS) - peek_int(_NUMBERS, base & (WINDOW - 1))
     return base, index, to_floats(positions & (ONE - 1))
 
 
@@ -47,9 +47,9 @@ def march(
     lows, rises = splat(0), splat(0)
     for _ in range(steps):
         base, index, fraction = locate(lead, positions)
-        low = permute(load(sheet, at + base), index)
+        low, high = pick_pairs(sheet, at + base, index)
         lows += low
-        rises = fma(fraction, permute(load(sheet, at + base + 1), index) - low, rises)
+        rises = fma(fraction, high - low, rises)
         at += stride
         lead += lead_step
         positions += step

@@ -1,34 +1,26 @@
-"""The matched pair for one slice. A vector holds both pixels of several consecutive crossings of one ray.
+"""The matched pair for one slice. Packets of rays are summed together, and rays are added back one by one.
 
-Positions are fixed-point numbers with 32 bits after the point, so stepping them is exact. Their
-upper half is a pixel's address, and their lower half, in the vector, gives its weight.
+Both follow the same fixed-point positions, so they have the same weights.
 """
-
-import math
 
 import numpy as np
 
 from tomogpu._machine import thread_count
-from tomogpu.backends.cpu import layout
+from tomogpu.backends.cpu import layout, walk
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.packets import within
+from tomogpu.backends.cpu.packets import BITS, ONE, fixed, march, within
 from tomogpu.backends.cpu.threads import spread
-from tomogpu.backends.cpu.vector import fma, lane_numbers, load_walk, splat, store_walk, to_floats, total
+from tomogpu.backends.cpu.vector import PAIR_WINDOW, WINDOW, add_product, leading, load, load_ints
 from tomogpu.geometry.rays import Tracks
 
-_STEPS = LANES // 2
-# Rays are followed in whole vectors, up to that many pixels beyond the image.
-_PAD = _STEPS + 2
-_STRIP = 128
-_RUNS = 8
-_RAYS = 32
-_ONE = 2**32
-_WALK = np.dtype([("start", "i8"), ("step", "i8"), ("first", "i4"), ("stop", "i4")])
-
-
-def _stride(size: int) -> int:
-    """Return a padded line's length: an odd number of cache lines, so that lines share no cache set."""
-    return (-(-(size + 2 * _PAD) // 16) | 1) * 16
+# A packet follows all its rays for as long as one of them is within the image.
+_PAD = WINDOW + 2 * walk.STEPS
+_STRIP, _ADJOINT_STRIP, _RUNS, _RAYS = 64, 128, 8, 32
+# A ray in fixed point, and the planes in which it meets the image. A packet has the same for its lowest ray and
+# for all of its rays, with their number and the first one's index.
+_RAY = [("start", "i8"), ("step", "i4"), ("first", "i4"), ("stop", "i4")]
+_PACKET = np.dtype([*_RAY, ("size", "i4"), ("ray", "i8")])
+_U = np.uint64
 
 
 @kernel
@@ -37,142 +29,169 @@ def _plan(
     start: np.ndarray,
     slope: np.ndarray,
     shape: tuple[int, int],
-    walks: np.ndarray,
+    rays: np.ndarray,
     first: int,
     stop: int,
 ) -> None:
-    """Note each ray's start and slope in fixed point, and the planes in which it meets the image."""
+    """Fill `rays`. Each is exact in the middle of the image, which halves the error of its slope."""
     for r in range(first, stop):
         view, axis = runs[r, 0], runs[r, 3]
         for k in range(runs[r, 1], runs[r, 2]):
-            j0, j1 = within(start[view, k], slope[view, k], -1, shape[1 - axis], 0, shape[axis])
-            walk = walks[view, k]
-            walk.first, walk.stop = j0 // _STEPS * _STEPS, j1 if j0 < j1 else 0
-            walk.start = math.floor((start[view, k] + _PAD) * _ONE + 0.5) if j0 < j1 else 0
-            walk.step = math.floor(slope[view, k] * _ONE + 0.5)
-
-
-@inline
-def _trace(strip: np.ndarray, position: int, step: int, planes: int, value: float, adjoint: bool) -> float:
-    """Sum a ray's crossings of some planes or, in the adjoint, add `value` to them."""
-    # Even lanes count the fraction downwards. Less one half, each fits a signed integer.
-    numbers = lane_numbers()
-    flip = (numbers & 1) - 1
-    fractions = ((numbers >> 1) * step + (position + _ONE // 2)) ^ flip
-    advance = ((numbers * 0 + _STEPS * step) ^ flip) - flip
-    scale, half = splat(value / _ONE), splat(value / 2)
-    means, rests = splat(0), splat(0)
-    for _ in range(0, planes, _STEPS):
-        pixels = load_walk(strip, position, step)
-        if adjoint:
-            store_walk(strip, position, step, fma(to_floats(fractions), scale, half) + pixels)
-        else:
-            means += pixels
-            rests = fma(to_floats(fractions), pixels, rests)
-        fractions += advance
-        position += _STEPS * step
-    return total(fma(rests, scale, means * half))
-
-
-@inline
-def _cross_strip(
-    image: np.ndarray,
-    j0: int,
-    j1: int,
-    runs: np.ndarray,
-    walks: np.ndarray,
-    length: np.ndarray,
-    y: np.ndarray,
-    adjoint: bool,
-) -> None:
-    """Take runs across the planes ``j0:j1``. Neighbouring rays of neighbouring views go together."""
-    strip, line = image[j0:], image.shape[1] * _ONE
-    for block in range(0, len(runs), _RUNS):
-        for group in range(0, y.shape[1], _RAYS):
-            for r in range(block, min(block + _RUNS, len(runs))):
-                view = np.uint64(runs[r, 0])
-                for column in range(max(group, runs[r, 1]), min(group + _RAYS, runs[r, 2])):
-                    k = np.uint64(column)
-                    walk = walks[view, k]
-                    first, stop = max(walk.first, j0), min(walk.stop, j1)
-                    if first < stop:
-                        position, step = (walk.start + walk.step * first + line * (first - j0), walk.step + line)
-                        if adjoint:
-                            _trace(strip, position, step, stop - first, y[view, k] * length[view, k], True)
-                        else:
-                            y[view, k] += _trace(strip, position, step, stop - first, length[view, k], False)
+            ray, middle = rays[view, k], shape[axis] // 2
+            ray.first, ray.stop = within(start[view, k], slope[view, k], -1, shape[1 - axis], 0, shape[axis])
+            if ray.first < ray.stop:
+                ray.step = fixed(slope[view, k])
+                ray.start = fixed(start[view, k] + slope[view, k] * middle + _PAD) - ray.step * middle
 
 
 @kernel
-def _sweep(
-    images: tuple[np.ndarray, np.ndarray],
-    y: np.ndarray,
-    runs: tuple[np.ndarray, np.ndarray],
-    walks: np.ndarray,
+def _pack(runs: np.ndarray, rays: np.ndarray, packets: np.ndarray, ends: np.ndarray) -> int:
+    """Group neighbouring rays that stay within one window. Note where each run's packets end, and return their count."""
+    count = 0
+    for r in range(len(runs)):
+        row, k = rays[runs[r, 0]], runs[r, 1]
+        while k < runs[r, 2]:
+            lead, n = row[k], 1
+            first, stop, lowest = lead.first, lead.stop, k
+            while first < stop and n < min(LANES, runs[r, 2] - k) and row[k + n].first < row[k + n].stop:
+                other = row[k + n]
+                j0, j1 = min(first, other.first), max(stop, other.stop)
+                near, far = (
+                    other.start - lead.start + np.int64(other.step - lead.step) * j0,
+                    other.start - lead.start + np.int64(other.step - lead.step) * (j1 - 1),
+                )
+                # Rays that fixed point barely tells apart might swap places.
+                if max(abs(near), abs(far)) >= (PAIR_WINDOW - 1) * ONE or min(near, far) <= 0 <= max(near, far):
+                    break
+                first, stop, lowest, n = j0, j1, k if near > 0 else k + n, n + 1
+            if first < stop:
+                packet = packets[count]
+                packet.start, packet.step, packet.first, packet.stop = row[lowest].start, row[lowest].step, first, stop
+                packet.size, packet.ray = n, runs[r, 0] * len(row) + k
+                count += 1
+            k += n
+        ends[r + 1] = count
+    return count
+
+
+@kernel
+def _forward(
+    image: np.ndarray,
+    packets: np.ndarray,
+    ends: np.ndarray,
+    lanes: np.ndarray,
     length: np.ndarray,
-    adjoint_strip: int,
+    y: np.ndarray,
     first: int,
     stop: int,
 ) -> None:
-    """Project or, given its strips' height, back-project. A task owns some runs, or some strips.
+    """A task owns some runs. `lanes` holds the low bits of every ray's start, and of its step."""
+    line, steps, sums = image.shape[1], lanes.shape[1], np.zeros((_RUNS, y.shape[1] + LANES), np.float32)
+    for block in range(first, stop, _RUNS):
+        last = min(block + _RUNS, stop)
+        for strip in range(0, len(image), _STRIP):
+            for r in range(block, last):
+                row = (r - block) * sums.shape[1] - packets[min(ends[r], len(packets) - 1)].ray // y.shape[1] * y.shape[
+                    1
+                ]
+                for p in range(ends[r], ends[r + 1]):
+                    packet = packets[_U(p)]
+                    j0, j1 = max(packet.first, strip), min(packet.stop, strip + _STRIP)
+                    if j0 < j1:
+                        step, lead = load_ints(lanes, steps + packet.ray), packet.start + np.int64(packet.step) * j0
+                        value = march(
+                            image,
+                            j0 * line,
+                            line,
+                            j1 - j0,
+                            lead,
+                            packet.step,
+                            step * j0 + load_ints(lanes, packet.ray),
+                            step,
+                        )
+                        add_product(sums, row + packet.ray, leading(value, packet.size), load(length, packet.ray))
+        for r in range(block, last):
+            if ends[r] < ends[r + 1]:
+                view, k0 = divmod(packets[ends[r]].ray, y.shape[1])
+                end = packets[ends[r + 1] - 1]
+                for k in range(k0, k0 + end.ray + end.size - packets[ends[r]].ray):
+                    y[view, k], sums[r - block, k] = sums[r - block, k], 0
 
-    Tasks count through the image for rays along y, then through its transpose for rays along x.
-    """
-    for axis in range(2):
-        image = images[axis]
-        if adjoint_strip:
-            tasks = -(-len(image) // adjoint_strip)
-            for j0 in range(max(first, 0) * adjoint_strip, min(stop, tasks) * adjoint_strip, adjoint_strip):
-                _cross_strip(image, j0, j0 + adjoint_strip, runs[axis], walks, length, y, True)
-        else:
-            tasks = len(runs[axis])
-            for j0 in range(0, len(image), _STRIP):
-                _cross_strip(image, j0, j0 + _STRIP, runs[axis][max(first, 0) : max(stop, 0)], walks, length, y, False)
-        first, stop = first - tasks, stop - tasks
+
+@inline
+def _add_runs(image: np.ndarray, j0: int, j1: int, runs: np.ndarray, rays: np.ndarray, y: np.ndarray) -> None:
+    """Add runs to the planes ``j0:j1``. Neighbouring rays of neighbouring views go together."""
+    strip, line, finer = image[j0:], image.shape[1] * walk.ONE, 32 - BITS
+    for block in range(0, len(runs), _RUNS):
+        for group in range(0, y.shape[1], _RAYS):
+            for r in range(block, min(block + _RUNS, len(runs))):
+                view = _U(runs[r, 0])
+                for k in range(max(group, runs[r, 1]), min(group + _RAYS, runs[r, 2])):
+                    ray = rays[view, _U(k)]
+                    first, stop = max(ray.first // walk.STEPS * walk.STEPS, j0), min(ray.stop, j1)
+                    if first < stop and ray.first < ray.stop:
+                        position = ((ray.start + np.int64(ray.step) * first) << finer) + line * (first - j0)
+                        walk.walk(strip, position, (np.int64(ray.step) << finer) + line, stop - first, y[view, _U(k)])
+
+
+@kernel
+def _adjoint(
+    image: np.ndarray, runs: np.ndarray, rays: np.ndarray, y: np.ndarray, strip: int, first: int, stop: int
+) -> None:
+    """A task owns some strips. `y` holds the projections times the rays' lengths."""
+    for j0 in range(first * strip, stop * strip, strip):
+        _add_runs(image, j0, j0 + strip, runs, rays, y)
 
 
 class SlicePair:
-    """Projects one image at a time."""
+    """Projects one image at a time: first the rays along y, then those along x through its transpose."""
 
     def __init__(self, tracks: Tracks, shape: tuple[int, ...]) -> None:
-        self._tracks, self._shape = tracks, shape
-        self._walks = np.empty(tracks.start.shape, _WALK)
-        spread(
-            _plan, len(tracks.runs), 20 * self._walks.size, tracks.runs, tracks.start, tracks.slope, shape, self._walks
-        )
+        self._tracks, self._shape, size = tracks, shape, tracks.start.size
+        self._rays = np.zeros(tracks.start.shape, _RAY)
+        spread(_plan, len(tracks.runs), 20 * size, tracks.runs, tracks.start, tracks.slope, shape, self._rays)
+        self._lanes = np.zeros((2, size + LANES), np.int32)
+        self._lanes[:, :size] = self._rays["start"].ravel().astype(np.int32), self._rays["step"].ravel()
+        self._length = np.r_[tracks.length.ravel(), np.zeros(LANES, np.float32)]
+        self._axes = []
+        for axis, runs in enumerate(tracks.runs_by_axis):
+            packets, ends = np.empty(size, _PACKET), np.zeros(len(runs) + 1, np.int64)
+            if count := _pack(runs, self._rays, packets, ends):
+                self._axes.append((axis, runs, packets[:count].copy(), ends))
 
-    def _images(self) -> tuple[tuple[np.ndarray, ...], list[np.ndarray]]:
-        """Return a padded image and its transpose, each empty if no ray needs it, and their insides."""
-        sizes = (self._shape, self._shape[::-1])
-        images = tuple(
-            layout.zeros(-(-planes // _STEPS) * _STEPS if len(runs) else 0, _stride(size))
-            for (planes, size), runs in zip(sizes, self._tracks.runs_by_axis, strict=True)
-        )
-        return images, [image[:planes, _PAD : _PAD + size] for image, (planes, size) in zip(images, sizes, strict=True)]
-
-    def _run(self, images: tuple[np.ndarray, ...], y: np.ndarray, tasks: int, adjoint_strip: int) -> None:
-        tracks, work = self._tracks, math.prod(self._shape) * len(y)
-        spread(_sweep, tasks, work, images, y, tracks.runs_by_axis, self._walks, tracks.length, adjoint_strip)
+    def _image(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return an empty, padded image whose lines are the planes of a main axis, and its inside."""
+        planes, size = self._shape[axis], self._shape[1 - axis]
+        # An odd number of cache lines keeps the image's lines out of each other's cache sets.
+        image = layout.borrowed(-(-planes // walk.STEPS) * walk.STEPS + 1, (-(-(size + 2 * _PAD) // 16) | 1) * 16)
+        return image, image[:planes, _PAD : _PAD + size]
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> None:
         """Project an image to a sinogram."""
-        images, (by_rows, by_columns) = self._images()
-        if len(by_rows):
-            by_rows[...] = x
-        if len(by_columns):
-            layout.transpose(x[None], by_columns[None])
-        y = np.zeros(out.shape, np.float32)
-        self._run(images, y, len(self._tracks.runs), 0)
-        out[...] = y
+        y = out if out.flags.c_contiguous else np.empty(out.shape, np.float32)
+        y.fill(0)
+        for axis, runs, packets, ends in self._axes:
+            image, inside = self._image(axis)
+            if axis:
+                layout.transpose(x[None], inside[None])
+            else:
+                inside[...] = x
+            spread(_forward, len(runs), x.size * len(runs) / 2, image, packets, ends, self._lanes, self._length, y)
+        if y is not out:
+            out[...] = y
 
     def adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
         """Back-project a sinogram to an image."""
-        images, (by_rows, by_columns) = self._images()
-        strip = min(max(sum(map(len, images)) // (32 * thread_count()), 2) * 16, _STRIP)
-        self._run(images, np.array(y, order="C"), sum(-(-len(image) // strip) for image in images), strip)
-        if not len(by_columns):
-            out[...] = by_rows
-            return
-        layout.transpose(by_columns[None], out[None])
-        if len(by_rows):
-            out += by_rows
+        weighted = y * self._tracks.length
+        if not self._axes:
+            out.fill(0)
+        for done, (axis, runs, _, _) in enumerate(reversed(self._axes)):
+            image, inside = self._image(axis)
+            strip = min(max(len(inside) // (32 * thread_count()), 2) * 16, _ADJOINT_STRIP)
+            spread(_adjoint, -(-len(inside) // strip), out.size * len(runs), image, runs, self._rays, weighted, strip)
+            if axis:
+                layout.transpose(inside[None], out[None])
+            elif done:
+                out += inside
+            else:
+                out[...] = inside

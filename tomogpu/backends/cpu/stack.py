@@ -1,7 +1,5 @@
 """The matched pair for a stack. Slices lie innermost, so one weight serves all of them."""
 
-import math
-
 import numpy as np
 
 from tomogpu.backends.cpu import layout
@@ -9,6 +7,7 @@ from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
     add_product,
+    address,
     fma,
     lane_numbers,
     larger,
@@ -24,127 +23,109 @@ from tomogpu.backends.cpu.vector import (
 )
 from tomogpu.geometry.rays import Tracks
 
-DEPTH = 4 * LANES
+DEPTH = min(4 * LANES, 32)
 """How many slices are projected together."""
+FEWEST = 4
+"""Fewer slices are quicker one by one."""
 STRIP = 16
-_RUNS = 16
-_RAYS = 4
+"""How many pairs of voxels are summed at a time."""
+# The first cache holds what a block of runs meets in a cell of a strip; the second, a band of several strips.
+_RUNS, _CELL, _BAND, _STRIPS = 16, 8, 64, 4
+_RAYS = 16
+# A ray that meets a strip passes its middle within this distance of the grid.
+_REACH = STRIP // 2 + 2
+_U = np.uint64
+
+Taps = tuple[np.ndarray, np.ndarray, int]
+"""Offsets; a low and a high weight for each, ``STRIP`` of either in turn; and which ``STRIP`` of them are meant."""
 
 
 @inline
 def _weigh(
-    position: float,
-    slope: float,
-    length: float,
-    size: int,
-    steps: int,
-    index: np.ndarray,
-    weights: np.ndarray,
-    slot: int,
-) -> bool:
-    """Write a ray's padded indices and its two weights for a strip's planes; say if it meets the grid."""
-    end = position + slope * (steps - 1)
-    if max(position, end) <= -1 or min(position, end) >= size:
-        return False
-    # Counted from here, the positions are small and positive, and float32 holds them well.
-    base = math.floor(min(position, end))
+    middle: float, slope: float, length: float, ends: tuple[int, int], strides: tuple[int, int], taps: Taps
+) -> None:
+    """Write the taps of a ray that passes a strip's middle at a small, positive position, and is kept within `ends`."""
+    index, weights, slot = taps
     for j in range(0, STRIP, LANES):
-        local = fma(to_floats(lane_numbers() + j), slope, position - base)
-        local = smaller(larger(local, max(-1 - base, 0)), size - base)
+        planes = lane_numbers() + j
+        local = smaller(larger(fma(to_floats(planes) - STRIP // 2, slope, middle), ends[0]), ends[1])
         whole = truncate(local)
         high = (local - to_floats(whole)) * length
-        store_ints(index, slot * STRIP + j, whole + (base + 1))
+        store_ints(index, slot * STRIP + j, whole * strides[1] + planes * strides[0])
         store(weights, 2 * slot * STRIP + j, length - high)
         store(weights, (2 * slot + 1) * STRIP + j, high)
-    return True
 
 
 @inline
-def collect(
-    volume: np.ndarray,
-    at: int,
-    strides: tuple[int, int, int],
-    steps: int,
-    index: np.ndarray,
-    weights: np.ndarray,
-    slot: int,
-    y: np.ndarray,
-    pixel: int,
-) -> None:
-    """Add `steps` pairs of weighted voxels to a pixel, in every slice."""
-    plane, across, depth = strides
-    if depth == DEPTH:
-        a0, a1, a2, a3 = (
-            load(y, pixel),
-            load(y, pixel + LANES),
-            load(y, pixel + 2 * LANES),
-            load(y, pixel + 3 * LANES),
-        )
-        b0 = b1 = b2 = b3 = splat(0)
-        for j in range(steps):
-            p = at + j * plane + peek_int(index, slot * STRIP + j) * across
-            low, high = (splat(peek(weights, 2 * slot * STRIP + j)), splat(peek(weights, (2 * slot + 1) * STRIP + j)))
-            a0, b0 = fma(low, load(volume, p), a0), fma(high, load(volume, p + across), b0)
-            a1, b1 = fma(low, load(volume, p + LANES), a1), fma(high, load(volume, p + across + LANES), b1)
-            p += 2 * LANES
-            a2, b2 = fma(low, load(volume, p), a2), fma(high, load(volume, p + across), b2)
-            a3, b3 = fma(low, load(volume, p + LANES), a3), fma(high, load(volume, p + across + LANES), b3)
-        store(y, pixel, a0 + b0)
-        store(y, pixel + LANES, a1 + b1)
-        store(y, pixel + 2 * LANES, a2 + b2)
-        store(y, pixel + 3 * LANES, a3 + b3)
-        return
-    for z in range(0, depth, LANES):
-        a, b = load(y, pixel + z), splat(0)
-        for j in range(steps):
-            p = at + z + j * plane + peek_int(index, slot * STRIP + j) * across
-            a = fma(peek(weights, 2 * slot * STRIP + j), load(volume, p), a)
-            b = fma(peek(weights, (2 * slot + 1) * STRIP + j), load(volume, p + across), b)
-        store(y, pixel + z, a + b)
+def _collect(volume: np.ndarray, at: int, across: int, taps: Taps, y: np.ndarray, pixel: int, vectors: int) -> None:
+    index, weights = address(taps[0], taps[2] * STRIP), address(taps[1], 2 * taps[2] * STRIP)
+    near, far = address(volume, at), address(volume, at + across)
+    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0)
+    for j in range(STRIP):
+        p, q = address(near, peek_int(index, j)), address(far, peek_int(index, j))
+        low, high = splat(peek(weights, j)), splat(peek(weights, STRIP + j))
+        a0, b0 = fma(low, load(p, 0), a0), fma(high, load(q, 0), b0)
+        if vectors > 1:
+            a1, b1 = fma(low, load(p, LANES), a1), fma(high, load(q, LANES), b1)
+        if vectors > 2:
+            a2, b2 = fma(low, load(p, 2 * LANES), a2), fma(high, load(q, 2 * LANES), b2)
+            a3, b3 = fma(low, load(p, 3 * LANES), a3), fma(high, load(q, 3 * LANES), b3)
+    add_product(y, pixel, a0 + b0, 1)
+    if vectors > 1:
+        add_product(y, pixel + LANES, a1 + b1, 1)
+    if vectors > 2:
+        add_product(y, pixel + 2 * LANES, a2 + b2, 1)
+        add_product(y, pixel + 3 * LANES, a3 + b3, 1)
 
 
 @inline
-def _deposit(
-    volume: np.ndarray,
-    at: int,
-    strides: tuple[int, int, int],
-    steps: int,
-    index: np.ndarray,
-    weights: np.ndarray,
-    slot: int,
-    y: np.ndarray,
-    pixel: int,
-) -> None:
-    """Add a pixel to its ray's crossings of one strip, in every slice."""
-    plane, across, depth = strides
+def collect(volume: np.ndarray, at: int, across: int, taps: Taps, y: np.ndarray, pixel: int, depth: int) -> None:
+    """Add the weighted voxels at some taps, and those `across` from them, to a pixel, in `depth` slices."""
     if depth == DEPTH:
-        y0, y1, y2, y3 = (
-            load(y, pixel),
-            load(y, pixel + LANES),
-            load(y, pixel + 2 * LANES),
-            load(y, pixel + 3 * LANES),
-        )
-        for j in range(steps):
-            p = at + j * plane + peek_int(index, slot * STRIP + j) * across
-            for side in range(2):
-                weight = splat(peek(weights, (2 * slot + side) * STRIP + j))
-                add_product(volume, p, weight, y0)
-                add_product(volume, p + LANES, weight, y1)
-                add_product(volume, p + 2 * LANES, weight, y2)
-                add_product(volume, p + 3 * LANES, weight, y3)
-                p += across
-        return
-    for z in range(0, depth, LANES):
-        value = load(y, pixel + z)
-        for j in range(steps):
-            p = at + z + j * plane + peek_int(index, slot * STRIP + j) * across
-            add_product(volume, p, peek(weights, 2 * slot * STRIP + j), value)
-            add_product(volume, p + across, peek(weights, (2 * slot + 1) * STRIP + j), value)
+        _collect(volume, at, across, taps, y, pixel, DEPTH // LANES)
+    else:
+        for z in range(0, depth, LANES):
+            _collect(volume, at + z, across, taps, y, pixel + z, 1)
+
+
+@inline
+def _deposit(volume: np.ndarray, at: int, across: int, taps: Taps, y: np.ndarray, pixel: int, vectors: int) -> None:
+    """The transpose of `_collect`."""
+    index, weights = address(taps[0], taps[2] * STRIP), address(taps[1], 2 * taps[2] * STRIP)
+    sides = address(volume, at), address(volume, at + across)
+    y0 = y1 = y2 = y3 = load(y, pixel)
+    if vectors > 1:
+        y1 = load(y, pixel + LANES)
+    if vectors > 2:
+        y2, y3 = load(y, pixel + 2 * LANES), load(y, pixel + 3 * LANES)
+    for j in range(STRIP):
+        offset = peek_int(index, j)
+        for side in range(2):
+            p, weight = address(sides[side], offset), splat(peek(weights, side * STRIP + j))
+            add_product(p, 0, weight, y0)
+            if vectors > 1:
+                add_product(p, LANES, weight, y1)
+            if vectors > 2:
+                add_product(p, 2 * LANES, weight, y2)
+                add_product(p, 3 * LANES, weight, y3)
+
+
+@inline
+def _apply(volume: np.ndarray, at: int, across: int, taps: Taps, y: np.ndarray, pixel: int, adjoint: bool) -> None:
+    depth = volume.shape[2]
+    if not adjoint:
+        collect(volume, at, across, taps, y, pixel, depth)
+    elif depth == DEPTH:
+        _deposit(volume, at, across, taps, y, pixel, DEPTH // LANES)
+    else:
+        for z in range(0, depth, LANES):
+            _deposit(volume, at + z, across, taps, y, pixel + z, 1)
 
 
 @kernel
 def _sweep(
     volume: np.ndarray,
+    shape: tuple[int, int],
     y: np.ndarray,
     runs: np.ndarray,
     start: np.ndarray,
@@ -156,49 +137,80 @@ def _sweep(
 ) -> None:
     """Project runs of one main axis. A task owns some runs or, in the adjoint, some strips of planes.
 
-    Neighbouring rays of neighbouring views are taken together, as they cross the same voxels.
+    Each run goes through each strip from side to side, and waits at the end of every cell for the other runs.
     """
-    depth, columns, axis = volume.shape[2], y.shape[1], runs[0, 3]
-    line = volume.shape[1] * depth
-    strides = (depth, line, depth) if axis else (line, depth, depth)
-    planes, size = volume.shape[axis] - 3, volume.shape[1 - axis] - 3
-    r0, r1, s0, s1 = (0, len(runs), first, stop) if adjoint else (first, stop, 0, -(-planes // STRIP))
-    index = np.empty(_RAYS * STRIP, np.int32)
-    weights = np.empty(2 * _RAYS * STRIP, np.float32)
-    hits = np.empty(_RAYS, np.int64)
-    for j0 in range(s0 * STRIP, s1 * STRIP, STRIP):
-        steps, at = min(STRIP, planes - j0), (j0 + 1) * strides[0]
-        for block in range(r0, r1, _RUNS):
-            for group in range(0, columns, _RAYS):
-                for r in range(block, min(block + _RUNS, r1)):
-                    view, n = runs[r, 0], 0
-                    for k in range(max(group, runs[r, 1]), min(group + _RAYS, runs[r, 2])):
-                        position = start[view, k] + slope[view, k] * j0
-                        hits[n] = (view * columns + k) * depth
-                        n += _weigh(position, slope[view, k], length[view, k], size, steps, index, weights, n)
-                    for slot in range(n):
-                        if adjoint:
-                            _deposit(volume, at, strides, steps, index, weights, slot, y, hits[slot])
-                        else:
-                            collect(volume, at, strides, steps, index, weights, slot, y, hits[slot])
+    depth, axis, line = volume.shape[2], runs[0, 3], volume.shape[1] * volume.shape[2]
+    strides, size = (depth, line) if axis else (line, depth), shape[1 - axis]
+    r0, r1, s0, s1 = (0, len(runs), first, stop) if adjoint else (first, stop, 0, -(-shape[axis] // STRIP))
+    index, weights = layout.aligned(1, _RAYS, STRIP), layout.aligned(2, _RAYS, STRIP)
+    # For each strip and run: the next column, the one after the last, and the step.
+    cursors = np.empty((_STRIPS, r1 - r0, 3), np.int64)
+    for top in range(s0, s1, _STRIPS):
+        strips = min(_STRIPS, s1 - top)
+        for s in range(strips):
+            middle = (top + s + 0.5) * STRIP
+            for r in range(r0, r1):
+                view, a, b = runs[r, 0], runs[r, 1], runs[r, 2] - 1
+                rising = start[view, a] + slope[view, a] * middle <= start[view, b] + slope[view, b] * middle
+                k, end, step = (a, b + 1, 1) if rising else (b, a - 1, -1)
+                while k != end and start[view, k] + slope[view, k] * middle < -_REACH:
+                    k += step
+                cursors[s, r - r0, 0], cursors[s, r - r0, 1], cursors[s, r - r0, 2] = k, end, step
+        for band in range(0, size + _REACH, _BAND):
+            for block in range(r0, r1, _RUNS):
+                for s in range(strips):
+                    middle = (top + s + 0.5) * STRIP
+                    for cell in range(band, min(band + _BAND, size + _REACH), _CELL):
+                        # Counted from here, the positions are small and positive, and float32 holds them well.
+                        base = cell - 2 * _REACH
+                        at, ends = (
+                            ((top + s) * STRIP + 1) * strides[0] + (base + 1) * strides[1],
+                            (-1 - base, size - base),
+                        )
+                        for r in range(block, min(block + _RUNS, r1)):
+                            view, cursor, n = _U(runs[_U(r), 0]), cursors[_U(s), _U(r - r0)], _RAYS
+                            k, end, step = cursor[0], cursor[1], cursor[2]
+                            while n == _RAYS:
+                                n, pixel = 0, (np.int64(view) * y.shape[1] + k) * depth
+                                while n < _RAYS and k != end:
+                                    local = start[view, _U(k)] + slope[view, _U(k)] * middle - base
+                                    if local >= 2 * _REACH + _CELL:
+                                        break
+                                    _weigh(
+                                        local,
+                                        slope[view, _U(k)],
+                                        length[view, _U(k)],
+                                        ends,
+                                        strides,
+                                        (index, weights, n),
+                                    )
+                                    n, k = n + 1, k + step
+                                for slot in range(n):
+                                    _apply(volume, at, strides[1], (index, weights, slot), y, pixel, adjoint)
+                                    pixel += step * depth
+                            cursor[0] = k
 
 
 def project(tracks: Tracks, x: np.ndarray, y: np.ndarray, adjoint: bool) -> None:
     """Fill `y` from `x` or, in the adjoint, `x` from `y`, for at most ``DEPTH`` slices."""
-    slices, height, width = x.shape
+    (slices, height, width), columns = x.shape, y.shape[2]
     depth = layout.whole_vectors(slices)
-    volume, sinogram = layout.zeros(height + 3, width + 3, depth), layout.zeros(len(y), y.shape[2], depth)
-    inner = volume[1:-2, 1:-2, :slices]
+    # The padding makes whole strips, and keeps neighbouring lines and views out of each other's cache sets.
+    tall, wide = (-(-n // STRIP) * STRIP + 3 for n in (height, width))
+    volume = layout.zeros(tall, wide + (11 - wide) % 32, depth)
+    sinogram = layout.zeros(len(y), columns + (columns // 16 | 1), depth)
+    inner, rays = volume[1 : height + 1, 1 : width + 1, :slices], sinogram[:, :columns, :slices]
     if adjoint:
-        layout.transpose(y, sinogram[..., :slices])
+        layout.transpose(y, rays)
     else:
         layout.transpose(x.swapaxes(0, 1), inner)
     for axis, runs in enumerate(tracks.runs_by_axis):
         if len(runs):
             tasks = -(-x.shape[1 + axis] // STRIP) if adjoint else len(runs)
             table = (runs, tracks.start, tracks.slope, tracks.length)
-            spread(_sweep, tasks, x.size * len(runs), volume, sinogram, *table, adjoint)
+            grain = _STRIPS if adjoint else _RUNS
+            spread(_sweep, tasks, x.size * len(runs), volume, (height, width), sinogram, *table, adjoint, grain=grain)
     if adjoint:
         layout.transpose(inner, x.swapaxes(0, 1))
     else:
-        layout.transpose(sinogram[..., :slices], y)
+        layout.transpose(rays, y)

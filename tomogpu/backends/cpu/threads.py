@@ -20,10 +20,10 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="tomogpu")
 
 
-def spread(kernel: Callable[..., None], tasks: int, work: float, *arguments: Any) -> None:
+def spread(kernel: Callable[..., None], tasks: int, work: float, *arguments: Any, grain: int = 1) -> None:
     """Call ``kernel(*arguments, first, stop)`` on shares of ``range(tasks)``, on all threads.
 
-    `work` is about the number of voxel updates in all.
+    `work` is about the number of voxel updates in all. A share of fewer than `grain` tasks wastes the caches.
     """
     threads = 1 if work < _SMALL else thread_count()
     if threads == 1 or tasks <= 1:
@@ -31,6 +31,7 @@ def spread(kernel: Callable[..., None], tasks: int, work: float, *arguments: Any
         return
     # Long jobs are cut finer, which evens out the threads and lets Ctrl-C through.
     shares = min(tasks, max(threads * min(int(work / (threads * _SHARE)) or 1, _SHARES_PER_THREAD), int(work / 1e8)))
+    shares = min(shares, max(tasks // (grain * threads), 1) * threads)
     pending = list(range(shares))[::-1]
 
     def drain() -> None:

@@ -13,6 +13,7 @@ from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.packets import ONE, fixed, locate, march, packet_size, within
 from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
+    WINDOW,
     add_product,
     fma,
     lane_numbers,
@@ -20,7 +21,7 @@ from tomogpu.backends.cpu.vector import (
     leading,
     load,
     magnitude,
-    permute,
+    pick,
     root,
     splat,
     store,
@@ -34,7 +35,7 @@ _RUNS = 4
 _COLUMNS = 8
 _BATCH = 2**21
 # A ray climbs at most one voxel per plane, so a packet that meets the sheet stays within this margin.
-_MARGIN = _STRIP + 2 * LANES
+_MARGIN = _STRIP + 2 * WINDOW
 
 
 @kernel
@@ -156,7 +157,7 @@ def _gather_rows(
         offset = fma(fraction, scale, step - 1)
         value = splat(0)
         for tap in range(taps):
-            value = fma(larger(1 - magnitude(offset), 0), permute(load(y, pixel + base + 1 + tap), index), value)
+            value = fma(larger(1 - magnitude(offset), 0), pick(y, pixel + base + 1 + tap, index), value)
             offset += spacing
         store(line, z, value)
         lead += n * next_z
@@ -233,7 +234,7 @@ class UprightPair:
         step = max(_BATCH // (rows * columns), 32)
         self._batches = [(part, rays.subset(part)) for part in (slice(v, v + step) for v in range(0, views, step))]
         # The adjoint reads up to two voxels' worth of rows beyond the detector, where rows are densest.
-        self._pad = layout.whole_vectors(math.ceil(2 * rays.rows_per_voxel) + LANES + 2)
+        self._pad = layout.whole_vectors(math.ceil(2 * rays.rows_per_voxel) + WINDOW + 2)
 
     def _volume(self) -> tuple[np.ndarray, np.ndarray]:
         nz, ny, nx = self.rays.shape

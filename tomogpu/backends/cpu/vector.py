@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from tomogpu.backends.cpu.jit import LANES
+from tomogpu.backends.cpu.jit import FEATURES, LANES
 
 _I32 = ir.IntType(32)
 _FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_I32, LANES)
@@ -41,7 +41,7 @@ def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
 
 def _widen(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
     """Convert an argument, repeating a scalar where a vector is wanted."""
-    if isinstance(given, types.Array) or given == wanted:
+    if isinstance(given, types.Array) or wanted in (given, None):
         return value
     if not isinstance(wanted, _Vector):
         return context.cast(builder, value, given, wanted)
@@ -65,8 +65,8 @@ def _lowering(emit: Callable[..., Any], wanted: tuple[Any, ...]) -> Callable[...
     return lower
 
 
-def _function(result: Any, *wanted: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Turn a function that emits IR into one that kernels can call. None stands for an array."""
+def function(result: Any, *wanted: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Turn a function that emits IR into one that kernels can call. None stands for an array or an `address`."""
 
     def define(emit: Callable[..., Any]) -> Any:
         def typed(*given: Any) -> Any:
@@ -78,6 +78,7 @@ def _function(result: Any, *wanted: Any) -> Callable[[Callable[..., Any]], Any]:
             lambda _, a, b: typed(a, b),
             lambda _, a, b, c: typed(a, b, c),
             lambda _, a, b, c, d: typed(a, b, c, d),
+            lambda _, a, b, c, d, e: typed(a, b, c, d, e),
         )
         return intrinsic(by_count[len(wanted)])
 
@@ -126,117 +127,130 @@ def _lane(builder: Any, vector: Any, lane: int) -> Any:
     return builder.extract_element(vector, _I32(lane))
 
 
-@_function(floats, floats)
+@function(floats, floats)
 def splat(builder: Any, value: Any) -> Any:
     """Repeat a number as floats."""
     return value
 
 
-@_function(ints)
+@function(ints)
 def lane_numbers(builder: Any) -> Any:
     """Return 0, 1, 2 and so on."""
     return ir.Constant(_INTS, list(range(LANES)))
 
 
-@_function(floats, None, types.int64)
+@function(types.CPointer(types.float32), None, types.int64)
+def address(builder: Any, data: Any, offset: Any) -> Any:
+    """Return an element's address, kept in one register. Intel's cores take twice the steps for a sum of two."""
+    place = _at(builder, data, offset, ir.FloatType())
+    return builder.asm(ir.FunctionType(place.type, [place.type]), "", "=r,0", [place], side_effect=False)
+
+
+@function(floats, None, types.int64)
 def load(builder: Any, data: Any, offset: Any) -> Any:
     """Read consecutive floats."""
     return builder.load(_at(builder, data, offset, _FLOATS), align=4)
 
 
-@_function(ints, None, types.int64)
+@function(ints, None, types.int64)
 def load_ints(builder: Any, data: Any, offset: Any) -> Any:
     """Read consecutive integers."""
     return builder.load(_at(builder, data, offset, _INTS), align=4)
 
 
-@_function(types.float32, None, types.int64)
+@function(types.float32, None, types.int64)
 def peek(builder: Any, data: Any, offset: Any) -> Any:
     """Read one float."""
     return builder.load(builder.gep(data, [offset]))
 
 
-@_function(types.int32, None, types.int64)
+@function(types.int32, None, types.int64)
 def peek_int(builder: Any, data: Any, offset: Any) -> Any:
     """Read one integer."""
-    return builder.load(builder.gep(data, [offset]))
+    return builder.load(_at(builder, data, offset, _I32))
 
 
-@_function(types.void, None, types.int64, types.float32)
+@function(types.void, None, types.int64, types.float32)
 def poke(builder: Any, data: Any, offset: Any, value: Any) -> None:
     """Write one float."""
     builder.store(value, builder.gep(data, [offset]))
 
 
-@_function(types.void, None, types.int64, floats)
+@function(types.void, None, types.int64, floats)
 def store(builder: Any, data: Any, offset: Any, value: Any) -> None:
     """Write consecutive floats."""
     builder.store(value, _at(builder, data, offset, _FLOATS), align=4)
 
 
-@_function(types.void, None, types.int64, ints)
+@function(types.void, None, types.int64, ints)
 def store_ints(builder: Any, data: Any, offset: Any, value: Any) -> None:
     """Write consecutive integers."""
     builder.store(value, _at(builder, data, offset, _INTS), align=4)
 
 
-@_function(types.void, None, types.int64, floats, floats)
+@function(types.void, None, types.int64, floats, floats)
 def add_product(builder: Any, data: Any, offset: Any, a: Any, b: Any) -> None:
     """Add ``a * b`` to consecutive floats."""
     at = _at(builder, data, offset, _FLOATS)
     builder.store(_call(builder, f"llvm.fmuladd.v{LANES}f32", a, b, builder.load(at, align=4)), at, align=4)
 
 
-@_function(floats, floats, floats, floats)
+@function(floats, floats, floats, floats)
 def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     """Return ``a * b + c``."""
     return _call(builder, f"llvm.fmuladd.v{LANES}f32", a, b, c)
 
 
-@_function(floats, floats)
+@function(floats, floats)
 def magnitude(builder: Any, value: Any) -> Any:
     """Return the absolute values."""
     return _call(builder, f"llvm.fabs.v{LANES}f32", value)
 
 
-@_function(floats, floats)
+@function(floats, floats)
 def root(builder: Any, value: Any) -> Any:
     """Return the square roots."""
     return _call(builder, f"llvm.sqrt.v{LANES}f32", value)
 
 
-@_function(floats, floats, floats)
+@function(floats, floats, floats)
 def larger(builder: Any, a: Any, b: Any) -> Any:
     """Return the larger value in each lane."""
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-@_function(floats, floats, floats)
+@function(floats, floats, floats)
 def smaller(builder: Any, a: Any, b: Any) -> Any:
     """Return the smaller value in each lane."""
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
-@_function(floats, floats, ints)
+@function(floats, floats, ints)
 def leading(builder: Any, value: Any, count: Any) -> Any:
     """Keep the first `count` lanes, and clear the rest."""
     keep = builder.icmp_signed("<", ir.Constant(_INTS, list(range(LANES))), count)
     return builder.select(keep, value, ir.Constant(_FLOATS, None))
 
 
-@_function(ints, floats)
+@function(ints, floats)
 def truncate(builder: Any, value: Any) -> Any:
     """Round towards zero."""
     return builder.fptosi(value, _INTS)
 
 
-@_function(floats, ints)
+@function(floats, ints)
 def to_floats(builder: Any, value: Any) -> Any:
     """Convert integers."""
     return builder.sitofp(value, _FLOATS)
 
 
-@_function(types.float32, floats)
+@function(types.int32, ints)
+def first_lane(builder: Any, value: Any) -> Any:
+    """Return the first integer."""
+    return _lane(builder, value, 0)
+
+
+@function(types.float32, floats)
 def total(builder: Any, value: Any) -> Any:
     """Return the sum of the lanes."""
     half = LANES // 2
@@ -246,27 +260,57 @@ def total(builder: Any, value: Any) -> Any:
     return _lane(builder, value, 0)
 
 
-@intrinsic
-def permute(_: Any, window: Any, index: Any) -> Any:
-    """Return ``window[index % LANES]`` in each lane."""
+WINDOW = 32 if LANES == 16 else LANES
+"""How many consecutive floats `pick` chooses from."""
+PAIR_WINDOW = WINDOW - (WINDOW > LANES)
+"""The same for the first of each pair in `pick_pairs`."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if LANES == 8 and "+avx2" in context.codegen().magic_tuple()[2].split(","):
-            return _call(builder, "llvm.x86.avx2.permps", *values)
-        wrapped = builder.and_(values[1], ir.Constant(_INTS, [LANES - 1] * LANES))
-        result = ir.Constant(_FLOATS, ir.Undefined)
-        for lane in range(LANES):
-            picked = builder.extract_element(values[0], _lane(builder, wrapped, lane))
-            result = builder.insert_element(result, picked, _I32(lane))
-        return result
 
-    return floats(floats, ints), lower
+def _pick(builder: Any, data: Any, offset: Any, index: Any, width: int) -> Any:
+    halves = [
+        builder.load(_at(builder, data, builder.add(offset, offset.type(first)), _FLOATS), align=4)
+        for first in range(0, width, LANES)
+    ]
+    if LANES == 16 and "+avx512f" in FEATURES:
+        name = "vpermi2var.ps.512" if width > LANES else "permvar.sf.512"
+        return _call(builder, f"llvm.x86.avx512.{name}", halves[0], index, *halves[1:])
+    if LANES == 8 and "+avx2" in FEATURES:
+        return _call(builder, "llvm.x86.avx2.permps", halves[0], index)
+    start, result = builder.gep(data, [offset]), ir.Constant(_FLOATS, ir.Undefined)
+    wrapped = builder.and_(index, ir.Constant(_INTS, [width - 1] * LANES))
+    for lane in range(LANES):
+        result = builder.insert_element(
+            result, builder.load(builder.gep(start, [_lane(builder, wrapped, lane)])), _I32(lane)
+        )
+    return result
+
+
+@function(floats, None, types.int64, ints)
+def pick_near(builder: Any, data: Any, offset: Any, index: Any) -> Any:
+    """Return ``data[offset + index % LANES]``, by a permutation where the processor has one."""
+    return _pick(builder, data, offset, index, LANES)
+
+
+@function(floats, None, types.int64, ints)
+def pick(builder: Any, data: Any, offset: Any, index: Any) -> Any:
+    """Return ``data[offset + index % WINDOW]``, likewise."""
+    return _pick(builder, data, offset, index, WINDOW)
+
+
+@function(types.UniTuple(floats, 2), None, types.int64, ints)
+def pick_pairs(builder: Any, data: Any, offset: Any, index: Any) -> Any:
+    """Return what `pick` does, and the floats that follow those."""
+    if WINDOW > LANES:
+        following = offset, builder.add(index, ir.Constant(_INTS, [1] * LANES))
+    else:
+        following = builder.add(offset, offset.type(1)), index
+    return cgutils.pack_array(builder, [_pick(builder, data, *at, WINDOW) for at in ((offset, index), following)])
 
 
 _PAIR = ir.VectorType(ir.FloatType(), 2)
 
 
-@_function(types.UniTuple(floats, 2), None, types.int64, ints)
+@function(types.UniTuple(floats, 2), None, types.int64, ints)
 def gather_pairs(builder: Any, data: Any, offset: Any, index: Any) -> Any:
     """Return ``data[offset + index]`` and ``data[offset + index + 1]``."""
     base, wide = builder.gep(data, [offset]), ir.DoubleType()
@@ -279,7 +323,7 @@ def gather_pairs(builder: Any, data: Any, offset: Any, index: Any) -> Any:
     return cgutils.pack_array(builder, halves)
 
 
-@_function(types.void, None, types.int64, ints, types.UniTuple(floats, 2))
+@function(types.void, None, types.int64, ints, types.UniTuple(floats, 2))
 def scatter_pairs(builder: Any, data: Any, offset: Any, index: Any, values: Any) -> None:
     """Add two vectors to ``data[offset + index]`` and ``data[offset + index + 1]``."""
     base = builder.gep(data, [offset])
@@ -290,33 +334,7 @@ def scatter_pairs(builder: Any, data: Any, offset: Any, index: Any, values: Any)
         builder.store(builder.fadd(builder.load(at, align=4), pair), at, align=4)
 
 
-def _walk(builder: Any, data: Any, position: Any, step: Any, kind: Any) -> list[Any]:
-    """Return pointers to half a vector's worth of positions, which have 32 bits after the point."""
-    pointers = []
-    for _ in range(LANES // 2):
-        pointers.append(_at(builder, data, builder.ashr(position, position.type(32)), kind))
-        position = builder.add(position, step)
-    return pointers
-
-
-@_function(floats, None, types.int64, types.int64)
-def load_walk(builder: Any, data: Any, position: Any, step: Any) -> Any:
-    """Fill a vector with the two floats around each of ``position``, ``position + step`` and so on."""
-    pairs = ir.Constant(ir.VectorType(ir.DoubleType(), LANES // 2), ir.Undefined)
-    for n, at in enumerate(_walk(builder, data, position, step, ir.DoubleType())):
-        pairs = builder.insert_element(pairs, builder.load(at, align=4), _I32(n))
-    return builder.bitcast(pairs, _FLOATS)
-
-
-@_function(types.void, None, types.int64, types.int64, floats)
-def store_walk(builder: Any, data: Any, position: Any, step: Any, value: Any) -> None:
-    """Write a vector to where `load_walk` reads."""
-    pairs = builder.bitcast(value, ir.VectorType(ir.DoubleType(), LANES // 2))
-    for n, at in enumerate(_walk(builder, data, position, step, ir.DoubleType())):
-        builder.store(_lane(builder, pairs, n), at, align=4)
-
-
-@_function(types.void, None, types.int64, None, types.int64)
+@function(types.void, None, types.int64, None, types.int64)
 def transpose_block(builder: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> None:
     """Copy a square of ``LANES`` rows to the start of `target`, transposed. Strides count floats."""
 
