@@ -19,6 +19,13 @@ DEVICE float hat(float distance) {
   return weight;
 }
 
+// a * b + c, clamped to [0, 1]; likewise one instruction.
+DEVICE float saturated_fma(float a, float b, float c) {
+  float result;
+  asm("fma.rn.sat.f32 %0, %1, %2, %3;" : "=f"(result) : "f"(a), "f"(b), "f"(c));
+  return result;
+}
+
 DEVICE float clamp(float value, float low, float high) { return fminf(fmaxf(value, low), high); }
 
 // A position's floor, as an integer and as a float, and the rest. Adding 1.5 * 2^23 while rounding down leaves
@@ -31,6 +38,12 @@ struct Split {
 DEVICE Split split(float position) {
   const float shifted = __fadd_rd(position, 12582912.0f), whole = shifted - 12582912.0f;
   return {__float_as_int(shifted) - BIAS, __float_as_int(shifted), whole, position - whole};
+}
+
+// The floor of low + share * range, for a whole number `low`. It has no rest.
+DEVICE Split split_share(float share, float range, float low) {
+  const float shifted = __fmaf_rd(share, range, low + 12582912.0f);
+  return {__float_as_int(shifted) - BIAS, __float_as_int(shifted), shifted - 12582912.0f, 0.0f};
 }
 
 // Positions count from the sample size / 2, which keeps them small and so precise in float32.

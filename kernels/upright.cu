@@ -51,11 +51,12 @@ KERNEL upright_weigh(float* y, const float4* __restrict__ tracks, const float4* 
 template <int TAPS>
 DEVICE void gather_rows(Line column, Fan fan, float weight, int taps, int rows,
                         const float (&z)[DEPTH], float (&sum)[DEPTH]) {
-  const float density = __fdividef(1.0f, fan.step), offset = fmaf(-1.0f - fan.middle, density, 1.0f);
-  const float low = -taps - rows / 2, high = rows - rows / 2;
+  // The first row is found as a share of the way from `low` to the last row, as clamping to [0, 1] is free.
+  const float low = -taps - rows / 2, range = rows + taps, per_row = __fdividef(1.0f, range);
+  const float density = __fdividef(per_row, fan.step), offset = fmaf(-1.0f - fan.middle, density, (1.0f - low) * per_row);
 #pragma unroll
   for (int k = 0; k < DEPTH; k++) {
-    const Split first = split(clamp(fmaf(z[k], density, offset), low, high));
+    const Split first = split_share(saturated_fma(z[k], density, offset), range, low);
     float value = 0.0f;
 #pragma unroll
     for (int tap = 0; tap < (TAPS ? TAPS : taps); tap++)

@@ -16,21 +16,27 @@ LANES = int(os.environ.get("TOMOGPU_LANES") or (16 if "+avx512f" in FEATURES els
 if LANES not in (4, 8, 16):
     raise ValueError(f"TOMOGPU_LANES must be 4, 8 or 16, not {LANES}")
 
-# No "nnan" or "ninf": sums must carry a NaN through, and bounds may be infinite.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz", "reassoc"}}
+# No "nnan" or "ninf": sums must carry a NaN through, and bounds may be infinite. No "reassoc": LLVM would join
+# the kernels' separate sums into one chain, in which every step waits for the last.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}}
 
 # Numba's cache notices edits to a function's own file only, so the cached name carries all of them.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _STAMP = f"{hashlib.sha256(_SOURCES).hexdigest()[:10]}_{LANES}"
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` on first use, to run without the GIL, and keep the code on disk if possible."""
     function.__qualname__ += f"_{_STAMP}"
     try:
-        return numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+        return numba.njit(nogil=True, cache=True, **_OPTIONS | options)(function)
     except RuntimeError:  # there is no writable place for the cache
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+        return numba.njit(nogil=True, **_OPTIONS | options)(function)
+
+
+def summing_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a `kernel` whose sums may be taken in any order."""
+    return kernel(function, fastmath={"contract", "nsz", "reassoc"})
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -17,12 +17,12 @@ from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
     WINDOW,
     add_product,
-    first_lane,
     fma,
     lane_numbers,
     larger,
     leading,
     load,
+    load_ints,
     magnitude,
     peek,
     peek_int,
@@ -221,23 +221,28 @@ def _forward(
 
 
 @inline
-def _deposit(volume: np.ndarray, frame: _Frame, c: Any, j: int, climbs: np.ndarray, y: np.ndarray, pixel: int) -> None:
+def _deposit(
+    volume: np.ndarray, frame: _Frame, c: Any, j: int, climbs: np.ndarray, y: np.ndarray, pixel: int, ends: np.ndarray
+) -> None:
     """Add one detector column to the plane j. Each voxel gathers the rows that pass within one voxel of its height."""
     t = j - c.plane
     top, bottom = c.height + t * peek(climbs, pixel), c.height + t * peek(climbs, pixel + frame.rows - 1)
     z0, z1 = int(min(max(top, 0), frame.nz)) // LANES * LANES, int(min(max(bottom + 2, 0), frame.nz))
     density = 1 / (c.least * abs(t))
     n, taps = _packet(c, density, 1.0), min(math.ceil(2 * density + 2 * _SLACK), frame.pad - WINDOW)
-    heights, lean, per_plane = to_floats(lane_numbers()), splat(c.lean), splat(1 / t)
-    across = c.across + c.aside * t - c.lean * c.height
+    heights, lean = to_floats(lane_numbers()), splat(c.lean)
+    # First, for each height, the row after the last that can matter. Apart from the sums, the divisions overlap.
+    tops, bottoms = splat(c.ahead / t), splat(-c.ahead_step / t)
+    top, bottom, rises = splat(-c.up), splat(c.up_step), heights + (z0 - 1 - c.height)
+    for z in range(z0, z1 + LANES, LANES):
+        row = fma(rises, tops, top) / fma(rises, bottoms, bottom)
+        store_ints(ends, z, truncate(smaller(larger(row + (taps + 1 - _SLACK), 0), frame.rows + taps)))
+        rises += LANES
+    across, lowest = c.across + c.aside * t - c.lean * c.height, min(c.lean * n, -c.lean) - _SLACK
     for z in range(z0, z1, n):
-        below = (c.height - z) - heights
-        climb = (-1 - below) * per_plane
-        row = fma(climb, c.ahead, -c.up) / fma(climb, -c.ahead_step, c.up_step)
-        rows = truncate(smaller(larger(row + (taps + 1 - _SLACK), 0), frame.rows + taps))
-        base = first_lane(rows)
-        index, at_z = rows - base, across + c.lean * z
-        column = min(max(math.floor(at_z + min(c.lean * n, -c.lean) - _SLACK), -_SIDE), frame.size)
+        base, at_z = peek_int(ends, z), across + c.lean * z
+        index, below = load_ints(ends, z) - base, (c.height - z) - heights
+        column = min(max(math.floor(at_z + lowest), -_SIDE), frame.size)
         beside = fma(heights, lean, at_z - column - 1)
         total, left, right = splat(0), splat(0), splat(0)
         for p in range(pixel + base - taps, pixel + base):
@@ -255,7 +260,7 @@ def _adjoint(
     volume: np.ndarray, frame: _Frame, columns: np.ndarray, climbs: np.ndarray, y: np.ndarray, first: int, stop: int
 ) -> None:
     """A task owns some strips of planes. `y` holds the projections times the lengths."""
-    views, width, padded = y.shape
+    (views, width, padded), ends = y.shape, layout.aligned(1, 1, frame.nz + 3 * LANES)
     for strip in range(first * _ADJOINT_STRIP, stop * _ADJOINT_STRIP, _ADJOINT_STRIP):
         for block in range(0, views, 2 * _VIEWS):
             for group in range(0, width, _COLUMNS):
@@ -265,7 +270,7 @@ def _adjoint(
                         if c.used:
                             j0, j1 = _planes_met(c, frame, strip, min(strip + _ADJOINT_STRIP, frame.planes))
                             for j in range(j0, j1):
-                                _deposit(volume, frame, c, j, climbs, y, (view * width + k) * padded + frame.pad)
+                                _deposit(volume, frame, c, j, climbs, y, (view * width + k) * padded + frame.pad, ends)
 
 
 def pair_for(rays: Rays) -> "LeaningPair | None":

@@ -1,5 +1,7 @@
 """The matched pair for a stack. Slices lie innermost, so one weight serves all of them."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from tomogpu.backends.cpu import layout
@@ -14,6 +16,7 @@ from tomogpu.backends.cpu.vector import (
     load,
     peek,
     peek_int,
+    prefetch,
     smaller,
     splat,
     store,
@@ -25,7 +28,7 @@ from tomogpu.geometry.rays import Tracks
 
 DEPTH = min(4 * LANES, 32)
 """How many slices are projected together."""
-FEWEST = 4
+FEWEST = 8
 """Fewer slices are quicker one by one."""
 STRIP = 16
 """How many pairs of voxels are summed at a time."""
@@ -122,6 +125,44 @@ def _apply(volume: np.ndarray, at: int, across: int, taps: Taps, y: np.ndarray, 
             _deposit(volume, at + z, across, taps, y, pixel + z, 1)
 
 
+class _Cell(NamedTuple):
+    """A part of a strip. Positions across it count from `base`, which lies `at` this offset in its first plane."""
+
+    middle: float
+    base: int
+    ends: tuple[int, int]
+    at: int
+    strides: tuple[int, int]
+
+
+@inline
+def _cross_cell(
+    volume: np.ndarray,
+    y: np.ndarray,
+    rays: tuple[Any, ...],
+    cursor: np.ndarray,
+    cell: _Cell,
+    room: tuple[np.ndarray, np.ndarray],
+    adjoint: bool,
+) -> None:
+    """Take a run's rays from the `cursor` to the cell's end. Their taps are written first, a few rays at a time."""
+    (start, slope, length, first), (index, weights), depth = rays, room, volume.shape[2]
+    k, end, step, n = cursor[0], cursor[1], cursor[2], _RAYS
+    while n == _RAYS:
+        n, pixel = 0, (first + k) * depth
+        while n < _RAYS and k != end:
+            local = start[_U(k)] + slope[_U(k)] * cell.middle - cell.base
+            if local >= 2 * _REACH + _CELL:
+                break
+            _weigh(local, slope[_U(k)], length[_U(k)], cell.ends, cell.strides, (index, weights, n))
+            for z in range(0, DEPTH, 16):
+                prefetch(y, (first + k) * depth + z)
+            n, k = n + 1, k + step
+        for slot in range(n):
+            _apply(volume, cell.at, cell.strides[1], (index, weights, slot), y, pixel + slot * step * depth, adjoint)
+    cursor[0] = k
+
+
 @kernel
 def _sweep(
     volume: np.ndarray,
@@ -163,32 +204,12 @@ def _sweep(
                     for cell in range(band, min(band + _BAND, size + _REACH), _CELL):
                         # Counted from here, the positions are small and positive, and float32 holds them well.
                         base = cell - 2 * _REACH
-                        at, ends = (
-                            ((top + s) * STRIP + 1) * strides[0] + (base + 1) * strides[1],
-                            (-1 - base, size - base),
-                        )
+                        at = ((top + s) * STRIP + 1) * strides[0] + (base + 1) * strides[1]
+                        place = _Cell(middle, base, (-1 - base, size - base), at, strides)
                         for r in range(block, min(block + _RUNS, r1)):
-                            view, cursor, n = _U(runs[_U(r), 0]), cursors[_U(s), _U(r - r0)], _RAYS
-                            k, end, step = cursor[0], cursor[1], cursor[2]
-                            while n == _RAYS:
-                                n, pixel = 0, (np.int64(view) * y.shape[1] + k) * depth
-                                while n < _RAYS and k != end:
-                                    local = start[view, _U(k)] + slope[view, _U(k)] * middle - base
-                                    if local >= 2 * _REACH + _CELL:
-                                        break
-                                    _weigh(
-                                        local,
-                                        slope[view, _U(k)],
-                                        length[view, _U(k)],
-                                        ends,
-                                        strides,
-                                        (index, weights, n),
-                                    )
-                                    n, k = n + 1, k + step
-                                for slot in range(n):
-                                    _apply(volume, at, strides[1], (index, weights, slot), y, pixel, adjoint)
-                                    pixel += step * depth
-                            cursor[0] = k
+                            view = _U(runs[_U(r), 0])
+                            rays = start[view], slope[view], length[view], np.int64(view) * y.shape[1]
+                            _cross_cell(volume, y, rays, cursors[_U(s), _U(r - r0)], place, (index, weights), adjoint)
 
 
 def project(tracks: Tracks, x: np.ndarray, y: np.ndarray, adjoint: bool) -> None:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from tomogpu.backends.cpu.jit import kernel
+from tomogpu.backends.cpu.jit import kernel, summing_kernel
 
 BLOCK = 2**14
 
 
-@kernel
+@summing_kernel
 def dot(a: np.ndarray, b: np.ndarray, sums: np.ndarray, first: int, stop: int) -> None:
     """Sum ``a * b`` over each block."""
     for block in range(first, stop):

@@ -146,6 +146,15 @@ def address(builder: Any, data: Any, offset: Any) -> Any:
     return builder.asm(ir.FunctionType(place.type, [place.type]), "", "=r,0", [place], side_effect=False)
 
 
+@function(types.void, None, types.int64)
+def prefetch(builder: Any, data: Any, offset: Any) -> None:
+    """Have an element brought to the first cache. It need not exist."""
+    place = _at(builder, data, offset, ir.IntType(8))
+    kind = ir.FunctionType(ir.VoidType(), [place.type, _I32, _I32, _I32])
+    fetch = builder.module.declare_intrinsic("llvm.prefetch", [place.type], kind)
+    builder.call(fetch, [place, _I32(0), _I32(3), _I32(1)])
+
+
 @function(floats, None, types.int64)
 def load(builder: Any, data: Any, offset: Any) -> Any:
     """Read consecutive floats."""
@@ -242,12 +251,6 @@ def truncate(builder: Any, value: Any) -> Any:
 def to_floats(builder: Any, value: Any) -> Any:
     """Convert integers."""
     return builder.sitofp(value, _FLOATS)
-
-
-@function(types.int32, ints)
-def first_lane(builder: Any, value: Any) -> Any:
-    """Return the first integer."""
-    return _lane(builder, value, 0)
 
 
 @function(types.float32, floats)
