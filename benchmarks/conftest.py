@@ -37,6 +37,14 @@ def seconds(call, rounds=1):
     return min(times)
 
 
+def in_turn(calls, rounds=3, least=1.0):
+    """Return the shortest time of each call. They take turns, for some rounds and seconds, so they share any load."""
+    start, times = time.perf_counter(), []
+    while len(times) < rounds or time.perf_counter() - start < least:
+        times.append([seconds(call) for call in calls])
+    return [min(column) for column in zip(*times, strict=True)]
+
+
 @pytest.fixture
 def compare(benchmark, backend, monkeypatch):
     """Time two calls. Each figure is the shortest run, divided by `per`."""
@@ -45,8 +53,9 @@ def compare(benchmark, backend, monkeypatch):
         benchmark.pedantic(ours, rounds=rounds, warmup_rounds=1)
         mine, alone = benchmark.stats["min"] / per, None
         theirs = seconds(peer)
-        if theirs < 5:
-            theirs = min(theirs, seconds(peer, rounds))
+        if theirs < 10:
+            again = in_turn([ours, peer], rounds - 1)
+            mine, theirs = min(mine, again[0] / per), min(theirs, again[1])
         theirs /= peer_per or per
         if backend == "cpu":
             with monkeypatch.context() as patch:
@@ -60,8 +69,13 @@ def compare(benchmark, backend, monkeypatch):
 
 @pytest.fixture
 def report():
-    """Add a line to the figures that have no peer."""
-    return _FIGURES.append
+    """Add a line to the figures that have no peer; or, given a header and rows, a table."""
+
+    def add(first, *rows):
+        table = (first, ["---"] * len(first), *rows)
+        _FIGURES.extend([f"| {' | '.join(cells)} |" for cells in table] if rows else [first])
+
+    return add
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -4,13 +4,27 @@ import numpy as np
 
 import tomogpu as tg
 
-_HALF, _FULL = np.arange(360) * np.pi / 360, np.arange(180) * np.pi / 90
+
+def half_turn(views: int) -> np.ndarray:
+    return np.arange(views) * np.pi / views
+
+
+def fan(size: int, views: int, **more) -> tg.FanBeam:
+    near = 1000 * size / 512
+    return tg.FanBeam(2 * half_turn(views), size, source_axis=near, source_detector=1.5 * near, pixel_size=1.5, **more)
+
+
+def cone(size: int, views: int, **more) -> tg.ConeBeam:
+    pose = {"source_axis": 600 * size / 256, "source_detector": 900 * size / 256, "pixel_size": 1.5}
+    return tg.ConeBeam(2 * half_turn(views), (size, size), **pose, **more)
+
+
 SLICES = {
-    "parallel, 512², 360 views": tg.ParallelBeam(_HALF, 512),
-    "fan, 512², 360 views": tg.FanBeam(2 * _HALF, 512, source_axis=1000, source_detector=1500, pixel_size=1.5),
-    "parallel, 32 × 512², 360 views": tg.ParallelBeam(_HALF, (32, 512)),
+    "parallel, 512², 360 views": tg.ParallelBeam(half_turn(360), 512),
+    "fan, 512², 360 views": fan(512, 360),
+    "parallel, 32 × 512², 360 views": tg.ParallelBeam(half_turn(360), (32, 512)),
 }
-CONE = tg.ConeBeam(_FULL, (256, 256), source_axis=600, source_detector=900, pixel_size=1.5)
+CONE = cone(256, 180)
 
 
 def blob(grid: tg.Grid) -> np.ndarray:

@@ -67,6 +67,21 @@ def test_cone(step, backend, compare, request):
     compare(f"Cone {step}, 256³, 180 views", partial(ours, given), *peer, rounds=3)
 
 
+@pytest.mark.parametrize("peer_name", ["scikit-image", "ASTRA", "Algotom"])
+def test_fbp_of_a_slice(peer_name, backend, compare):
+    from algotom.rec.reconstruction import fbp_reconstruction
+    from skimage.transform import iradon
+
+    A = tg.Projector(SLICES["parallel, 512², 360 views"], backend=backend)
+    y, angles, gpu = A.forward(blob(A.grid)), A.geometry.angles, backend == "cuda"
+    peer = {
+        "scikit-image": partial(iradon, y.T, np.rad2deg(angles)),
+        "ASTRA": peers.astra_slices("FBP_CUDA" if gpu else "FBP", A.geometry, y),
+        "Algotom": partial(fbp_reconstruction, y, 255.5, angles, filter_name=None, apply_log=False, gpu=gpu),
+    }[peer_name]
+    compare("FBP, parallel, 512², 360 views", partial(tg.fbp, A, y), peer_name, peer)
+
+
 def test_tv_iteration(backend, compare):
     A = tg.Projector(SLICES["parallel, 512², 360 views"], backend=backend)
     y = A.forward(blob(A.grid))

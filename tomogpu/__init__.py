@@ -13,7 +13,7 @@ from tomogpu.discrete.scene import Segmentation
 from tomogpu.discrete.sdart import sdart
 from tomogpu.discrete.segment import segment
 from tomogpu.discrete.tvmin_dart import tvmin_dart
-from tomogpu.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, VectorBeam
+from tomogpu.geometry import ConeBeam, FanBeam, Geometry, Grid, ParallelBeam, VectorBeam
 from tomogpu.io.load import load
 from tomogpu.io.scan import Scan
 from tomogpu.iterative.art import art
@@ -29,6 +29,7 @@ from tomogpu.projector import Projector
 __all__ = [
     "ConeBeam",
     "FanBeam",
+    "Geometry",
     "Grid",
     "LiveReconstruction",
     "ParallelBeam",

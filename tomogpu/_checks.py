@@ -6,10 +6,12 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+_Kind = TypeVar("_Kind")
+Seed = int | np.random.Generator | None
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -90,3 +92,10 @@ def frozen_array(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} holds NaN or infinity, first at index {', '.join(map(str, bad[0]))}")
     array.flags.writeable = False
     return array
+
+
+def instance(name: str, value: Any, kind: type[_Kind], example: str) -> _Kind:
+    """Return `value` if it is of this `kind`, of which `example` is one."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a tomogpu.{kind.__name__}, such as {example}, not {type(value).__name__}")
+    return value

@@ -1,7 +1,10 @@
-"""The progress bar."""
+"""Telling the user what goes on: notes of what is assumed, and the progress bar."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+notes = logging.getLogger("tomogpu")
 
 
 @contextmanager

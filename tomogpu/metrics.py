@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _checks
-from tomogpu.projector import Projector
+from tomogpu.projector import Projector, checked
 
 __all__ = ["l1", "linf", "mcc", "misclassified", "projection_error", "relative_error", "rmse", "ssim"]
 
@@ -68,8 +68,11 @@ def ssim(x: Any, truth: Any) -> float:
 
 
 def projection_error(A: Projector, x: Any, y: Any) -> float:
-    """Return the root of the mean of ``(A x - y)²``, in the unit of the line integrals `y`."""
-    return rmse(A.forward(x), y)
+    """Return the root of the mean of ``(A x - y)²``, in the unit of the line integrals `y`.
+
+    `x` has the projector's `volume_shape`, and `y` its `projection_shape`.
+    """
+    return rmse(checked(A).forward(x), A._projections("y", y).reshape(A.projection_shape))
 
 
 def _labels(x: Any, truth: Any) -> tuple[np.ndarray, np.ndarray, int]:

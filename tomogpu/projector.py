@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar
 
 import numpy as np
 
-from tomogpu import backends
+from tomogpu import _checks, backends
 from tomogpu._machine import size_text
 from tomogpu._operators import Operator
 from tomogpu.backends import Array, arrays
 from tomogpu.geometry import Geometry, Grid
+from tomogpu.geometry.beams import checked_geometry
+from tomogpu.geometry.grid import checked_grid
 from tomogpu.geometry.sampling import Sampling
 
 if TYPE_CHECKING:
@@ -55,9 +57,7 @@ def needs(volumes: float, sets: float) -> Callable[[Callable[_Parameters, _Resul
 
 def checked(A: Any) -> "Projector":
     """Return `A` if it is a projector."""
-    if not isinstance(A, Projector):
-        raise TypeError(f"A must be a tomogpu.Projector, such as Projector(beam), not {type(A)}")
-    return A
+    return _checks.instance("A", A, Projector, "Projector(beam)")
 
 
 def memory_needed(
@@ -90,11 +90,8 @@ class Projector:
     """
 
     def __init__(self, geometry: Geometry, grid: Grid | None = None, *, backend: str = "auto") -> None:
-        if not isinstance(geometry, Geometry):
-            raise TypeError(f"geometry must be a beam such as tomogpu.ParallelBeam, not {type(geometry).__name__}")
-        grid = geometry._default_grid() if grid is None else grid
-        if not isinstance(grid, Grid):
-            raise TypeError(f"grid must be a tomogpu.Grid, such as Grid((256, 256)), not {grid!r}")
+        geometry = checked_geometry(geometry)
+        grid = geometry._default_grid() if grid is None else checked_grid(grid)
         if len(grid.shape) != len(geometry.detector_shape) + 1:
             raise ValueError(
                 f"the grid {grid.shape} does not fit the detector {geometry.detector_shape}: an image (y, x) "
@@ -143,7 +140,7 @@ class Projector:
 
     @needs(1, 2)
     def adjoint(self, y: Any, out: Any = None) -> Any:
-        """Return the exact transpose of `forward`, applied to the projections `y`.
+        """Return the exact transpose of `forward`, applied to the projections `y`: their unit times length.
 
         `out`, if given, is a float32 array of `volume_shape` that receives it.
         """

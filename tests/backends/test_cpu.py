@@ -2,15 +2,21 @@
 
 import gc
 import multiprocessing
+import os
+import subprocess
+import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import tomogpu as tg
 from tests.support.cases import noise, projector, turn
+from tomogpu.backends.cpu.jit import LANES
 
+ROOT = Path(__file__).parents[2]
 NAMES = ["fan", "stack", "cone", "rolled cone"]
 
 
@@ -70,3 +76,14 @@ def test_more_than_2_to_the_31_voxels():
     y = tg.Projector(tg.ParallelBeam(turn(1), (2050, 1024)), tg.Grid(shape), backend="cpu").forward(x)
     assert y[0, -1, 5] == pytest.approx(324)
     assert y.sum() == pytest.approx(324)
+
+
+@pytest.mark.parametrize(
+    "settings", ["TOMOGPU_LANES=4 NUMBA_CPU_NAME=generic", f"TOMOGPU_LANES={8 if LANES == 16 else 16}"]
+)
+def test_other_vectors_and_processors(settings):
+    environment = os.environ | dict(setting.split("=") for setting in settings.split())
+    done = subprocess.run(
+        [sys.executable, "-m", "tests.backends.every_kernel"], cwd=ROOT, env=environment, capture_output=True
+    )
+    assert done.returncode == 0, done.stderr.decode()

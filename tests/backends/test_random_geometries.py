@@ -30,7 +30,10 @@ def setups(draw):
     if kind in ("fan", "curved"):
         narrow = (detector[-1] / 2 + 5) * pose["pixel_size"] < 1.2 * pose["source_detector"]
         return tg.FanBeam(angles, detector, curved=kind == "curved" and narrow, **pose), grid
-    pose |= {"helix": {"pitch": draw(st.floats(-9, 9))}, "rolled": {"roll": draw(st.floats(-2, 2))}}.get(kind, {})
+    pose |= {
+        "helix": {"pitch": draw(st.floats(-9, 9))},
+        "rolled": {"roll": draw(st.floats(-2, 2)) * draw(st.sampled_from([1, 0.03]))},
+    }.get(kind, {})
     return tg.ConeBeam(angles, detector, **pose), grid
 
 

@@ -93,7 +93,7 @@ def test_errors_are_one_message(arguments, message, tmp_path):
         ("--center 20.5", "dfi"),
         ("--beam fan --photons 1e4 --rows 2", "tv --bounds 0: --iterations 20"),
         ("--beam cone --arc 220", "fbp"),
-        ("--size 24", "tsvd --cutoff 0.05"),
+        ("--size 24", "tsvd"),
         ("", "art --iterations 3 --relaxation 0.2"),
         ("", "landweber"),
     ],

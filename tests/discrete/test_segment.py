@@ -13,7 +13,7 @@ def test_beats_the_best_tv_under_noise(name, levels):
     A = tg.Projector(tg.ParallelBeam(turn(10, np.pi), 128))
     truth, y = phantom(name, A.grid), project_finely(name, A)
     y = poisson_noise(y, 1000, scale=y.max())
-    best = min(misclassified(tg.tv(A, y, 50, weight=w, bounds=(0, 1)), truth) for w in (5, 10, 20, 40))
+    best = min(misclassified(tg.tv(A, y, 50, strength=w, bounds=(0, 1)), truth) for w in (5, 10, 20, 40))
     assert misclassified(tg.segment(A, y, levels).image, truth) < best
 
 

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tomogpu.io.text import Log, read_angles
+from tomogpu.io.angles import read_angles
+from tomogpu.io.text import Log
 
 seeded = settings(
     max_examples=150, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -57,6 +58,10 @@ def test_logs_as_people_save_them(tmp_path, value, encoding, end, case, point):
         ("0,45,90", [0, 45, 90]),
         ("0 45 90", [0, 45, 90]),
         ("1,0.5\n2,1.5", [0.5, 1.5]),
+        ("Projection,Time,Angle\n1,7,0\n2,9,45", [0, 45]),
+        ("angle,dose\n0,7\n1,9\n2,3", [0, 1, 2]),
+        ("frame,angle\n100,0\n101,5\n103,10", [0, 5, 10]),
+        ("0 deg\n1.5 deg", [0, 1.5]),
         ("radians\n0\n3.14159265", [0, 180]),
     ],
 )
@@ -73,6 +78,12 @@ def test_other_layouts(tmp_path, text, expected):
         ("nan\n1", "line 1"),
         ("5 1\n7 2", "2 columns"),
         ("", "no angles"),
+        ("100,0\n101,5\n102,10", "decimal commas or"),
+        ("index,angle\n0,\n1,", "names 2 columns"),
+        ("Proj Angle(deg) Angle(rad)\n1 0 0\n2 1 0.017", "several columns"),
+        ("# from radians to degrees\n0\n1", "both radians and degrees"),
+        ("0,NaN\n1,2.0", "line 1"),
+        ("1 7 0\n2 9 45", "3 columns"),
     ],
 )
 def test_ambiguous_lists_name_the_cause(tmp_path, text, message):

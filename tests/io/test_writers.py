@@ -12,7 +12,7 @@ from skimage.io import imread
 
 import tomogpu as tg
 from tests.support.files import BEAM, exchange_file, run
-from tomogpu.io import volumes
+from tomogpu.io import formats
 
 NAMES = ["x.tif", "x.h5", "x.mrc", "x.ome.zarr", "x.npy", "slices"]
 
@@ -50,7 +50,7 @@ def opened(path):
 @pytest.mark.parametrize("options", [{}, {"method": "dart", "levels": [0, 3], "iterations": 1}])
 def test_each_format_opens_in_its_own_library(name, options, tmp_path, monkeypatch):
     if name == "big.tif":
-        monkeypatch.setattr(volumes, "_CLASSIC_TIFF_BYTES", 0)
+        monkeypatch.setattr(formats, "_CLASSIC_TIFF_BYTES", 0)
     scan, settings = (
         exchange_file(tmp_path / "scan.h5"),
         {"center": 21, "pixel_size": (0.02, 0.01), "unit": "mm", **options},
@@ -72,6 +72,13 @@ def test_the_scan_and_other_folders_are_never_replaced(tmp_path):
     (tmp_path / "mine").mkdir()
     (tmp_path / "mine/notes.txt").touch()
     assert "holds the scan itself" in run("reconstruct", scan, "-o", scan, "--overwrite").stderr
+    (tmp_path / "frames").mkdir()
+    for view in range(3):
+        tifffile.imwrite(tmp_path / f"frames/p{view}.tif", np.ones((2, 5)))
+    assert (
+        "the scan itself"
+        in run("reconstruct", tmp_path / "frames", "-o", tmp_path / "frames/p1.tif", "--overwrite").stderr
+    )
     assert "holds other files" in run("reconstruct", scan, "-o", tmp_path / "mine", "--overwrite").stderr
 
 

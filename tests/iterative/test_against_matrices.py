@@ -136,7 +136,7 @@ def test_tsvd(case):
     u, s, vt = np.linalg.svd(matrix, full_matrices=False)
     rank = 10 + np.argmax(s[9:30] - s[10:31])
     assert error(tg.tsvd(A, data, rank).ravel(), vt[:rank].T @ (y @ u[:, :rank] / s[:rank])) < 1e-4
-    assert error(tg.tsvd(A, data, cutoff=0.05).ravel(), np.linalg.pinv(matrix, rcond=0.05) @ y) < 1e-4
+    assert error(tg.tsvd(A, data, rcond=0.05).ravel(), np.linalg.pinv(matrix, rcond=0.05) @ y) < 1e-4
     with pytest.raises(ValueError, match="limited to 8192 voxels"):
         tg.tsvd(tg.Projector(tg.ParallelBeam([0], 100)), np.zeros((1, 100)))
 
@@ -162,6 +162,6 @@ def test_tv_reaches_the_minimum_of_a_general_solver(case, isotropic):
         best = scipy.optimize.minimize(
             cost, best, (smoothing,), jac=True, bounds=[(0.3, 1.4)] * len(best), options=options
         ).x
-    found = tg.tv(A, data, 250, weight=weight, isotropic=isotropic, subsets=3, bounds=(0.3, 1.4), weights=weights)
+    found = tg.tv(A, data, 250, strength=weight, isotropic=isotropic, subsets=3, bounds=(0.3, 1.4), weights=weights)
     assert cost(found.ravel())[0] == pytest.approx(cost(best)[0], rel=1e-4)
     assert error(found.ravel(), best) < 2e-3

@@ -7,7 +7,7 @@ import tomogpu as tg
 from tests.support.cases import error, noise, projector
 
 pytestmark = pytest.mark.filterwarnings("ignore:ART takes one ray")
-METHODS = [tg.sirt, tg.sart, tg.cgls, tg.landweber, tg.art, partial(tg.tv, weight=0.05)]
+METHODS = [tg.sirt, tg.sart, tg.cgls, tg.landweber, tg.art, partial(tg.tv, strength=0.05)]
 every_method = pytest.mark.parametrize("method", METHODS, ids=lambda method: getattr(method, "__name__", "tv"))
 
 

@@ -19,7 +19,7 @@ def test_the_default_weight_follows_the_noise(name, photons):
     A = projector(name, 40, 96 if name == "fan" else 32, "cpu")
     clean, truth = tg.simulate.project_finely("grains", A), tg.simulate.phantom("grains", A.grid)
     y = tg.simulate.poisson_noise(clean, photons, scale=clean.max())
-    best = min(rmse(tg.tv(A, y, 20, weight=weight), truth) for weight in 3.0 ** np.arange(-1, 5))
+    best = min(rmse(tg.tv(A, y, 20, strength=weight), truth) for weight in 3.0 ** np.arange(-1, 5))
     assert rmse(tg.tv(A, y, 20), truth) < 1.25 * best
 
 

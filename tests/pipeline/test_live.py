@@ -97,23 +97,27 @@ def test_gpu_views_give_a_gpu_volume():
 @pytest.mark.parametrize(("flags", "rewrite"), [(["--center", 15.5], False), (["--center", 15.5], True), ([], False)])
 def test_watching_a_folder(flags, rewrite, tmp_path, monkeypatch):
     monkeypatch.setattr(watch, "_SETTLE", 0.02)
+    monkeypatch.setattr(watch, "_SETTLE_BLANK", 0.02 if rewrite else 5)
     monkeypatch.setattr(watch, "_POLL", 0.01)
     (folder := tmp_path / "scan").mkdir()
     counts = np.round(9000 * np.exp(-simulated("stack").projections)).astype(np.uint16)
     tifffile.imwrite(folder / "flat.tif", np.full((32, 32), 9000, np.uint16))
 
+    tifffile.imwrite(folder / "align_1.tif", counts[0])
+
     def scanner():
         for view, frame in enumerate(counts):
-            tifffile.imwrite(path := tmp_path / "frame", frame // (2 if rewrite and not view else 1))
+            tifffile.imwrite(path := tmp_path / "frame", frame * (view > 2 or not rewrite))
             data, target = path.read_bytes(), folder / f"p{view + 1}.tif"
             if view in (5, 23):  # cut short, or of its full size but half blank
-                target.write_bytes(data[:-900] + bytes(900 * (view == 23)))
+                target.write_bytes(data[:-900] + bytes(900 * (view == 23 and not rewrite)))
                 time.sleep(0.3)
             target.write_bytes(data)
             if view == 12:
                 while not (tmp_path / "x.png").exists():
                     time.sleep(0.01)
-                tifffile.imwrite(folder / "p1.tif", counts[0]) if rewrite else None
+                for blank in range(3 * rewrite):
+                    tifffile.imwrite(folder / f"p{blank + 1}.tif", counts[blank])
 
     threading.Thread(target=scanner, daemon=True).start()
     angles = "--angles", "0:360"
@@ -128,4 +132,5 @@ def test_a_watch_that_gets_no_more_views_says_so(tmp_path):
     (tmp_path / "p0.tif").write_bytes(b"II*")
     done = run("watch", tmp_path, "-o", tmp_path / "x.npy", "--angles", "0:180", "--frames", 9, "--timeout", 0.1)
     assert "after 0 of 9; p0.tif is not a whole TIFF" in done.stderr
+    assert "own frames" in run("watch", tmp_path, "-o", tmp_path / "p0.tif", "--angles", "0:9", "--frames", 9).stderr
     assert "--frames N" in run("watch", tmp_path, "--angles", "0:180").stderr

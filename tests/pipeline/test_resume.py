@@ -1,6 +1,7 @@
 import json
 import os
 import random
+import shutil
 import signal
 import subprocess
 import sys
@@ -97,6 +98,20 @@ def test_resuming_needs_the_same_scan_and_settings(interrupted, tmp_path):
     assert error(tg.reconstruct(path, out=out, resume=True), tg.reconstruct(path)) < 1e-5
     assert "pass --overwrite" in run(*command, "--resume", "--filter", "hann").stderr
     assert sorted(item.name for item in tmp_path.iterdir()) == ["scan.h5", "x.tif"]
+
+
+def test_nothing_is_lost_or_mixed_in_silence(interrupted, tmp_path):
+    scan, out = simulated("stack"), tmp_path / "x.zarr"
+    interrupted(journal.Journal, "mark", scan, out=out, memory="80kB", filter=lambda f: 1 - f)
+    with pytest.raises(ValueError, match="filter changed"):
+        tg.reconstruct(scan, out=out, resume=True, filter=lambda f: 1 + f)
+    shutil.rmtree(next(tmp_path.glob("*.unfinished/volume-*/0/2")))
+    x = tg.reconstruct(scan, out=out, resume=True, filter=lambda f: 1 - f)
+    assert error(x, tg.reconstruct(scan, filter=lambda f: 1 - f)) < 1e-5
+    interrupted(journal.Checkpoint, "offer", scan, "sirt", tmp_path / "y.npy")
+    with pytest.raises(MemoryError, match=r"checkpoint .* needs a budget of"):
+        tg.reconstruct(scan, "sirt", tmp_path / "y.npy", resume=True, memory="300kB")
+    assert list(tmp_path.glob("y.npy.unfinished/checkpoint-*"))
 
 
 def test_two_runs_cannot_write_one_output(tmp_path):

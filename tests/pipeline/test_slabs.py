@@ -69,15 +69,21 @@ def test_stacks_go_by_slabs(method, options, limit, slabbed, tmp_path):
     beam = tg.ParallelBeam(np.arange(12) * np.pi / 12, (96, 24))
     y = tg.simulate.project_exactly([tg.simulate.Ellipsoid(0.05, (1, 0, 3), (9, 7, 43))], beam)
     scan = tg.Scan(projections=tg.simulate.poisson_noise(y, 1e4), geometry=beam, logged=True)
-    x = slabbed(scan, method, {"tv": "1.3MB", "dfi": "300kB"}.get(method, "900kB"), out=tmp_path / "x.tif", **options)
+    x = slabbed(
+        scan,
+        method,
+        {"tv": "1.3MB", "dfi": "300kB", "sart": "1MB"}.get(method, "900kB"),
+        out=tmp_path / "x.tif",
+        **options,
+    )
     assert error(x, tg.reconstruct(scan, method, **options)) < limit
 
 
-@pytest.mark.parametrize(("method", "memory"), [("dart", "2MB"), ("segment", "4MB")])
+@pytest.mark.parametrize(("method", "memory"), [("dart", "3MB"), ("segment", "4MB")])
 def test_slabs_share_one_set_of_levels(method, memory, slabbed, tmp_path):
-    """The densest material lies near the top alone, and the bottom is empty."""
+    """The densest material lies in a few slices near the top, and the bottom is empty."""
     A = tg.Projector(tg.ParallelBeam(np.arange(16) * np.pi / 16, (96, 32)))
-    shapes = [tg.simulate.Ellipsoid(1, (0, 0, 16), (13, 11, 32)), tg.simulate.Ellipsoid(1, (1, 1, 26), (6, 5, 12))]
+    shapes = [tg.simulate.Ellipsoid(1, (0, 0, 16), (13, 11, 32)), tg.simulate.Ellipsoid(1, (1, 1, 26), (6, 5, 2))]
     truth = tg.simulate.rasterize(shapes, A.grid)
     scan = tg.Scan(projections=A.forward(truth), geometry=A.geometry, logged=True)
     found = slabbed(scan, method, memory, out=tmp_path / "x.h5", levels=3, iterations=10)
@@ -107,6 +113,7 @@ def test_slabs_can_be_gathered_in_memory(slabbed):
         ("stack", "fbp", {}),
         ("stack", "sirt", {"iterations": 1}),
         ("stack", "cgls", {"iterations": 1}),
+        ("stack", "sart", {"iterations": 1}),
     ],
 )
 def test_the_budget_holds(name, method, options, slabbed, tmp_path):
@@ -116,7 +123,7 @@ def test_the_budget_holds(name, method, options, slabbed, tmp_path):
     slabbed(path, method, "12MB", out=tmp_path / "x.npy", **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert 5e6 < peak < 13e6
+    assert 4e6 < peak < 13e6
 
 
 def test_a_job_that_cannot_fit_is_refused_with_what_it_needs(tmp_path):

@@ -52,7 +52,7 @@ _method = _group(
     ),
     click.option("--estimate", type=click.Choice(ESTIMATES), help="How the DART family renews the levels."),
     click.option("--bounds", type=values.bounds, metavar="LOW:HIGH", help="Limits on the attenuation."),
-    click.option("--weight", type=float, help="The strength of TV.  [default: from the noise]"),
+    click.option("--strength", type=float, help="That of TV, or of SDART's pull.  [default: from the noise]"),
     click.option("--relaxation", type=float, help="A factor on each update, between 0 and 2."),
     click.option("--filter", type=click.Choice(filters.NAMES), help="The window of FBP's ramp."),
     click.option("--cutoff", type=float, help="The filter's highest frequency, from 0 to 1."),

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 import numpy as np
 
-from tomogpu.io.text import read_angles
+from tomogpu.io.angles import read_angles
 
 
 def index_range(text: str) -> slice:

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from tomogpu._checks import Seed
 from tomogpu.discrete.scene import Scene, Segmentation
 from tomogpu.discrete.thresholding import Thresholding
 from tomogpu.iterative.art import Art
-from tomogpu.iterative.order import Order, Seed
+from tomogpu.iterative.order import Order
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds
 from tomogpu.projector import Projector, needs
@@ -41,6 +42,7 @@ def bart(
     Returns
     -------
     Segmentation
+        Labels ``(y, x)`` or ``(z, y, x)``, and their levels in attenuation per unit of length.
     """
     loop, scene = (Loop("BART", iterations, callback, progress), Scene(A, y, x0, bounds, mask, weights, compact=False))
     threshold, xp = Thresholding(scene, levels, estimate), scene.backend.xp

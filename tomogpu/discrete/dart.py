@@ -7,39 +7,27 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _checks
-from tomogpu.discrete.scene import Scene, Segmentation
+from tomogpu._checks import Seed
+from tomogpu.discrete.scene import Scene, Segmentation, uses_diagonals
 from tomogpu.discrete.thresholding import Thresholding
 from tomogpu.iterative.cgls import Cgls
-from tomogpu.iterative.order import Seed, Subsets
+from tomogpu.iterative.order import Subsets
 from tomogpu.iterative.sart import Sart
 from tomogpu.iterative.sirt import sirt_solver
 from tomogpu.iterative.stopping import Callback, Loop
-from tomogpu.iterative.system import Bounds, Solver, System
+from tomogpu.iterative.system import Bounds, Solver, System, solve
 from tomogpu.projector import Projector, needs
 
 # More subsets than this bring SART no gain per pass, and cost time.
-_MAX_SUBSETS = 32
+MOST_SUBSETS = 32
 
 
 def inner_solver(A: Projector, name: str, random: np.random.Generator) -> Callable[[System], Solver]:
     """Return what makes the named solver for a system."""
     if _checks.choice("solver", name, ("sart", "sirt", "cgls")) == "sart":
-        subsets = Subsets(A, min(A.projection_shape[0], _MAX_SUBSETS), "random", random)
+        subsets = Subsets(A, min(A.projection_shape[0], MOST_SUBSETS), "random", random)
         return lambda system: Sart(system, subsets)
     return sirt_solver if name == "sirt" else Cgls
-
-
-def solve(solver: Solver, iterations: int) -> Any:
-    """Run a solver, and return its unknowns."""
-    for _ in range(iterations):
-        solver.step()
-    return solver.system.x
-
-
-def uses_diagonals(A: Projector, neighbours: int | None) -> bool:
-    """Say whether a neighbourhood of this size includes the diagonals."""
-    sizes = (4, 8) if len(A.volume_shape) == 2 else (6, 26)
-    return neighbours is None or _checks.choice("neighbours", neighbours, sizes) == sizes[1]
 
 
 def smoothing_taps(smoothing: float | str, shape: tuple[int, ...]) -> np.ndarray:
@@ -130,8 +118,8 @@ def dart(
     A, y, mask, weights, progress
         As for `sirt`.
     levels
-        The materials' attenuations, the background's included, in any order; or their number, to
-        have them estimated.
+        The materials' attenuations per unit of length, the background's included, in any order; or their
+        number, to have them estimated.
     iterations
         The number of passes.
     solver, inner_iterations
@@ -160,6 +148,7 @@ def dart(
     Returns
     -------
     Segmentation
+        Labels ``(y, x)`` or ``(z, y, x)``, and their levels in attenuation per unit of length.
     """
     loop, scene = Loop("DART", iterations, callback, progress), Scene(A, y, x0, bounds, mask, weights)
     threshold = Thresholding(scene, levels, estimate)

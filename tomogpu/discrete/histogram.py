@@ -3,6 +3,7 @@
 import numpy as np
 
 from tomogpu.backends import Array, Backend
+from tomogpu.iterative.order import scattered
 
 _COARSE, _FINE = 32, 8
 _SAMPLES = 2**18
@@ -12,7 +13,7 @@ def sample_values(backend: Backend, x: Array, support: Array | None = None) -> n
     """Return values from all over an image's support, on the host."""
     values = x.ravel() if support is None else backend.xp.take(x, backend.xp.flatnonzero(support))
     if values.size > _SAMPLES:
-        chosen = (np.arange(_SAMPLES) * 0.6180339887498949 % 1 * values.size).astype(np.int64)
+        chosen = scattered(_SAMPLES, values.size)
         values = backend.xp.take(values, backend.asarray(chosen, np.int64))
     return backend.to_host(values).astype(np.float64)
 

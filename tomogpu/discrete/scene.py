@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tomogpu import _checks
 from tomogpu.backends import Array
 from tomogpu.discrete.levels import midpoints
 from tomogpu.iterative.stopping import Loop, asks_to_stop
@@ -94,3 +95,9 @@ class Scene:
             ):
                 break
         return Segmentation(shown(self.labels, self._given), self.levels, shown(self.image(), self._given))
+
+
+def uses_diagonals(A: Projector, neighbours: int | None) -> bool:
+    """Say whether a neighbourhood of this size includes the diagonals."""
+    sizes = (4, 8) if len(A.volume_shape) == 2 else (6, 26)
+    return neighbours is None or _checks.choice("neighbours", neighbours, sizes) == sizes[1]

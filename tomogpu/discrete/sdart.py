@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _checks
+from tomogpu._checks import Seed
 from tomogpu.backends import Array
 from tomogpu.backends.base import DRAWN
-from tomogpu.discrete.dart import solve, uses_diagonals
-from tomogpu.discrete.scene import Scene, Segmentation
+from tomogpu.discrete.scene import Scene, Segmentation, uses_diagonals
 from tomogpu.discrete.thresholding import Thresholding
 from tomogpu.iterative.cgls import Cgls
-from tomogpu.iterative.order import Seed
 from tomogpu.iterative.sirt import sirt_solver
 from tomogpu.iterative.stopping import Callback, Loop
-from tomogpu.iterative.system import Bounds
+from tomogpu.iterative.system import Bounds, solve
 from tomogpu.iterative.tv import Scales
 from tomogpu.projector import Projector, needs
 
@@ -136,6 +135,7 @@ def sdart(
     Returns
     -------
     Segmentation
+        Labels ``(y, x)`` or ``(z, y, x)``, and their levels in attenuation per unit of length.
     """
     loop, scene = Loop("SDART", iterations, callback, progress), Scene(A, y, x0, bounds, mask, weights)
     strength = None if strength is None else _checks.between("strength", strength, 0)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _checks, _progress
+from tomogpu._checks import Seed
 from tomogpu.discrete import levels as grey
 from tomogpu.discrete.anneal import Annealing, Estimate, vote
 from tomogpu.discrete.histogram import Histogram, sample_values
@@ -15,7 +16,6 @@ from tomogpu.discrete.pyramid import Tier, tiers
 from tomogpu.discrete.response import Response
 from tomogpu.discrete.scene import Segmentation
 from tomogpu.iterative.noise import inverse_variances, sample_rows
-from tomogpu.iterative.order import Seed
 from tomogpu.iterative.stopping import Callback, Loop, asks_to_stop
 from tomogpu.iterative.system import Problem
 from tomogpu.iterative.tv import Scales, TotalVariation, default_subsets
@@ -123,6 +123,7 @@ def segment(
     Returns
     -------
     Segmentation
+        Labels ``(y, x)`` or ``(z, y, x)``, and their levels in attenuation per unit of length.
         Where the beam hardens, estimated levels are the mean attenuation along the rays.
     """
     loop, (count, known) = Loop("segment", iterations, callback, progress), grey.parse(levels)

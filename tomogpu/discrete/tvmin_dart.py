@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _checks
-from tomogpu.discrete.dart import DartPass, solve
+from tomogpu._checks import Seed
+from tomogpu.discrete.dart import DartPass
 from tomogpu.discrete.scene import Scene, Segmentation
 from tomogpu.discrete.thresholding import Thresholding
-from tomogpu.iterative.order import Seed
 from tomogpu.iterative.stopping import Callback, Loop
-from tomogpu.iterative.system import Bounds, Problem
+from tomogpu.iterative.system import Bounds, Problem, solve
 from tomogpu.iterative.tv import default_solver
 from tomogpu.projector import Projector, needs
 
@@ -64,7 +64,7 @@ def tvmin_dart(
     levels: Any,
     iterations: int = 50,
     *,
-    weight: float | None = None,
+    strength: float | None = None,
     guard: float = 0.02,
     solver: str = "sart",
     inner_iterations: int = 3,
@@ -86,8 +86,8 @@ def tvmin_dart(
 
     Parameters
     ----------
-    weight
-        The start's TV weight, as for `tv`.
+    strength
+        The start's TV strength, as for `tv`.
     guard
         New thresholds are refused if they raise the cost by more than this share.
     estimate
@@ -98,12 +98,13 @@ def tvmin_dart(
     Returns
     -------
     Segmentation
+        Labels ``(y, x)`` or ``(z, y, x)``, and their levels in attenuation per unit of length.
     """
     loop, scene = Loop("TvMin+DART", iterations, callback, progress), Scene(A, y, x0, bounds, mask, weights)
     threshold = _ByCost(scene, levels, estimate, guard)
     update = DartPass(scene, solver, inner_iterations, fix_probability, neighbours, smoothing, seed)
     if x0 is None:
         start = Problem(A, y, None, bounds or threshold.limits(), mask, weights, compact=False)
-        scene.x = solve(default_solver(start, weight, seed), _TV_PASSES)
+        scene.x = solve(default_solver(start, strength, seed), _TV_PASSES)
     threshold()
     return scene.run(loop, update, threshold, step=update)

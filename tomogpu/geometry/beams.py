@@ -17,7 +17,7 @@ _GOLDEN = (1 + 5**0.5) / 2
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Geometry(ABC):
-    """What all beams share: a detector, comparison by value, and per-view vectors."""
+    """The type of all beams, for annotations and ``isinstance``. For a beam of your own, use `VectorBeam`."""
 
     detector_shape: tuple[int, ...]
 
@@ -68,6 +68,11 @@ class Geometry(ABC):
             for name, value in self._values().items()
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def checked_geometry(geometry: Any) -> Geometry:
+    """Return `geometry` if it is a beam."""
+    return _checks.instance("geometry", geometry, Geometry, "ParallelBeam(angles, 256)")  # type: ignore[type-abstract]
 
 
 def _looks_like_degrees(angles: np.ndarray, helix: bool) -> bool:
@@ -202,7 +207,7 @@ class FanBeam(_Divergent):
     angles, detector_shape, pixel_size, center
         As for `ParallelBeam`. The slices of a stack lie ``pixel_size / magnification`` apart.
     source_axis, source_detector
-        The distances from the source to the rotation axis and to the detector.
+        The distances from the source to the rotation axis and to the detector, in the unit of `pixel_size`.
     curved
         The detector is an arc about the source, and `pixel_size` is measured along it.
     """

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -71,3 +72,8 @@ def slab(grid: Grid, start: int, stop: int) -> Grid:
     return Grid(
         (stop - start, *grid.shape[1:]), voxel_size=grid.voxel_size, offset=(grid.offset[0] + shift, *grid.offset[1:])
     )
+
+
+def checked_grid(grid: Any) -> Grid:
+    """Return `grid` if it is one."""
+    return _checks.instance("grid", grid, Grid, "Grid((256, 256))")

@@ -21,12 +21,16 @@ def _flag(name: str) -> str:
 
 
 def missing(parts: dict[str, Any]) -> list[str]:
-    """Return the flags for what `parts` lack to be a beam. ``required`` may name parts that have no fit default."""
+    """Return the flags for what `parts` lack to be a beam. A part that is None has no fit default."""
     divergent = (
         parts.get("beam", "cone" if {"source_axis", "source_detector"} & set(parts) else "parallel") != "parallel"
     )
-    needed = ("angles", *("source_axis", "source_detector") * divergent, *parts.get("required", ()))
-    return [_flag(name) for name in needed if name not in parts]
+    needed = (
+        "angles",
+        *("source_axis", "source_detector") * divergent,
+        *(name for name, value in parts.items() if value is None),
+    )
+    return [_flag(name) for name in needed if parts.get(name) is None]
 
 
 def assemble(detector_shape: tuple[int, ...], known: dict[str, Any], given: dict[str, Any]) -> Geometry:

@@ -9,6 +9,7 @@ import numpy as np
 from tomogpu.geometry import Geometry
 from tomogpu.geometry.parts import parts_of
 from tomogpu.io import hdf5
+from tomogpu.io.angles import radians
 from tomogpu.io.assembly import scan_of
 from tomogpu.io.scan import Scan
 
@@ -52,7 +53,7 @@ def read(file: h5py.File) -> Scan:
     if (version := recorded.pop("version", BEAM_VERSION)) != BEAM_VERSION:
         raise ValueError(f"its beam is recorded in version {version}; a newer tomogpu is needed")
     theta = group.get("theta")
-    angles = None if theta is None else hdf5.radians(theta[...], hdf5.text_attribute(theta, "units"), notes)
+    angles = None if theta is None else radians(theta[...], hdf5.text_attribute(theta, "units"), notes)
     flats, darks = (_references(file, f"/exchange/data_{name}", data.shape[1:]) for name in ("white", "dark"))
     known = {"flats": flats, "darks": darks, "unit": unit, "center_known": bool(recorded)}
     return scan_of(data, {**parts, **recorded, "angles": angles}, notes, **known)

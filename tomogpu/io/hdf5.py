@@ -1,4 +1,4 @@
-"""What the HDF5-based formats share: lazy datasets, links, attributes and angles."""
+"""What the HDF5-based formats share: lazy datasets, links and attributes."""
 
 from pathlib import Path
 
@@ -55,19 +55,6 @@ def text_attribute(item: h5py.HLObject, name: str) -> str:
     """Return an attribute in lower case, however it was stored; empty if it is absent."""
     value = np.ravel(item.attrs.get(name, ""))[0]
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip().lower()
-
-
-def radians(angles: np.ndarray, unit: str, notes: list[str]) -> np.ndarray | None:
-    """Return angles in radians, or None if they were never filled in. A guessed unit is added to `notes`."""
-    angles = np.ravel(angles).astype(float)
-    if not angles.size or not np.isfinite(angles).all() or (angles.size > 1 and not np.ptp(angles)):
-        return None
-    if not unit:
-        unit = "radians" if 0 < np.ptp(angles) <= 2.02 * np.pi else "degrees"
-        notes.append(f"the angles have no unit and span {np.ptp(angles):.4g}, so they are taken as {unit}")
-    if not unit.startswith(("rad", "deg", "°")):
-        raise ValueError(f"its angles are in {unit!r}; degrees or radians are needed")
-    return angles if unit.startswith("rad") else np.deg2rad(angles)
 
 
 def pixel_size(x: h5py.Dataset | None, y: h5py.Dataset | None) -> tuple[dict[str, tuple[float, float]], str | None]:

@@ -4,6 +4,7 @@ import errno
 import os
 from pathlib import Path
 
+from tomogpu.io.assembly import files_in
 from tomogpu.io.scan import Scan
 
 _MRC = (".mrc", ".mrcs", ".st", ".ali")
@@ -24,6 +25,8 @@ def load(path: str | os.PathLike[str]) -> Scan:
     Scan
         Its projections are ``(view, row, column)`` or ``(view, column)``, and its angles radians.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"a scan is a path or a tomogpu.Scan(projections=...), not {type(path).__name__}")
     path = Path(path)
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
@@ -38,21 +41,19 @@ def load(path: str | os.PathLike[str]) -> Scan:
 def _read_folder(folder: Path) -> Scan:
     from tomogpu.io import skyscan, tiff
 
-    def ending(*suffixes: str) -> list[Path]:
-        return [
-            p for p in sorted(folder.iterdir()) if p.suffix.lower() in suffixes and p.name[0] != "." and p.is_file()
-        ]
-
     # Of the logs of one set of frames, the longest includes what the maker's software found later.
-    logs = {skyscan.prefix_of(log).lower(): log for log in sorted(ending(".log"), key=lambda log: log.stat().st_size)}
+    logs = {
+        skyscan.prefix_of(log).lower(): log
+        for log in sorted(files_in(folder, ".log"), key=lambda log: log.stat().st_size)
+    }
     logs.pop("", None)
     images = tiff.images_in(folder)
     scans = (
-        ending(".xtekct")
+        files_in(folder, ".xtekct")
         or [log for prefix, log in logs.items() if tiff.numbered(images, prefix)]
         or list(logs.values())
     )
-    scans = scans or ([] if images else ending(*_HDF5, *_MRC, ".mat", ".npy"))
+    scans = scans or ([] if images else files_in(folder, *_HDF5, *_MRC, ".mat", ".npy"))
     if len(scans) > 1:
         raise ValueError(f"the folder holds several scans; name one of {', '.join(scan.name for scan in scans)}")
     return _read_file(scans[0]) if scans else tiff.read_folder(folder)

@@ -7,8 +7,9 @@ import h5py
 import numpy as np
 import scipy.io
 
+from tomogpu.io.angles import radians
 from tomogpu.io.assembly import scan_of
-from tomogpu.io.hdf5 import radians, text_attribute
+from tomogpu.io.hdf5 import text_attribute
 from tomogpu.io.scan import Scan
 
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import mrcfile
 import numpy as np
 
+from tomogpu.io.angles import read_angles
 from tomogpu.io.assembly import scan_of
 from tomogpu.io.lazy import MappedFrames
 from tomogpu.io.scan import Scan
-from tomogpu.io.text import read_angles
 
 
 def read(path: Path) -> Scan:

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 
 from tomogpu.io import hdf5
+from tomogpu.io.angles import radians
 from tomogpu.io.assembly import scan_of
 from tomogpu.io.scan import Scan
 
@@ -37,7 +38,7 @@ def _angles(file: h5py.File, links: list[str], keys: np.ndarray, notes: list[str
             item = file.get(link)
             if isinstance(item, h5py.Dataset) and item.dtype.kind in "uif" and item.size in (len(keys), shown.sum()):
                 values = np.ravel(item[...])
-                angles = hdf5.radians(
+                angles = radians(
                     values[shown] if item.size == len(keys) else values, hdf5.text_attribute(item, "units"), notes
                 )
                 if angles is not None:

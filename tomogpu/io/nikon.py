@@ -6,21 +6,26 @@ import numpy as np
 
 from tomogpu import _checks
 from tomogpu.io import tiff
-from tomogpu.io.assembly import scan_of
+from tomogpu.io.angles import read_angles
+from tomogpu.io.assembly import files_in, scan_of
 from tomogpu.io.scan import Scan
 from tomogpu.io.scanners import frames_of
-from tomogpu.io.text import Log, read_angles
+from tomogpu.io.text import Log
 
 
 def _angles(log: Log, views: int, notes: list[str]) -> np.ndarray | None:
     step, start = log.number("AngularStep"), np.deg2rad(log.number("InitialAngle") or 0)
-    lists = sorted(path for path in log.path.parent.iterdir() if path.suffix.lower() == ".ang")
+    lists = files_in(log.path.parent, ".ang")
     if len(lists) > 1:
         lists = [path for path in lists if path.stem.lower() == log.path.stem.lower()]
     if not lists:
+        if any(path.name.lower().endswith("_ctdata.txt") for path in files_in(log.path.parent, ".txt")):
+            notes.append("the angles are even steps; the _ctdata.txt file is not read, but --angles takes a list")
         return None if step is None else start + np.deg2rad(step) * np.arange(views)
     angles = np.unwrap(read_angles(lists[0]))
     notes.append(f"the angles are from {lists[0].name}")
+    if step and len(angles) > 1 and abs(np.rad2deg(np.median(np.abs(np.diff(angles)))) / abs(step) - 1) > 0.1:
+        _checks.warn(f"the steps in {lists[0].name} are not the AngularStep={step:g} of {log.path.name}")
     # The list is the stage's own reading, which may count the other way.
     angles = -angles if (angles[-1] - angles[0]) * (step or 1) < 0 else angles
     return start + (angles[:views] if len(angles) == views + 1 else angles)

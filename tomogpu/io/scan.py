@@ -29,6 +29,7 @@ class Scan:
         `reconstruct` finds them from the data.
     partial_geometry
         If `geometry` is None, the part that the file does give, as keyword arguments of `reconstruct`.
+        None marks one that must be supplied although it has a default.
     notes
         The format, and what its reader assumed or left out.
     """

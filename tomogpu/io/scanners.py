@@ -13,6 +13,8 @@ def frames_of(log: Log, prefix: str, count_key: str, shape_keys: tuple[str, str]
         raise ValueError(f"the frames of {prefix} skip {missing}")
     if (count := log.number(count_key)) is not None and abs(len(files) - count) > 1:
         raise ValueError(f"{log.path.name} has {count_key}={log.text(count_key)}, but there are {len(files)} frames")
+    if count is not None and len(files) < count and min(files) > 1:
+        raise ValueError(f"the frames of {prefix} start at {min(files)}, and one is missing")
     frames = tiff.TiffFrames(list(files.values()))
     for key, size in zip(shape_keys, frames.shape[1:], strict=True):
         if log.number(key) not in (None, size):

@@ -18,6 +18,10 @@ class Store(LazyFrames):
     def _write(self, first: int, slices: np.ndarray) -> None:
         """Write slices from the index `first` on, and return once they are on the disk."""
 
+    def _has(self, slices: range) -> bool:
+        """Say whether the files of these slices exist."""
+        return True
+
 
 class RawStore(MappedFrames, Store):
     """A block of samples within a file."""
@@ -40,6 +44,9 @@ class SliceStore(Store):
     @property
     def files(self) -> list[Path]:
         return [self.path / f"slice_{z:06}.tif" for z in range(len(self))]
+
+    def _has(self, slices: range) -> bool:
+        return all(map(Path.exists, self.files[slices.start : slices.stop]))
 
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
         import tifffile
@@ -65,6 +72,9 @@ class ZarrStore(Store):
 
         return zarr.open_array(self.path / "0", mode=mode, zarr_format=2)
 
+    def _has(self, slices: range) -> bool:
+        return all((self.path / "0" / str(z)).exists() for z in slices)
+
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
         array = self._array("r")
         return array.oindex[frames, rows] if array.ndim == 3 else array[...][None][frames, rows]
@@ -77,4 +87,5 @@ class ZarrStore(Store):
             return
         for z, image in enumerate(slices, first):
             array[z] = image
+            (self.path / "0" / str(z)).mkdir(exist_ok=True)  # Zarr stores nothing for zeros
             flush(self.path / "0" / str(z))

@@ -1,11 +1,9 @@
-"""Text files as people save them: angle lists, and scanners' logs of keys and values."""
+"""Text files as people save them, and scanners' logs of keys and values."""
 
 import codecs
 import math
 import re
 from pathlib import Path
-
-import numpy as np
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,56 +33,9 @@ def read_lines(path: Path) -> list[str]:
     return [line.strip() for line in re.split(r"\r\n|\r|\n", text)]
 
 
-def _counts_up(column: np.ndarray) -> bool:
-    return column[0] in (0, 1) and bool(np.all(np.diff(column) == 1))
-
-
-def _numbers(path: Path, rows: dict[int, str], comma: str) -> np.ndarray:
-    table: list[list[float]] = []
-    for line, row in rows.items():
-        words = re.sub(r"[;:]", " ", row.replace(",", comma)).split()
-        if not all(_NUMBER.fullmatch(word) and math.isfinite(float(word)) for word in words):
-            raise ValueError(f"line {line} of {path.name} is not an angle: {row[:40]!r}")
-        if table and len(words) != len(table[0]):
-            raise ValueError(f"line {line} of {path.name} has {len(words)} numbers, unlike those before: {row[:40]!r}")
-        table.append([float(word) for word in words])
-    return np.array(table)
-
-
-def read_angles(path: Path) -> np.ndarray:
-    """Return radians from a list in degrees: one a line, perhaps after its number, or all in one line.
-
-    Lines before the first number are a header. If it names radians, the angles are taken so.
-    """
-    rows: dict[int, str] = {}
-    header = ""
-    for line, text in enumerate(read_lines(path), 1):
-        row = re.sub(r"[\"'°\[\]]", "", text.partition("#")[0]).strip(" \t;").rstrip(",")
-        if (
-            not rows
-            and (not row or re.search(r"[^\W\d_]{2}|^[^\W\d]", row))
-            and not re.match(r"(?i)[+-]?(nan|inf)$", row)
-        ):
-            header += " " + text.lower()
-        elif row:
-            rows[line] = row
-    if not rows:
-        raise ValueError(f"{path.name} holds no angles")
-
-    texts = list(rows.values())
-    separated = any("." in row or ", " in row or re.search(r",\d*,|,-", row) for row in texts)
-    if not separated and len(texts) > 2 and all(re.fullmatch(r"\d+,\d+", row) for row in texts):
-        pairs = _numbers(path, rows, " ")
-        if _counts_up(pairs[:, 0]) and np.ptp(pairs[:, 1]):
-            raise ValueError(
-                f"{path.name} may hold decimal commas or numbered angles, as in {texts[1]!r}; write decimal points"
-            )
-    table = _numbers(path, rows, " " if separated else ".")
-    if len(table) > 1 and table.shape[1] > 1:
-        if not _counts_up(table[:, 0]):
-            raise ValueError(f"{path.name} has {table.shape[1]} columns, as in {texts[0][:40]!r}; keep only the angles")
-        table = table[:, 1]
-    return table.ravel() if re.search(r"(?<![a-z])rad(ians?)?(?![a-z])", header) else np.deg2rad(table.ravel())
+def is_number(word: str) -> bool:
+    """Say whether a word is a finite number with a decimal point or none."""
+    return bool(_NUMBER.fullmatch(word)) and math.isfinite(float(word))
 
 
 class Log:
@@ -110,6 +61,6 @@ class Log:
         text = self.text(key).replace(",", ".")
         if not text:
             return None
-        if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
+        if not is_number(text):
             raise ValueError(f"{key} in {self.path.name} is not a number: {self.text(key)[:40]!r}")
         return float(text)

@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 
 from tomogpu import _checks
-from tomogpu.io.assembly import scan_of
+from tomogpu.io.assembly import files_in, scan_of
 from tomogpu.io.lazy import LazyFrames, MappedFrames
 from tomogpu.io.scan import Scan
 
@@ -67,8 +67,8 @@ class TiffFrames(LazyFrames):
 
 
 def images_in(folder: Path) -> list[Path]:
-    """Return a folder's TIFF files, but no hidden ones."""
-    return sorted(p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != "." and p.is_file())
+    """Return a folder's TIFF files."""
+    return files_in(folder, *SUFFIXES)
 
 
 def numbered(files: list[Path], prefix: str) -> dict[int, Path]:
@@ -152,8 +152,9 @@ def scan_of_files(views: list[Path], darks: list[Path], flats: list[Path], notes
 def read_folder(folder: Path) -> Scan:
     """Return the longest numbered series in a folder, with the files named as flats and darks."""
     names, series = sort_series(files := images_in(folder))
-    # A sample may have "flat" in its name; a series with no other beside it is the scan.
-    names = names or sorted(series, key=lambda name: -len(series[name]))
+    # A sample may have "flat" in its name; a series with only single files beside it is the scan.
+    longest = sorted(series, key=lambda name: -len(series[name]))
+    names = names if names and (len(series[names[0]]) > 1 or len(series[longest[0]]) == 1) else longest
     if not names:
         raise ValueError("the folder holds no scan: no TIFF frames, and no single file of a known format")
     if len(names) > 1 and 2 * len(series[names[1]]) > len(series[names[0]]):
@@ -169,5 +170,7 @@ def read_folder(folder: Path) -> Scan:
     notes = [
         f"a folder of {len(files)} TIFF files, with views from {views[numbers[0]].name} to {views[numbers[-1]].name}"
     ]
+    for role, chosen in (("darks", darks), ("flats", flats)):
+        notes += [f"{role}: {', '.join(sorted({re.sub('[0-9]+', '#', file.name) for file in chosen}))}"] * bool(chosen)
     notes += [f"left out: {', '.join(series)}"] * bool(series)
     return scan_of_files([views[number] for number in numbers], darks, flats, notes)

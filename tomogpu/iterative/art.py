@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _checks
+from tomogpu._checks import Seed
 from tomogpu.backends import Array
 from tomogpu.geometry.rays import main_axis
-from tomogpu.iterative.order import Order, Orders, Seed, spread_out, views_by_angle
+from tomogpu.iterative.order import Order, Orders, spread_out, views_by_angle
 from tomogpu.iterative.sirt import relaxation_factor
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from tomogpu.backends import Array, Backend
+from tomogpu.iterative.order import scattered
 
 _SAMPLES = 2**17
 # Third differences along the rows remove the object's smooth projection, and scale the noise by this.
@@ -15,7 +16,7 @@ _MEDIAN_OF_NORMAL = 0.6745
 def sample_rows(backend: Backend, y: Array) -> np.ndarray:
     """Return some detector rows from all over the scan, on the host."""
     rows = y.reshape(-1, y.shape[-1])
-    chosen = np.unique((np.arange(_SAMPLES // rows.shape[1] + 1) * 0.6180339887 % 1 * len(rows)).astype(np.int64))
+    chosen = np.unique(scattered(_SAMPLES // rows.shape[1] + 1, len(rows)))
     if rows.size > _SAMPLES:
         rows = backend.xp.take(rows, backend.asarray(chosen, np.int64), axis=0)
     return backend.to_host(rows).astype(np.float64)

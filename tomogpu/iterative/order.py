@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from tomogpu import _checks
+from tomogpu._checks import Seed
 from tomogpu.projector import Projector
 
 Order = str | Sequence[int] | np.ndarray
-Seed = int | np.random.Generator | None
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -18,6 +18,11 @@ def views_by_angle(A: Projector) -> np.ndarray:
     """Return the views sorted by the direction of their rays, of which opposite ones are alike."""
     central = A.geometry._poses().central
     return np.argsort(np.round(np.arctan2(-central[:, 0], central[:, 1]) + 1e-4, 7) % np.pi, kind="stable")
+
+
+def scattered(count: int, size: int) -> np.ndarray:
+    """Return `count` indices below `size`, in golden steps: all over the range, and in step with no pattern."""
+    return (np.arange(count) * _GOLDEN % 1 * size).astype(np.int64)
 
 
 def spread_out(count: int) -> np.ndarray:

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _checks
+from tomogpu._checks import Seed
 from tomogpu._operators import take_views
 from tomogpu.backends import Array
 from tomogpu.geometry.grid import as_volume
-from tomogpu.iterative.order import Order, Seed, Subsets
+from tomogpu.iterative.order import Order, Subsets
 from tomogpu.iterative.sirt import ray_scale, relaxation_factor, voxel_scale
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver, System
 from tomogpu.projector import Projector, needs
 
 # Column sums are a volume per subset. Beyond this many values in all, they are computed anew each time.
-_KEPT_SUMS = 2**26
+KEPT_SUMS = 2**26
 
 
 def split(system: System, subsets: Subsets) -> list[System]:
@@ -49,7 +50,7 @@ class Sart(Solver):
         self._parts, self._orders = split(system, subsets), subsets.orders
         self._relaxation, self._window, xp = relaxation, window, self.backend.xp
         self._rays = [ray_scale(part) for part in self._parts]
-        keep = system.x.size * len(self._parts) <= _KEPT_SUMS
+        keep = system.x.size * len(self._parts) <= KEPT_SUMS
         self._voxels = [self._voxel_scale(k) for k in range(len(self._parts))] if keep else None
         self._g = xp.empty_like(system.x)
         self._r = xp.empty((max(map(len, subsets.views)), *system.y.shape[1:]), np.float32)

@@ -152,3 +152,10 @@ class Problem:
     def image(self, x: Array) -> Any:
         """Return the whole volume as the caller gets it."""
         return self.projector._image(self.volume(x), self._given)
+
+
+def solve(solver: Solver, iterations: int) -> Any:
+    """Run a solver, and return its unknowns."""
+    for _ in range(iterations):
+        solver.step()
+    return solver.system.x

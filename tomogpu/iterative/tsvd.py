@@ -14,7 +14,7 @@ _MAX_VOXELS, _MAX_ENTRIES = 2**13, 2**28
 
 @needs(2, 2)
 def tsvd(
-    A: Projector, y: Any, rank: int | None = None, *, cutoff: float = 0.01, mask: Any = None, progress: bool = False
+    A: Projector, y: Any, rank: int | None = None, *, rcond: float = 0.01, mask: Any = None, progress: bool = False
 ) -> Any:
     """Solve ``A x = y`` within the largest singular values of the dense matrix.
 
@@ -25,8 +25,8 @@ def tsvd(
     A, y, mask, progress
         As for `sirt`.
     rank
-        How many singular values to keep. It takes the place of `cutoff`.
-    cutoff
+        How many singular values to keep. It takes the place of `rcond`.
+    rcond
         Keep the singular values above this share of the largest. Those below 1e-6 are rounding
         error, and never kept.
 
@@ -35,7 +35,7 @@ def tsvd(
     array
         Attenuation per unit of length, float32, ``(y, x)`` or ``(z, y, x)``.
     """
-    cutoff = _checks.between("cutoff", cutoff, 0, 1)
+    rcond = _checks.between("rcond", rcond, 0, 1)
     rank = None if rank is None else _checks.count("rank", rank)
     problem, backend = Problem(A, y, mask=mask), A._backend
     system = problem.system
@@ -61,7 +61,7 @@ def tsvd(
         gram += block @ block.T
         moments += block @ data[part]
     squares, vectors = np.linalg.eigh(gram)
-    keep = squares > squares.max(initial=0) * max(cutoff if rank is None else 0, 1e-6) ** 2
+    keep = squares > squares.max(initial=0) * max(rcond if rank is None else 0, 1e-6) ** 2
     keep[: max(voxels - (rank or voxels), 0)] = False
     x = vectors[:, keep] @ (moments @ vectors[:, keep] / squares[keep])
     return problem.image(backend.asarray(x.reshape(system.x.shape)))

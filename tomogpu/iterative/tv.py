@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _checks
+from tomogpu._checks import Seed
 from tomogpu._operators import take_views
 from tomogpu.backends import Array
 from tomogpu.iterative.noise import noise_level, sample_rows
-from tomogpu.iterative.order import Seed, Subsets
+from tomogpu.iterative.order import Subsets
 from tomogpu.iterative.sart import split
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver, System, invert_sums
@@ -123,18 +124,18 @@ class TotalVariation(Solver):
             backend.tv_primal(x, self._field, self._unit * self._axes, forces, numbers, self._free)
 
 
-def default_weight(scales: Scales) -> float:
-    """Return the weight that suits the data's noise."""
+def default_strength(scales: Scales) -> float:
+    """Return the strength that suits the data's noise."""
     return _NOISE_TO_WEIGHT * scales.back_projected_noise
 
 
 def default_solver(
-    problem: Problem, weight: float | None, seed: Seed, subsets: int | None = None, isotropic: bool = True
+    problem: Problem, strength: float | None, seed: Seed, subsets: int | None = None, isotropic: bool = True
 ) -> TotalVariation:
     """Return TV for a problem that is not compact, with the default for any setting that is None."""
     scales, parts = Scales(problem.system), default_subsets(problem.projector, seed, subsets)
-    weight = default_weight(scales) if weight is None else _checks.between("weight", weight, 0)
-    return TotalVariation(problem.system, problem.free, parts, scales, weight, isotropic)
+    strength = default_strength(scales) if strength is None else _checks.between("strength", strength, 0)
+    return TotalVariation(problem.system, problem.free, parts, scales, strength, isotropic)
 
 
 @needs(8, 4)
@@ -143,7 +144,7 @@ def tv(
     y: Any,
     iterations: int = 100,
     *,
-    weight: float | None = None,
+    strength: float | None = None,
     isotropic: bool = True,
     subsets: int | None = None,
     seed: Seed = 0,
@@ -157,7 +158,7 @@ def tv(
     callback: Callback = None,
     progress: bool = False,
 ) -> Any:
-    """Minimise ``‖A x - y‖² / 2 + weight * TV(x)``: for few views or much noise, and objects of flat regions.
+    """Minimise ``‖A x - y‖² / 2 + strength * TV(x)``: for few views or much noise, and objects of flat regions.
 
     TV sums, over the voxels, the size of the differences to the next voxel along each axis. Where a
     voxel's sides differ, a difference counts by the shortest side over its own.
@@ -166,8 +167,8 @@ def tv(
     ----------
     A, y, iterations, x0, bounds, mask, weights, tolerance, patience, reference, callback, progress
         As for `sirt`. ``bounds=(0, None)`` helps much when views are few.
-    weight
-        The strength of TV, a length. The default follows from the noise found in `y`.
+    strength
+        The factor on TV, a length. The default follows from the noise found in `y`.
     isotropic
         Take the differences' Euclidean length; otherwise their absolute sum, which favours edges
         along the axes.
@@ -183,4 +184,4 @@ def tv(
     """
     loop = Loop("TV", iterations, callback, progress, tolerance, patience, reference)
     problem = Problem(A, y, x0, bounds, mask, weights, compact=False)
-    return loop.run(problem, default_solver(problem, weight, seed, subsets, isotropic))
+    return loop.run(problem, default_solver(problem, strength, seed, subsets, isotropic))

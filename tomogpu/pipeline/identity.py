@@ -13,14 +13,14 @@ from tomogpu.pipeline.job import Job
 
 
 def _describe(value: Any) -> str:
-    """Stand for a value that JSON cannot hold: files by their size and time, arrays by their contents."""
+    """Stand for a value that JSON cannot hold: files by their size and time, the rest by their values."""
     if isinstance(value, LazyFrames):
         states = ((file.name, file.stat()) for file in value.files)
         return repr((value.shape, [(name, state.st_size, state.st_mtime_ns) for name, state in states]))
     if isinstance(value, np.random.Generator):
         return repr(value.bit_generator.state)
-    if callable(value):
-        return getattr(value, "__qualname__", type(value).__name__)
+    if callable(value):  # a filter
+        return repr(np.asarray(value(np.linspace(0, 1, 65))).tolist())
     check = 0
     for part in value:
         check = zlib.crc32(np.ascontiguousarray(part.get() if hasattr(part, "get") else part).data, check)
@@ -35,6 +35,8 @@ def digest(value: Any) -> str:
 def identify(job: Job, unit: str | None) -> dict[str, str]:
     """Return a hash of each thing that the result depends on, by its name."""
     scan, record = job.reader.scan, job.record()
+    if callable(penalty := job.options.get("penalty")):
+        record["options"] = job.options | {"penalty": np.asarray(penalty(np.arange(9))).tolist()}
     parts = {"the scan": [scan.projections, scan.flats, scan.darks, scan.logged], "method": job.method, "unit": unit}
     parts |= record["geometry"] | record["preparation"] | record["options"]
     return {name: digest(value) for name, value in parts.items() if name != "callback" and value is not None}

@@ -69,7 +69,6 @@ class Job:
         self.views = np.array(prepare.choose("views", steps.views, self.stored._poses().shape[0]))
         self.measured = self.stored._subset(self.views)
         self._factors = detector.bin_factors(self.measured.detector_shape, steps.binning)
-        self._factors = self._factors if len(self.measured.detector_shape) == 2 else (1, steps.binning)
         binned = self.measured if steps.binning == 1 else detector.binned_geometry(self.measured, steps.binning)
         self.geometry = detector.padded_geometry(binned, steps.pad) if steps.pad else binned
         self.grid = prepare.select_slices(prepare.scan_grid(binned, steps.size, steps.voxel_size), steps.slices)

@@ -68,8 +68,12 @@ class Journal:
         self.save(done=[*self.state["done"], [slices.start, slices.stop]])
         self.checkpoint(slices).unlink(missing_ok=True)
 
+    def has_checkpoints(self) -> bool:
+        """Say whether a slab is partly solved."""
+        return any(self.folder.glob("checkpoint-*"))
+
     def _holds_work(self, state: dict[str, Any]) -> bool:
-        return bool(state.get("done") or state.get("complete") or any(self.folder.glob("checkpoint-*")))
+        return bool(state.get("done") or state.get("complete") or self.has_checkpoints())
 
     def _take_up(self, resume: bool, overwrite: bool) -> None:
         """Go on from the record that is there, or clear the folder."""
@@ -82,14 +86,16 @@ class Journal:
             except (ValueError, KeyError, TypeError):
                 raise ValueError(f"{record} is damaged; {anew}") from None
             if version != RESUME_VERSION:
-                raise ValueError(f"{record} has version {version}, which is from a later tomogpu; upgrade, or {anew}")
+                raise ValueError(
+                    f"{record} has version {version}, which only a later tomogpu can write; upgrade, or {anew}"
+                )
             if resume:
                 own = self.state["identity"]
                 if changed := sorted(name for name in own | identity if own.get(name) != identity.get(name)):
                     raise ValueError(f"cannot resume {path}: {', '.join(changed)} changed since the run began; {anew}")
                 self.state = found
-                if found["done"] and not (found["complete"] or self.draft.at.exists()):
-                    self.state["done"] = []
+                if not found["complete"]:  # a scratch disk may have been purged in the meantime
+                    found["done"] = [span for span in found["done"] if self.draft.has(range(*span))]
                 return
             if self._holds_work(found):
                 raise FileExistsError(

@@ -25,6 +25,8 @@ _FUNCTIONS: list[Callable[..., Any]] = [fbp, dfi, art, sirt, sart, landweber, cg
 _FUNCTIONS += [segment, dart, sdart, tvmin_dart, bart]
 METHODS = {function.__name__: function for function in _FUNCTIONS}
 ANALYTIC = ("fbp", "dfi")
+SLICE_BY_SLICE = (*ANALYTIC, "sirt", "sart", "landweber")
+"""The methods that give a slice of a stack the same value whatever is solved with it."""
 _IMAGES = ("x0", "mask", "prior", "reference", "tikhonov")
 
 

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 from tomogpu import _machine, backends
 from tomogpu.analytic.bands import Bands
+from tomogpu.discrete.dart import MOST_SUBSETS
 from tomogpu.geometry.grid import as_volume
+from tomogpu.iterative.sart import KEPT_SUMS
 from tomogpu.pipeline import methods
 from tomogpu.pipeline.job import Job
 from tomogpu.projector import memory_needed
@@ -74,7 +76,8 @@ class Needs:
             or job.grid.voxel_size[0] != job.geometry._default_grid().voxel_size[0]
         )
         coupled = job.method not in methods.ANALYTIC and (job.discrete or job.method == "tv" or mixed)
-        self.overlap = _OVERLAP if coupled else 0
+        finer = max(job.geometry._default_grid().voxel_size[0] / job.grid.voxel_size[0], 1)
+        self.overlap = math.ceil(_OVERLAP * finer) if coupled else 0
         if job.method == "fbp":
             # This also refuses a scan that FBP cannot take, before any work.
             self._view = next(Bands(A, **job.options).of(slice(0, job.shape[0]))).bytes_per_view
@@ -92,6 +95,10 @@ class Needs:
         # Beside the method's arrays: the kernels' copy of the data, the slab being written and the one being read.
         others = data * (self._rays if self._rays == 1 else 3 * self._rays) + (0 if whole else volume + data)
         needed = memory_needed(methods.METHODS[self._job.method], (slices, *self._plane), shape)
+        if self._job.method == "tsvd":  # the matrix, and its decomposition in float64
+            others += volume * data * 2
+        elif subsets := {"sart": self._views, "dart": MOST_SUBSETS}.get(self._job.method):
+            others += min(volume * min(subsets, self._views), 4 * KEPT_SUMS)
         return needed + others + _TABLES * lines * self._rays
 
     def least(self) -> int:

@@ -1,6 +1,5 @@
 """From a scan and a user's choices to a geometry and a grid."""
 
-import logging
 import math
 from dataclasses import replace
 from typing import Any
@@ -8,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _checks
+from tomogpu._progress import notes
 from tomogpu.geometry import Geometry, Grid, VectorBeam
 from tomogpu.geometry.grid import slab
 from tomogpu.geometry.parts import assemble, parts_of
 from tomogpu.io.scan import Scan
 from tomogpu.pipeline.reading import Reader
 from tomogpu.preprocess import center as centering
-
-notes = logging.getLogger("tomogpu")
 
 
 def choose(name: str, part: slice | None, count: int) -> range:

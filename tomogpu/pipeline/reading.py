@@ -1,17 +1,16 @@
 """Reading a scan as line integrals, a few views at a time. A pixel's value does not depend on what is read with it."""
 
-import logging
 from typing import Any
 
 import numpy as np
 
 from tomogpu import _checks
+from tomogpu._progress import notes
 from tomogpu.io.scan import Scan
 from tomogpu.preprocess import intensity
 from tomogpu.preprocess.defects import remove_outliers
 from tomogpu.preprocess.detector import block_means
 
-notes = logging.getLogger("tomogpu")
 _BATCH, _PROBED_VIEWS, _PROBED_ROWS = 2**20, 12, 64
 _ALL = slice(None)
 

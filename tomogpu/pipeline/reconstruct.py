@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _machine
+from tomogpu._progress import notes
 from tomogpu.discrete.scene import Segmentation
 from tomogpu.io import preview as previews
 from tomogpu.io import volumes
+from tomogpu.io.lazy import LazyFrames
 from tomogpu.io.load import load
 from tomogpu.io.output import check_target
 from tomogpu.io.scan import Scan
@@ -22,6 +24,14 @@ from tomogpu.pipeline.identity import identify
 from tomogpu.pipeline.job import Job, Preparation
 from tomogpu.pipeline.reading import Reader
 from tomogpu.pipeline.running import Run, as_result
+
+
+def _spare_the_scan(scan: Scan, out: Path) -> None:
+    """Refuse an output that is one of the scan's files, or a folder above one."""
+    for frames in (scan.projections, scan.flats, scan.darks):
+        for file in (frames.path, *frames.files) if isinstance(frames, LazyFrames) and out.exists() else ():
+            if out.resolve() in (file.resolve(), *file.resolve().parents):
+                raise ValueError(f"cannot write {out}: it holds the scan itself")
 
 
 def _holds(path: Path, fingerprint: str) -> bool:
@@ -36,7 +46,7 @@ def _to_file(run: Run, job: Job, journal: journals.Journal, resume: bool, overwr
     """Finish the output. Return the result if it was made in one piece."""
     path, state = journal.draft.path, journal.state
     if resume and state["thickness"] is None and _holds(path, journal.fingerprint):
-        prepare.notes.info(f"{path} is finished already")
+        notes.info(f"{path} is finished already")
         return None
     if not state["complete"]:
         volumes.check_output(path, overwrite)
@@ -64,7 +74,14 @@ def _complete(
         return Run(job, split, pool, None, unit).finish(progress)
     with journals.opened(out, identify(job, unit), resume, overwrite) as journal:
         # The same slabs give the same bits, and find their checkpoints.
-        split = replace(split, thickness=min(split.thickness, journal.state["thickness"] or split.thickness))
+        before = journal.state["thickness"] or split.thickness
+        split = replace(split, thickness=min(split.thickness, before))
+        if split.thickness < before and journal.has_checkpoints():
+            needed = _machine.size_text(planner.Needs(job)(before))
+            raise MemoryError(
+                f"the checkpoint in {journal.folder} needs a budget of {needed}; raise --memory (memory=), "
+                "or delete the checkpoint-*.npz there to redo that part in thinner slabs"
+            )
         result = _to_file(Run(job, split, pool, journal, unit), job, journal, resume, overwrite, progress)
     if result is not None:
         return result
@@ -139,7 +156,7 @@ def reconstruct(
         Whether to take the negative logarithm. The default follows the file, or else the data.
     outliers, rings, hardening, binning, pad
         Apply `remove_outliers`, `remove_rings`, `correct_hardening`, `bin_pixels` and `pad_columns`
-        of ``tomogpu.preprocess``.
+        of ``tomogpu.preprocess``. With `pad`, an iterative method solves on a grid that is as much wider.
     preview
         A .png to write, with three slices and a histogram.
     backend
@@ -169,16 +186,14 @@ def reconstruct(
     budget = None if memory is None else _machine.parse_size("memory", memory)
     scan, target = scan if isinstance(scan, Scan) else load(scan), None if out is None else Path(out)
     if target:
-        source = getattr(scan.projections, "path", None)
-        if source and target.resolve() in (source.resolve(), *source.resolve().parents):
-            raise ValueError(f"cannot write {out}: it holds the scan itself")
+        _spare_the_scan(scan, target)
         volumes.check_output(target, overwrite or resume)
     elif resume:
         raise ValueError("resume goes on with a run towards a file; give out too")
     if preview is not None:
         check_target(Path(preview), (".png",), overwrite or resume)
     for note in scan.notes:
-        prepare.notes.info(note)
+        notes.info(note)
 
     reader, unit = Reader(scan, log), unit or scan.unit
     pose = {"source_axis": source_axis, "source_detector": source_detector, "center_row": center_row, "roll": roll}

@@ -1,6 +1,5 @@
 """Running a job's slabs, here or on a cluster, into memory or into a file."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _progress
+from tomogpu._progress import notes
 from tomogpu.discrete.scene import Segmentation
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.pipeline import methods, slabs, survey
@@ -19,8 +19,6 @@ from tomogpu.pipeline.planner import Split
 from tomogpu.pipeline.slabs import Slab
 from tomogpu.pipeline.workers import Cluster, Local
 from tomogpu.preprocess.intensity import report_repairs
-
-notes = logging.getLogger("tomogpu")
 
 
 class _Levels(LazyFrames):
@@ -73,6 +71,8 @@ class Run:
             job.shared = journal.state["shared"]
         elif not self._whole and job.method not in methods.ANALYTIC:
             (job.shared,) = self._workers.map(job, [partial(survey.shared_options, split=split)])
+            if not job.discrete and job.shared:
+                notes.info(f"all slabs take a strength of {job.shared['strength']:.3g}")
         if journal:
             journal.save(thickness=split.thickness, shared=None if self._whole else job.shared)
 
@@ -107,7 +107,9 @@ class Run:
         if done:
             notes.info(f"resuming after {done} of {count} slices")
         if not self._whole:
-            notes.info(f"the volume is made in slabs of {split.thickness} slices")
+            exact = job.method in methods.SLICE_BY_SLICE and not {"tolerance", "patience"} & set(job.options)
+            caveat = "" if exact else f", on which the result of {job.method} depends a little"
+            notes.info(f"the volume is made in slabs of {split.thickness} slices{caveat}")
         if left:
             self._survey()
             if not self._whole:

@@ -11,6 +11,7 @@ import numpy as np
 import tifffile
 
 from tomogpu import _machine, _progress
+from tomogpu._progress import notes
 from tomogpu.geometry.parts import PARTS, assemble
 from tomogpu.io import preview as previews
 from tomogpu.io import tiff, volumes
@@ -19,14 +20,15 @@ from tomogpu.io.scan import Scan
 from tomogpu.pipeline import methods
 from tomogpu.pipeline.job import Job, Preparation
 from tomogpu.pipeline.live import LiveReconstruction
-from tomogpu.pipeline.prepare import notes
 from tomogpu.pipeline.reading import Reader
 from tomogpu.pipeline.reconstruct import reconstruct
-from tomogpu.preprocess.intensity import report_repairs
+from tomogpu.preprocess.intensity import BlankError, report_repairs
 
 # In seconds: between two looks at the folder, and for which a file must stay the same to count as written.
 # One that ends in zeros may have been given its full size beforehand, and must stay so for longer.
 _POLL, _SETTLE, _SETTLE_BLANK = 0.1, 0.5, 5.0
+# So many files make a series, and so many that are mostly blank are an error.
+_SERIES, _BLANK = 3, 12
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
@@ -72,11 +74,19 @@ class _Folder:
     def look(self) -> None:
         """Renew `views` and `references`. Views wait while a reference is being written."""
         names, series = tiff.sort_series(tiff.images_in(self._path))
-        self._name = self._name or next((name for name in names if "#" in name), None)
-        files = series.pop(self._name, {}) if self._name else {}
+        # One or two stray files make no series.
+        name = self._name or next((name for name in names if "#" in name), None)
+        files = series.pop(name, {}) if name else {}
+        if not self._name and len(files) >= min(self._count, _SERIES):
+            self._name = name
+            notes.info(f"the views are the files named {name}")
         references = tiff.reference_files(self._path, series)
         self.unread = [path for path in (*files.values(), *references[0], *references[1]) if not self._is_whole(path)]
-        if set(self.unread) >= set(files.values()) or set(self.unread) & {*references[0], *references[1]}:
+        if (
+            not self._name
+            or set(self.unread) >= set(files.values())
+            or set(self.unread) & {*references[0], *references[1]}
+        ):
             return
         first = self._first = min(files) if self._first is None else self._first
         if outside := [path.name for number, path in files.items() if not 0 <= number - first < self._count]:
@@ -146,6 +156,16 @@ class _Live:
         previews.draw(path, planes, np.concatenate([plane.ravel() for plane in planes]), self.job.grid, unit)
 
 
+def _start(folder: _Folder, count: int, settings: dict[str, Any]) -> _Live | None:
+    """Return the live reconstruction; or None while the few views so far are blank, as behind a closed shutter."""
+    try:
+        return _Live(folder.scan(folder.views), settings)
+    except BlankError:
+        if len(folder.views) >= min(count, _BLANK):
+            raise
+        return None
+
+
 def watch(
     path: Path,
     out: Path,
@@ -162,6 +182,10 @@ def watch(
     methods.check_options(settings.get("method", "fbp"), {k: v for k, v in settings.items() if k not in known})
     if not path.is_dir():
         raise NotADirectoryError(f"{path} is no folder")
+    if out.resolve() == path.resolve() or (
+        out.resolve().parent == path.resolve() and out.suffix.lower() in tiff.SUFFIXES
+    ):
+        raise ValueError(f"cannot write {out}: it would lie among the scan's own frames")
     volumes.check_output(out, overwrite)
     check_target(picture, (".png",), overwrite)
     folder, live, taken = _Folder(path, count, first), None, set[int]()
@@ -172,7 +196,9 @@ def watch(
         while len(folder.views) < count or len(taken) < count:
             folder.look()
             for view in sorted(folder.views.keys() - taken):
-                live = live or _Live(folder.scan(folder.views), settings)
+                if not (live := live or _start(folder, count, settings)):
+                    time.sleep(_POLL)
+                    break
                 stamps = stamps if taken else folder.stamps([])
                 stamps[folder.views[view]] = folder.whole[folder.views[view]]
                 live.push(view, tiff.scan_of_files([folder.views[view]], [], [], []))

@@ -1,6 +1,5 @@
 """Where tasks run: in this process, or on the workers of a Dask cluster."""
 
-import logging
 import socket
 import threading
 from collections import Counter
@@ -10,11 +9,11 @@ from functools import partial
 from typing import Any
 
 from tomogpu import _machine
+from tomogpu._progress import notes
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.pipeline import planner
 from tomogpu.pipeline.job import Job
 
-notes = logging.getLogger("tomogpu")
 # Dask pauses a worker at 80 % of its limit, and the interpreter needs some of that.
 _SHARE_OF_LIMIT = 0.5
 # A task takes the worker's whole budget, its GPU and all its threads.

@@ -1,6 +1,6 @@
 """From a detector's counts to clean line integrals.
 
-Each function takes ``(view, column)`` or ``(view, row, column)``, leaves it unchanged, and returns new float32.
+Each function takes ``(view, column)`` or ``(view, row, column)``, and leaves it unchanged. New arrays are float32.
 """
 
 from tomogpu.preprocess.center import find_center

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tomogpu.geometry import ConeBeam, Geometry, ParallelBeam, VectorBeam
+from tomogpu.geometry.beams import checked_geometry
 from tomogpu.preprocess.detector import block_means
 from tomogpu.preprocess.intensity import projections
 
@@ -149,11 +150,12 @@ def search(sinogram: np.ndarray, geometry: Any) -> Found:
 def find_center(y: Any, geometry: Geometry) -> float:
     """Return the column onto which the rotation axis projects, from line integrals over half a turn or more.
 
+    `y` is ``(view, column)`` or ``(view, row, column)``, and the result counts pixels from the first.
     It works in parallel, fan and cone beam; the geometry's own `center` is ignored. If the data cannot
     decide, as on a narrow arc, a ValueError says why.
     """
     y = projections("y", y)
-    if y.shape != (wanted := (geometry._poses().shape[0], *geometry.detector_shape)):
+    if y.shape != (wanted := (checked_geometry(geometry)._poses().shape[0], *geometry.detector_shape)):
         raise ValueError(f"y has shape {y.shape}, but the geometry gives {wanted}")
     try:
         return search(y[:, telling_rows(geometry)].mean(axis=1) if y.ndim == 3 else y, geometry).center

@@ -17,6 +17,7 @@ def _row_median(values: np.ndarray, size: int) -> np.ndarray:
 def remove_outliers(y: Any, threshold: float = 8.0) -> np.ndarray:
     """Replace dead and hot pixels, and stray hits, by the median of five pixels along their row.
 
+    `y` is ``(view, column)`` or ``(view, row, column)``, in any unit.
     A pixel is replaced if it departs from that median by `threshold` times the row's noise, and by
     more than its neighbours differ among themselves, which spares edges.
     """
@@ -59,6 +60,7 @@ def find_stripes(y: np.ndarray, width: int = 5) -> Stripes:
 def remove_rings(y: Any, width: int = 5) -> np.ndarray:
     """Remove from line integrals the stripes, up to `width` columns wide, that make rings in the image.
 
+    `y` is ``(view, column)`` or ``(view, row, column)``.
     A column that keeps apart from its neighbours by a steady amount is shifted back; one that does so
     erratically is interpolated. A thin ring of the object itself, centred on the axis, is removed too.
     """

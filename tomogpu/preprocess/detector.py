@@ -7,12 +7,13 @@ import numpy as np
 
 from tomogpu import _checks
 from tomogpu.geometry import Geometry, VectorBeam
+from tomogpu.geometry.beams import checked_geometry
 from tomogpu.preprocess.intensity import projections
 
 
 def _fitting(y: Any, geometry: Geometry) -> np.ndarray:
     y = projections("y", y)
-    if y.shape[1:] != geometry.detector_shape:
+    if y.shape[1:] != checked_geometry(geometry).detector_shape:
         raise ValueError(f"y has frames of {y.shape[1:]}, but the detector is {geometry.detector_shape}")
     return y
 
@@ -35,12 +36,13 @@ def bin_factors(shape: tuple[int, ...], factor: int) -> tuple[int, int]:
     """Return the factors for rows and columns. A detector with fewer rows than `factor` becomes one row."""
     if _checks.count("factor", factor) > shape[-1]:
         raise ValueError(f"cannot bin {shape[-1]} columns by {factor}")
-    return min(factor, shape[0]) if len(shape) == 2 else factor, factor
+    return min(factor, shape[0]) if len(shape) == 2 else 1, factor
 
 
 def binned_geometry(geometry: Geometry, factor: int) -> Geometry:
     """Return the geometry that `bin_pixels` gives."""
     old, factors = geometry.detector_shape, bin_factors(geometry.detector_shape, factor)
+    factors = factors if len(old) == 2 else (factor, factor)  # a slice's pixels stay square
     return _resampled(geometry, tuple(n // f for n, f in zip(old, factors[-len(old) :], strict=True)), factors, 0)
 
 
@@ -55,7 +57,8 @@ def block_means(y: np.ndarray, factors: tuple[int, int]) -> np.ndarray:
 def bin_pixels(y: Any, geometry: Geometry, factor: int) -> tuple[np.ndarray, Geometry]:
     """Average blocks of `factor` by `factor` pixels; return them and their geometry.
 
-    The last rows and columns are dropped if they fill no block.
+    `y` is ``(view, column)`` or ``(view, row, column)``, in any unit. The last rows
+    and columns are dropped if they fill no block.
     """
     return block_means(_fitting(y, geometry), bin_factors(geometry.detector_shape, factor)), binned_geometry(
         geometry, factor
@@ -77,7 +80,8 @@ def widen(y: np.ndarray, columns: int) -> np.ndarray:
 def pad_columns(y: Any, geometry: Geometry, columns: int) -> tuple[np.ndarray, Geometry]:
     """Widen line integrals by `columns` on each side, for an object wider than the detector; return the geometry too.
 
-    Each row's edge value falls to zero as the chord of a disc does. Pad by about as much as the object overhangs.
+    `y` is ``(view, column)`` or ``(view, row, column)``. Each row's edge value falls to zero as the
+    chord of a disc does. Pad by about as much as the object overhangs.
     """
     y, columns = _fitting(y, geometry), _checks.count("columns", columns, least=0)
     return widen(y, columns), padded_geometry(geometry, columns)

@@ -57,10 +57,14 @@ def interpolate_rows(y: np.ndarray, bad: np.ndarray) -> None:
         y[line][bad[line]] = np.interp(columns[bad[line]], columns[~bad[line]], y[line][~bad[line]])
 
 
+class BlankError(ValueError):
+    """Most pixels have no value."""
+
+
 def check_valid(y: np.ndarray) -> None:
     """Refuse data that are mostly NaN or infinite."""
     if (count := np.count_nonzero(~np.isfinite(y))) > y.size / 2:
-        raise ValueError(
+        raise BlankError(
             f"{count} of {y.size} pixels have no valid value. If the data are already logged, pass --no-log "
             "(log=False); otherwise check that the flats and darks are not swapped"
         )
@@ -98,6 +102,7 @@ def report_repairs(count: int, pixels: int) -> None:
 def normalize(counts: Any, flats: Any, darks: Any = None) -> np.ndarray:
     """Return the transmission ``(counts - dark) / (flat - dark)``.
 
+    `counts` is ``(view, column)`` or ``(view, row, column)``, and the result has no unit.
     `flats` and `darks` are each a number, one frame, or several frames to average. Pixels that get no
     value are interpolated along their row, and counted in a warning.
     """
@@ -113,12 +118,18 @@ def normalize(counts: Any, flats: Any, darks: Any = None) -> np.ndarray:
 
 
 def minus_log(transmission: Any) -> np.ndarray:
-    """Return line integrals, ``-log(transmission)``. Pixels at zero or below are interpolated, with a warning."""
+    """Return line integrals, ``-log(transmission)``, as ``(view, column)`` or ``(view, row, column)``.
+
+    Pixels at zero or below are interpolated, with a warning.
+    """
     return _repaired(negative_log(projections("transmission", transmission, finite=False)))
 
 
 def correct_hardening(y: Any, coefficients: Sequence[float]) -> np.ndarray:
-    """Return ``c[0] y + c[1] y² + ...`` of line integrals. ``[1, 0.1]`` is a mild correction of cupping."""
+    """Return ``c[0] y + c[1] y² + ...`` of line integrals, ``(view, column)`` or ``(view, row, column)``.
+
+    ``[1, 0.1]`` is a mild correction of cupping.
+    """
     factors = _checks.frozen_array("coefficients", coefficients)
     if factors.ndim != 1 or not factors.any():
         raise ValueError(

@@ -9,6 +9,8 @@ import numpy as np
 
 from tomogpu import _checks
 from tomogpu.geometry import Geometry, Grid
+from tomogpu.geometry.beams import checked_geometry
+from tomogpu.geometry.grid import checked_grid
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,8 @@ class Ellipsoid:
 
 
 def rasterize(shapes: Iterable[Ellipsoid], grid: Grid, *, samples: int = 1) -> np.ndarray:
-    """Return the shapes on a grid, as float32. Each voxel is the mean of `samples` points per axis."""
-    samples = _checks.count("samples", samples)
+    """Return the shapes as float32 ``(y, x)`` or ``(z, y, x)``. A voxel is the mean of `samples` points per axis."""
+    samples, grid = _checks.count("samples", samples), checked_grid(grid)
     total, shifts = np.zeros(grid.shape), (np.arange(samples) + 0.5) / samples - 0.5
     for shape in shapes:
         center, matrix = shape._frame()
@@ -66,7 +68,7 @@ def project_exactly(shapes: Iterable[Ellipsoid], geometry: Geometry) -> np.ndarr
 
     The result is float32, ``(view, column)`` or ``(view, row, column)``.
     """
-    poses, frames = geometry._poses(), [(shape.value, *shape._frame()) for shape in shapes]
+    poses, frames = checked_geometry(geometry)._poses(), [(shape.value, *shape._frame()) for shape in shapes]
     total, lift = np.zeros(poses.shape, np.float32), np.zeros((poses.rows, 1, 3))
     if poses.planar:
         lift[:, 0, 2] = ((poses.rows - 1) / 2 - np.arange(poses.rows)) * poses.pixel_at_origin()[0]

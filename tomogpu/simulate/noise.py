@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from tomogpu import _checks
-
-Seed = int | np.random.Generator | None
+from tomogpu._checks import Seed
 
 
 def poisson_noise(y: Any, photons: float, *, scale: float = 1.0, seed: Seed = 0) -> np.ndarray:
     """Count ``Poisson(photons * exp(-y / scale))`` in each pixel, at least 1, and log them back.
 
+    `y` holds line integrals, with any axes.
     `photons` is the count without an object. With ``scale=y.max()``, the densest ray is weakened by a
     factor of e, whatever the unit of `y`.
     """
@@ -23,7 +23,7 @@ def poisson_noise(y: Any, photons: float, *, scale: float = 1.0, seed: Seed = 0)
 
 
 def gaussian_noise(y: Any, level: float, *, seed: Seed = 0) -> np.ndarray:
-    """Add white Gaussian noise whose norm is `level` times that of `y`."""
+    """Add white Gaussian noise whose norm is `level` times that of `y`, which may have any axes and unit."""
     clean = _checks.frozen_array("y", y)
     noise = np.random.default_rng(seed).standard_normal(clean.shape)
     size = _checks.between("level", level, 0) * np.linalg.norm(clean)
@@ -31,7 +31,7 @@ def gaussian_noise(y: Any, level: float, *, seed: Seed = 0) -> np.ndarray:
 
 
 def salt_and_pepper_noise(y: Any, share: float, *, seed: Seed = 0) -> np.ndarray:
-    """Set a `share` of the pixels, from 0 to 1, to the lowest or the highest value of `y`."""
+    """Set a `share` of the pixels, from 0 to 1, to the lowest or the highest value of `y`, of any axes and unit."""
     clean, share = _checks.frozen_array("y", y), _checks.between("share", share, 0, 1)
     draw = np.random.default_rng(seed).random(clean.shape)
     return np.select([draw < share / 2, draw < share], [clean.min(), clean.max()], clean).astype(np.float32)

@@ -22,7 +22,7 @@ def zeros(*shape: int) -> np.ndarray:
 
 
 def borrowed(*shape: int) -> np.ndarray:
-    """Return `zeros` that last until this thread's next call. Small ones reuse their memory, which spares page faults."""
+    """Return `zeros` that last until this thread's next call. Small ones reuse memory, to spare page faults."""
     size = math.prod(shape)
     if size > _LENT:
         return zeros(*shape)

@@ -45,7 +45,7 @@ _MOST_LEAN = 0.2
 # Room for the rounding of float32, in voxels or rows.
 _SLACK = 0.02
 # A column's plane passes ``across + aside * t + lean * (z - height)`` at the distance t from the source's `plane`.
-# Its ray in row r climbs by ``(up + r * up_step) / (ahead + r * ahead_step)``, which changes by `least` to `most` a row.
+# Row r climbs by ``(up + r * up_step) / (ahead + r * ahead_step)``, which changes by `least` to `most` a row.
 _NAMES = "plane across height aside lean up up_step ahead ahead_step least most"
 _COLUMN = np.dtype([*((name, "f8") for name in _NAMES.split()), ("used", "i8")])
 

@@ -46,7 +46,7 @@ def _plan(
 
 @kernel
 def _pack(runs: np.ndarray, rays: np.ndarray, packets: np.ndarray, ends: np.ndarray) -> int:
-    """Group neighbouring rays that stay within one window. Note where each run's packets end, and return their count."""
+    """Group neighbouring rays that stay within one window. Note where each run's packets end; return the count."""
     count = 0
     for r in range(len(runs)):
         row, k = rays[runs[r, 0]], runs[r, 1]

@@ -1,0 +1,117 @@
+"""How near the kernels come to the processor's limit, and how their cost per update varies with the problem."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import tomogpu as tg
+from benchmarks.conftest import in_turn, seconds
+from benchmarks.problems import CONE, SLICES, cone, fan, half_turn
+from tomogpu._machine import thread_count
+from tomogpu.backends.cpu import layout
+from tomogpu.backends.cpu.jit import LANES, kernel
+from tomogpu.backends.cpu.threads import spread
+from tomogpu.backends.cpu.vector import address, fma, load, splat, store
+
+_BLOCK, _TURNS = 1024, 500_000
+
+
+@kernel
+def _load_and_add(out, first, stop):
+    """Multiply and add `_BLOCK` floats that lie in the first cache, `_TURNS` times for each task."""
+    data, weight = layout.aligned(1, 1, _BLOCK), splat(0.5)
+    data.fill(1)
+    a = b = c = d = e = f = g = h = splat(first)
+    for _ in range(_TURNS * (stop - first)):
+        for at in range(0, _BLOCK, 8 * LANES):
+            p = address(data, at)
+            a, b = fma(load(p, 0), weight, a), fma(load(p, LANES), weight, b)
+            c, d = fma(load(p, 2 * LANES), weight, c), fma(load(p, 3 * LANES), weight, d)
+            e, f = fma(load(p, 4 * LANES), weight, e), fma(load(p, 5 * LANES), weight, f)
+            g, h = fma(load(p, 6 * LANES), weight, g), fma(load(p, 7 * LANES), weight, h)
+    store(out, first * LANES, a + b + c + d + e + f + g + h)
+
+
+def steps(backend, beam, grid=None):
+    """Return the three steps as calls, and their updates: voxels or crossings of rays, whichever are more."""
+    A = tg.Projector(beam, grid, backend=backend)
+    x = np.random.default_rng(0).random(A.volume_shape, np.float32)
+    y = A.forward(x)
+    return [partial(A.forward, x), partial(A.adjoint, y), partial(tg.fbp, A, y)], max(
+        x.size * len(y), y.size * x.shape[-1]
+    )
+
+
+def test_share_of_the_limit(backend, report):
+    if backend != "cpu":
+        pytest.skip("this is the processor's limit")
+    tasks = 4 * thread_count()
+    limit = partial(spread, _load_and_add, tasks, 1e9, np.empty(tasks * LANES, np.float32))
+    problems = SLICES | {"cone, 256³, 180 views": CONE, "cone, 256³, 60 views, rolled 0.5°": cone(256, 60, roll=0.0087)}
+    rows, rates = [], []
+    for name, beam in problems.items():
+        calls, updates = steps(backend, beam)
+        *times, peak = in_turn([*calls, limit])
+        rates.append(tasks * _TURNS * _BLOCK / peak)
+        # An update interpolates between two samples, or four in a cone beam.
+        samples = 4 if isinstance(beam, tg.ConeBeam) else 2
+        rows.append([name, *(f"{updates / t / 1e9:.1f} ({samples * updates / t / rates[-1]:.0%})" for t in times)])
+    report(f"The limit: {max(rates) / LANES / 1e9:.1f} billion loads and multiply-adds of {LANES} floats a second")
+    report(["Billion updates a second (share of the limit)", "Forward", "Adjoint", "FBP"], *rows)
+
+
+def parallel(size, views=180, rows=None, **more):
+    return tg.ParallelBeam(half_turn(views), (rows, size) if rows else size, **more)
+
+
+# Each is a problem and its regular neighbour.
+CLIFFS = {
+    "2048² for 512²": ([parallel(2048)], [parallel(512)]),
+    "32 × 2048² for 32 × 512²": ([parallel(2048, 90, 32)], [parallel(512, 90, 32)]),
+    "cone, 512³ for 256³": ([cone(512, 60)], [cone(256, 60)]),
+    "509² for 512²": ([parallel(509)], [parallel(512)]),
+    "cone, 251³ for 256³": ([cone(251, 60)], [cone(256, 60)]),
+    **{
+        f"{n} slices for {m}": ([parallel(512, rows=n)], [parallel(512, rows=m)])
+        for n, m in ((2, 1), (7, 1), (8, 16), (15, 16), (33, 32))
+    },
+    "10 views for 180": ([parallel(512, 10)], [parallel(512)]),
+    "32 slices, 10 views for 180": ([parallel(512, 10, 32)], [parallel(512, rows=32)]),
+    "cone, 10 views for 60": ([cone(256, 10)], [cone(256, 60)]),
+    "curved fan for flat": ([fan(512, 180, curved=True)], [fan(512, 180)]),
+    "voxels half the pixel": ([parallel(256, pixel_size=2), tg.Grid((512, 512))], [parallel(512)]),
+    "voxels twice the pixel": ([parallel(1024, pixel_size=0.5), tg.Grid((512, 512))], [parallel(512)]),
+    "cone, voxels half the pixel": ([cone(128, 60), tg.Grid((256,) * 3, voxel_size=0.5)], [cone(256, 60)]),
+    "cone, voxels twice the pixel": ([cone(256, 60), tg.Grid((128,) * 3, voxel_size=2)], [cone(256, 60)]),
+    "cone, rolled 0.5° for upright": ([cone(256, 60, roll=0.0087)], [cone(256, 60)]),
+    "cone, rolled 2° for upright": ([cone(256, 60, roll=0.035)], [cone(256, 60)]),
+}
+
+
+def test_cliffs(backend, report):
+    rows = []
+    for name, pair in CLIFFS.items():
+        (odd, updates), (regular, usual) = (steps(backend, *problem) for problem in pair)
+        times = np.reshape(in_turn([call for both in zip(odd, regular, strict=True) for call in both]), (3, 2))
+        rows.append([name, *(f"{ratio:.1f}" for ratio in times[:, 0] / times[:, 1] * usual / updates)])
+    report(["Time per update, as a ratio", "Forward", "Adjoint", "FBP"], *rows)
+
+
+@pytest.mark.parametrize(
+    ("name", "beam"), [("512², 180 views", parallel(512)), ("cone, 128³, 60 views", cone(128, 60))]
+)
+def test_single_views(name, beam, backend, report):
+    A = tg.Projector(beam, backend=backend)
+    y = A.forward(np.ones(A.volume_shape))
+    sart, sirt = in_turn([partial(method, A, y, 5) for method in (tg.sart, tg.sirt)])
+    report(f"A pass of SART, one view at a time, takes {sart / sirt:.1f} SIRT iterations: {name}")
+
+
+def test_a_small_projection(backend, report):
+    x, times = np.ones((64, 64), np.float32), []
+    for views in (1, 16, 64):
+        times.append(
+            f"{1e6 * seconds(partial(tg.Projector(parallel(64, views), backend=backend).forward, x), 3000):.0f}"
+        )
+    report(f"A warm 64² projection in 1, 16 and 64 views: {', '.join(times)} µs")
