@@ -31,7 +31,7 @@ def _numbers(path: Path, rows: dict[int, str], comma: str) -> np.ndarray:
     table: list[list[float]] = []
     for line, row in rows.items():
         words = re.sub(r"[;:]", " ", row.replace(",", comma)).split()
-        if not all(map(is_number, words)):
+        if not (words and all(map(is_number, words))):
             raise ValueError(f"line {line} of {path.name} is not an angle: {row[:40]!r}")
         if table and len(words) != len(table[0]):
             raise ValueError(f"line {line} of {path.name} has {len(words)} numbers, unlike those before: {row[:40]!r}")
@@ -69,7 +69,7 @@ def read_angles(path: Path) -> np.ndarray:
     names, about = _column_names(header), " ".join(header)
     delimited = bool(names) and header[-1][0] != "#" and bool(re.search("[,;]", header[-1]))
     table = _table(path, rows, delimited and "," in header[-1])
-    if len(names) == table.shape[1]:
+    if names and len(names) == table.shape[1]:
         chosen = [k for k, name in enumerate(names) if re.search(_ANGLE, name)]
         if len(chosen) > 1:
             raise ValueError(f"{path.name} has several columns of angles, in {header[-1][:60]!r}; keep only one")
