@@ -43,6 +43,13 @@ def corners(shape: tuple[int, ...], margin: float = 0.0) -> np.ndarray:
     return np.array(list(itertools.product(*((-margin, n - 1 + margin) for n in shape), [1]))).T
 
 
+def centred(matrices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return matrices, as float32, that take voxel positions counted from ``size // 2``."""
+    shifted = matrices.copy()
+    shifted[..., 3] += matrices[..., :3] @ (np.array(shape) // 2)
+    return shifted.astype(np.float32)
+
+
 def rows_seeing(matrices: np.ndarray, shape: tuple[int, ...], slices: slice, rows: int) -> tuple[slice, np.ndarray]:
     """Return the rows, at least one, onto which some slices of a volume project, and the matrices between the two.
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from tomogpu._machine import thread_count
 from tomogpu.backends.base import Array, Pair, Scalar, Voxels
-from tomogpu.backends.cpu import backproject, gridding, labelling, layout, leaning, stack, steps, variation
+from tomogpu.backends.cpu import backproject, gridding, labelling, layout, leaning, masked, stack, steps, variation
 from tomogpu.backends.cpu.general import GeneralPair
 from tomogpu.backends.cpu.layout import frozen
-from tomogpu.backends.cpu.masked import Lister
+from tomogpu.backends.cpu.listing import Lister
 from tomogpu.backends.cpu.single import SlicePair
 from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.upright import UprightPair
@@ -89,8 +89,8 @@ class CpuBackend(NumpyBackend):
         if isinstance(pair, _PlanarPair | UprightPair):
             if (lister := _LISTERS.get(pair)) is None:
                 lister = _LISTERS[pair] = Lister(pair.rays)
-            if masked := lister.pair(voxels):
-                return masked
+            if listed := masked.pair_for(lister, voxels):
+                return listed
         return super().restrict(pair, voxels)
 
     def accumulator(self, shape: tuple[int, ...]) -> Array:

@@ -219,8 +219,9 @@ def _adjoint(
                                 add_product(volume, at + across + z, high, value)
 
 
-def _weigh(rays: Rays, y: np.ndarray, pad: int) -> None:
-    lengths = rays.tracks.length, rays.heights, rays.voxel_size[0]
+def weigh(rays: Rays, y: np.ndarray, pad: int, views: slice = slice(None)) -> None:
+    """Multiply projections ``(view, column, row)``, with `pad` more rows in front, by the rays' lengths."""
+    lengths = rays.tracks.length[views], rays.heights[views], rays.voxel_size[0]
     spread(_weigh_rows, len(y), y.size, y, pad, rays.poses.rows, *lengths)
 
 
@@ -250,7 +251,7 @@ class UprightPair:
             for runs in filter(len, rays.tracks.runs_by_axis):
                 table = runs, rays.tracks.start, rays.tracks.slope, rays.heights
                 spread(_forward, len(runs), x.size * len(runs), volume, len(x), y, rows, *table)
-            _weigh(rays, y, 0)
+            weigh(rays, y, 0)
             layout.transpose(y[..., :rows], out[part])
 
     def adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
@@ -258,7 +259,7 @@ class UprightPair:
         for part, rays in self._batches:
             packed = layout.zeros(len(y[part]), columns, layout.whole_vectors(rows) + 2 * pad)
             layout.transpose(y[part], packed[..., pad : pad + rows])
-            _weigh(rays, packed, pad)
+            weigh(rays, packed, pad)
             for runs in filter(len, rays.tracks.runs_by_axis):
                 strips = -(-out.shape[1 + runs[0, 3]] // _ADJOINT_STRIP)
                 table = runs, rays.tracks.start, rays.tracks.slope, rays.heights

@@ -263,6 +263,13 @@ def total(builder: Any, value: Any) -> Any:
     return _lane(builder, value, 0)
 
 
+@function(types.int64, floats)
+def count_positive(builder: Any, value: Any) -> Any:
+    """Return how many lanes are above zero."""
+    mask = builder.bitcast(builder.fcmp_ordered(">", value, ir.Constant(_FLOATS, None)), ir.IntType(LANES))
+    return builder.ctpop(builder.zext(mask, ir.IntType(64)))
+
+
 WINDOW = 32 if LANES == 16 else LANES
 """How many consecutive floats `pick` chooses from."""
 PAIR_WINDOW = WINDOW - (WINDOW > LANES)
@@ -311,6 +318,16 @@ def pick_pairs(builder: Any, data: Any, offset: Any, index: Any) -> Any:
 
 
 _PAIR = ir.VectorType(ir.FloatType(), 2)
+
+
+@function(types.void, None, types.int64, None, types.int64, types.float32)
+def add_pair(builder: Any, target: Any, offset: Any, source: Any, start: Any, factor: Any) -> None:
+    """Add two consecutive floats of `source`, times a factor, to two of `target`."""
+    at, first = _at(builder, target, offset, _PAIR), builder.insert_element(_PAIR(ir.Undefined), factor, _I32(0))
+    pair = builder.fmul(
+        builder.load(_at(builder, source, start, _PAIR), align=4), _shuffle(builder, first, first, [0, 0])
+    )
+    builder.store(builder.fadd(builder.load(at, align=4), pair), at, align=4)
 
 
 @function(types.UniTuple(floats, 2), None, types.int64, ints)

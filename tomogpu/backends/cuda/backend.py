@@ -12,7 +12,7 @@ import numpy as np
 from tomogpu.backends.base import Array, Backend, Pair, Scalar, Voxels, host_array
 from tomogpu.backends.cuda import layout, pairs
 from tomogpu.backends.cuda.launch import THREADS, launch, launch_blocks, launch_each
-from tomogpu.geometry.rays import Rays
+from tomogpu.geometry.rays import Rays, centred
 
 # Beyond this share of the voxels, the masked kernels' scattered accesses should cost more than they save.
 _MASKED_SHARE = 0.25
@@ -95,7 +95,7 @@ class CudaBackend(Backend):
     def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
         (views, rows, columns), (nz, ny, nx) = filtered.shape, out.shape
         shift = np.array([[1, 0, -(columns // 2)], [0, 1, -(rows // 2)], [0, 0, 1]])
-        table = cupy.asarray(layout.centred(shift @ matrices, out.shape))
+        table = cupy.asarray(centred(shift @ matrices, out.shape))
         name, groups = ("stack", -(-nz // layout.DEPTH)) if nz >= layout.DEPTH else ("slice", nz)
         for batch in layout.view_batches(views, out.size, 1 if planar else rows * columns):
             y = filtered[batch]

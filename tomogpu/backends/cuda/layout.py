@@ -59,10 +59,3 @@ def rows_innermost(y: Any, column_pad: tuple[int, int], row_pad: tuple[int, int]
     packed = cupy.zeros((views, columns + sum(column_pad), rows + sum(row_pad)), np.float32)
     _transpose(y, packed, column_pad[0] * packed.shape[2] + row_pad[0], packed.size // views, swap=False)
     return packed
-
-
-def centred(matrices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Return matrices, as float32, that take voxel positions counted from ``size // 2``."""
-    shifted = matrices.copy()
-    shifted[..., 3] += matrices[..., :3] @ (np.array(shape) // 2)
-    return shifted.astype(np.float32)

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
-from tomogpu.backends.cuda.layout import centred
-from tomogpu.geometry.rays import TIE, Rays
+from tomogpu.geometry.rays import TIE, Rays, centred
 
 
 class Constants(NamedTuple):
