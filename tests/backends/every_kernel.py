@@ -1,5 +1,7 @@
 """Checks each CPU kernel that uses vectors against the reference, under the settings of its own process."""
 
+import numpy as np
+
 import tomogpu as tg
 from tests.support.cases import GEOMETRIES, error, noise, turn
 
@@ -19,5 +21,8 @@ if __name__ == "__main__":
         A, reference = (tg.Projector(*case, backend=name) for name in ("cpu", "numpy"))
         x, y = noise(A.volume_shape), noise(A.projection_shape)
         assert error(A.forward(x), reference.forward(x)) < 1e-5, case
+        few = x > 2
+        masked = A._operator.restrict(np.flatnonzero(few))
+        assert error(masked.adjoint(A._projections("y", y)), reference.adjoint(y)[few]) < 1e-4, case
         for step in (tg.Projector.adjoint, tg.fbp, *[tg.dfi] * isinstance(case[0], tg.ParallelBeam)):
             assert error(step(A, y), step(reference, y)) < 1e-4, (case, step)

@@ -1,7 +1,7 @@
 """Listing the weights of some voxels in a planar or upright beam, from the views' matrices.
 
-With ``(U, V, W)`` a voxel's product with the matrix, the rays of the column at t lie in the plane ``U = t W``. The shift
-across the main axis that takes the voxel to that plane is Joseph's distance. An entry joins one voxel to two
+With ``(U, V, W)`` a voxel's product with the matrix, the rays of the column at t lie in the plane ``U = t W``. The
+shift across the main axis that takes the voxel to that plane is Joseph's distance. An entry joins one voxel to two
 neighbouring pixels of a line: a detector's row in a planar beam, or its column in an upright one. Lines have ``PAD``
 more pixels at each end, and the weights leave out the rays' lengths.
 """
