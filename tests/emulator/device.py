@@ -91,7 +91,9 @@ class Device:
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
 
     def _dispatcher(self, name):
-        def call(*arguments):
+        def call(*arguments, exiting=sys.is_finalizing):
+            if exiting():  # this module's names may be gone already
+                return 0
             try:
                 if not hasattr(self, name):
                     raise NotImplementedError("it is not emulated")

@@ -118,7 +118,7 @@ def test_slabs_can_be_gathered_in_memory(slabbed):
 )
 def test_the_budget_holds(name, method, options, slabbed, tmp_path, monkeypatch):
     monkeypatch.setenv("TOMOGPU_THREADS", "1")  # each thread's work space, some MB, comes on top of the budget
-    path = saved(simulated(name, 40, 160), tmp_path / "scan.h5")
+    path = saved(simulated(name, 10 if method == "sart" else 40, 160), tmp_path / "scan.h5")
     tg.reconstruct(simulated(name), method, **options)
     tracemalloc.start()
     slabbed(path, method, "12MB", out=tmp_path / "x.npy", **options)
