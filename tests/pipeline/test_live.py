@@ -128,6 +128,28 @@ def test_watching_a_folder(flags, rewrite, tmp_path, monkeypatch):
     assert error(np.load(tmp_path / "x.npy"), np.load(tmp_path / "y.npy")) < 1e-5
 
 
+def test_a_frame_that_is_written_again_as_it_is_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(watch, "_SETTLE", 0)
+    monkeypatch.setattr(watch, "_SETTLE_BLANK", 0)
+    (folder := tmp_path / "scan").mkdir()
+    for view, frame in enumerate(simulated("stack", 4).projections):
+        tifffile.imwrite(folder / f"p{view}.tif", frame)
+    data, push, cuts = (folder / "p2.tif").read_bytes(), watch._Live.push, [1]
+
+    def cut_and_push(self, view, scan):
+        if view == 2 and cuts and cuts.pop():
+            (folder / "p2.tif").write_bytes(data[:-900])
+            threading.Timer(0.2, (folder / "p2.tif").write_bytes, [data]).start()
+        push(self, view, scan)
+
+    monkeypatch.setattr(watch._Live, "push", cut_and_push)
+    flags = "--angles", "0:360", "--center", 15.5, "--no-log"
+    assert run("watch", folder, "-o", tmp_path / "x.npy", "--frames", 4, *flags).exit_code == 0
+    assert not cuts
+    run("reconstruct", folder, "-o", tmp_path / "y.npy", *flags)
+    assert error(np.load(tmp_path / "x.npy"), np.load(tmp_path / "y.npy")) < 1e-5
+
+
 def test_a_watch_that_gets_no_more_views_says_so(tmp_path):
     (tmp_path / "p0.tif").write_bytes(b"II*")
     done = run("watch", tmp_path, "-o", tmp_path / "x.npy", "--angles", "0:180", "--frames", 9, "--timeout", 0.1)

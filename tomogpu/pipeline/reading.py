@@ -28,8 +28,8 @@ class Reader:
         counts = np.asarray(scan.projections[:: -(-shape[0] // _PROBED_VIEWS), rows])
         if scan.flats is None and self._log is not False:
             self._probe(np.nan_to_num(intensity.transmission(counts, *self._fields(rows)), posinf=0, neginf=0))
-        notes.info("the data are intensities, and are logged" if self._log else "the data are line integrals already")
         intensity.check_valid(self._converted(counts, rows))
+        notes.info("the data are intensities, and are logged" if self._log else "the data are line integrals already")
         self.guessed = scan.flats is None and log is not False and scan.logged is not True
         """Whether other views might have led to other decisions."""
 

@@ -96,6 +96,10 @@ class _Folder:
         self.views = {number - first: path for number, path in files.items() if path not in self.unread}
         self.references = references
 
+    def changed(self) -> bool:
+        """Say whether a file that was whole at the last look has been written again."""
+        return any(_stamp(path) != stamp for path, stamp in self.stamps(self.views).items())
+
     def scan(self, views: Any) -> Scan:
         """Return the scan of some views."""
         return tiff.scan_of_files([self.views[view] for view in sorted(views)], *self.references, [])
@@ -196,12 +200,17 @@ def watch(
         while len(folder.views) < count or len(taken) < count:
             folder.look()
             for view in sorted(folder.views.keys() - taken):
-                if not (live := live or _start(folder, count, settings)):
-                    time.sleep(_POLL)
+                try:
+                    if not (live := live or _start(folder, count, settings)):
+                        time.sleep(_POLL)
+                        break
+                    live.push(view, tiff.scan_of_files([folder.views[view]], [], [], []))
+                except (ValueError, OSError):
+                    if not folder.changed():
+                        raise
                     break
                 stamps = stamps if taken else folder.stamps([])
                 stamps[folder.views[view]] = folder.whole[folder.views[view]]
-                live.push(view, tiff.scan_of_files([folder.views[view]], [], [], []))
                 taken.add(view)
                 advance(1)
                 arrived = time.monotonic()
