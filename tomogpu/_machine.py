@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 from tomogpu import _checks
 
 _THREADS: ContextVar[int | None] = ContextVar("threads", default=None)
+_SPARE: ContextVar[int] = ContextVar("spare", default=2**29)
 _ROOT = Path("/")
 # For each version of Linux's control groups: the folder, the limit, the use, and the part of it that is file cache.
 _GROUPS = {
@@ -35,13 +36,27 @@ def thread_count() -> int:
 
 
 @contextmanager
-def at_most_threads(count: int) -> Iterator[None]:
-    """Lower the default of `thread_count` for the calling thread."""
-    token = _THREADS.set(count)
+def _setting(variable: ContextVar[Any], value: int) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _THREADS.reset(token)
+        variable.reset(token)
+
+
+def at_most_threads(count: int) -> AbstractContextManager[None]:
+    """Lower the default of `thread_count` for the calling thread."""
+    return _setting(_THREADS, count)
+
+
+def spare_memory() -> int:
+    """Return the bytes that may go to tables that only save time."""
+    return _SPARE.get()
+
+
+def at_most_spare(size: int) -> AbstractContextManager[None]:
+    """Lower `spare_memory` for the calling thread."""
+    return _setting(_SPARE, min(size, spare_memory()))
 
 
 def _room_in_groups() -> Iterator[int]:

@@ -7,6 +7,7 @@ from skimage.filters import threshold_multiotsu
 import tomogpu as tg
 from tests.support.cases import dense, noise, projector, public_phantom, turn
 from tomogpu import backends
+from tomogpu.backends.cpu.listing import Lister
 from tomogpu.discrete.histogram import Histogram
 from tomogpu.metrics import misclassified
 from tomogpu.simulate import phantom, poisson_noise
@@ -100,12 +101,13 @@ def test_sdart_beats_dart_under_noise_and_gains_from_views(data):
     "name", ["parallel off centre", "curved fan", "stack", "cone off centre", "helix", "parallel vectors"]
 )
 def test_masked_kernels_are_columns_of_the_whole(name, kept, fast_backend, monkeypatch):
-    if not kept:
-        monkeypatch.setattr("tomogpu.backends.cpu.masked._KEPT_ENTRIES", 0)
     A, backend = projector(name, 8, 21, fast_backend), backends.select(fast_backend)
     x, y = noise(A.volume_shape), noise(A.projection_shape)
     mask = noise(A.volume_shape, 1) > 2.1
     mask.flat[[0, -1]] = True
+    if not kept and fast_backend == "cpu":  # room for the lists of five of the eight views
+        room = mask.sum() * (12 + 5 * 16 * Lister(A._operator.sampling.rays).typical)
+        monkeypatch.setattr("tomogpu.backends.cpu.masked.spare_memory", lambda: room)
     masked = A._operator.restrict(backend.asarray(np.flatnonzero(mask), np.int64))
     assert type(masked._pair).__name__ == "MaskedPair"
     forward = backend.to_host(masked.forward(backend.asarray(x[mask])))

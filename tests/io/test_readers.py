@@ -93,6 +93,14 @@ def test_one_sinogram(logged):
     assert error(tg.reconstruct("s.tif", angles=BEAM.angles), TRUTH[1]) < 0.09
 
 
+def test_a_result_beside_the_scan_is_not_taken_for_it(tmp_path):
+    np.save(tmp_path / "scan.npy", Y)
+    assert tg.load(tmp_path).projections.shape == Y.shape
+    tifffile.imwrite(tmp_path / "volume.tif", TRUTH, photometric="minisblack")
+    with pytest.raises(ValueError, match=r"name one of scan\.npy, volume\.tif"):
+        tg.load(tmp_path)
+
+
 def test_a_gap_in_the_numbers_is_named():
     folder()
     for n in (7, 20, 21):

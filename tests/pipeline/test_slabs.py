@@ -118,13 +118,26 @@ def test_slabs_can_be_gathered_in_memory(slabbed):
 )
 def test_the_budget_holds(name, method, options, slabbed, tmp_path, monkeypatch):
     monkeypatch.setenv("TOMOGPU_THREADS", "1")  # each thread's work space, some MB, comes on top of the budget
-    path = saved(simulated(name, 10 if method == "sart" else 40, 160), tmp_path / "scan.h5")
-    tg.reconstruct(simulated(name), method, **options)
+    path = saved(simulated(name, 20 if method == "sart" else 40, 160), tmp_path / "scan.h5")
+    tg.reconstruct(simulated(name, 4, 131), method, **options)  # compiling the kernels would count too
     tracemalloc.start()
     slabbed(path, method, "12MB", out=tmp_path / "x.npy", **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 4e6 < peak < 13e6
+
+
+def test_dart_s_lists_stay_within_the_budget():
+    A = tg.Projector(tg.ParallelBeam(np.arange(120) * np.pi / 120, 128))
+    scan = tg.Scan(projections=A.forward(tg.simulate.phantom("block", A.grid)), geometry=A.geometry, logged=True)
+    options, peaks = {"levels": [0, 1], "iterations": 1, "inner_iterations": 1, "solver": "sirt"}, []
+    tg.reconstruct(scan, "dart", **options)
+    for memory in ("5MB", "1GB"):
+        tracemalloc.start()
+        tg.reconstruct(scan, "dart", memory=memory, **options)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[0] < 5e6 < peaks[1]
 
 
 def test_a_job_that_cannot_fit_is_refused_with_what_it_needs(tmp_path):

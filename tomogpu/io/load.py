@@ -53,7 +53,9 @@ def _read_folder(folder: Path) -> Scan:
         or [log for prefix, log in logs.items() if tiff.numbered(images, prefix)]
         or list(logs.values())
     )
-    scans = scans or ([] if images else files_in(folder, *_HDF5, *_MRC, ".mat", ".npy"))
+    # A single TIFF file is as likely to be a result as the scan.
+    if not scans and len(images) < 2 and (others := files_in(folder, *_HDF5, *_MRC, ".mat", ".npy")):
+        scans = others + images
     if len(scans) > 1:
         raise ValueError(f"the folder holds several scans; name one of {', '.join(scan.name for scan in scans)}")
     return _read_file(scans[0]) if scans else tiff.read_folder(folder)

@@ -49,6 +49,8 @@ class Split:
     overlap: int
     batch: int
     """The bytes for the views that are read at a time."""
+    spare: int
+    """The bytes of the host's budget that a slab leaves."""
 
     def slabs(self, count: int, done: Iterable[tuple[int, int]] = ()) -> list[slice]:
         """Return the slabs of `count` slices that are left after the ranges that are `done`."""
@@ -138,6 +140,8 @@ def plan(job: Job, budget: Budget, kept: int = 0, workers: int = 1) -> Split:
         solved = thickness + 2 * needs.overlap
         group = next((group for group in _GROUPS if solved % group <= thickness // 3 and solved >= group), 1)
         thickness -= solved % group
-    room = min(host + kept * (thickness >= count), budget.device)
-    spare = room - (8 * min(thickness, count) * math.prod(job.shape[1:]) if job.method == "fbp" else 0)
-    return Split(min(thickness, count), needs.overlap, int(min(max(spare, 1), _LARGEST_BATCH)))
+    thickness, host = min(thickness, count), host + kept * (thickness >= count)
+    room = min(host, budget.device) - (8 * thickness * math.prod(job.shape[1:]) if job.method == "fbp" else 0)
+    return Split(
+        thickness, needs.overlap, int(min(max(room, 1), _LARGEST_BATCH)), int(min(host - needs(thickness), 2**62))
+    )

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from tomogpu._machine import at_most_spare
 from tomogpu.analytic.bands import Bands
 from tomogpu.discrete.scene import Segmentation
 from tomogpu.iterative.checkpoint import kept_by
@@ -83,7 +84,7 @@ def _solved(
     arriving = _read_ahead(map(job.part, wide), lambda part: job.read(job.views, part.rows))
     for own, solved in zip(slabs, wide, strict=True):
         part, (y, repairs) = next(arriving)
-        with kept_by(Checkpoint(keep[own.start]) if keep else None):
+        with kept_by(Checkpoint(keep[own.start]) if keep else None), at_most_spare(split.spare):
             done = Slab(own, job.solve(part, y, progress), repairs)
         if own != solved:
             done.result = done.values[own.start - solved.start : own.stop - solved.start]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tomogpu._machine import at_most_spare
 from tomogpu.discrete import levels as grey
 from tomogpu.iterative.system import Problem
 from tomogpu.iterative.tv import Scales, default_strength
@@ -80,7 +81,8 @@ def shared_options(job: Job, split: Split) -> dict[str, Any]:
     if job.discrete:
         levels = grey.parse(options["levels"])[1]
         if levels is None or options.get("estimate"):
-            levels = job.solve(*_sample(job, split)).levels
+            with at_most_spare(split.spare):
+                levels = job.solve(*_sample(job, split)).levels
         return {"levels": levels.tolist()} | ({"estimate": None} if "estimate" in options else {})
     if job.method != "tv" or options.get("strength") is not None:
         return {}

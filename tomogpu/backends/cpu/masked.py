@@ -3,10 +3,12 @@
 The weights are listed first, and then applied. The lists are kept if they fit, as a solver applies them many times.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from tomogpu._machine import spare_memory
 from tomogpu.backends.base import Voxels
 from tomogpu.backends.cpu import layout, stack, upright
 from tomogpu.backends.cpu.jit import kernel
@@ -14,7 +16,8 @@ from tomogpu.backends.cpu.listing import PAD, Listed, Lister
 from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import add_pair, peek
 
-_KEPT_ENTRIES, _PASSING_ENTRIES, _PASSING_PIXELS = 2**25, 2**21, 2**22
+# For the views that are taken at a time: the bytes of lists that are not kept, and the pixels.
+_PASSING_BYTES, _PASSING_PIXELS = 2**25, 2**22
 # Processor cycles, roughly: per entry to list and to apply it; per voxel and view of a whole projection; and per
 # voxel, to place the list in a volume and lay that out.
 _LIST, _APPLY, _USES, _PLACE = 12, 6, 8, 8
@@ -51,22 +54,28 @@ def _adjoint(listed: Listed, y: np.ndarray, x: np.ndarray, first: int, stop: int
 
 
 def pair_for(lister: Lister, voxels: Voxels) -> "MaskedPair | None":
-    """Return the pair for some voxels, unless projecting the whole volume would be as quick."""
-    rays, keep = lister.rays, len(voxels.flat) * lister.typical * voxels.views <= _KEPT_ENTRIES
+    """Return the pair for some voxels, unless projecting the whole volume would be as quick, or memory is short."""
+    rays, count = lister.rays, len(voxels.flat)
+    if not (lister.precise and 0 < count < 2**32):
+        return None
+    # An entry has 16 bytes, and a voxel's place 12.
+    per_view, room = 16 * count * lister.typical, spare_memory() - 12 * count
+    keep = per_view * voxels.views <= room
     whole = _WHOLE["upright" if not lister.planar else "stack" if rays.shape[0] >= stack.FEWEST else "slice"]
     cost = voxels.share * lister.typical * (_APPLY + _LIST / (_USES if keep else 1))
-    fits = lister.precise and 0 < len(voxels.flat) < 2**32
-    return MaskedPair(lister, voxels, keep) if fits and cost < whole + _PLACE / rays.poses.shape[0] else None
+    step = _PASSING_PIXELS // math.prod(lister.lines)
+    step = max(step if keep else min(step, int(min(room / 2, _PASSING_BYTES) / per_view)), 2)
+    # One list is still held while the next is made.
+    fits = keep or 2 * min(step, rays.poses.shape[0]) * per_view <= room
+    return MaskedPair(lister, voxels, step, keep) if fits and cost < whole + _PLACE / rays.poses.shape[0] else None
 
 
 class MaskedPair:
-    """Projects a list of voxels."""
+    """Projects a list of voxels, `step` views at a time."""
 
-    def __init__(self, lister: Lister, voxels: Voxels, keep: bool) -> None:
-        self._lister, self._voxels, views = lister, voxels, lister.rays.poses.shape[0]
-        step = _PASSING_PIXELS // (lister.lines[0] * lister.lines[1])
-        step = max(step if keep else min(step, _PASSING_ENTRIES // len(voxels.flat)), 2)
-        self._parts = [slice(v, v + step) for v in range(0, views, step)]
+    def __init__(self, lister: Lister, voxels: Voxels, step: int, keep: bool) -> None:
+        self._lister, self._voxels = lister, voxels
+        self._parts = [slice(v, v + step) for v in range(0, lister.rays.poses.shape[0], step)]
         self._kept = [lister(voxels, part) for part in self._parts] if keep else None
 
     def _lists(self) -> Iterator[tuple[slice, Listed, np.ndarray]]:
