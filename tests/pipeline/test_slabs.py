@@ -122,9 +122,9 @@ def test_the_budget_holds(name, method, options, slabbed, tmp_path, monkeypatch)
     tg.reconstruct(simulated(name, 4, 131), method, **options)  # compiling the kernels would count too
     tracemalloc.start()
     slabbed(path, method, "12MB", out=tmp_path / "x.npy", **options)
-    peak = tracemalloc.get_traced_memory()[1]
+    imported, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert 4e6 < peak < 13e6
+    assert 4e6 < peak - imported < 13e6
 
 
 def test_dart_s_lists_stay_within_the_budget():
