@@ -118,13 +118,14 @@ def test_slabs_can_be_gathered_in_memory(slabbed):
 )
 def test_the_budget_holds(name, method, options, slabbed, tmp_path, monkeypatch):
     monkeypatch.setenv("TOMOGPU_THREADS", "1")  # each thread's work space, some MB, comes on top of the budget
-    path = saved(simulated(name, 20 if method == "sart" else 40, 160), tmp_path / "scan.h5")
-    tg.reconstruct(simulated(name, 4, 131), method, **options)  # compiling the kernels would count too
+    path = saved(simulated(name, 40, 160), tmp_path / "scan.h5")
+    # First imports, and compiling the kernels, would count too.
+    slabbed(path, method, "12MB", out=tmp_path / "first.npy", **options)
     tracemalloc.start()
     slabbed(path, method, "12MB", out=tmp_path / "x.npy", **options)
-    imported, peak = tracemalloc.get_traced_memory()
+    peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert 4e6 < peak - imported < 13e6
+    assert 4e6 < peak < 13e6
 
 
 def test_dart_s_lists_stay_within_the_budget():
