@@ -36,7 +36,8 @@ def thread_count() -> int:
 
 
 @contextmanager
-def _setting(variable: ContextVar[Any], value: int) -> Iterator[None]:
+def setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    """Give a variable this value within a block, for the calling thread."""
     token = variable.set(value)
     try:
         yield
@@ -46,7 +47,7 @@ def _setting(variable: ContextVar[Any], value: int) -> Iterator[None]:
 
 def at_most_threads(count: int) -> AbstractContextManager[None]:
     """Lower the default of `thread_count` for the calling thread."""
-    return _setting(_THREADS, count)
+    return setting(_THREADS, count)
 
 
 def spare_memory() -> int:
@@ -56,7 +57,7 @@ def spare_memory() -> int:
 
 def at_most_spare(size: int) -> AbstractContextManager[None]:
     """Lower `spare_memory` for the calling thread."""
-    return _setting(_SPARE, min(size, spare_memory()))
+    return setting(_SPARE, min(size, spare_memory()))
 
 
 def _room_in_groups() -> Iterator[int]:

@@ -7,12 +7,13 @@ leading underscore, are the stored format's keys.
 import dataclasses
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any, Protocol
 
 import numpy as np
 
+from tomogpu._machine import setting
 from tomogpu.backends import Backend
 
 
@@ -29,14 +30,9 @@ class Keeper(Protocol):
 _KEEPER: ContextVar[Keeper | None] = ContextVar("keeper", default=None)
 
 
-@contextmanager
-def kept_by(keeper: Keeper | None) -> Iterator[None]:
+def kept_by(keeper: Keeper | None) -> AbstractContextManager[None]:
     """Have the method that is called within resume from `keeper`, and offer it its state."""
-    token = _KEEPER.set(keeper)
-    try:
-        yield
-    finally:
-        _KEEPER.reset(token)
+    return setting(_KEEPER, keeper)
 
 
 def _leaves(prefix: str, owner: Any) -> Iterator[tuple[str, Any, Any, Any]]:

@@ -11,6 +11,7 @@ from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
     WINDOW,
     add_product,
+    clip,
     fma,
     gather_pairs,
     lane_numbers,
@@ -99,7 +100,7 @@ def _add_patches(
             whole = truncate(column)
             low, high = pick_near(y, at + base, whole), pick_near(y, at + base + 1, whole)
         else:
-            column = smaller(larger(column + peek(bases, 0), 0), y.shape[1] - 2)
+            column = clip(column + peek(bases, 0), 0, y.shape[1] - 2)
             whole = truncate(column)
             low, high = gather_pairs(y, at, whole)
         add_product(
@@ -139,7 +140,7 @@ def _onto_slice(y: np.ndarray, matrices: np.ndarray, target: Target, first: int,
                         j, i = (_TALL - 1) * (corner // 2), x + (_WIDE - 1) * (corner % 2)
                         column = fma(i, ux, u[0] + j * uy)
                         lowest = smaller(lowest, column if parallel else column / fma(i, w[2], w[0] + j * w[1]))
-                    base = truncate(smaller(larger(lowest + (origin - 0.1), 0), padded - LANES - 1))
+                    base = truncate(clip(lowest + (origin - 0.1), 0, padded - LANES - 1))
                     store_ints(bases, patch, base)
                     store(bases, _PATCHES + patch, to_floats(base) - origin)
                 if parallel:
@@ -176,7 +177,7 @@ def _onto_stack(y: np.ndarray, terms: np.ndarray, target: Target, first: int, st
                         rows = (lane_numbers() + (v - v0)) * padded
                         for i in range(wide):
                             near = splat(1) / fma(dw, x0 + i, ws)
-                            u = smaller(larger(fma(fma(du, x0 + i, us), near, 1), 0), padded - 2)
+                            u = clip(fma(fma(du, x0 + i, us), near, 1), 0, padded - 2)
                             whole = truncate(u)
                             high = (u - to_floats(whole)) * (near * near)
                             store_ints(index, i * strip + v - v0, (whole + rows) * depth)

@@ -17,6 +17,7 @@ from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
     WINDOW,
     add_product,
+    clip,
     fma,
     lane_numbers,
     larger,
@@ -177,9 +178,9 @@ def _collect(
         origin = min(max(math.floor(across) - 3 * _STRIP, -_SIDE), frame.size)
         for j in range(0, j1 - j0, LANES):
             planes = to_floats(lane_numbers() + j)
-            base = truncate(smaller(larger(fma(planes, climb, z - z_origin - _SLACK), 0), frame.nz - z_origin))
+            base = truncate(clip(fma(planes, climb, z - z_origin - _SLACK), 0, frame.nz - z_origin))
             at_base = fma(to_floats(base), c.lean, fma(planes, c.aside, across - origin))
-            column = truncate(smaller(larger(at_base + lowest, 0), frame.size - origin))
+            column = truncate(clip(at_base + lowest, 0, frame.size - origin))
             store_ints(taps, j, (lane_numbers() + j) * frame.plane_stride + column * frame.stride + base)
             store(taps, _STRIP + j, planes + t0)
             store(taps, 2 * _STRIP + j, (c.height - z_origin) - to_floats(base))
@@ -189,7 +190,7 @@ def _collect(
         rises, lean, total = load(climbs, pixel + row), splat(c.lean), splat(0)
         for j in range(j1 - j0):
             local = fma(rises, peek(taps, _STRIP + j), peek(taps, 2 * _STRIP + j))
-            local = smaller(larger(local, 0), peek(taps, 3 * _STRIP + j))
+            local = clip(local, 0, peek(taps, 3 * _STRIP + j))
             index, p = truncate(local), at + peek_int(taps, j)
             fraction, offset = local - to_floats(index), fma(local, lean, peek(taps, 4 * _STRIP + j))
             low, high = pick_pairs(volume, p, index)
@@ -236,7 +237,7 @@ def _deposit(
     top, bottom, rises = splat(-c.up), splat(c.up_step), heights + (z0 - 1 - c.height)
     for z in range(z0, z1 + LANES, LANES):
         row = fma(rises, tops, top) / fma(rises, bottoms, bottom)
-        store_ints(ends, z, truncate(smaller(larger(row + (taps + 1 - _SLACK), 0), frame.rows + taps)))
+        store_ints(ends, z, truncate(clip(row + (taps + 1 - _SLACK), 0, frame.rows + taps)))
         rises += LANES
     across, lowest = c.across + c.aside * t - c.lean * c.height, min(c.lean * n, -c.lean) - _SLACK
     for z in range(z0, z1, n):

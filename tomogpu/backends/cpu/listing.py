@@ -16,6 +16,7 @@ from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
+    clip,
     count_positive,
     fma,
     gather_pairs,
@@ -50,11 +51,6 @@ class Listed(NamedTuple):
     entries: np.ndarray
     first: np.ndarray
     stop: np.ndarray
-
-
-@inline
-def _clip(value: Any, low: Any, high: Any) -> Any:
-    return smaller(larger(value, low), high)
 
 
 @inline
@@ -102,10 +98,10 @@ def _planar(
     (z, y, x), (_, wide, stride, ends, columns) = point, beam
     (U, W, u, span), middle, last = _seen(m, y, x), splat((wide - 1) / 2), splat(wide - 2)
     if len(ends):
-        u = _clip(u + len(columns) // 2, 0, len(columns) - 2)
+        u = clip(u + len(columns) // 2, 0, len(columns) - 2)
         below, above = gather_pairs(columns, 0, truncate(u))
         u, span = fma(u - _floor(u), above - below, below), span + 0.2
-    k, stop = _floor(_clip(u + middle + 1 - span, 0, last)), smaller(u + middle + span, last)
+    k, stop = _floor(clip(u + middle + 1 - span, 0, last)), smaller(u + middle + span, last)
     while count_positive(stop - k):
         t, following = gather_pairs(ends, 0, truncate(k)) if len(ends) else (k - middle, k - middle + 1)
         low = larger(1 - magnitude(U - t * W) / _lead(m, t), 0)
@@ -123,19 +119,17 @@ def _upright(
     (z, y, x), (columns, tall, stride, _, _) = point, beam
     middle, level, last, height = splat((columns - 1) / 2), splat((tall - 1) / 2), splat(tall - 2), splat(m[1, 0])
     (U, W, u, span), V = _seen(m, y, x), fma(z, height, fma(y, m[1, 1], fma(x, m[1, 2], m[1, 3])))
-    k, stop = _floor(_clip(u + middle + 1 - span, 0, columns)), smaller(u + middle + span, columns)
+    k, stop = _floor(clip(u + middle + 1 - span, 0, columns)), smaller(u + middle + span, columns)
     while count_positive(stop - k):
-        t, along_x = (
-            k - middle,
-            _clip(k + 1 - m[3, 0], 0, 1) - _clip(k + 1 - m[3, 1], 0, 1) + _clip(k + 1 - m[3, 2], 0, 1),
-        )
+        t = k - middle
+        along_x = clip(k + 1 - m[3, 0], 0, 1) - clip(k + 1 - m[3, 1], 0, 1) + clip(k + 1 - m[3, 2], 0, 1)
         du, dv = fma(along_x, m[0, 1] - m[0, 2], m[0, 2]), fma(along_x, m[1, 1] - m[1, 2], m[1, 2])
         dw = fma(along_x, m[2, 1] - m[2, 2], m[2, 2])
-        shift = _clip((U - t * W) / (t * dw - du), -1, 1)
-        weight, depth = (1 - magnitude(shift)) * _clip(columns - k, 0, 1), fma(shift, dw, W)
+        shift = clip((U - t * W) / (t * dw - du), -1, 1)
+        weight, depth = (1 - magnitude(shift)) * clip(columns - k, 0, 1), fma(shift, dw, W)
         near, fall = splat(1) / depth, weight * depth * (-1 / m[1, 0])
         v, reach = fma(shift, dv, V) * near, near * height
-        r, end = _floor(_clip(v + level + 1 - reach, 0, last)), smaller(v + level + reach, last)
+        r, end = _floor(clip(v + level + 1 - reach, 0, last)), smaller(v + level + reach, last)
         while count_positive(smaller(end - r, weight)):
             low = larger(fma(magnitude(r - level - v), fall, weight), 0)
             high = larger(fma(magnitude(r - level + 1 - v), fall, weight), 0)

@@ -10,14 +10,13 @@ from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
     add_product,
     address,
+    clip,
     fma,
     lane_numbers,
-    larger,
     load,
     peek,
     peek_int,
     prefetch,
-    smaller,
     splat,
     store,
     store_ints,
@@ -51,7 +50,7 @@ def _weigh(
     index, weights, slot = taps
     for j in range(0, STRIP, LANES):
         planes = lane_numbers() + j
-        local = smaller(larger(fma(to_floats(planes) - STRIP // 2, slope, middle), ends[0]), ends[1])
+        local = clip(fma(to_floats(planes) - STRIP // 2, slope, middle), ends[0], ends[1])
         whole = truncate(local)
         high = (local - to_floats(whole)) * length
         store_ints(index, slot * STRIP + j, whole * strides[1] + planes * strides[0])

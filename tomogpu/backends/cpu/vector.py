@@ -123,6 +123,10 @@ def _at(builder: Any, data: Any, offset: Any, kind: Any) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
 
 
+def _choose(builder: Any, comparison: str, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+
+
 def _lane(builder: Any, vector: Any, lane: int) -> Any:
     return builder.extract_element(vector, _I32(lane))
 
@@ -225,13 +229,19 @@ def root(builder: Any, value: Any) -> Any:
 @function(floats, floats, floats)
 def larger(builder: Any, a: Any, b: Any) -> Any:
     """Return the larger value in each lane."""
-    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+    return _choose(builder, ">", a, b)
 
 
 @function(floats, floats, floats)
 def smaller(builder: Any, a: Any, b: Any) -> Any:
     """Return the smaller value in each lane."""
-    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+    return _choose(builder, "<", a, b)
+
+
+@function(floats, floats, floats, floats)
+def clip(builder: Any, value: Any, low: Any, high: Any) -> Any:
+    """Keep each lane within two limits."""
+    return _choose(builder, "<", _choose(builder, ">", value, low), high)
 
 
 @function(floats, floats, ints)
