@@ -15,6 +15,7 @@ import numpy as np
 import tomogpu as tg
 from benchmarks.drawing import curves, pictures, table
 from tomogpu import metrics, simulate
+from tomogpu.geometry.beams import poses_of
 
 # The report's name, our method, and the report's SSIM for Shepp-Logan and the square. Its SIRT is Landweber's
 # step, and its SART is a gradient step too, on bilinear weights.
@@ -29,7 +30,7 @@ FAN_METHODS = [
 
 def intersection_projections(x, geometry):
     """The report makes its data with intersection lengths; rays sampled finely through square pixels give the same."""
-    point, direction = np.broadcast_arrays(*geometry._poses().lines())
+    point, direction = np.broadcast_arrays(*poses_of(geometry).lines())
     direction = direction / np.linalg.norm(direction, axis=-1, keepdims=True)
     padded, total, step = np.pad(x, 1), np.zeros(point.shape[:-1]), 0.01
     for distance in np.arange(-0.75 * len(x), 0.75 * len(x), step) + geometry.source_axis:

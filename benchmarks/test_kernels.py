@@ -8,11 +8,11 @@ import pytest
 import tomogpu as tg
 from benchmarks.conftest import in_turn, seconds
 from benchmarks.problems import CONE, SLICES, cone, fan, half_turn
-from tomogpu._machine import thread_count
 from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.jit import LANES, kernel
 from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import address, fma, load, splat, store
+from tomogpu.common.machine import thread_count
 
 _BLOCK, _TURNS = 1024, 500_000
 

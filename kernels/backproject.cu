@@ -69,3 +69,29 @@ KERNEL cone_back_project(const float* __restrict__ y, const float4* __restrict__
     if (slice < nz) x[(slice * ny + j) * nx + i] += sum[k];
   }
 }
+
+// The transpose of all three, for FBP's gradient, onto projections (view, row, column). A thread owns one voxel.
+// It scatters integers, which masked_finish turns into floats. `longest` is the greatest weight.
+KERNEL splat(const float* __restrict__ x, const float4* __restrict__ matrices, int planar,
+             const double* square_norm, float longest, i64* y, int views, int rows, int columns, int nz, int ny, int nx) {
+  const int k = blockIdx.x, j = blockIdx.y * blockDim.y + threadIdx.y, i = blockIdx.z * blockDim.x + threadIdx.x;
+  if (i >= nx || j >= ny) return;
+  const float px = i - nx / 2, py = j - ny / 2, pz = k - nz / 2, own = x[((i64)k * ny + j) * nx + i];
+  if (own == 0.0f) return;
+  const float value = own / unit(square_norm, longest);
+  const Axis across(columns), down(rows);
+#pragma unroll 1
+  for (int view = 0; view < views; view++, y += (i64)rows * columns, matrices += 3) {
+    const float near = __fdividef(1.0f, apply(matrices[2], 0.0f, py, px));
+    const Split u = across.locate(apply(matrices[0], 0.0f, py, px) * near);
+    const Split v = down.locate(planar ? k - rows / 2 : apply(matrices[1], pz, py, px) * near);
+#pragma unroll
+    for (int corner = 0; corner < 4; corner++) {
+      const int row = v.index + rows / 2 + corner / 2, column = u.index + columns / 2 + corner % 2;
+      const float weight = (corner / 2 ? v.rest : 1.0f - v.rest) * (corner % 2 ? u.rest : 1.0f - u.rest);
+      if (weight != 0.0f && row >= 0 && row < rows && column >= 0 && column < columns)
+        atomicAdd((unsigned long long*)y + (i64)row * columns + column,
+                  (unsigned long long)__float2ll_rn(weight * near * near * value));
+    }
+  }
+}

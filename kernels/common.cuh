@@ -84,3 +84,7 @@ DEVICE float sample(Line near, Line far, float near_weight, float far_weight, Sp
 DEVICE float apply(float4 row, float z, float y, float x) {
   return fmaf(row.x, z, fmaf(row.y, y, fmaf(row.z, x, row.w)));
 }
+
+// Threads that add to shared pixels add integers, whose sum does not depend on their order, so results repeat
+// bit for bit. This is the value of one such unit: no ray sums to more than 2^10 lengths times the norm of x.
+DEVICE double unit(const double* square_norm, float longest) { return sqrt(*square_norm) * longest * 0x1p-50; }

@@ -33,10 +33,6 @@ DEVICE void visit(i64 voxel, const float4* __restrict__ tracks, const float4* __
   }
 }
 
-// Threads add to shared pixels. They add integers, whose sum does not depend on their order, so results repeat
-// bit for bit. This is the value of one such unit: no ray sums to more than 2^10 lengths times the norm of x.
-DEVICE double unit(const double* square_norm, float longest) { return sqrt(*square_norm) * longest * 0x1p-50; }
-
 KERNEL masked_forward(const float* __restrict__ x, const i64* __restrict__ voxels, i64 count,
                       const double* square_norm, float longest, i64* sums, const float4* __restrict__ tracks,
                       const float4* __restrict__ heights, const float4* __restrict__ matrices, float bend,

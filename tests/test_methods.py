@@ -15,6 +15,8 @@ METHODS = {
     "cgls": lambda A, y, mu: tg.cgls(A, y, 5),
     "dfi": lambda A, y, mu: tg.dfi(A, y),
     "landweber": lambda A, y, mu: tg.landweber(A, y, 40),
+    "fista": lambda A, y, mu: tg.fista(A, y, 20),
+    "mlem": lambda A, y, mu: tg.mlem(A, y, 15),
     "art": lambda A, y, mu: tg.art(A, y, 2),
     "tv": lambda A, y, mu: tg.tv(A, y, 20, subsets=min(4, len(y))),
     "sdart": lambda A, y, mu: tg.sdart(A, y, [0, mu], 2, strength=0.3 * A.grid.voxel_size[-1]).image,

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
-from tomogpu.projector import Projector, checked
+from tomogpu.common import checks
+from tomogpu.operators.checked import binding_of
+from tomogpu.operators.projector import Projector, checked
 
 __all__ = ["l1", "linf", "mcc", "misclassified", "projection_error", "relative_error", "rmse", "ssim"]
 
 
 def _pair(x: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
-    a, b = _checks.frozen_array("x", x), _checks.frozen_array("truth", truth)
+    a, b = checks.frozen_array("x", x), checks.frozen_array("truth", truth)
     if a.shape != b.shape or not a.size:
         raise ValueError(f"x and truth must have the same shape and not be empty, but are {a.shape} and {b.shape}")
     return a, b
@@ -72,7 +73,7 @@ def projection_error(A: Projector, x: Any, y: Any) -> float:
 
     `x` has the projector's `volume_shape`, and `y` its `projection_shape`.
     """
-    return rmse(checked(A).forward(x), A._projections("y", y).reshape(A.projection_shape))
+    return rmse(checked(A).forward(x), binding_of(A).projections("y", y).reshape(A.projection_shape))
 
 
 def _labels(x: Any, truth: Any) -> tuple[np.ndarray, np.ndarray, int]:

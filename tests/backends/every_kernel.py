@@ -4,6 +4,7 @@ import numpy as np
 
 import tomogpu as tg
 from tests.support.cases import GEOMETRIES, error, noise, turn
+from tomogpu.operators.checked import binding_of
 
 ANGLES = turn(8)[[0, 1, 3, 6]] + [0, 0, 0.2, 0.5]
 POSE = {"source_axis": 90, "source_detector": 135, "pixel_size": 1.5}
@@ -22,7 +23,7 @@ if __name__ == "__main__":
         x, y = noise(A.volume_shape), noise(A.projection_shape)
         assert error(A.forward(x), reference.forward(x)) < 1e-5, case
         few = x > 2
-        masked = A._operator.restrict(np.flatnonzero(few))
-        assert error(masked.adjoint(A._projections("y", y)), reference.adjoint(y)[few]) < 1e-4, case
+        masked = binding_of(A).matrix.restrict(np.flatnonzero(few))
+        assert error(masked.adjoint(binding_of(A).projections("y", y)), reference.adjoint(y)[few]) < 1e-4, case
         for step in (tg.Projector.adjoint, tg.fbp, *[tg.dfi] * isinstance(case[0], tg.ParallelBeam)):
             assert error(step(A, y), step(reference, y)) < 1e-4, (case, step)

@@ -26,6 +26,7 @@ def round_trip(name):
     return tg.cgls(A, y, 2) + tg.fbp(A, y)
 
 
+@pytest.mark.long
 def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
     results = []
     for threads in ("1", "5"):
@@ -65,6 +66,7 @@ def test_memory_stays_flat_over_many_calls():
     assert held < 100_000
 
 
+@pytest.mark.long
 def test_more_than_2_to_the_31_voxels():
     # Untouched zeros take no memory, and the last slices lie beyond a 32-bit offset.
     shape = (2050, 1024, 1024)
@@ -81,6 +83,7 @@ def test_more_than_2_to_the_31_voxels():
 @pytest.mark.parametrize(
     "settings", ["TOMOGPU_LANES=4 NUMBA_CPU_NAME=generic", f"TOMOGPU_LANES={8 if LANES == 16 else 16}"]
 )
+@pytest.mark.long
 def test_other_vectors_and_processors(settings):
     environment = os.environ | dict(setting.split("=") for setting in settings.split())
     done = subprocess.run(

@@ -25,7 +25,14 @@ def test_demo():
 
 
 @pytest.mark.parametrize(
-    "method", ["fbp --filter hann", "sirt --iterations 60", "sart --iterations 2", "cgls --iterations 8"]
+    "method",
+    [
+        "fbp --filter hann",
+        "sirt --iterations 60",
+        "sart --iterations 2",
+        "cgls --iterations 8",
+        "mlem --subsets 5 --iterations 3",
+    ],
 )
 def test_methods(method):
     result = run(*f"reconstruct scan.h5 -o x.npy --center 21 --slices 1:3 --method {method}".split())

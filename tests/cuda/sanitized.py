@@ -8,6 +8,7 @@ import numpy as np
 import tomogpu as tg
 from tests import emulator
 from tests.support.cases import noise, turn
+from tomogpu.operators.checked import binding_of
 
 
 def beams(detector, pixel):
@@ -20,7 +21,7 @@ def beams(detector, pixel):
 
 def exercise(backend, A):
     """Call the backend's kernels alone: CuPy's own would only add compile time."""
-    rays, pair = A._operator.sampling.rays, A._operator._pair
+    rays, pair = binding_of(A).matrix.sampling.rays, binding_of(A).matrix._pair
     x, y = backend.asarray(noise(rays.shape)), backend.asarray(noise(rays.poses.shape))
     pair.forward(x, y)
     pair.adjoint(y, x)
@@ -34,6 +35,7 @@ def exercise(backend, A):
         masked.adjoint(y, few)
         if y.shape[2] > 1:
             backend.back_project(y, rays.poses.to_detector(), rays.kind == "planar", x)
+            backend.splat(x, rays.poses.to_detector(), rays.kind == "planar", y)
     backend.unlike(backend.classify(x, np.float32([0, 1])), True, 1, 0.5)
     backend.combine(x, 0.5, backend.ratio(1.0, backend.dot(y, y)), x)
     backend.residual(y, y, y)
@@ -62,7 +64,7 @@ def main():
         for beam in beams(detector, pixel):
             grid = tg.Grid(shape[-1 - len(beam.detector_shape) :])
             A = tg.Projector(beam, grid, backend="numpy")
-            A._operator.backend = backend
+            binding_of(A).matrix.backend = backend
             exercise(backend, A)
     print("never launched:", sorted(set(sources.kernels()) - {name for name, _, _ in device.log.launches}))
 

@@ -11,6 +11,7 @@ import pytest
 import tomogpu as tg
 from tests.support.cases import error, noise, projector, turn
 from tests.support.files import run
+from tomogpu.operators.checked import binding_of
 
 pytestmark = pytest.mark.cuda
 KINDS = ["fan", "stack", "cone", "rolled cone"]
@@ -34,7 +35,7 @@ class Foreign:
 def test_gpu_arrays_stay_on_the_gpu(foreign, cupy, device):
     A, wrap = projector("cone", 6, 12, "cuda"), Foreign if foreign else lambda array: array
     x = cupy.asarray(noise(A.volume_shape))
-    assert A._volume("x", wrap(x)).data.ptr == x.data.ptr
+    assert binding_of(A).volume("x", wrap(x)).data.ptr == x.data.ptr
     y = cupy.empty(A.projection_shape, np.float32)
     A.forward(wrap(x), out=wrap(y))
     results = [A.adjoint(wrap(y)), tg.fbp(A, wrap(y)), tg.sirt(A, wrap(y), 1), tg.dart(A, wrap(y), [0, 1], 1).labels]
@@ -149,7 +150,7 @@ def test_offsets_beyond_2_to_the_31(kind, cupy, device):
         assert error(huge.forward(volume).get(), small.forward(x)) < 1e-3
     if kind == "cone":
         voxels = np.ravel_multi_index(np.indices((4, 4, 4)).reshape(3, -1) + np.c_[np.subtract(shape, 4)], shape)
-        masked = huge._operator.restrict(cupy.asarray(voxels))
+        masked = binding_of(huge).matrix.restrict(cupy.asarray(voxels))
         assert error(masked.forward(cupy.asarray(x.ravel())).get(), small.forward(x)) < 1e-3
         assert error(masked.adjoint(cupy.asarray(y)).get(), small.adjoint(y).ravel()) < 1e-3
 
@@ -164,7 +165,7 @@ def test_doctor_checks_the_kernels_but_does_not_time_an_emulator(device):
 
 def test_doctor_reports_a_wrong_kernel_and_times_a_real_gpu(monkeypatch):
     from tomogpu.backends.cuda import backend, pairs
-    from tomogpu.pipeline import doctor
+    from tomogpu.reports import doctor
 
     monkeypatch.setattr(doctor, "_TIMED", (4, 2))
     monkeypatch.setattr(doctor, "_STEPS", {name: doctor._STEPS[name] for name in ("forward", "adjoint")})

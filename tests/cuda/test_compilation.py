@@ -20,6 +20,7 @@ def test_nvrtc_compiles_every_kernel_without_spills(architecture):
 
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
 @pytest.mark.parametrize("file", sources.files())
+@pytest.mark.long
 def test_each_file_compiles_alone_with_nvcc(file, tmp_path):
     command = ["nvcc", "-std=c++17", "--ptx", "-o", tmp_path / "out.ptx", sources.FOLDER / file]
     done = subprocess.run(command, capture_output=True, text=True)

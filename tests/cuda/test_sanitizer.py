@@ -27,6 +27,7 @@ def sanitized(*arguments):
     )
 
 
+@pytest.mark.long
 def test_every_kernel_runs_clean():
     done = sanitized()
     assert done.returncode == 0, done.stderr[-3000:]

@@ -23,6 +23,7 @@ def shrink(device, A, share=0.25):
 
 
 @pytest.mark.parametrize("name", ["cone off centre", "rolled cone", "stack", "parallel vectors"])
+@pytest.mark.long
 def test_a_quarter_of_the_memory_gives_the_same(name, device):
     A, other = projector(name, 5, 64, "cuda"), projector(name, 5, 64, "cpu")
     y = other.forward(np.abs(noise(A.volume_shape)))

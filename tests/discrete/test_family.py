@@ -10,6 +10,7 @@ from tomogpu import backends
 from tomogpu.backends.cpu.listing import Lister
 from tomogpu.discrete.histogram import Histogram
 from tomogpu.metrics import misclassified
+from tomogpu.operators.checked import binding_of
 from tomogpu.simulate import phantom, poisson_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore:ART takes one ray")
@@ -106,10 +107,12 @@ def test_masked_kernels_are_columns_of_the_whole(name, kept, fast_backend, monke
     mask = noise(A.volume_shape, 1) > 2.1
     mask.flat[[0, -1]] = True
     if not kept and fast_backend == "cpu":  # room for the lists of five of the eight views
-        room = mask.sum() * (12 + 5 * 16 * Lister(A._operator.sampling.rays).typical)
+        room = mask.sum() * (12 + 5 * 16 * Lister(binding_of(A).matrix.sampling.rays).typical)
         monkeypatch.setattr("tomogpu.backends.cpu.masked.spare_memory", lambda: room)
-    masked = A._operator.restrict(backend.asarray(np.flatnonzero(mask), np.int64))
+    masked = binding_of(A).matrix.restrict(backend.asarray(np.flatnonzero(mask), np.int64))
     assert type(masked._pair).__name__ == "MaskedPair"
     forward = backend.to_host(masked.forward(backend.asarray(x[mask])))
     np.testing.assert_allclose(forward.ravel(), A.forward(x * mask).ravel(), atol=1e-4)
-    np.testing.assert_allclose(backend.to_host(masked.adjoint(A._projections("y", y))), A.adjoint(y)[mask], atol=1e-4)
+    np.testing.assert_allclose(
+        backend.to_host(masked.adjoint(binding_of(A).projections("y", y))), A.adjoint(y)[mask], atol=1e-4
+    )

@@ -131,6 +131,7 @@ def test_sart_with_a_hamming_window(backend):
     assert error(tg.sart(A, data, 1, window="hamming"), window * tg.sart(A, data, 1)) < 1e-4
 
 
+@pytest.mark.long
 def test_tsvd(case):
     A, matrix, y, data = case
     u, s, vt = np.linalg.svd(matrix, full_matrices=False)
@@ -142,6 +143,7 @@ def test_tsvd(case):
 
 
 @pytest.mark.parametrize("isotropic", [True, False])
+@pytest.mark.long
 def test_tv_reaches_the_minimum_of_a_general_solver(case, isotropic):
     A, matrix, y, data = case
     shape, weights, weight = A.volume_shape, np.abs(noise(data.shape, 2)) + 0.5, 2.0

@@ -4,21 +4,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tomogpu._operators import mix_rows
 from tomogpu.analytic import filters
 from tomogpu.analytic.helix import circles
 from tomogpu.analytic.plan import Plan
 from tomogpu.analytic.straighten import Straightener
 from tomogpu.backends import Array
+from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.grid import as_volume
 from tomogpu.geometry.rays import rows_seeing
 from tomogpu.geometry.sampling import RowMix
-from tomogpu.projector import Projector
+from tomogpu.operators.checked import binding_of
+from tomogpu.operators.projection import mix_rows
+from tomogpu.operators.projector import Projector
 
 
 def rows_at_slices(A: Projector, slices: slice) -> tuple[slice, RowMix | None]:
     """Return the rows of a stack that see some slices, and what averages them to one row per slice."""
-    mix = A._operator.sampling.mix
+    mix = binding_of(A).matrix.sampling.mix
     if mix is None:
         return slices, None
     index, weight = mix[1].index[:, slices], mix[1].weight[:, slices]
@@ -33,7 +35,7 @@ class Band:
     """Some `slices` of the volume, with the `views` and the detector's `rows` that give them."""
 
     def __init__(self, A: Projector, plan: Plan, slices: slice, views: np.ndarray) -> None:
-        self.slices, self.views, self._backend, self._plan = slices, views, A._backend, plan
+        self.slices, self.views, self._backend, self._plan = slices, views, binding_of(A).backend, plan
         self._mix, poses = None, plan.straight
         if poses.planar:
             self.rows, self._mix = rows_at_slices(A, slices)
@@ -43,7 +45,7 @@ class Band:
             self.rows = self._level
         self._straighten = None
         if poses is not plan.measured:
-            self._straighten = Straightener(A._backend, plan.measured, poses, self._level)
+            self._straighten = Straightener(self._backend, plan.measured, poses, self._level)
             self.rows = self.rows if poses.planar else self._straighten.rows
         self._filtered = self._level.stop - self._level.start, plan.width
         self.bytes_per_view = 8 * ((self.rows.stop - self.rows.start) * poses.columns + int(np.prod(self._filtered)))
@@ -51,12 +53,14 @@ class Band:
 
     def batches(self, room: float) -> list[np.ndarray]:
         """Split the views so that each part takes at most `room` bytes, or is one view."""
-        return np.array_split(self.views, -(-len(self.views) // max(int(room / self.bytes_per_view), 1)))
+        return np.array_split(
+            self.views, -(-len(self.views) // max(int(min(room / self.bytes_per_view, len(self.views))), 1))
+        )
 
     def add(self, y: Array, views: np.ndarray, out: Array) -> None:
         """Add `y`, the `rows` of some of the `views`, to `out`, the `slices` of an accumulator."""
         backend, own = self._backend, np.searchsorted(self.views, views)
-        filtered = backend.xp.empty((len(y), *self._filtered), np.float32)
+        filtered = backend.xp.empty((len(y), *self._filtered), y.dtype)
 
         def filter_views(part: slice) -> None:
             rows = y[part] if self._mix is None else mix_rows(backend, self._mix, y[part])
@@ -66,12 +70,24 @@ class Band:
         backend.in_parts(filter_views, len(y), self._filtered[0] * y.shape[2])
         backend.back_project(filtered, self._matrices[own], self._plan.straight.planar, out)
 
+    def transposed(self, x: Array, views: np.ndarray) -> Array:
+        """Return the transpose of `add` for the `slices` `x`: the `rows` of some of the `views`."""
+        backend, own = self._backend, np.searchsorted(self.views, views)
+        filtered = backend.xp.zeros((len(views), *self._filtered), x.dtype)
+        backend.splat(x, self._matrices[own], self._plan.straight.planar, filtered)
+        y = self._plan.transposed(filtered, own, self._level)
+        y = self._straighten(y, own, transposed=True) if self._straighten else y
+        if self._mix is None:
+            return y
+        slices, height = np.indices(self._mix.index.shape)[1].ravel(), self.rows.stop - self.rows.start
+        return mix_rows(backend, RowMix.of(self._mix.index.ravel(), slices, self._mix.weight.ravel(), height), y)
+
 
 class Bands:
     """Finds the bands of any slab: one for a circular scan, and several for a helix."""
 
     def __init__(self, A: Projector, filter: filters.Filter = "ram-lak", cutoff: float = 1.0) -> None:
-        self._A, self._filter, self._poses, self._grid = A, (filter, cutoff), A.geometry._poses(), as_volume(A.grid)
+        self._A, self._filter, self._poses, self._grid = A, (filter, cutoff), poses_of(A.geometry), as_volume(A.grid)
         self._circles = list(circles(self._poses, self._grid))
         self._latest: tuple[np.ndarray, Plan] | None = None
 
@@ -80,5 +96,8 @@ class Bands:
         for own, views in self._circles:
             if (first := max(own.start, slices.start)) < (stop := min(own.stop, slices.stop)):
                 if self._latest is None or self._latest[0] is not views:
-                    self._latest = views, Plan(self._A._backend, self._poses.subset(views), self._grid, *self._filter)
+                    self._latest = (
+                        views,
+                        Plan(binding_of(self._A).backend, self._poses.subset(views), self._grid, *self._filter),
+                    )
                 yield Band(self._A, self._latest[1], slice(first, stop), views)

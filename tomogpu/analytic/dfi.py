@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _progress
-from tomogpu._operators import mix_rows
 from tomogpu.analytic import filters
 from tomogpu.analytic.bands import rows_at_slices
 from tomogpu.analytic.plan import Plan
 from tomogpu.backends import Array, Backend
 from tomogpu.backends.base import bump
+from tomogpu.common import messages
+from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.grid import as_volume
-from tomogpu.projector import Projector, needs
+from tomogpu.operators.checked import binding_of
+from tomogpu.operators.projection import mix_rows
+from tomogpu.operators.projector import Projector, needs
 
 # The grid has two cells to spare before its first frequency and three behind its last, for the kernel.
 _SPARE = 5
@@ -39,21 +41,22 @@ def dfi(
     array
         Attenuation per unit of length, float32, ``(y, x)`` or ``(z, y, x)``.
     """
-    backend, poses, grid = A._backend, A.geometry._poses(), as_volume(A.grid)
+    binding = binding_of(A)
+    backend, poses, grid = binding.backend, poses_of(A.geometry), as_volume(A.grid)
     if not (poses.parallel and poses.planar):
         raise ValueError(f"dfi needs parallel rays within each slice, unlike this {type(A.geometry).__name__}; use fbp")
     rows, mix = rows_at_slices(A, slice(0, grid.shape[0]))
-    data = A._projections("y", y)[:, rows]
+    data = binding.projections("y", y)[:, rows]
     data = data if mix is None else mix_rows(backend, mix, data)
     gridding = _Gridding(backend, Plan(backend, poses, grid, filter, cutoff), grid.shape[1:])
     out = backend.xp.empty(grid.shape, np.float32)
     step = max(1, 4 * backend.batch // (out[0].size + data[:, 0].size))
-    with _progress.bar("DFI", len(out), "slice", progress) as advance:
+    with messages.bar("DFI", len(out), "slice", progress) as advance:
         for first in range(0, len(out), step):
             part = out[first : first + step]
             gridding.invert(data[:, first : first + step], part)
             advance(len(part))
-    return A._image(A._masked(out), y)
+    return binding.image(binding.masked(out), y)
 
 
 class _Axis:

@@ -2,11 +2,15 @@
 
 from typing import Any
 
-from tomogpu import _progress
-from tomogpu._operators import take_views
+import numpy as np
+
 from tomogpu.analytic import filters
 from tomogpu.analytic.bands import Bands
-from tomogpu.projector import Projector, needs
+from tomogpu.backends import Array
+from tomogpu.common import messages
+from tomogpu.operators.checked import binding_of
+from tomogpu.operators.matrix import take_views
+from tomogpu.operators.projector import Projector, needs
 
 # The bytes that the views of one batch may take.
 _BATCH = 2**29
@@ -42,12 +46,23 @@ def fbp(
     array
         Attenuation per unit of length, float32, ``(y, x)`` or ``(z, y, x)``.
     """
-    data = A._projections("y", y)
-    backend, shape = A._backend, A._operator.x_shape
-    bands, out = Bands(A, filter, cutoff), backend.accumulator(shape)
-    with _progress.bar("FBP", shape[0], "slice", progress) as advance:
-        for band in bands.of(slice(0, shape[0])):
+    binding = binding_of(A)
+    data, out = binding.projections("y", y), binding.backend.accumulator(binding.matrix.x_shape)
+    add_fbp(A, data, out, filter, cutoff, progress)
+    return binding.image(binding.masked(binding.backend.asarray(out)), y)
+
+
+def add_fbp(A: Projector, y: Array, out: Array, filter: filters.Filter, cutoff: float, progress: bool = False) -> None:
+    """Add the reconstruction of the backend's array `y` to an accumulator."""
+    with messages.bar("FBP", len(out), "slice", progress) as advance:
+        for band in Bands(A, filter, cutoff).of(slice(0, len(out))):
             for views in band.batches(_BATCH):
-                band.add(take_views(backend, data, views)[:, band.rows], views, out[band.slices])
+                band.add(take_views(binding_of(A).backend, y, views)[:, band.rows], views, out[band.slices])
                 advance(len(out[band.slices]) * len(views) / len(band.views))
-    return A._image(A._masked(backend.asarray(out)), y)
+
+
+def add_transposed_fbp(A: Projector, x: Array, out: Array, filter: filters.Filter, cutoff: float) -> None:
+    """Add the transpose of `add_fbp`, applied to the volume `x`, to the projections `out`."""
+    for band in Bands(A, filter, cutoff).of(slice(0, len(x))):
+        for views in band.batches(_BATCH / 8):  # whole rows of the transform are held
+            out[binding_of(A).backend.asarray(views, np.int64), band.rows] += band.transposed(x[band.slices], views)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tomogpu import _checks
+from tomogpu.common import checks
 
 Filter = str | Callable[[np.ndarray], np.ndarray] | None
 
@@ -27,13 +27,13 @@ def is_plain(filter: Filter) -> bool:
 
 def window(filter: Filter, cutoff: float, frequency: np.ndarray) -> np.ndarray:
     """Return the window at frequencies given as a share of the Nyquist frequency."""
-    cutoff = _checks.between("cutoff", _checks.positive("cutoff", cutoff), 0, 1)
+    cutoff = checks.between("cutoff", checks.positive("cutoff", cutoff), 0, 1)
     share = frequency / cutoff
     passed = share <= 1 + 1e-9
     if is_plain(filter):
         return passed.astype(float)
-    shape = filter if callable(filter) else WINDOWS[_checks.choice("filter", filter, NAMES)]
-    values = _checks.frozen_array("the filter's result", shape(share[passed]))
+    shape = filter if callable(filter) else WINDOWS[checks.choice("filter", filter, NAMES)]
+    values = checks.frozen_array("the filter's result", shape(share[passed]))
     if values.shape not in ((), share[passed].shape):
         raise ValueError(f"filter must return one value per frequency, {share[passed].shape}, not {values.shape}")
     result = np.zeros(share.shape)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tomogpu import _checks
 from tomogpu.analytic.weights import azimuths, far_off_centre, sideways
+from tomogpu.common import checks
 from tomogpu.geometry.grid import Grid, slab
 from tomogpu.geometry.poses import Poses
 
@@ -36,7 +36,7 @@ def circles(poses: Poses, grid: Grid) -> Iterator[tuple[slice, np.ndarray]]:
     half_fan = np.abs(side).max()
     shortest = (2 * np.pi if far_off_centre(side) else np.pi + 2 * half_fan) * rise
     if shortest > extent:
-        _checks.warn(
+        checks.warn(
             f"the helix rises by {2 * np.pi * rise:g} a turn, but the detector sees {extent:g} of the axis: "
             "too little for filtered back projection, whose values will be too low; use sirt or cgls"
         )

@@ -67,14 +67,18 @@ class Plan:
         """``(view, 4)`` in a parallel beam: takes a voxel ``(z, y, x, 1)`` to its place in a padded row."""
         return self.matrices[:, 0] + np.array([0, 0, 0, self._kept.start])
 
-    def spectra(self, y: Array, views: np.ndarray, band: slice = slice(None)) -> Array:
-        """Return the half spectra of a `band` of these views' rows: weighted, padded to `length`, filtered."""
+    def _weights_of(self, views: np.ndarray, band: slice) -> Array:
         xp, index = self._backend.xp, self._backend.asarray(views, np.int64)
         weights = xp.take(self._weights, index, axis=0)
-        if self._flat is not None:
-            flat, steep = (xp.take(a, index, axis=0) if len(a) > 1 else a for a in (self._flat, self._steep))
-            weights = weights / xp.sqrt(flat + steep[:, band])
-        rows = xp.zeros((*y.shape[:2], self.length), np.float32)
+        if self._flat is None:
+            return weights
+        flat, steep = (xp.take(a, index, axis=0) if len(a) > 1 else a for a in (self._flat, self._steep))
+        return weights / xp.sqrt(flat + steep[:, band])
+
+    def spectra(self, y: Array, views: np.ndarray, band: slice = slice(None)) -> Array:
+        """Return the half spectra of a `band` of these views' rows: weighted, padded to `length`, filtered."""
+        xp, weights = self._backend.xp, self._weights_of(views, band)
+        rows = xp.zeros((*y.shape[:2], self.length), y.dtype)
         start, stop, fade = self._lead, self._lead + y.shape[2], len(self._fade)
         xp.multiply(y, weights, out=rows[..., start:stop])
         xp.multiply(rows[..., start, None], self._fade[::-1], out=rows[..., start - fade : start])
@@ -86,3 +90,13 @@ class Plan:
     def filtered(self, y: Array, views: np.ndarray, band: slice) -> Array:
         """Return those rows filtered, each `width` long."""
         return self._backend.fft.irfft(self.spectra(y, views, band))[..., self._kept]
+
+    def transposed(self, filtered: Array, views: np.ndarray, band: slice) -> Array:
+        """Apply the transpose of `filtered`."""
+        rows, fft = self._backend.xp.zeros((*filtered.shape[:2], self.length), filtered.dtype), self._backend.fft
+        rows[..., self._kept] = filtered
+        rows = fft.irfft(fft.rfft(rows) * self._spectrum)
+        start, stop, fade = self._lead, self._lead + self.straight.columns, len(self._fade)
+        rows[..., start] += (rows[..., start - fade : start] * self._fade[::-1]).sum(axis=2)
+        rows[..., stop - 1] += (rows[..., stop : stop + fade] * self._fade).sum(axis=2)
+        return rows[..., start:stop] * self._weights_of(views, band)

@@ -1,12 +1,12 @@
 """Resampling a curved, rolled or tilted detector onto a flat, upright one, where FBP's formula holds."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from tomogpu.backends import Array, Backend
 from tomogpu.geometry.poses import Poses
+from tomogpu.geometry.sampling import RowMix
 
 _MAX_TILT = 15.0
 _MAX_PARALLEL_TILT = 2.0
@@ -68,12 +68,9 @@ class Straightener:
             reached = np.clip((self._maps[:, 1] @ ends) / (self._maps[:, 2] @ ends), 0, measured.rows - 1)
             self.rows = slice(max(int(reached.min() - 1e-6), 0), min(int(reached.max()) + 2, measured.rows))
         self._alike = np.allclose(self._maps, self._maps[0], rtol=0, atol=1e-7)
+        self._shared: dict[bool, tuple[Array, Array]] = {}
 
-    @cached_property
-    def _shared(self) -> tuple[Array, Array]:
-        return self._taps(0)
-
-    def _taps(self, view: int) -> tuple[Array, Array]:
+    def _taps(self, view: int, transposed: bool) -> tuple[Array, Array]:
         """Return flat indices and weights, ``(tap, ...)``: within a row if curved, else within a view."""
         bend, columns, last = self._measured.bend, self._measured.columns, self.rows.stop - self.rows.start - 1
         if bend:
@@ -85,16 +82,24 @@ class Straightener:
             above = np.floor(v).astype(np.int64)
             index = np.concatenate([above * columns + across, np.minimum(above + 1, last) * columns + across])
             weight = np.concatenate([(1 - v + above) * along, (v - above) * along], dtype=np.float32)
+        if transposed:
+            used, size = weight != 0, columns if bend else (last + 1) * columns
+            mix = RowMix.of(index[used], np.nonzero(used.reshape(len(used), -1))[1], weight[used], size)
+            index, weight = (part if bend else part.reshape(len(part), -1, columns) for part in (mix.index, mix.weight))
         return self._backend.asarray(index, np.int64), self._backend.asarray(weight)
 
-    def __call__(self, y: Array, views: np.ndarray) -> Array:
-        """Return the `rows` of these views, given as `y`, on the straight detector."""
+    def __call__(self, y: Array, views: np.ndarray, transposed: bool = False) -> Array:
+        """Return the `rows` of these views, given as `y`, on the straight detector; or apply the transpose of that."""
         xp = self._backend.xp
 
         def resample(part: Array, taps: tuple[Array, Array]) -> Array:
             part = part if self._measured.bend else part.reshape(len(part), -1)
             return sum(xp.take(part, index, axis=-1) * weight for index, weight in zip(*taps, strict=True))
 
-        if self._alike:
-            return resample(y, self._shared)
-        return xp.concatenate([resample(y[i : i + 1], self._taps(view)) for i, view in enumerate(views)])
+        if not self._alike:
+            return xp.concatenate(
+                [resample(y[i : i + 1], self._taps(view, transposed)) for i, view in enumerate(views)]
+            )
+        if transposed not in self._shared:
+            self._shared[transposed] = self._taps(0, transposed)
+        return resample(y, self._shared[transposed])

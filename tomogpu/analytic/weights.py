@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tomogpu import _checks
+from tomogpu.common import checks
 from tomogpu.geometry.poses import Poses
 
 _TURN = 2 * np.pi
@@ -94,7 +94,7 @@ def ray_weights(poses: Poses) -> np.ndarray:
     arc, scanned = arcs(angles, _TURN)
     detector = _detector_window(side)
     if scanned and far_off_centre(side):
-        _checks.warn(
+        checks.warn(
             "the detector is far off centre, but the views do not cover a full turn: the image is right only "
             "within the reach of the detector's short side"
         )

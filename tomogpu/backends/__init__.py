@@ -1,40 +1,6 @@
-"""Choosing a backend. Each is imported only when it is asked for."""
+"""Arrays, projection pairs and fused kernels: on NumPy, the CPU and CUDA."""
 
-import functools
-import os
-
-from tomogpu import _checks
-from tomogpu.backends import cuda
 from tomogpu.backends.base import Array, Backend, Scalar
+from tomogpu.backends.selection import NAMES, select
 
 __all__ = ["NAMES", "Array", "Backend", "Scalar", "select"]
-
-NAMES = ("auto", "cuda", "cpu", "numpy")
-
-
-def select(name: str) -> Backend:
-    """Return the backend of this name. ``"auto"`` follows ``TOMOGPU_BACKEND``, or takes the fastest."""
-    _checks.choice("backend", name, NAMES)
-    if name == "auto":
-        name = _checks.choice("TOMOGPU_BACKEND", os.environ.get("TOMOGPU_BACKEND") or "auto", NAMES)
-    return _load(name)
-
-
-@functools.cache
-def _load(name: str) -> Backend:
-    if name == "numpy":
-        from tomogpu.backends.reference import NumpyBackend
-
-        return NumpyBackend()
-    if name == "cpu":
-        from tomogpu.backends.cpu import CpuBackend
-
-        return CpuBackend()
-    if name == "cuda":
-        return cuda.start()
-    if cuda.cupy_is_installed():
-        try:
-            return _load("cuda")
-        except RuntimeError as error:
-            _checks.warn(f"{error}. Running on the CPU; TOMOGPU_BACKEND=cpu silences this")
-    return _load("cpu")

@@ -61,3 +61,31 @@ def like(backend: Backend, result: Array, given: Any) -> Any:
     """Return `result` where the caller's array `given` lies: on the device or on the host."""
     hand_back(backend, given)
     return result if on_device(given) else backend.to_host(result)
+
+
+class UserFunction:
+    """A user's function of a backend's array. If it refuses a GPU array, as SciPy's do, it gets NumPy copies."""
+
+    def __init__(self, name: str, function: Any, backend: Backend) -> None:
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, not {function!r}")
+        self._name, self._function, self._backend, self._on_host = name, function, backend, False
+
+    def __call__(self, array: Array, *more: Any) -> Any:
+        if not self._on_host:
+            try:
+                return self._function(array, *more)
+            except TypeError:
+                if not on_device(array):
+                    raise
+                self._on_host = True
+        return self._function(self._backend.to_host(array), *more)
+
+    def keeping_shape(self, array: Array, *more: Any) -> Array:
+        """Call it, and return its result as a finite array of the backend, of the same shape."""
+        result = as_array(self._backend, f"what {self._name} returns", self(array, *more))
+        if result.shape != array.shape:
+            raise ValueError(f"{self._name} must return the shape that it is given, {array.shape}, not {result.shape}")
+        result = self._backend.asarray(result)
+        check_finite(self._backend, f"what {self._name} returns", result, "index")
+        return result if result is array else result.copy()  # the function may use its buffer again

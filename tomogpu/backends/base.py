@@ -142,6 +142,10 @@ class Backend(ABC):
         """
 
     @abstractmethod
+    def splat(self, x: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
+        """Fill the zeros `out`, ``(view, row, column)``, with the transpose of `back_project` of the slices `x`."""
+
+    @abstractmethod
     def grid_spokes(self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]) -> Array:
         """Spread complex samples ``(view, slice, k)`` onto one grid of `shape` per slice.
 

@@ -104,6 +104,17 @@ class NumpyBackend(Backend):
             total += scipy.ndimage.map_coordinates(view, at, np.float64, order=1, mode="grid-constant") / w**2
         out += total
 
+    def splat(self, x: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
+        voxels = np.indices(x.shape, np.float64)
+        for view, matrix in zip(out, matrices, strict=True):
+            column, row, w = np.tensordot(matrix[:, :3], voxels, 1) + matrix[:, 3, None, None, None]
+            v, u = voxels[0] if planar else row / w, column / w
+            for i, j in itertools.product((np.floor(v), np.floor(v) + 1), (np.floor(u), np.floor(u) + 1)):
+                inside = (i >= 0) & (i < view.shape[0]) & (j >= 0) & (j < view.shape[1])
+                values = x / w**2 * (1 - np.abs(v - i)) * (1 - np.abs(u - j))
+                pixels = (i * view.shape[1] + j)[inside].astype(np.int64)
+                view += np.bincount(pixels, values[inside], view.size).reshape(view.shape)
+
     def grid_spokes(self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]) -> Array:
         grid = np.zeros((samples.shape[1], *shape), complex)
         for spoke, step, count in zip(samples, steps, counts, strict=True):

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from tomogpu.backends.base import Array, Backend, Pair
-from tomogpu.backends.cpu import CpuBackend
+from tomogpu.backends.cpu.backend import CpuBackend
 from tomogpu.geometry.rays import Rays, rows_seeing
 
 # The share of the free memory that is planned with; the rest is for fragments.

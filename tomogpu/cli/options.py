@@ -11,7 +11,8 @@ from tomogpu.analytic import filters
 from tomogpu.cli import values
 from tomogpu.discrete.thresholding import ESTIMATES
 from tomogpu.geometry.parts import BEAMS
-from tomogpu.pipeline.methods import METHODS
+from tomogpu.methods import METHODS
+from tomogpu.run.recipe import Recipe, load_recipe
 
 FILE = click.Path(path_type=Path)
 
@@ -31,7 +32,12 @@ geometry = _group(
     click.option(
         "--center", type=values.center, metavar="auto|COLUMN", help="Where the rotation axis meets the detector."
     ),
-    click.option("--angles", metavar="A:B|A..B|FILE", help="Degrees: a range without its end, one with it, or a file."),
+    click.option(
+        "--angles",
+        type=values.angles,
+        metavar="A:B|A..B|FILE",
+        help="Degrees: a range without its end, one with it, or a file.",
+    ),
     click.option("--beam", type=click.Choice(list(BEAMS))),
     click.option("--pixel-size", type=float, help="The detector's pitch."),
     click.option("--source-axis", type=float, help="The distance from the source to the rotation axis."),
@@ -54,6 +60,7 @@ _method = _group(
     click.option("--bounds", type=values.bounds, metavar="LOW:HIGH", help="Limits on the attenuation."),
     click.option("--strength", type=float, help="That of TV, or of SDART's pull.  [default: from the noise]"),
     click.option("--relaxation", type=float, help="A factor on each update, between 0 and 2."),
+    click.option("--subsets", type=int, help="Of the views, for sart, mlem and tv."),
     click.option("--filter", type=click.Choice(filters.NAMES), help="The window of FBP's ramp."),
     click.option("--cutoff", type=float, help="The filter's highest frequency, from 0 to 1."),
 )
@@ -63,8 +70,10 @@ _preparation = _group(
     click.option("--slices", type=values.index_range, metavar="A:B", help="The slices to reconstruct."),
     click.option("--size", type=int, help="The slices' width in voxels."),
     click.option("--voxel-size", type=float, help="The voxels' side, in the scan's unit."),
-    click.option("--outliers", is_flag=True, help="Replace dead and hot pixels."),
-    click.option("--rings", "--remove-rings", is_flag=True, help="Remove the stripes that make rings."),
+    click.option("--outliers/--no-outliers", default=None, help="Replace dead and hot pixels."),
+    click.option(
+        "--rings/--no-rings", "--remove-rings", "rings", default=None, help="Remove the stripes that make rings."
+    ),
     click.option("--hardening", type=values.numbers, metavar="A,B", help="Replace y by A y + B y² and so on."),
     click.option("--bin", "binning", type=int, metavar="N", help="Average N by N pixels."),
     click.option("--pad", type=int, metavar="COLUMNS", help="Widen the views, for an object wider than the detector."),
@@ -73,8 +82,16 @@ reconstruction = _group(
     _method,
     geometry,
     _preparation,
+    click.option("--recipe", type=FILE, help="Repeat the settings of a recipe, or of a volume; flags replace them."),
     click.option("--memory", metavar="SIZE", help="The budget, such as 2GB.  [default: from what is free]"),
     click.option("-q", "--quiet", is_flag=True, help="Show no progress bar."),
     backend,
     overwrite,
 )
+
+
+def recipe_of(given: dict[str, Any]) -> Recipe:
+    """Return the recipe of the flags that were typed, over that of ``--recipe``."""
+    source = click.get_current_context().get_parameter_source
+    typed = {name: value for name, value in given.items() if source(name) is not click.core.ParameterSource.DEFAULT}
+    return load_recipe(typed.pop("recipe"), typed) if "recipe" in typed else Recipe.of(typed)

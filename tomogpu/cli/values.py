@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 import numpy as np
 
-from tomogpu.io.angles import read_angles
+from tomogpu.io.angles import angle_range, read_angles
 
 
 def index_range(text: str) -> slice:
@@ -59,14 +59,12 @@ def degrees(text: str) -> float:
     return float(np.deg2rad(float(text)))
 
 
-def angles(text: str, views: int) -> np.ndarray:
-    """Return radians for a file of angles, or for degrees as ``START:END`` (the end left out) or ``FIRST..LAST``."""
-    if Path(text).is_file():
-        return read_angles(Path(text))
+def angles(text: str) -> np.ndarray | str:
+    """Return the radians in a file of angles; or a range as it is, once it is checked."""
     try:
-        start, end = map(float, text.split(".." if ".." in text else ":"))
-    except ValueError:
-        raise click.BadParameter(
-            f"{text!r} is neither a file nor a range such as 0:180", param_hint="--angles"
-        ) from None
-    return np.deg2rad(np.linspace(start, end, views, endpoint=".." in text))
+        if Path(text).is_file():
+            return read_angles(Path(text))
+        angle_range(text, 2)
+    except ValueError as error:
+        raise click.ClickException(str(error)) from None
+    return text

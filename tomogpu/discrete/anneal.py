@@ -77,7 +77,7 @@ class Annealing:
         system = replace(
             tier.system, x=estimate.x, y=self._paths, low=float(estimate.levels[0]), high=float(estimate.levels[-1])
         )
-        scales, side = Scales(system), min(system.A.sampling.rays.voxel_size[1:])
+        scales, side = Scales(system), min(system.A.voxel_size[1:])
         self._noise = scales.noise * estimate.response.slope
         # The noise's pull at a voxel, over the data's stiffness there, is a distance by which an edge may be off.
         wander = scales.back_projected_noise / (scales.cover * side * np.ptp(estimate.levels))

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu._checks import Seed
-from tomogpu.discrete.scene import Scene, Segmentation
+from tomogpu.common.checks import Seed
+from tomogpu.discrete.labelled_image import LabelledImage
+from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.discrete.thresholding import Thresholding
 from tomogpu.iterative.art import Art
 from tomogpu.iterative.order import Order
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds
-from tomogpu.projector import Projector, needs
+from tomogpu.operators.projector import Projector, needs
 
 
 @needs(5, 2)
@@ -44,7 +45,10 @@ def bart(
     Segmentation
         Labels ``(y, x)`` or ``(z, y, x)``, and their levels in attenuation per unit of length.
     """
-    loop, scene = (Loop("BART", iterations, callback, progress), Scene(A, y, x0, bounds, mask, weights, compact=False))
+    loop, scene = (
+        Loop("BART", iterations, callback, progress),
+        LabelledImage(A, y, x0, bounds, mask, weights, compact=False),
+    )
     threshold, xp = Thresholding(scene, levels, estimate), scene.backend.xp
     scene.problem.system = system = scene.within(*threshold.limits())
     sweeps = Art(scene.problem, "linear", relaxation, order, seed)

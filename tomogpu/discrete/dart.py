@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
-from tomogpu._checks import Seed
-from tomogpu.discrete.scene import Scene, Segmentation, uses_diagonals
+from tomogpu.common import checks
+from tomogpu.common.checks import Seed
+from tomogpu.discrete.labelled_image import LabelledImage, uses_diagonals
+from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.discrete.thresholding import Thresholding
 from tomogpu.iterative.cgls import Cgls
 from tomogpu.iterative.order import Subsets
@@ -16,7 +17,7 @@ from tomogpu.iterative.sart import Sart
 from tomogpu.iterative.sirt import sirt_solver
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Solver, System, solve
-from tomogpu.projector import Projector, needs
+from tomogpu.operators.projector import Projector, needs
 
 # More subsets than this bring SART no gain per pass, and cost time.
 MOST_SUBSETS = 32
@@ -24,19 +25,22 @@ MOST_SUBSETS = 32
 
 def inner_solver(A: Projector, name: str, random: np.random.Generator) -> Callable[[System], Solver]:
     """Return what makes the named solver for a system."""
-    if _checks.choice("solver", name, ("sart", "sirt", "cgls")) == "sart":
-        subsets = Subsets(A, min(A.projection_shape[0], MOST_SUBSETS), "random", random)
-        return lambda system: Sart(system, subsets)
-    return sirt_solver if name == "sirt" else Cgls
+    subsets = Subsets(A, min(A.projection_shape[0], MOST_SUBSETS), "random", random)
+    solvers: dict[str, Callable[[System], Solver]] = {
+        "sart": lambda system: Sart(system, subsets),
+        "sirt": sirt_solver,
+        "cgls": Cgls,
+    }
+    return solvers[checks.choice("solver", name, solvers)]
 
 
 def smoothing_taps(smoothing: float | str, shape: tuple[int, ...]) -> np.ndarray:
     """Return the 3 x 3 x 3 kernel: Gaussian, or one that leaves a voxel this share of its value."""
     if isinstance(smoothing, str):
-        _checks.choice("smoothing", smoothing, ["gaussian"])
+        checks.choice("smoothing", smoothing, ["gaussian"])
         line = np.array([0.25, 0.5, 0.25])
         return line[:, None, None] * line[:, None] * line
-    own = _checks.between("smoothing", smoothing, 0, 1)
+    own = checks.between("smoothing", smoothing, 0, 1)
     taps = np.ones((3, 3, 3))
     if shape[0] == 1:
         taps[::2] = 0
@@ -52,7 +56,7 @@ class DartPass:
 
     def __init__(
         self,
-        scene: Scene,
+        scene: LabelledImage,
         solver: str,
         inner_iterations: int,
         fix_probability: float,
@@ -62,8 +66,8 @@ class DartPass:
     ) -> None:
         self._scene, self._random = scene, np.random.default_rng(seed)
         self.solver = inner_solver(scene.projector, solver, self._random)
-        self._iterations = _checks.count("inner_iterations", inner_iterations)
-        self._share = 1 - _checks.between("fix_probability", fix_probability, 0, 1)
+        self._iterations = checks.count("inner_iterations", inner_iterations)
+        self._share = 1 - checks.between("fix_probability", fix_probability, 0, 1)
         self._diagonal = uses_diagonals(scene.projector, neighbours)
         self._taps = smoothing_taps(smoothing, scene.x.shape)
 
@@ -77,7 +81,7 @@ class DartPass:
             x.ravel()[voxels] = 0
             system = replace(
                 scene.within(scene.levels[0], scene.levels[-1]),
-                A=scene.projector._operator.restrict(voxels),
+                A=scene.problem.binding.matrix.restrict(voxels),
                 x=xp.take(scene.x, voxels),
                 y=scene.system.y - scene.project(x),
             )
@@ -150,7 +154,7 @@ def dart(
     Segmentation
         Labels ``(y, x)`` or ``(z, y, x)``, and their levels in attenuation per unit of length.
     """
-    loop, scene = Loop("DART", iterations, callback, progress), Scene(A, y, x0, bounds, mask, weights)
+    loop, scene = Loop("DART", iterations, callback, progress), LabelledImage(A, y, x0, bounds, mask, weights)
     threshold = Thresholding(scene, levels, estimate)
     update = DartPass(scene, solver, inner_iterations, fix_probability, neighbours, smoothing, seed)
     if x0 is None:

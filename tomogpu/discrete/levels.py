@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
 from tomogpu.backends import Array, Backend
+from tomogpu.common import checks
 
 MAX_LEVELS = 255
 MAX_ESTIMATED = 8
@@ -18,7 +18,7 @@ def parse(levels: Any) -> tuple[int, np.ndarray | None]:
         if not 2 <= levels <= MAX_ESTIMATED:
             raise ValueError(f"a count of levels must be 2 to {MAX_ESTIMATED}, the background included, not {levels}")
         return int(levels), None
-    values = _checks.frozen_array("levels", levels)
+    values = checks.frozen_array("levels", levels)
     if values.ndim != 1 or not 2 <= len(values) <= MAX_LEVELS:
         raise ValueError(
             f"levels must be a count, or list 2 to {MAX_LEVELS} values, the background's included, "

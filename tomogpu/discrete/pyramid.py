@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tomogpu._operators import Operator, take_views
 from tomogpu.backends import Array, Backend
+from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.grid import Grid, as_volume
 from tomogpu.geometry.sampling import Sampling
 from tomogpu.iterative.order import views_by_angle
 from tomogpu.iterative.system import System
-from tomogpu.projector import Projector
+from tomogpu.operators.checked import binding_of
+from tomogpu.operators.matrix import take_views
+from tomogpu.operators.projection import Projection
+from tomogpu.operators.projector import Projector
 
 # The coarsest grid is at most this wide, in an image or a thin stack, and in a volume.
 _WIDTH, _VOLUME_WIDTH, _THIN = 160, 80, 8
@@ -47,7 +50,7 @@ def _binned(backend: Backend, array: Array, factors: tuple[int, ...], shape: tup
 
 
 def _coarse(A: Projector, system: System, free: Array | None, factor: int, most_views: int) -> Tier:
-    backend, grid = A._backend, as_volume(A.grid)
+    backend, grid = binding_of(A).backend, as_volume(A.grid)
     factors = (min(factor, 1 << int(math.log2(max(grid.shape[0] // _THIN, 1)))), factor, factor)
     shape = tuple(-(-n // f) for n, f in zip(grid.shape, factors, strict=True))
     sides = np.multiply(grid.voxel_size, factors)
@@ -57,7 +60,7 @@ def _coarse(A: Projector, system: System, free: Array | None, factor: int, most_
 
     ranked = views_by_angle(A)
     views = np.unique(ranked[np.linspace(0, len(ranked) - 1, min(len(ranked), most_views)).round().astype(int)])
-    poses = A.geometry._poses().subset(views)
+    poses = poses_of(A.geometry).subset(views)
     height, width = poses.pixel_at_origin()
     down = 1 if poses.planar else int(np.clip(sides[0] / height + 0.01, 1, poses.rows))
     across = int(np.clip(sides[1:].min() / width + 0.01, 1, poses.columns))
@@ -82,7 +85,7 @@ def _coarse(A: Projector, system: System, free: Array | None, factor: int, most_
         y = bin_rays(system.y * system.weights) / (weights + (weights == 0))
     if free is not None:
         free = _binned(backend, free.astype(np.float32), factors, shape) > 0
-    operator = Operator(backend, Sampling.of(poses, coarse))
+    operator = Projection(backend, Sampling.of(poses, coarse))
     return Tier(System(operator, backend.xp.zeros(shape, np.float32), y, weights), free, factors, A.subset(views))
 
 

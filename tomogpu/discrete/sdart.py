@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
-from tomogpu._checks import Seed
 from tomogpu.backends import Array
 from tomogpu.backends.base import DRAWN
-from tomogpu.discrete.scene import Scene, Segmentation, uses_diagonals
+from tomogpu.common import checks
+from tomogpu.common.checks import Seed
+from tomogpu.discrete.labelled_image import LabelledImage, uses_diagonals
+from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.discrete.thresholding import Thresholding
 from tomogpu.iterative.cgls import Cgls
 from tomogpu.iterative.sirt import sirt_solver
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, solve
 from tomogpu.iterative.tv import Scales
-from tomogpu.projector import Projector, needs
+from tomogpu.operators.projector import Projector, needs
 
 Penalty = str | Callable[[np.ndarray], np.ndarray]
 # The strengths tried, strongest first, as multiples of the data's own pull at a voxel; and their trial passes.
@@ -31,10 +32,10 @@ def _penalty_table(penalty: Penalty, all_round: int) -> np.ndarray:
     """Return d for each count of unlike neighbours. A voxel drawn at random gets the weakest."""
     unlike = np.arange(all_round + 1)
     if callable(penalty):
-        values = _checks.frozen_array("the penalty's result", penalty(unlike))
+        values = checks.frozen_array("the penalty's result", penalty(unlike))
         if values.shape != unlike.shape or values.min() < 0:
             raise ValueError(f"penalty must return a value of 0 or more for each count, 0 to {all_round}")
-    elif _checks.choice("penalty", penalty, ("nb", "orig")) == "nb":
+    elif checks.choice("penalty", penalty, ("nb", "orig")) == "nb":
         values = 100 / 3.0 ** (unlike * 8 / all_round)
     else:
         values = np.where(unlike == 0, 1e6, 0)
@@ -47,11 +48,17 @@ class SdartPass:
     carried = ("_random",)
 
     def __init__(
-        self, scene: Scene, penalty: Penalty, iterations: int, free_share: float, neighbours: int | None, seed: Seed
+        self,
+        scene: LabelledImage,
+        penalty: Penalty,
+        iterations: int,
+        free_share: float,
+        neighbours: int | None,
+        seed: Seed,
     ) -> None:
         self._scene, self._random = scene, np.random.default_rng(seed)
-        self._iterations = _checks.count("inner_iterations", iterations)
-        self._share = _checks.between("free_share", free_share, 0, 1)
+        self._iterations = checks.count("inner_iterations", iterations)
+        self._share = checks.between("free_share", free_share, 0, 1)
         self._diagonal = uses_diagonals(scene.projector, neighbours)
         all_round = (8 if self._diagonal else 4) if len(scene.x) == 1 else (26 if self._diagonal else 6)
         self._table = _penalty_table(penalty, all_round)
@@ -70,7 +77,7 @@ class SdartPass:
     def choose_strength(self, threshold: Thresholding, given: float | None) -> None:
         """Take the strongest pull whose labels explain the data to within the noise, or nearly as well as any."""
         scene, scales = self._scene, Scales(self._scene.system)
-        side = min(scene.system.A.sampling.rays.voxel_size[1:])
+        side = min(scene.system.A.voxel_size[1:])
         self.stiffness = scales.cover * side * max(scene.x.shape) or 1.0
         if given is not None:
             self.strength = given
@@ -137,8 +144,8 @@ def sdart(
     Segmentation
         Labels ``(y, x)`` or ``(z, y, x)``, and their levels in attenuation per unit of length.
     """
-    loop, scene = Loop("SDART", iterations, callback, progress), Scene(A, y, x0, bounds, mask, weights)
-    strength = None if strength is None else _checks.between("strength", strength, 0)
+    loop, scene = Loop("SDART", iterations, callback, progress), LabelledImage(A, y, x0, bounds, mask, weights)
+    strength = None if strength is None else checks.between("strength", strength, 0)
     threshold, update = (
         Thresholding(scene, levels, estimate),
         SdartPass(scene, penalty, inner_iterations, free_share, neighbours, seed),

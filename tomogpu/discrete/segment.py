@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks, _progress
-from tomogpu._checks import Seed
+from tomogpu.common import checks, messages
+from tomogpu.common.checks import Seed
 from tomogpu.discrete import levels as grey
 from tomogpu.discrete.anneal import Annealing, Estimate, vote
 from tomogpu.discrete.histogram import Histogram, sample_values
 from tomogpu.discrete.pyramid import Tier, tiers
 from tomogpu.discrete.response import Response
-from tomogpu.discrete.scene import Segmentation
+from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.iterative.noise import inverse_variances, sample_rows
 from tomogpu.iterative.stopping import Callback, Loop, asks_to_stop
 from tomogpu.iterative.system import Problem
 from tomogpu.iterative.tv import Scales, TotalVariation, default_subsets
-from tomogpu.projector import Projector, needs
+from tomogpu.operators.projector import Projector, needs
 
 # A run from nothing, on the coarsest tier, has this many times the passes of a run that refines.
 _FRESH = 4
@@ -127,9 +127,9 @@ def segment(
         Where the beam hardens, estimated levels are the mean attenuation along the rays.
     """
     loop, (count, known) = Loop("segment", iterations, callback, progress), grey.parse(levels)
-    passes, random = _checks.count("iterations", iterations), np.random.default_rng(seed)
-    problem, backend = Problem(A, y, mask=mask, weights=weights, compact=False), A._backend
-    system = problem.system
+    passes, random = checks.count("iterations", iterations), np.random.default_rng(seed)
+    problem = Problem(A, y, mask=mask, weights=weights, compact=False)
+    system, backend = problem.system, problem.binding.backend
     if weights is None:
         system.weights = inverse_variances(backend, system.y, Scales(system).mismatch)
     pyramid = tiers(A, system, problem.free)
@@ -147,7 +147,7 @@ def segment(
             )
         return Segmentation(labels, found, backend.xp.take(backend.asarray(found), labels))
 
-    with _progress.bar(loop.name, None, "pass", progress) as advance:
+    with messages.bar(loop.name, None, "pass", progress) as advance:
         watched = 0
 
         def after_pass(estimate: Estimate, final: bool = False) -> bool:
@@ -159,7 +159,7 @@ def segment(
             residual = replace(system, weights=None if weights is None else system.weights).size(
                 system.y - system.A.forward(image)
             )
-            return asks_to_stop(callback(watched, A._image(image, y), residual))
+            return asks_to_stop(callback(watched, problem.binding.image(image, y), residual))
 
         def from_nothing(start: Estimate) -> Estimate:
             return Annealing(pyramid[0], start, top, random, fresh=True).run(_FRESH * passes, after_pass)
@@ -172,4 +172,4 @@ def segment(
             watch = partial(after_pass, final=tier is pyramid[-1])
             estimate = Annealing(tier, start, top, random, fresh=False).run(passes, watch, kept=tier is pyramid[-1])
     found = result(estimate)
-    return Segmentation(A._image(found.labels, y), found.levels, A._image(found.image, y))
+    return Segmentation(problem.binding.image(found.labels, y), found.levels, problem.binding.image(found.image, y))

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
+from tomogpu.common import checks
 from tomogpu.discrete import levels as grey
 from tomogpu.discrete.histogram import Histogram, sample_values
-from tomogpu.discrete.scene import Scene
+from tomogpu.discrete.labelled_image import LabelledImage
 
 ESTIMATES = ("least-squares", "pdm", "otsu")
 
@@ -17,10 +17,10 @@ class Thresholding:
 
     carried: tuple[str, ...] = ("levels", "_shares", "_steps")
 
-    def __init__(self, scene: Scene, levels: Any, estimate: str | None) -> None:
+    def __init__(self, scene: LabelledImage, levels: Any, estimate: str | None) -> None:
         self.scene = scene
         self.count, self.levels = grey.parse(levels)
-        self._estimate = _checks.choice("estimate", estimate, (None, *ESTIMATES))
+        self._estimate = checks.choice("estimate", estimate, (None, *ESTIMATES))
         if self.levels is None:
             self._estimate = estimate or "least-squares"
         if self._estimate and self.count > grey.MAX_ESTIMATED:

@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
-from tomogpu._checks import Seed
+from tomogpu.common import checks
+from tomogpu.common.checks import Seed
 from tomogpu.discrete.dart import DartPass
-from tomogpu.discrete.scene import Scene, Segmentation
+from tomogpu.discrete.labelled_image import LabelledImage
+from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.discrete.thresholding import Thresholding
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, solve
 from tomogpu.iterative.tv import default_solver
-from tomogpu.projector import Projector, needs
+from tomogpu.operators.projector import Projector, needs
 
 _MOST_CANDIDATES, _TV_PASSES = 8, 60
 
@@ -22,10 +23,10 @@ class _ByCost(Thresholding):
 
     carried = ("levels", "_chosen", "_cost")
 
-    def __init__(self, scene: Scene, levels: Any, estimate: str | None, guard: float) -> None:
-        _checks.choice("estimate", estimate, (None, "least-squares"))
+    def __init__(self, scene: LabelledImage, levels: Any, estimate: str | None, guard: float) -> None:
+        checks.choice("estimate", estimate, (None, "least-squares"))
         super().__init__(scene, levels, estimate)
-        self._guard, self._cost = _checks.between("guard", guard, 0), np.inf
+        self._guard, self._cost = checks.between("guard", guard, 0), np.inf
         self._chosen: np.ndarray | None = None
 
     def _cost_of(self, levels: np.ndarray, thresholds: np.ndarray) -> float:
@@ -100,7 +101,7 @@ def tvmin_dart(
     Segmentation
         Labels ``(y, x)`` or ``(z, y, x)``, and their levels in attenuation per unit of length.
     """
-    loop, scene = Loop("TvMin+DART", iterations, callback, progress), Scene(A, y, x0, bounds, mask, weights)
+    loop, scene = Loop("TvMin+DART", iterations, callback, progress), LabelledImage(A, y, x0, bounds, mask, weights)
     threshold = _ByCost(scene, levels, estimate, guard)
     update = DartPass(scene, solver, inner_iterations, fix_probability, neighbours, smoothing, seed)
     if x0 is None:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomogpu import _checks
+from tomogpu.common import checks
 from tomogpu.geometry.grid import Grid, axis_lengths
 from tomogpu.geometry.poses import Poses
 
@@ -72,7 +72,22 @@ class Geometry(ABC):
 
 def checked_geometry(geometry: Any) -> Geometry:
     """Return `geometry` if it is a beam."""
-    return _checks.instance("geometry", geometry, Geometry, "ParallelBeam(angles, 256)")  # type: ignore[type-abstract]
+    return checks.instance("geometry", geometry, Geometry, "ParallelBeam(angles, 256)")  # type: ignore[type-abstract]
+
+
+def poses_of(geometry: Geometry) -> Poses:
+    """Return the vectors of every view."""
+    return geometry._poses()
+
+
+def default_grid(geometry: Geometry) -> Grid:
+    """Return the grid that a projector takes if it is given none."""
+    return geometry._default_grid()
+
+
+def with_views(geometry: Geometry, views: np.ndarray) -> Geometry:
+    """Return the same beam with only these views."""
+    return geometry._subset(views)
 
 
 def _looks_like_degrees(angles: np.ndarray, helix: bool) -> bool:
@@ -97,16 +112,16 @@ class _Turning(Geometry):
     center: float
 
     def _set_turning(self, angles: Any, detector_shape: Any, pixel_size: Any, center: Any, **values: Any) -> None:
-        angles = _checks.frozen_array("angles", np.atleast_1d(angles) if np.isscalar(angles) else angles)
+        angles = checks.frozen_array("angles", np.atleast_1d(angles) if np.isscalar(angles) else angles)
         if angles.ndim != 1 or not angles.size:
             raise ValueError(f"angles must be a list of one or more numbers, not of shape {angles.shape}")
         if _looks_like_degrees(angles, helix=bool(values.get("pitch"))):
-            _checks.warn(
+            checks.warn(
                 f"the angles run from {angles.min():g} to {angles.max():g}, which looks like degrees; "
                 "they are taken as radians, so pass np.deg2rad(angles)"
             )
-        sides = _checks.per_axis("pixel_size", pixel_size, 2)
-        height, width = (_checks.positive("pixel_size", side) for side in sides)
+        sides = checks.per_axis("pixel_size", pixel_size, 2)
+        height, width = (checks.positive("pixel_size", side) for side in sides)
         self._set(detector_shape, angles=angles, pixel_size=width if height == width else (height, width))
         vars(self).update(values, center=_middle("center", center, self.detector_shape[-1]))
 
@@ -135,7 +150,7 @@ class _Turning(Geometry):
 
 
 def _middle(name: str, value: Any, size: int) -> float:
-    return (size - 1) / 2 if value is None else _checks.number(name, value)
+    return (size - 1) / 2 if value is None else checks.number(name, value)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -174,8 +189,8 @@ class _Divergent(_Turning):
     source_detector: float
 
     def _set_distances(self, source_axis: Any, source_detector: Any) -> None:
-        near = _checks.positive("source_axis", source_axis)
-        far = _checks.positive("source_detector", source_detector)
+        near = checks.positive("source_axis", source_axis)
+        far = checks.positive("source_detector", source_detector)
         if far < near:
             raise ValueError(
                 f"source_detector ({far:g}) is less than source_axis ({near:g}); both are measured "
@@ -288,7 +303,7 @@ class ConeBeam(_Divergent):
         roll: float = 0.0,
         pitch: float = 0.0,
     ) -> None:
-        roll, pitch = _checks.number("roll", roll), _checks.number("pitch", pitch)
+        roll, pitch = checks.number("roll", roll), checks.number("pitch", pitch)
         self._set_turning(angles, detector_shape, pixel_size, center, roll=roll, pitch=pitch)
         self._set_distances(source_axis, source_detector)
         if len(self.detector_shape) != 2:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
+from tomogpu.common import checks
 
 # Kernels hold positions along one axis in 32 bits, with room for the fraction.
 MAX_AXIS = 2**18
@@ -14,7 +14,7 @@ MAX_AXIS = 2**18
 
 def axis_lengths(name: str, shape: Sequence[int]) -> tuple[int, ...]:
     """Return `shape` as a tuple of sizes that the kernels can address."""
-    sizes = tuple(_checks.count(f"each size in {name}", n) for n in shape)
+    sizes = tuple(checks.count(f"each size in {name}", n) for n in shape)
     if max(sizes, default=0) > MAX_AXIS:
         raise ValueError(f"{name} {sizes} exceeds the limit of {MAX_AXIS} samples along one axis")
     return sizes
@@ -44,12 +44,12 @@ class Grid:
     ) -> None:
         if np.ndim(shape) != 1 or len(shape) not in (2, 3):
             raise ValueError(f"shape must be (y, x) or (z, y, x), not {shape!r}")
-        sides = _checks.per_axis("voxel_size", voxel_size, len(shape))
-        middle = _checks.per_axis("offset", offset, len(shape))
+        sides = checks.per_axis("voxel_size", voxel_size, len(shape))
+        middle = checks.per_axis("offset", offset, len(shape))
         vars(self).update(
             shape=axis_lengths("shape", shape),
-            voxel_size=tuple(_checks.positive("voxel_size", side) for side in sides),
-            offset=tuple(_checks.number("offset", at) for at in middle),
+            voxel_size=tuple(checks.positive("voxel_size", side) for side in sides),
+            offset=tuple(checks.number("offset", at) for at in middle),
         )
 
     def coordinates(self) -> tuple[np.ndarray, ...]:
@@ -76,4 +76,4 @@ def slab(grid: Grid, start: int, stop: int) -> Grid:
 
 def checked_grid(grid: Any) -> Grid:
     """Return `grid` if it is one."""
-    return _checks.instance("grid", grid, Grid, "Grid((256, 256))")
+    return checks.instance("grid", grid, Grid, "Grid((256, 256))")

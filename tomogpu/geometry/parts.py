@@ -3,7 +3,7 @@
 from dataclasses import fields
 from typing import Any
 
-from tomogpu import _checks
+from tomogpu.common import checks
 from tomogpu.geometry.beams import ConeBeam, FanBeam, Geometry, ParallelBeam
 
 BEAMS: dict[str, Any] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam}
@@ -16,7 +16,8 @@ def parts_of(geometry: Geometry) -> dict[str, Any]:
     return {"beam": kind} | {name: value for name, value in geometry._values().items() if name != "detector_shape"}
 
 
-def _flag(name: str) -> str:
+def flag(name: str) -> str:
+    """Return how a setting is named on the command line and in Python."""
     return f"--{name.replace('_', '-')} ({name}=)"
 
 
@@ -30,7 +31,7 @@ def missing(parts: dict[str, Any]) -> list[str]:
         *("source_axis", "source_detector") * divergent,
         *(name for name, value in parts.items() if value is None),
     )
-    return [_flag(name) for name in needed if parts.get(name) is None]
+    return [flag(name) for name in needed if parts.get(name) is None]
 
 
 def assemble(detector_shape: tuple[int, ...], known: dict[str, Any], given: dict[str, Any]) -> Geometry:
@@ -44,8 +45,8 @@ def assemble(detector_shape: tuple[int, ...], known: dict[str, Any], given: dict
         parts["beam"] = "cone" if len(detector_shape) == 2 and not parts.get("curved") else "fan"
     if lacking := missing(parts):
         raise ValueError(f"the scan does not give its whole geometry; pass {' and '.join(lacking)}")
-    kind = _checks.choice("beam", parts.pop("beam", "parallel"), BEAMS)
+    kind = checks.choice("beam", parts.pop("beam", "parallel"), BEAMS)
     names = {field.name for field in fields(BEAMS[kind])}
-    if unused := [_flag(name) for name in given if name not in {*names, "beam"}]:
+    if unused := [flag(name) for name in given if name not in {*names, "beam"}]:
         raise ValueError(f"a {kind} beam has no use for {' or '.join(unused)}")
     return BEAMS[kind](detector_shape=detector_shape, **{name: parts[name] for name in names & set(parts)})

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomogpu import _checks
+from tomogpu.common import checks
 from tomogpu.geometry.beams import Geometry
 from tomogpu.geometry.poses import Poses
 
@@ -60,12 +60,12 @@ class VectorBeam(Geometry):
             "source": source,
             "direction": direction,
         }
-        arrays = {k: np.atleast_2d(_checks.frozen_array(k, v)) for k, v in given.items() if v is not None}
+        arrays = {k: np.atleast_2d(checks.frozen_array(k, v)) for k, v in given.items() if v is not None}
         views = max(1, *map(len, arrays.values()))
         for name, array in arrays.items():
             if array.shape not in ((1, size), (views, size)):
                 raise ValueError(f"{name} must have shape {(views, size)} or {(size,)}, not {array.shape}")
-            vars(self)[name] = _checks.frozen_array(name, np.broadcast_to(array, (views, size)))
+            vars(self)[name] = checks.frozen_array(name, np.broadcast_to(array, (views, size)))
         self._check_spans()
 
     def _check_spans(self) -> None:

@@ -100,3 +100,12 @@ def radians(angles: np.ndarray, unit: str, notes: list[str]) -> np.ndarray | Non
     if not unit.startswith(("rad", "deg", "°")):
         raise ValueError(f"its angles are in {unit!r}; degrees or radians are needed")
     return angles if unit.startswith("rad") else np.deg2rad(angles)
+
+
+def angle_range(text: str, views: int) -> np.ndarray:
+    """Return radians for degrees as ``START:END``, which leaves out the end, or as ``FIRST..LAST``."""
+    try:
+        start, end = map(float, text.split(".." if ".." in text else ":"))
+    except ValueError:
+        raise ValueError(f"the angles {text!r} are neither a file nor a range such as 0:180") from None
+    return np.deg2rad(np.linspace(start, end, views, endpoint=".." in text))

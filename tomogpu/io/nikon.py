@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tomogpu import _checks
+from tomogpu.common import checks
 from tomogpu.io import tiff
 from tomogpu.io.angles import read_angles
 from tomogpu.io.assembly import files_in, scan_of
@@ -25,7 +25,7 @@ def _angles(log: Log, views: int, notes: list[str]) -> np.ndarray | None:
     angles = np.unwrap(read_angles(lists[0]))
     notes.append(f"the angles are from {lists[0].name}")
     if step and len(angles) > 1 and abs(np.rad2deg(np.median(np.abs(np.diff(angles)))) / abs(step) - 1) > 0.1:
-        _checks.warn(f"the steps in {lists[0].name} are not the AngularStep={step:g} of {log.path.name}")
+        checks.warn(f"the steps in {lists[0].name} are not the AngularStep={step:g} of {log.path.name}")
     # The list is the stage's own reading, which may count the other way.
     angles = -angles if (angles[-1] - angles[0]) * (step or 1) < 0 else angles
     return start + (angles[:views] if len(angles) == views + 1 else angles)
@@ -54,7 +54,7 @@ def read(path: Path) -> Scan:
     }
     leaning = log.number("CentreOfRotationTop") != log.number("CentreOfRotationBottom")
     if leaning or log.number("ObjectRoll") or log.number("ObjectTilt"):
-        _checks.warn(f"{path.name} records a leaning rotation axis, which is not applied; --roll can give its lean")
+        checks.warn(f"{path.name} records a leaning rotation axis, which is not applied; --roll can give its lean")
     white = log.number("WhiteLevel")
     flats = np.broadcast_to(np.float32(white), (1, *frames.shape[1:])) if white else None
     return scan_of(frames, parts, notes, flats=flats, unit=log.text("Units", "mm").lower(), direction_known=False)

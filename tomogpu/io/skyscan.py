@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tomogpu import _checks
+from tomogpu.common import checks
 from tomogpu.io.assembly import scan_of
 from tomogpu.io.scan import Scan
 from tomogpu.io.scanners import frames_of
@@ -25,7 +25,7 @@ def _pixel_size(log: Log, near: float | None, far: float | None) -> float | None
     from_camera = camera * int(binning[0]) / 1000 if camera and binning else None
     from_image = image * far / near / 1000 if image and near and far else None
     if from_camera and from_image and abs(from_camera / from_image - 1) > 0.02:
-        _checks.warn(
+        checks.warn(
             f"in {log.path.name} the camera's pixel ({from_camera:.5g} mm) and the image's ({from_image:.5g} mm at "
             "the camera) disagree; the image's is taken, unless you pass --pixel-size"
         )

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from tomogpu import _checks
+from tomogpu.common import checks
 from tomogpu.io.assembly import files_in, scan_of
 from tomogpu.io.lazy import LazyFrames, MappedFrames
 from tomogpu.io.scan import Scan
@@ -163,7 +163,7 @@ def read_folder(folder: Path) -> Scan:
     if len(numbers) == 1 and not series:
         return read_file(views[numbers[0]])
     if missing := gaps(numbers):
-        _checks.warn(
+        checks.warn(
             f"the numbers of {names[0]} skip {missing}; if views are missing, list the others' angles in a file"
         )
     darks, flats = reference_files(folder, series)

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu._version import __version__
+from tomogpu.common.version import __version__
 from tomogpu.geometry import Grid
 from tomogpu.io.formats import FORMATS, RECORD_FILE, Record, side_file
 from tomogpu.io.output import check_target, flush, hidden, put_in_place, remove, writing
 from tomogpu.io.stores import Store
 
-RECORD_VERSION = 1
+RECORD_VERSION = 2
 
 
 def check_output(path: Path, overwrite: bool) -> None:
@@ -55,6 +55,10 @@ class Draft:
             FORMATS[self._suffix].create(self.at, record | settings)
             flush(self.at)
             flush(side_file(self.at))
+
+    def record(self) -> Record:
+        """Return the record that it was created with."""
+        return FORMATS[self._suffix].open(self.at)[1]
 
     def writer(self) -> Callable[[int, np.ndarray], None]:
         """Return a function of a first index and slices that writes them. It can be sent to another process."""

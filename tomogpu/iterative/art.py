@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
-from tomogpu._checks import Seed
 from tomogpu.backends import Array
+from tomogpu.common import checks
+from tomogpu.common.checks import Seed
 from tomogpu.geometry.rays import main_axis
 from tomogpu.iterative.order import Order, Orders, spread_out, views_by_angle
 from tomogpu.iterative.sirt import relaxation_factor
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver
-from tomogpu.projector import Projector, needs
+from tomogpu.operators.projector import Projector, needs
 
 _WEIGHTINGS = ("linear", "length", "binary")
 
@@ -25,13 +25,13 @@ class Art(Solver):
     def __init__(self, problem: Problem, weighting: str, relaxation: float, order: Order, seed: Seed) -> None:
         super().__init__(problem.system)
         system, to_host = problem.system, self.backend.to_host
-        self._sampling = sampling = system.A.sampling
-        self._model = _WEIGHTINGS.index(_checks.choice("weighting", weighting, _WEIGHTINGS))
+        self._sampling = sampling = problem.binding.matrix.sampling
+        self._model = _WEIGHTINGS.index(checks.choice("weighting", weighting, _WEIGHTINGS))
         if weighting != "linear" and sampling.rays.kind != "planar":
             raise ValueError(f'weighting={weighting!r} is for images and stacks; this beam needs "linear"')
         if self.backend.xp is not np:
-            _checks.warn("ART takes one ray at a time, so it runs on the CPU; sart is its like for a GPU")
-        self._orders = Orders(order, views_by_angle(problem.projector), seed)
+            checks.warn("ART takes one ray at a time, so it runs on the CPU; sart is its like for a GPU")
+        self._orders = Orders(order, views_by_angle(problem.operator), seed)
         pixels = np.prod(system.y.shape[1:])
         self._pixels = np.arange(pixels) if isinstance(order, str) and order == "sequential" else spread_out(pixels)
         self._y, self._relaxation = to_host(system.y), relaxation_factor(relaxation)

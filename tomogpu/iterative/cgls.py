@@ -5,7 +5,8 @@ from typing import Any
 from tomogpu.backends import Array, Scalar
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver, System, spread_weights
-from tomogpu.projector import Projector, needs
+from tomogpu.operators.projector import needs
+from tomogpu.operators.protocol import Operator
 
 
 class Cgls(Solver):
@@ -82,9 +83,9 @@ class Cgls(Solver):
         return backend.xp.clip(backend.ratio(best, alpha), 0.0, 1.0) * alpha
 
 
-@needs(4, 3)
+@needs(4, 3, any_operator=True)
 def cgls(
-    A: Projector,
+    A: Operator,
     y: Any,
     iterations: int = 20,
     *,
@@ -122,10 +123,10 @@ def cgls(
     loop = Loop("CGLS", iterations, callback, progress, tolerance, patience, reference)
     problem, penalty = Problem(A, y, x0, bounds, mask, weights), None
     if tikhonov is not None:
-        pull = spread_weights(A, "tikhonov", tikhonov, A.volume_shape).reshape(A._operator.x_shape)
+        pull = spread_weights(A, "tikhonov", tikhonov, A.volume_shape).reshape(problem.binding.matrix.x_shape)
         penalty = problem.unknowns(pull * pull)
     if prior is not None:
         if penalty is None:
             raise ValueError("prior has no effect without a weight; give tikhonov too")
-        prior = problem.unknowns(A._volume("prior", prior))
+        prior = problem.unknowns(problem.binding.volume("prior", prior))
     return loop.run(problem, Cgls(problem.system, penalty, prior))

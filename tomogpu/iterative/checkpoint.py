@@ -13,8 +13,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tomogpu._machine import setting
 from tomogpu.backends import Backend
+from tomogpu.common.machine import setting
 
 
 class Keeper(Protocol):

@@ -6,17 +6,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tomogpu import _checks
-from tomogpu._checks import Seed
-from tomogpu.projector import Projector
+from tomogpu.common import checks
+from tomogpu.common.checks import Seed
+from tomogpu.geometry.beams import poses_of
+from tomogpu.operators.projector import Projector
+from tomogpu.operators.protocol import Operator
 
 Order = str | Sequence[int] | np.ndarray
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def views_by_angle(A: Projector) -> np.ndarray:
-    """Return the views sorted by the direction of their rays, of which opposite ones are alike."""
-    central = A.geometry._poses().central
+def views_by_angle(A: Operator) -> np.ndarray:
+    """Return the views sorted by the direction of their rays, of which opposite ones are alike; or else as stored."""
+    if not isinstance(A, Projector):
+        return np.arange(A.projection_shape[0] if len(A.projection_shape) > 1 else 1)
+    central = poses_of(A.geometry).central
     return np.argsort(np.round(np.arctan2(-central[:, 0], central[:, 1]) + 1e-4, 7) % np.pi, kind="stable")
 
 
@@ -37,7 +41,7 @@ def _fixed_order(order: Order, ranked: np.ndarray) -> np.ndarray:
         if given.dtype.kind not in "iu" or given.shape != (count,) or np.any(np.sort(given) != np.arange(count)):
             raise ValueError(f"order must name each of 0 to {count - 1} once, not {order!r}")
         return given
-    _checks.choice("order", order, ("golden", "strided", "sequential", "random"))
+    checks.choice("order", order, ("golden", "strided", "sequential", "random"))
     if order == "strided":
         stride = next(s for s in itertools.count(math.isqrt(count)) if math.gcd(s, count) == 1)
         return ranked[np.arange(count) * stride % count]
@@ -60,9 +64,9 @@ class Orders:
 class Subsets:
     """A split of the views into subsets, and the order of each pass over them."""
 
-    def __init__(self, A: Projector, subsets: int | None, order: Order = "golden", seed: Seed = 0) -> None:
+    def __init__(self, A: Operator, subsets: int | None, order: Order = "golden", seed: Seed = 0) -> None:
         ranked = views_by_angle(A)
-        count = len(ranked) if subsets is None else _checks.count("subsets", subsets)
+        count = len(ranked) if subsets is None else checks.count("subsets", subsets)
         if count > len(ranked):
             raise ValueError(f"subsets must be at most the number of views, {len(ranked)}, not {count}")
         if count == len(ranked):

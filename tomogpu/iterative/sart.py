@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
-from tomogpu._checks import Seed
-from tomogpu._operators import take_views
 from tomogpu.backends import Array
+from tomogpu.common import checks
+from tomogpu.common.checks import Seed
+from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.grid import as_volume
 from tomogpu.iterative.order import Order, Subsets
 from tomogpu.iterative.sirt import ray_scale, relaxation_factor, voxel_scale
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver, System
-from tomogpu.projector import Projector, needs
+from tomogpu.operators.matrix import take_views
+from tomogpu.operators.projector import Projector, needs
 
 # Column sums are a volume per subset. Beyond this many values in all, they are computed anew each time.
 KEPT_SUMS = 2**26
@@ -69,10 +70,9 @@ class Sart(Solver):
             self.backend.descend(part.x, self._g, scale, self._relaxation, part.low, part.high)
 
 
-def _hamming(problem: Problem) -> Callable[[int], Array]:
+def _hamming(A: Projector, problem: Problem) -> Callable[[int], Array]:
     """Return each view's window: 1 in the middle of a ray's chord through the grid's circle, 0.08 at its ends."""
-    A = problem.projector
-    backend, xp, grid, poses = A._backend, A._backend.xp, as_volume(A.grid), A.geometry._poses()
+    backend, xp, grid, poses = problem.binding.backend, A.xp, as_volume(A.grid), poses_of(A.geometry)
     radius = max(n * side for n, side in zip(grid.shape[1:], grid.voxel_size[1:], strict=True)) / 2
     y, x = (
         problem.unknowns(backend.asarray(np.broadcast_to((at - middle) / radius, grid.shape)))
@@ -140,8 +140,8 @@ def sart(
     loop = Loop("SART", iterations, callback, progress, tolerance, patience, reference)
     relaxation, problem = relaxation_factor(relaxation), Problem(A, y, x0, bounds, mask, weights)
     parts, along = Subsets(A, subsets, order, seed), None
-    if _checks.choice("window", window, (None, "hamming")):
+    if checks.choice("window", window, (None, "hamming")):
         if len(parts.views) != A.projection_shape[0]:
             raise ValueError(f"window needs one view per subset, so leave out subsets={subsets}")
-        along = _hamming(problem)
+        along = _hamming(A, problem)
     return loop.run(problem, Sart(problem.system, parts, relaxation, along))

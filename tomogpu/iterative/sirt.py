@@ -2,16 +2,17 @@
 
 from typing import Any
 
-from tomogpu import _checks
 from tomogpu.backends import Array
+from tomogpu.common import checks
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver, System, invert_sums
-from tomogpu.projector import Projector, needs
+from tomogpu.operators.projector import needs
+from tomogpu.operators.protocol import Operator
 
 
 def relaxation_factor(value: float) -> float:
     """Return a relaxation for which the methods converge."""
-    if _checks.positive("relaxation", value) >= 2:
+    if checks.positive("relaxation", value) >= 2:
         raise ValueError(f"relaxation must be below 2, or the method diverges, not {value!r}")
     return float(value)
 
@@ -26,9 +27,7 @@ def ray_scale(system: System) -> Array:
 
 def voxel_scale(system: System) -> Array:
     """Return the inverse of each voxel's sum over the weighted rays."""
-    backend, weights = system.A.backend, system.weights
-    weights = backend.xp.ones_like(system.y) if weights is None else weights
-    return invert_sums(backend, system.A.adjoint(weights))
+    return invert_sums(system.A.backend, system.A.column_sums(system.weights))
 
 
 class GradientSteps(Solver):
@@ -59,9 +58,9 @@ def sirt_solver(system: System, relaxation: float = 1.0) -> Solver:
     return GradientSteps(system, ray_scale(system), voxel_scale(system), relaxation)
 
 
-@needs(4, 3)
+@needs(4, 3, any_operator=True)
 def sirt(
-    A: Projector,
+    A: Operator,
     y: Any,
     iterations: int = 100,
     *,
@@ -83,7 +82,7 @@ def sirt(
     Parameters
     ----------
     A
-        The projector.
+        A `Projector`, or any other `Operator`.
     y
         Line integrals, ``(view, column)`` or ``(view, row, column)``.
     iterations
@@ -120,9 +119,9 @@ def sirt(
     return loop.run(problem, sirt_solver(problem.system, relaxation))
 
 
-@needs(3, 2)
+@needs(4, 2, any_operator=True)
 def landweber(
-    A: Projector,
+    A: Operator,
     y: Any,
     iterations: int = 100,
     *,
@@ -145,5 +144,5 @@ def landweber(
     loop = Loop("Landweber", iterations, callback, progress, tolerance, patience, reference)
     relaxation, problem = relaxation_factor(relaxation), Problem(A, y, x0, bounds, mask, weights)
     system = problem.system
-    norm = system.A.norm(system.weights)
+    norm = problem.binding.norm() if mask is None and weights is None else system.A.norm(system.weights)
     return loop.run(problem, GradientSteps(system, system.weights, None, relaxation / norm**2 if norm else 0.0))

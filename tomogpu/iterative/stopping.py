@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from tomogpu import _checks, _progress
 from tomogpu.backends import Array, Backend
+from tomogpu.common import checks, messages
 from tomogpu.iterative import checkpoint
 from tomogpu.iterative.system import Problem, Solver
 
@@ -39,20 +39,20 @@ class Loop:
     reference: Any = None
 
     def __post_init__(self) -> None:
-        self.iterations = _checks.count("iterations", self.iterations, least=0)
+        self.iterations = checks.count("iterations", self.iterations, least=0)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of (iteration, image, residual), not {self.callback!r}")
         if self.tolerance is not None:
-            self.tolerance = _checks.between("tolerance", self.tolerance, 0)
+            self.tolerance = checks.between("tolerance", self.tolerance, 0)
         if self.patience is not None:
-            self.patience = _checks.count("patience", self.patience)
+            self.patience = checks.count("patience", self.patience)
         elif self.reference is not None:
             raise ValueError("reference only judges the iterates for patience; give patience too")
 
     def passes(self, backend: Backend, **parts: Any) -> Iterator[int]:
         """Yield each iteration's number, with a bar, and with checkpoints of the `parts`."""
         shown = 0
-        with _progress.bar(self.name, self.iterations, "pass", self.progress) as advance:
+        with messages.bar(self.name, self.iterations, "pass", self.progress) as advance:
             for iteration in checkpoint.passes(backend, self.iterations, **parts):
                 yield iteration
                 advance(iteration - shown)
@@ -64,7 +64,7 @@ class Loop:
         goal = None if self.tolerance is None else self.tolerance * system.size(system.y)
         reference = self.reference
         if reference is not None:
-            reference = problem.unknowns(problem.projector._volume("reference", reference))
+            reference = problem.unknowns(problem.binding.volume("reference", reference))
         watched = self.callback is not None or goal is not None or (self.patience and reference is None)
         best = _Best(system.x.copy() if self.patience else None)
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
-from tomogpu._operators import Operator
 from tomogpu.backends import Array, Backend, arrays
-from tomogpu.projector import Projector
+from tomogpu.common import checks
+from tomogpu.operators.checked import binding_of
+from tomogpu.operators.matrix import Matrix
+from tomogpu.operators.protocol import Operator
 
 Bounds = tuple[float | None, float | None] | None
 
@@ -19,7 +20,7 @@ Bounds = tuple[float | None, float | None] | None
 class System:
     """``A x ≈ y`` with weights on the rays and bounds on x. Solvers change `x` in place."""
 
-    A: Operator
+    A: Matrix
     x: Array
     y: Array
     weights: Array | None = None
@@ -84,9 +85,9 @@ def limits(bounds: Bounds) -> tuple[float, float]:
     return low, high
 
 
-def spread_weights(A: Projector, name: str, value: Any, shape: tuple[int, ...]) -> Array:
+def spread_weights(A: Operator, name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """Return weights that are not negative, broadcast to `shape`."""
-    backend = A._backend
+    backend = binding_of(A).backend
     given = backend.asarray(arrays.as_array(backend, name, value))
     try:
         weights = backend.asarray(backend.xp.broadcast_to(given, shape))
@@ -107,7 +108,7 @@ class Problem:
 
     def __init__(
         self,
-        A: Projector,
+        A: Operator,
         y: Any,
         x0: Any = None,
         bounds: Bounds = None,
@@ -115,15 +116,15 @@ class Problem:
         weights: Any = None,
         compact: bool = True,
     ) -> None:
-        self.projector, self._given = A, y
-        xp, whole = A._backend.xp, A._operator
-        data, (low, high), free = A._projections("y", y), limits(bounds), A._free(mask)
+        self.operator, self.binding, self._given = A, binding_of(A), y
+        xp, whole = self.binding.backend.xp, self.binding.matrix
+        data, (low, high), free = self.binding.projections("y", y), limits(bounds), self.binding.free(mask)
         if weights is not None:
             weights = spread_weights(A, "weights", weights, A.projection_shape).reshape(data.shape)
         if x0 is None or isinstance(x0, int | float | np.number):
-            start = xp.full(whole.x_shape, 0.0 if x0 is None else _checks.number("x0", x0), np.float32)
+            start = xp.full(whole.x_shape, 0.0 if x0 is None else checks.number("x0", x0), np.float32)
         else:
-            start = A._volume("x0", x0).copy()
+            start = self.binding.volume("x0", x0).copy()
 
         self.voxels: Array | None = None
         self.system = System(whole, start, data, weights, low, high)
@@ -132,14 +133,14 @@ class Problem:
             self.voxels, self._fixed = xp.flatnonzero(free), start
             self.system.A, self.system.x = whole.restrict(self.voxels), self.unknowns(start)
             if x0 is not None:
-                self.system.y = data - whole.forward(A._masked(start * ~free))
+                self.system.y = data - whole.forward(self.binding.masked(start * ~free))
         if self.system.bounded:
             clipped = xp.clip(self.system.x, low, high)
             self.system.x = clipped if compact or free is None else xp.where(free, clipped, start)
 
     def unknowns(self, volume: Array) -> Array:
         """Return the part of a volume that the system solves for."""
-        return volume if self.voxels is None else self.projector._backend.xp.take(volume, self.voxels)
+        return volume if self.voxels is None else self.binding.backend.xp.take(volume, self.voxels)
 
     def volume(self, x: Array) -> Array:
         """Return the whole volume for the unknowns `x`; it is `x` itself if there is no mask."""
@@ -151,7 +152,7 @@ class Problem:
 
     def image(self, x: Array) -> Any:
         """Return the whole volume as the caller gets it."""
-        return self.projector._image(self.volume(x), self._given)
+        return self.binding.image(self.volume(x), self._given)
 
 
 def solve(solver: Solver, iterations: int) -> Any:

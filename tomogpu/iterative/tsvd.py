@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks, _progress
+from tomogpu.common import checks, messages
 from tomogpu.iterative.system import Problem
-from tomogpu.projector import Projector, needs
+from tomogpu.operators.checked import binding_of
+from tomogpu.operators.projector import Projector, needs
 
 _MAX_VOXELS, _MAX_ENTRIES = 2**13, 2**28
 
@@ -35,9 +36,9 @@ def tsvd(
     array
         Attenuation per unit of length, float32, ``(y, x)`` or ``(z, y, x)``.
     """
-    rcond = _checks.between("rcond", rcond, 0, 1)
-    rank = None if rank is None else _checks.count("rank", rank)
-    problem, backend = Problem(A, y, mask=mask), A._backend
+    rcond = checks.between("rcond", rcond, 0, 1)
+    rank = None if rank is None else checks.count("rank", rank)
+    problem, backend = Problem(A, y, mask=mask), binding_of(A).backend
     system = problem.system
     voxels, rays = system.x.size, system.y.size
     if voxels > _MAX_VOXELS or voxels * rays > _MAX_ENTRIES:
@@ -46,7 +47,7 @@ def tsvd(
             f"{voxels} and {voxels * rays}; cgls, stopped early, gives a similar image"
         )
     columns = backend.xp.empty((voxels, *system.y.shape), np.float32)
-    with _progress.bar("TSVD", voxels, "voxel", progress) as advance:
+    with messages.bar("TSVD", voxels, "voxel", progress) as advance:
         for voxel in range(voxels):
             system.x.fill(0)
             system.x.ravel()[voxel : voxel + 1].fill(1)

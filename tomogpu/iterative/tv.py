@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
-from tomogpu._checks import Seed
-from tomogpu._operators import take_views
 from tomogpu.backends import Array
+from tomogpu.common import checks
+from tomogpu.common.checks import Seed
 from tomogpu.iterative.noise import noise_level, sample_rows
 from tomogpu.iterative.order import Subsets
 from tomogpu.iterative.sart import split
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver, System, invert_sums
-from tomogpu.projector import Projector, needs
+from tomogpu.operators.checked import binding_of
+from tomogpu.operators.matrix import take_views
+from tomogpu.operators.projector import needs
+from tomogpu.operators.protocol import Operator
 
 # A few views get a subset each. More get a few subsets, as each costs several passes over the volume.
 _FEW_VIEWS, _SUBSETS = 16, 6
@@ -25,10 +27,10 @@ _TV_SHARE = 0.3
 _NOISE_TO_WEIGHT = 1.5
 
 
-def default_subsets(A: Projector, seed: Seed, subsets: int | None = None) -> Subsets:
+def default_subsets(A: Operator, seed: Seed, subsets: int | None = None) -> Subsets:
     """Return subsets in a random order: by default as many as repay their own steps."""
     views = A.projection_shape[0]
-    default = views if views <= _FEW_VIEWS else _SUBSETS
+    default = 1 if not binding_of(A).matrix.cheap_subsets else views if views <= _FEW_VIEWS else _SUBSETS
     return Subsets(A, default if subsets is None else subsets, "random", seed)
 
 
@@ -36,15 +38,15 @@ class Scales:
     """The sizes, read from the data, that make the defaults independent of all units."""
 
     def __init__(self, system: System) -> None:
-        backend, rays = system.A.backend, system.A.sampling.rays
+        backend, sides = system.A.backend, system.A.voxel_size
         weights = 1.0 if system.weights is None else sample_rows(backend, system.weights)
         rows, lengths = sample_rows(backend, system.y), sample_rows(backend, system.A.row_sums())
         rows = np.where(np.asarray(weights) > 0, rows, 0)
         long = lengths >= lengths.max() / 2
         self.contrast = float(np.quantile(np.abs(rows[long]) / lengths[long], 0.99)) if lengths.any() else 0.0
         """A typical attenuation: the mean along the densest long rays."""
-        self.contrast = self.contrast or float(np.abs(rows).max() / max(lengths.max(), min(rays.voxel_size))) or 1.0
-        side, unknowns = min(rays.voxel_size[1:]), max(math.prod(system.A.x_shape), 1)
+        self.contrast = self.contrast or float(np.abs(rows).max() / max(lengths.max(), min(sides))) or 1.0
+        side, unknowns = min(sides[1:]), max(math.prod(system.A.x_shape), 1)
         voxel = side * self.contrast * math.sqrt(np.mean(weights))
         live = rows if system.weights is None else (rows * np.sqrt(weights))[np.asarray(weights) > 0][None]
         # Even clean data differ from the projection of any grid, the more so the more rays a voxel must meet.
@@ -83,7 +85,7 @@ class TotalVariation(Solver):
         self.pull, self._push, self._change = (xp.zeros_like(x) for _ in range(3))
         """Minus the gradient of the data term. Adding to it adds a linear term to the cost."""
         self._field = xp.zeros((2 + (len(x) > 1), *x.shape), np.float32)
-        sides = np.array(system.A.sampling.rays.voxel_size)
+        sides = np.array(system.A.voxel_size)
         self._axes = sides[-len(self._field) :].min() / sides
         # The field is kept in units of `_unit`, so that its squares stay within float32.
         self._unit = max(weight, 0.1 * scales.back_projected_noise)
@@ -91,7 +93,7 @@ class TotalVariation(Solver):
         # The image's step moves it by a share of its contrast; the dual steps take what stability leaves.
         self._step = _PACE * scales.contrast / self._unit
         self._field_step = _TV_SHARE / (4 * np.sum(self._axes[-len(self._field) :] ** 2) * self._step * self._unit)
-        densest = max(float(part.A.adjoint(xp.ones_like(part.y), self._change).max()) for part in self._parts)
+        densest = max(float(part.A.column_sums(None, self._change).max()) for part in self._parts)
         gain = (1 - _TV_SHARE) / (self._step * len(self._parts) * (densest or sides.min()))
         self._rates, self._inverse_weights, self._targets = [], [], []
         for part in self._parts:
@@ -133,14 +135,14 @@ def default_solver(
     problem: Problem, strength: float | None, seed: Seed, subsets: int | None = None, isotropic: bool = True
 ) -> TotalVariation:
     """Return TV for a problem that is not compact, with the default for any setting that is None."""
-    scales, parts = Scales(problem.system), default_subsets(problem.projector, seed, subsets)
-    strength = default_strength(scales) if strength is None else _checks.between("strength", strength, 0)
+    scales, parts = Scales(problem.system), default_subsets(problem.operator, seed, subsets)
+    strength = default_strength(scales) if strength is None else checks.between("strength", strength, 0)
     return TotalVariation(problem.system, problem.free, parts, scales, strength, isotropic)
 
 
-@needs(8, 4)
+@needs(8, 4, any_operator=True)
 def tv(
-    A: Projector,
+    A: Operator,
     y: Any,
     iterations: int = 100,
     *,
@@ -182,6 +184,8 @@ def tv(
     array
         Attenuation per unit of length, float32, ``(y, x)`` or ``(z, y, x)``.
     """
+    if len(A.volume_shape) > 3:
+        raise ValueError(f"tv needs a volume of at most three axes, not {A.volume_shape}")
     loop = Loop("TV", iterations, callback, progress, tolerance, patience, reference)
     problem = Problem(A, y, x0, bounds, mask, weights, compact=False)
     return loop.run(problem, default_solver(problem, strength, seed, subsets, isotropic))

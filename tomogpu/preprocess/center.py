@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tomogpu.geometry import ConeBeam, Geometry, ParallelBeam, VectorBeam
-from tomogpu.geometry.beams import checked_geometry
+from tomogpu.geometry.beams import checked_geometry, poses_of
 from tomogpu.preprocess.detector import block_means
 from tomogpu.preprocess.intensity import projections
 
@@ -155,7 +155,7 @@ def find_center(y: Any, geometry: Geometry) -> float:
     decide, as on a narrow arc, a ValueError says why.
     """
     y = projections("y", y)
-    if y.shape != (wanted := (checked_geometry(geometry)._poses().shape[0], *geometry.detector_shape)):
+    if y.shape != (wanted := (poses_of(checked_geometry(geometry)).shape[0], *geometry.detector_shape)):
         raise ValueError(f"y has shape {y.shape}, but the geometry gives {wanted}")
     try:
         return search(y[:, telling_rows(geometry)].mean(axis=1) if y.ndim == 3 else y, geometry).center

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tomogpu import _checks
+from tomogpu.common import checks
 from tomogpu.preprocess.intensity import interpolate_rows, projections
 
 
@@ -21,7 +21,7 @@ def remove_outliers(y: Any, threshold: float = 8.0) -> np.ndarray:
     A pixel is replaced if it departs from that median by `threshold` times the row's noise, and by
     more than its neighbours differ among themselves, which spares edges.
     """
-    y, threshold = projections("y", y), _checks.positive("threshold", threshold)
+    y, threshold = projections("y", y), checks.positive("threshold", threshold)
     for view in y:
         median = _row_median(view, 5)
         beside = np.pad(median, [(0, 0)] * (view.ndim - 1) + [(2, 2)], mode="edge")
@@ -64,7 +64,7 @@ def remove_rings(y: Any, width: int = 5) -> np.ndarray:
     A column that keeps apart from its neighbours by a steady amount is shifted back; one that does so
     erratically is interpolated. A thin ring of the object itself, centred on the axis, is removed too.
     """
-    y, width = projections("y", y), _checks.count("width", width)
+    y, width = projections("y", y), checks.count("width", width)
     views = y.reshape(len(y), -1, y.shape[-1])
     find_stripes(views, width).remove(views)
     return y

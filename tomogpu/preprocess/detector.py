@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
+from tomogpu.common import checks
 from tomogpu.geometry import Geometry, VectorBeam
 from tomogpu.geometry.beams import checked_geometry
 from tomogpu.preprocess.intensity import projections
@@ -34,7 +34,7 @@ def _resampled(geometry: Any, shape: tuple[int, ...], factors: tuple[int, int], 
 
 def bin_factors(shape: tuple[int, ...], factor: int) -> tuple[int, int]:
     """Return the factors for rows and columns. A detector with fewer rows than `factor` becomes one row."""
-    if _checks.count("factor", factor) > shape[-1]:
+    if checks.count("factor", factor) > shape[-1]:
         raise ValueError(f"cannot bin {shape[-1]} columns by {factor}")
     return min(factor, shape[0]) if len(shape) == 2 else 1, factor
 
@@ -83,5 +83,5 @@ def pad_columns(y: Any, geometry: Geometry, columns: int) -> tuple[np.ndarray, G
     `y` is ``(view, column)`` or ``(view, row, column)``. Each row's edge value falls to zero as the
     chord of a disc does. Pad by about as much as the object overhangs.
     """
-    y, columns = _fitting(y, geometry), _checks.count("columns", columns, least=0)
+    y, columns = _fitting(y, geometry), checks.count("columns", columns, least=0)
     return widen(y, columns), padded_geometry(geometry, columns)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
+from tomogpu.common import checks
 
 
 def projections(name: str, value: Any, finite: bool = True) -> np.ndarray:
@@ -93,7 +93,7 @@ def _repaired(y: np.ndarray) -> np.ndarray:
 def report_repairs(count: int, pixels: int) -> None:
     """Warn of repaired pixels, if there were any."""
     if count:
-        _checks.warn(
+        checks.warn(
             f"repaired {count} of {pixels} pixels from their neighbours: they were NaN, infinite or no brighter "
             "than the dark field, or had no flat field"
         )
@@ -130,7 +130,7 @@ def correct_hardening(y: Any, coefficients: Sequence[float]) -> np.ndarray:
 
     ``[1, 0.1]`` is a mild correction of cupping.
     """
-    factors = _checks.frozen_array("coefficients", coefficients)
+    factors = checks.frozen_array("coefficients", coefficients)
     if factors.ndim != 1 or not factors.any():
         raise ValueError(
             f"coefficients must list the factors on y, y² and so on, such as [1, 0.1], not {coefficients!r}"

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
+from tomogpu.common import checks
 from tomogpu.geometry import Geometry, Grid
-from tomogpu.geometry.beams import checked_geometry
+from tomogpu.geometry.beams import checked_geometry, poses_of
 from tomogpu.geometry.grid import checked_grid
 
 
@@ -36,10 +36,10 @@ class Ellipsoid:
         if np.shape(self.center) not in ((2,), (3,)):
             raise ValueError(f"center must be (x, y) or (x, y, z), not {self.center!r}")
         vars(self).update(
-            value=_checks.number("value", self.value),
-            center=tuple(_checks.number("center", at) for at in self.center),
-            radii=tuple(_checks.positive("radii", r) for r in _checks.per_axis("radii", self.radii, len(self.center))),
-            angle=_checks.number("angle", self.angle),
+            value=checks.number("value", self.value),
+            center=tuple(checks.number("center", at) for at in self.center),
+            radii=tuple(checks.positive("radii", r) for r in checks.per_axis("radii", self.radii, len(self.center))),
+            angle=checks.number("angle", self.angle),
         )
 
     def _frame(self) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +51,7 @@ class Ellipsoid:
 
 def rasterize(shapes: Iterable[Ellipsoid], grid: Grid, *, samples: int = 1) -> np.ndarray:
     """Return the shapes as float32 ``(y, x)`` or ``(z, y, x)``. A voxel is the mean of `samples` points per axis."""
-    samples, grid = _checks.count("samples", samples), checked_grid(grid)
+    samples, grid = checks.count("samples", samples), checked_grid(grid)
     total, shifts = np.zeros(grid.shape), (np.arange(samples) + 0.5) / samples - 0.5
     for shape in shapes:
         center, matrix = shape._frame()
@@ -68,7 +68,7 @@ def project_exactly(shapes: Iterable[Ellipsoid], geometry: Geometry) -> np.ndarr
 
     The result is float32, ``(view, column)`` or ``(view, row, column)``.
     """
-    poses, frames = checked_geometry(geometry)._poses(), [(shape.value, *shape._frame()) for shape in shapes]
+    poses, frames = poses_of(checked_geometry(geometry)), [(shape.value, *shape._frame()) for shape in shapes]
     total, lift = np.zeros(poses.shape, np.float32), np.zeros((poses.rows, 1, 3))
     if poses.planar:
         lift[:, 0, 2] = ((poses.rows - 1) / 2 - np.arange(poses.rows)) * poses.pixel_at_origin()[0]

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu import _checks
-from tomogpu._checks import Seed
+from tomogpu.common import checks
+from tomogpu.common.checks import Seed
 
 
 def poisson_noise(y: Any, photons: float, *, scale: float = 1.0, seed: Seed = 0) -> np.ndarray:
@@ -15,23 +15,23 @@ def poisson_noise(y: Any, photons: float, *, scale: float = 1.0, seed: Seed = 0)
     `photons` is the count without an object. With ``scale=y.max()``, the densest ray is weakened by a
     factor of e, whatever the unit of `y`.
     """
-    photons, scale = _checks.positive("photons", photons), _checks.positive("scale", scale)
-    expected = photons * np.exp(-_checks.frozen_array("y", y) / scale)
+    photons, scale = checks.positive("photons", photons), checks.positive("scale", scale)
+    expected = photons * np.exp(-checks.frozen_array("y", y) / scale)
     if np.quantile(expected, 0.1) < 0.1:
-        _checks.warn(f"a tenth of the rays or more get no photons through; scale down y, or pass scale={np.max(y):g}")
+        checks.warn(f"a tenth of the rays or more get no photons through; scale down y, or pass scale={np.max(y):g}")
     return (-scale * np.log(np.maximum(np.random.default_rng(seed).poisson(expected), 1) / photons)).astype(np.float32)
 
 
 def gaussian_noise(y: Any, level: float, *, seed: Seed = 0) -> np.ndarray:
     """Add white Gaussian noise whose norm is `level` times that of `y`, which may have any axes and unit."""
-    clean = _checks.frozen_array("y", y)
+    clean = checks.frozen_array("y", y)
     noise = np.random.default_rng(seed).standard_normal(clean.shape)
-    size = _checks.between("level", level, 0) * np.linalg.norm(clean)
+    size = checks.between("level", level, 0) * np.linalg.norm(clean)
     return (clean + noise * size / np.linalg.norm(noise)).astype(np.float32)
 
 
 def salt_and_pepper_noise(y: Any, share: float, *, seed: Seed = 0) -> np.ndarray:
     """Set a `share` of the pixels, from 0 to 1, to the lowest or the highest value of `y`, of any axes and unit."""
-    clean, share = _checks.frozen_array("y", y), _checks.between("share", share, 0, 1)
+    clean, share = checks.frozen_array("y", y), checks.between("share", share, 0, 1)
     draw = np.random.default_rng(seed).random(clean.shape)
     return np.select([draw < share / 2, draw < share], [clean.min(), clean.max()], clean).astype(np.float32)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tomogpu import _checks
+from tomogpu.common import checks
 from tomogpu.geometry import Grid
 from tomogpu.geometry.grid import checked_grid
-from tomogpu.projector import Projector, checked
+from tomogpu.operators.projector import Projector, checked
 from tomogpu.simulate.ellipsoids import Ellipsoid, rasterize
 
 # Shepp and Logan's head with Toft's contrasts, and a third dimension: value, centre, radii, degrees.
@@ -124,7 +124,7 @@ def phantom(name: str, grid: Grid, *, seed: int = 0) -> np.ndarray:
     seed
         Varies the blob and the grains.
     """
-    values = _MAKERS[_checks.choice("name", name, PHANTOMS)](checked_grid(grid), seed)
+    values = _MAKERS[checks.choice("name", name, PHANTOMS)](checked_grid(grid), seed)
     return np.array(np.broadcast_to(values, grid.shape), np.float32)
 
 
@@ -134,7 +134,7 @@ def project_finely(name: str, A: Projector, *, factor: int = 3, seed: int = 0) -
     Data that come from the very grid that reconstructs them (the inverse crime) flatter every method.
     The result is float32, ``(view, column)`` or ``(view, row, column)``.
     """
-    factor, grid = _checks.count("factor", factor), checked(A).grid
+    factor, grid = checks.count("factor", factor), checked(A).grid
     fine = Grid(
         [n * factor for n in grid.shape], voxel_size=[side / factor for side in grid.voxel_size], offset=grid.offset
     )

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from tomogpu.backends.cpu import layout, stack
+from tomogpu.backends.cpu.interpolation import BITS, ONE, fixed, packet_size
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.packets import BITS, ONE, fixed, packet_size
 from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
     WINDOW,

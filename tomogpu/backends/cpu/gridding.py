@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from tomogpu.backends.cpu.interpolation import within
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.packets import within
 from tomogpu.backends.cpu.vector import add_product, fma, lane_numbers, larger, peek, store, to_floats
 
 BAND = 16

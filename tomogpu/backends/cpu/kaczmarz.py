@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from tomogpu.backends.cpu.interpolation import within
 from tomogpu.backends.cpu.jit import inline, kernel
-from tomogpu.backends.cpu.packets import within
 
 LINEAR, LENGTH, BINARY = range(3)
 

@@ -5,12 +5,12 @@ Both follow the same fixed-point positions, so they have the same weights.
 
 import numpy as np
 
-from tomogpu._machine import thread_count
 from tomogpu.backends.cpu import layout, walk
+from tomogpu.backends.cpu.interpolation import BITS, ONE, fixed, march, within
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.packets import BITS, ONE, fixed, march, within
 from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import PAIR_WINDOW, WINDOW, add_product, leading, load, load_ints
+from tomogpu.common.machine import thread_count
 from tomogpu.geometry.rays import Tracks
 
 # A packet follows all its rays for as long as one of them is within the image.

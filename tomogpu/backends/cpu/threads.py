@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
-from tomogpu._machine import thread_count
+from tomogpu.common.machine import thread_count
 
 # Below this many voxel updates, waking another thread costs more than it saves.
 _SMALL = 500_000

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from tomogpu.backends.cpu import layout
+from tomogpu.backends.cpu.interpolation import ONE, fixed, locate, march, packet_size, within
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.packets import ONE, fixed, locate, march, packet_size, within
 from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
     WINDOW,

@@ -12,7 +12,7 @@ import numpy as np
 from tomogpu.backends.base import Array, Backend, Pair, Scalar, Voxels, host_array
 from tomogpu.backends.cuda import layout, pairs
 from tomogpu.backends.cuda.launch import THREADS, launch, launch_blocks, launch_each
-from tomogpu.geometry.rays import Rays, centred
+from tomogpu.geometry.rays import Rays, centred, corners
 
 # Beyond this share of the voxels, the masked kernels' scattered accesses should cost more than they save.
 _MASKED_SHARE = 0.25
@@ -21,6 +21,11 @@ _MASKED_SHARE = 0.25
 def _factor(value: Scalar) -> tuple[float, Array | None]:
     """Split a scalar into a number from the host and one that is kept on the device."""
     return (1.0, value) if isinstance(value, cupy.ndarray) else (float(value), None)
+
+
+def _centred_table(matrices: np.ndarray, projections: tuple[int, ...], volume: tuple[int, ...]) -> Array:
+    shift = np.array([[1, 0, -(projections[2] // 2)], [0, 1, -(projections[1] // 2)], [0, 0, 1]])
+    return cupy.asarray(centred(shift @ matrices, volume))
 
 
 @contextmanager
@@ -94,8 +99,7 @@ class CudaBackend(Backend):
 
     def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
         (views, rows, columns), (nz, ny, nx) = filtered.shape, out.shape
-        shift = np.array([[1, 0, -(columns // 2)], [0, 1, -(rows // 2)], [0, 0, 1]])
-        table = cupy.asarray(centred(shift @ matrices, out.shape))
+        table = _centred_table(matrices, filtered.shape, out.shape)
         name, groups = ("stack", -(-nz // layout.DEPTH)) if nz >= layout.DEPTH else ("slice", nz)
         for batch in layout.view_batches(views, out.size, 1 if planar else rows * columns):
             y = filtered[batch]
@@ -105,6 +109,14 @@ class CudaBackend(Backend):
             else:
                 arguments = (layout.rows_innermost(y, (1, 2), (1, 2)), table[batch], out, *y.shape, *out.shape)
                 launch_blocks("cone_back_project", *layout.along_z(ny, nx, nz), *arguments)
+
+    def splat(self, x: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
+        table, sums = _centred_table(matrices, out.shape, x.shape), cupy.zeros(out.shape, np.int64)
+        unit = self.dot(x, x), float(np.abs(matrices[:, 2] @ corners(x.shape)).min() ** -2)
+        for batch in layout.view_batches(len(out), 8 * x.size):
+            arguments = x, table[batch], int(planar), *unit, sums[batch], *sums[batch].shape, *x.shape
+            launch_blocks("splat", *layout.per_voxel(x.shape), *arguments)
+        launch_each("masked_finish", out.size, sums, *unit, out, out.size)
 
     def grid_spokes(self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]) -> Array:
         (views, slices, length), angles = samples.shape, np.arctan2(steps[:, 1], steps[:, 0])

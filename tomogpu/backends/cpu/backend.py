@@ -1,0 +1,176 @@
+"""The ``cpu`` backend: Numba kernels with explicit vectors, on a thread pool."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import llvmlite.binding
+import numba
+import numpy as np
+
+from tomogpu.backends.base import Array, Pair, Scalar, Voxels
+from tomogpu.backends.cpu import backproject, gridding, labelling, layout, masked, rolled, stack, steps, variation
+from tomogpu.backends.cpu.general import GeneralPair
+from tomogpu.backends.cpu.layout import frozen
+from tomogpu.backends.cpu.listing import Lister
+from tomogpu.backends.cpu.single import SlicePair
+from tomogpu.backends.cpu.splat import splat
+from tomogpu.backends.cpu.threads import spread
+from tomogpu.backends.cpu.upright import UprightPair
+from tomogpu.backends.reference import NumpyBackend
+from tomogpu.common.machine import thread_count
+from tomogpu.geometry.rays import Rays
+
+_LISTERS: WeakKeyDictionary[Pair, Lister] = WeakKeyDictionary()
+_NOTHING = frozen(np.empty(0, np.float32))
+
+
+def _slice_groups(slices: int) -> Iterator[int | slice]:
+    """Split a stack into groups for the stack kernels, and single slices where too few are left."""
+    for first in range(0, slices, stack.DEPTH):
+        stop = min(first + stack.DEPTH, slices)
+        yield from range(first, stop) if stop - first < stack.FEWEST else [slice(first, stop)]
+
+
+class _PlanarPair:
+    def __init__(self, rays: Rays) -> None:
+        self.rays, self._tracks, self._shape = rays, rays.tracks, rays.shape[1:]
+
+    @cached_property
+    def _slice(self) -> SlicePair:
+        return SlicePair(self._tracks, self._shape)
+
+    def forward(self, x: Array, out: Array) -> None:
+        for z in _slice_groups(len(x)):
+            if isinstance(z, slice):
+                stack.project(self._tracks, x[z], out[:, z], adjoint=False)
+            else:
+                self._slice.forward(x[z], out[:, z])
+
+    def adjoint(self, y: Array, out: Array) -> None:
+        for z in _slice_groups(len(out)):
+            if isinstance(z, slice):
+                stack.project(self._tracks, out[z], y[:, z], adjoint=True)
+            else:
+                self._slice.adjoint(y[:, z], out[z])
+
+
+def _given(array: Array | None) -> np.ndarray:
+    return _NOTHING if array is None else frozen(array.ravel())
+
+
+def _blockwise(kernel: Callable[..., None], x: np.ndarray, *arguments: Any) -> None:
+    spread(kernel, max(1, -(-x.size // steps.BLOCK)), x.size, x, *arguments)
+
+
+class CpuBackend(NumpyBackend):
+    """The tuned path for any processor that LLVM supports."""
+
+    name = "cpu"
+
+    def describe(self) -> str:
+        return f"{llvmlite.binding.get_host_cpu_name()}, {thread_count()} threads, Numba {numba.__version__}"
+
+    def in_parts(self, job: Callable[[slice], None], count: int, size: int) -> None:
+        step = max(1, self.batch // size)
+
+        def share(first: int, stop: int) -> None:
+            for part in range(first, stop):
+                job(slice(part * step, (part + 1) * step))
+
+        spread(share, -(-count // step), 10 * count * size)
+
+    def pair(self, rays: Rays) -> Pair:
+        if rays.kind == "planar":
+            return _PlanarPair(rays)
+        return UprightPair(rays) if rays.kind == "upright" else rolled.pair_for(rays) or GeneralPair(rays)
+
+    def restrict(self, pair: Pair, voxels: Voxels) -> Pair:
+        if isinstance(pair, _PlanarPair | UprightPair):
+            if (lister := _LISTERS.get(pair)) is None:
+                lister = _LISTERS[pair] = Lister(pair.rays)
+            if listed := masked.pair_for(lister, voxels):
+                return listed
+        return super().restrict(pair, voxels)
+
+    def accumulator(self, shape: tuple[int, ...]) -> Array:
+        return np.zeros((*shape[1:], shape[0]), np.float32).transpose(2, 0, 1)
+
+    def asarray(self, array: Any, dtype: Any = np.float32) -> Array:
+        if isinstance(array, np.ndarray) and array.dtype == dtype == np.float32 and array.ndim == 3:
+            turned = array.transpose(1, 2, 0)
+            if turned.flags.c_contiguous and turned.flags.aligned and not array.flags.c_contiguous:
+                array = np.empty(array.shape, np.float32)
+                layout.transpose(turned, array.swapaxes(0, 1))
+        return super().asarray(array, dtype)
+
+    def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
+        matrices = np.ascontiguousarray(matrices)
+        if not planar:
+            backproject.onto_cone(filtered, matrices, out)
+            return
+        for z in _slice_groups(len(out)):
+            if isinstance(z, slice):
+                backproject.onto_stack(filtered[:, z], matrices, out[z])
+            else:
+                backproject.onto_slice(filtered[:, z], matrices, out[z])
+
+    def splat(self, x: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
+        spread(splat, len(out), 10 * len(out) * x.size, frozen(x), np.ascontiguousarray(matrices), planar, out)
+
+    def grid_spokes(self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]) -> Array:
+        grid = np.empty((samples.shape[1], *shape), np.complex64)
+        tasks = len(grid) * -(-shape[0] // gridding.BAND)
+        arguments = samples.view(np.float32), steps, counts, grid.view(np.float32)
+        spread(gridding.grid_spokes, tasks, 20 * samples.size, *arguments)
+        return grid
+
+    def dot(self, a: Array, b: Array) -> Scalar:
+        sums = np.zeros(a.size // steps.BLOCK + 1)
+        _blockwise(steps.dot, _given(a), _given(b), sums)
+        return float(sums.sum())
+
+    def combine(self, x: Array, a: Scalar, b: Scalar, y: Array) -> None:
+        _blockwise(steps.combine, x.ravel(), float(a), float(b), _given(y))
+
+    def residual(self, r: Array, y: Array, weights: Array | None) -> None:
+        _blockwise(steps.residual, r.ravel(), _given(y), _given(weights))
+
+    def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
+        _blockwise(steps.descend, x.ravel(), _given(g), _given(scale), float(step), float(low), float(high))
+
+    def tv_dual(self, x: Array, field: Array, steps: np.ndarray, limit: float, isotropic: bool) -> None:
+        arguments = x, field, steps.astype(np.float32), float(limit), bool(isotropic)
+        spread(variation.dual, x.size // x.shape[2], 4 * x.size, *arguments)
+
+    def tv_primal(
+        self,
+        x: Array,
+        field: Array,
+        scales: np.ndarray,
+        forces: tuple[Array, Array, Array],
+        numbers: tuple[float, float, float, float],
+        free: Array | None,
+    ) -> None:
+        allowed = np.empty(0, bool) if free is None else free.ravel()
+        arguments = x, field, scales.astype(np.float32), *forces, np.array(numbers, np.float32), allowed
+        spread(variation.primal, x.size // x.shape[2], 4 * x.size, *arguments)
+
+    def classify(self, x: Array, thresholds: np.ndarray) -> Array:
+        labels = np.empty(x.shape, np.uint8)
+        _blockwise(labelling.classify, _given(x), _given(thresholds), labels.ravel())
+        return labels
+
+    def unlike(self, labels: Array, diagonal: bool, key: int, share: float) -> Array:
+        counts = np.empty_like(labels)
+        lines = labels.shape[0] * labels.shape[1]
+        spread(labelling.unlike, lines, 4 * labels.size, labels, diagonal, key, round(share * 2**24), counts)
+        return counts
+
+    def smooth(self, x: Array, voxels: Array, taps: np.ndarray) -> Array:
+        out = np.empty(len(voxels), np.float32)
+        if len(x) == 1:
+            taps = taps.sum(axis=0, keepdims=True)
+        spread(labelling.smooth, len(voxels), 30 * len(voxels), x, voxels, taps.astype(np.float32), out)
+        return out

@@ -1,0 +1,45 @@
+"""The group of commands, which shows their notes, warnings and errors."""
+
+import logging
+import warnings
+from typing import Any
+
+import click
+
+from tomogpu.cli import demo, doctor, info, reconstruct, simulate, watch
+from tomogpu.common.version import __version__
+
+_COMMANDS = [demo.demo, doctor.doctor, info.info, reconstruct.reconstruct, simulate.simulate, watch.watch]
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(f"Note: {record.getMessage()}")
+
+
+class _Commands(click.Group):
+    """Shows notes, warnings and expected errors as one line each."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        notes, handler = logging.getLogger("tomogpu"), _Notes()
+        notes.setLevel(logging.INFO)
+        notes.addHandler(handler)
+        ctx.call_on_close(lambda: notes.removeHandler(handler))
+        logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # the readers name a damaged file themselves
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            try:
+                return super().invoke(ctx)
+            except (click.exceptions.Exit, click.Abort):
+                raise
+            except (ValueError, TypeError, OSError, MemoryError, RuntimeError, FloatingPointError) as error:
+                raise click.ClickException(str(error) or type(error).__name__) from error
+
+
+@click.group(
+    cls=_Commands, commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
+)
+@click.version_option(__version__, prog_name="tomogpu")
+def main() -> None:
+    """Reconstruct X-ray, neutron and electron tomography."""

@@ -1,0 +1,36 @@
+"""``tomogpu reconstruct``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tomogpu.cli import options
+from tomogpu.discrete.segmentation import Segmentation
+from tomogpu.run.pipeline import run_recipe
+
+
+def report(result: Any, output: Path, picture: Path | str | None) -> None:
+    """Say what was written."""
+    if isinstance(result, Segmentation):
+        click.echo(f"Levels: {', '.join(f'{level:.6g}' for level in result.levels)}")
+        result = result.labels
+    click.echo(f"Wrote {output}: {' x '.join(map(str, result.shape))}, {result.dtype}")
+    if picture:
+        click.echo(f"Wrote {picture}")
+
+
+@click.command()
+@click.argument("path", metavar="SCAN", type=options.FILE)
+@click.option(
+    "-o", "--output", type=options.FILE, required=True, help="A .tif, .h5, .mrc, .zarr or .npy; or a folder for slices."
+)
+@options.reconstruction
+@click.option("--preview", is_flag=False, flag_value="", metavar="[PNG]", help="Also draw slices and a histogram.")
+@click.option("--resume", is_flag=True, help="Go on with a run that was cut short.")
+@click.option("--scheduler", metavar="ADDRESS", help="Have the workers of this Dask scheduler make the slabs.")
+def reconstruct(path: Path, output: Path, preview: str | None, quiet: bool, **given: Any) -> None:
+    """Reconstruct SCAN: a file, or a scanner's folder."""
+    picture = None if preview is None else preview or output.with_suffix(".png")
+    where = {name: given.pop(name) for name in ("backend", "memory", "scheduler", "resume", "overwrite")}
+    report(run_recipe(options.recipe_of(given), path, output, picture, progress=not quiet, **where), output, picture)

@@ -1,0 +1,1 @@
+"""What every layer uses: checks of arguments, messages, and the machine's limits."""

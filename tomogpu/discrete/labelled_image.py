@@ -1,0 +1,85 @@
+"""The image with its labels that the DART family works on, and the loop that they share."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tomogpu.backends import Array
+from tomogpu.common import checks
+from tomogpu.discrete.levels import midpoints
+from tomogpu.discrete.segmentation import Segmentation
+from tomogpu.iterative.stopping import Loop, asks_to_stop
+from tomogpu.iterative.system import Bounds, Problem, System
+from tomogpu.operators.projector import Projector
+
+
+class LabelledImage:
+    """A continuous image `x`, its labels and their levels."""
+
+    carried = ("x", "levels", "labels")
+    levels: np.ndarray
+    labels: Array
+    _outside: Array = 0
+    """The projection of what lies outside the support, unless the system's data are already rid of it."""
+
+    def __init__(
+        self, A: Projector, y: Any, x0: Any, bounds: Bounds, mask: Any, weights: Any, compact: bool = True
+    ) -> None:
+        self.problem = Problem(A, y, x0, bounds, mask, weights, compact)
+        self.projector, self.backend, self._given = A, self.problem.binding.backend, y
+        self.system, self.support = self.problem.system, self.problem.free
+        self.x = self.problem.volume(self.system.x)
+        if not compact and self.support is not None:
+            self._outside = self.problem.binding.matrix.forward(self.x * ~self.support)
+
+    def adopt(self, x: Array) -> None:
+        """Take the unknowns of `system` as the new image."""
+        self.x = self.problem.volume(x)
+
+    def threshold(self, levels: np.ndarray, thresholds: np.ndarray | None = None) -> None:
+        """Set the levels, and label the image; by default, with the nearest level."""
+        self.levels = levels.astype(np.float32)
+        cuts = midpoints(self.levels) if thresholds is None else thresholds.astype(np.float32)
+        self.labels = self.backend.classify(self.x, cuts)
+
+    def image(self) -> Array:
+        """Return the level of each voxel."""
+        return self.backend.xp.take(self.backend.asarray(self.levels), self.labels)
+
+    def project(self, volume: Array) -> Array:
+        """Project the part of a volume that lies within the support."""
+        return self.problem.binding.matrix.forward(volume if self.support is None else volume * self.support)
+
+    def data(self) -> Array:
+        """Return the projections of the support alone."""
+        return self.system.y - self._outside
+
+    def residual(self) -> float:
+        """Return the weighted norm of what the labelled image leaves of the data."""
+        return self.system.size(self.data() - self.project(self.image()))
+
+    def within(self, low: float, high: float) -> System:
+        """Return the system, with these bounds unless the caller gave some."""
+        return self.system if self.system.bounded else replace(self.system, low=float(low), high=float(high))
+
+    def run(
+        self, loop: Loop, update: Callable[[int], None], threshold: Callable[[], None], **parts: Any
+    ) -> Segmentation:
+        """Alternate `update`, which is told how many passes follow, and `threshold`. `parts` hold its state."""
+        shown = self.problem.binding.image
+        for iteration in loop.passes(self.backend, scene=self, threshold=threshold, **parts):
+            update(loop.iterations - iteration)
+            threshold()
+            if loop.callback and asks_to_stop(
+                loop.callback(iteration, shown(self.image(), self._given), self.residual())
+            ):
+                break
+        return Segmentation(shown(self.labels, self._given), self.levels, shown(self.image(), self._given))
+
+
+def uses_diagonals(A: Projector, neighbours: int | None) -> bool:
+    """Say whether a neighbourhood of this size includes the diagonals."""
+    sizes = (4, 8) if len(A.volume_shape) == 2 else (6, 26)
+    return neighbours is None or checks.choice("neighbours", neighbours, sizes) == sizes[1]

@@ -1,0 +1,25 @@
+"""What the discrete methods return."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Segmentation:
+    """The result of a discrete method.
+
+    Attributes
+    ----------
+    labels
+        Each voxel's index into `levels`: uint8, ``(y, x)`` or ``(z, y, x)``.
+    levels
+        Each material's attenuation per unit of length, ascending, as a NumPy array.
+    image
+        ``levels[labels]``, as float32.
+    """
+
+    labels: Any
+    levels: np.ndarray
+    image: Any

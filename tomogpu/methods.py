@@ -1,0 +1,179 @@
+"""The table of methods: what a run must know of each, to plan its memory and to go by slabs."""
+
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tomogpu.analytic.dfi import dfi
+from tomogpu.analytic.fbp import fbp
+from tomogpu.backends.arrays import UserFunction
+from tomogpu.common import checks
+from tomogpu.common.messages import notes
+from tomogpu.discrete import levels as grey
+from tomogpu.discrete.bart import bart
+from tomogpu.discrete.dart import MOST_SUBSETS, dart
+from tomogpu.discrete.sdart import sdart
+from tomogpu.discrete.segment import segment
+from tomogpu.discrete.segmentation import Segmentation
+from tomogpu.discrete.tvmin_dart import tvmin_dart
+from tomogpu.iterative.art import art
+from tomogpu.iterative.cgls import cgls
+from tomogpu.iterative.fista import fista
+from tomogpu.iterative.mlem import KEPT_SUBSETS, mlem
+from tomogpu.iterative.sart import KEPT_SUMS, sart
+from tomogpu.iterative.sirt import landweber, sirt
+from tomogpu.iterative.system import Problem
+from tomogpu.iterative.tsvd import tsvd
+from tomogpu.iterative.tv import Scales, default_strength, tv
+from tomogpu.operators.checked import binding_of, holding
+from tomogpu.operators.projector import Projector, needs
+
+Options = dict[str, Any]
+HALO = 8
+"""The slices that are solved on each side of a slab and then dropped, if slices depend on their neighbours."""
+# The volumes and projection sets that a user's function is taken to hold.
+_USUAL = (8, 4)
+
+
+class Sample(NamedTuple):
+    """A few rows that stand for a whole stack, as a problem with one slice a row."""
+
+    A: Projector
+    y: np.ndarray
+    options: Options
+    rows_per_slice: float
+    """In the stack itself."""
+
+
+@dataclass(frozen=True)
+class Method:
+    """A function of a projector and line integrals, and how it behaves in a run."""
+
+    function: Callable[..., Any]
+    labels: bool | None = False
+    """Whether it returns a `Segmentation`; None if only its first result will tell."""
+    direct: bool = False
+    """It takes one pass, and gives each voxel a value that does not depend on the grid around it."""
+    by_views: bool = False
+    """It is FBP, which makes any slab of any geometry from a few views at a time."""
+    separable: bool = False
+    """A slice of a stack gets the same value whatever is solved with it."""
+    halo: int = 0
+    tables: Callable[[int, int, int, Options], float] = lambda volume, data, views, options: 0
+    """The bytes that it takes beside those that `needs` declares, given those of one volume and of the data."""
+    estimate: Callable[[Options, Callable[[], Sample]], Options] = lambda options, sample: {}
+    """The options that each slab would otherwise estimate for itself."""
+
+    @property
+    def name(self) -> str:
+        """Its name in messages and records."""
+        return self.function.__name__
+
+    @property
+    def holds(self) -> tuple[float, float]:
+        """The volumes and projection sets that it holds at once."""
+        return vars(self.function)["holds"]
+
+    def option_names(self) -> list[str] | None:
+        """Return the names of its options; None if it takes any."""
+        parameters = _parameters(self.function)
+        return None if any(p.kind is p.VAR_KEYWORD for p in parameters) else [p.name for p in parameters]
+
+    def check_options(self, options: Options) -> None:
+        """Refuse an option that it lacks, and the lack of one that it needs."""
+        names = self.option_names()
+        for name in options:
+            if names is not None and name not in names:
+                raise TypeError(f"the method {self.name} has no option {name!r}; it takes {', '.join(names) or 'none'}")
+        for p in _parameters(self.function):
+            if p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL) and p.name not in options:
+                raise TypeError(f"the method {self.name} needs --{p.name} ({p.name}=)")
+
+
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    parameters = inspect.signature(function).parameters.values()
+    return [p for k, p in enumerate(parameters) if k > 1 or p.kind is p.VAR_KEYWORD]
+
+
+def _shared_strength(options: Options, sample: Callable[[], Sample]) -> Options:
+    if options.get("strength") is not None:
+        return {}
+    A, y, options, rows_per_slice = sample()
+    system = Problem(holding(A, 8 * (y.size + math.prod(A.volume_shape))), y, weights=options.get("weights")).system
+    # The strength grows with the root of the number of rays that meet a voxel.
+    strength = default_strength(Scales(system)) * math.sqrt(rows_per_slice)
+    notes.info(f"all slabs take a strength of {strength:.3g}")
+    return {"strength": strength}
+
+
+def _discrete(function: Callable[..., Any], **more: Any) -> Method:
+    def shared_levels(options: Options, sample: Callable[[], Sample]) -> Options:
+        levels = grey.parse(options["levels"])[1]
+        if levels is None or options.get("estimate"):
+            A, y, own, _ = sample()
+            levels = function(A, y, **own).levels
+        return {"levels": levels.tolist()} | ({"estimate": None} if "estimate" in options else {})
+
+    return Method(function, labels=True, halo=HALO, estimate=shared_levels, **more)
+
+
+def _column_sums(most: float) -> Callable[[int, int, int, Options], float]:
+    return lambda volume, data, views, options: min(volume * min(most, views), 4 * KEPT_SUMS)
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method(fbp, direct=True, by_views=True, separable=True),
+        Method(dfi, direct=True, separable=True),
+        Method(art),
+        Method(sirt, separable=True),
+        Method(sart, separable=True, tables=_column_sums(math.inf)),
+        Method(landweber, separable=True),
+        Method(cgls),
+        # The matrix, and its decomposition in float64.
+        Method(tsvd, tables=lambda volume, data, views, options: 2 * volume * data),
+        Method(tv, halo=HALO, estimate=_shared_strength),
+        Method(fista, halo=HALO),
+        Method(
+            mlem,
+            separable=True,
+            tables=lambda volume, data, views, o: volume * min(o.get("subsets") or 1, KEPT_SUBSETS),
+        ),
+        _discrete(segment),
+        _discrete(dart, tables=_column_sums(MOST_SUBSETS)),
+        _discrete(sdart),
+        _discrete(tvmin_dart),
+        _discrete(bart),
+    )
+}
+
+
+def _users(function: Callable[..., Any]) -> Method:
+    """Return the method of a user's function, whose result is checked. Its slices may depend on their neighbours."""
+    name, signature = checks.name_of(function), inspect.signature(getattr(function, "forward", function))
+
+    def run(A: Projector, y: np.ndarray, progress: bool = False, **options: Any) -> Any:
+        binding, given = binding_of(A), y
+        options |= {"progress": progress} if "progress" in signature.parameters else {}
+        result = UserFunction(name, lambda y: function(A, y, **options), binding.backend)(binding.backend.asarray(y))
+        image = binding.image(binding.volume(f"what {name} returns", getattr(result, "image", result)), given)
+        if not isinstance(result, Segmentation):
+            return image
+        labels = binding.image(binding.volume(f"{name}'s labels", result.labels), given).astype(np.uint8)
+        return replace(result, labels=labels, levels=np.asarray(result.levels, np.float32), image=image)
+
+    run.__name__ = name
+    vars(run)["__signature__"] = signature
+    return Method(needs(*_USUAL)(run), labels=None, halo=HALO)
+
+
+def method_of(method: str | Callable[..., Any]) -> Method:
+    """Return the method of a name, of one of our functions, or of a user's."""
+    if not callable(method):
+        return METHODS[checks.choice("method", method, METHODS)]
+    return next((known for known in METHODS.values() if known.function is method), None) or _users(method)

@@ -1,0 +1,1 @@
+"""The protocol that the solvers work with, and the projector."""

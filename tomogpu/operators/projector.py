@@ -1,0 +1,108 @@
+"""The operator that stands between the geometry and every method."""
+
+from collections.abc import Callable
+from typing import Any, ParamSpec, Self, TypeVar
+
+import numpy as np
+
+from tomogpu import backends
+from tomogpu.common import checks
+from tomogpu.geometry import Geometry, Grid
+from tomogpu.geometry.beams import checked_geometry, default_grid, poses_of, with_views
+from tomogpu.geometry.grid import checked_grid
+from tomogpu.geometry.sampling import Sampling
+from tomogpu.operators.binding import Binding
+from tomogpu.operators.checked import CheckedOperator, holds
+from tomogpu.operators.foreign import bind_foreign
+from tomogpu.operators.projection import Projection
+
+_Parameters = ParamSpec("_Parameters")
+_Result = TypeVar("_Result")
+
+
+class Projector(CheckedOperator):
+    """Joseph's forward projection and its exact transpose, without a stored matrix.
+
+    Parameters
+    ----------
+    geometry
+        A `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`.
+    grid
+        The voxels. The default is as wide as the detector, with voxels of
+        ``pixel_size / magnification``.
+    backend
+        ``"cuda"``, ``"cpu"``, ``"numpy"``, or ``"auto"``: the value of ``TOMOGPU_BACKEND`` or else
+        the fastest that works. A backend that cannot run is an error.
+
+    Notes
+    -----
+    ``A(x)`` is ``A.forward(x)``, and ``A.T(y)`` is ``A.adjoint(y)``.
+    Volumes are ``(z, y, x)`` or ``(y, x)``; projections are ``(view, row, column)`` or
+    ``(view, column)``. Results are float32, and lie where the input lay: on the host or on the GPU.
+    If host arrays are more than the GPU holds, they are projected on it piece by piece.
+    """
+
+    def __init__(self, geometry: Geometry, grid: Grid | None = None, *, backend: str = "auto") -> None:
+        geometry = checked_geometry(geometry)
+        grid = default_grid(geometry) if grid is None else checked_grid(grid)
+        if len(grid.shape) != len(geometry.detector_shape) + 1:
+            raise ValueError(
+                f"the grid {grid.shape} does not fit the detector {geometry.detector_shape}: an image (y, x) "
+                "goes with columns alone, and a volume (z, y, x) with (rows, columns)"
+            )
+        self.__setstate__((geometry, grid, backend, Sampling.of(poses_of(geometry), grid), None))
+
+    @property
+    def geometry(self) -> Geometry:
+        """The beam."""
+        return self._geometry
+
+    @property
+    def grid(self) -> Grid:
+        """The voxels."""
+        return self._grid
+
+    @property
+    def backend(self) -> str:
+        """The name of the backend that runs this projector."""
+        return self._binding.backend.name
+
+    def __repr__(self) -> str:
+        return f"Projector({self._geometry!r}, {self._grid!r}, backend={self.backend!r})"
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        binding = self._binding
+        mask = None if binding.mask is None else binding.backend.to_host(binding.mask)
+        return self._geometry, self._grid, self.backend, binding.matrix.sampling, mask
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._geometry, self._grid, name, sampling, mask = state
+        backend, shape = backends.select(name), (sampling.shape[0], *self._geometry.detector_shape)
+        mask = None if mask is None else backend.asarray(mask, bool)
+        self._binding = Binding(Projection(backend, sampling), self._grid.shape, shape, mask)
+
+    def _with_views(self, views: np.ndarray) -> Self:
+        other = super()._with_views(views)
+        other._geometry = with_views(self._geometry, views)
+        return other
+
+
+def checked(A: Any) -> Projector:
+    """Return `A` if it is a projector."""
+    return checks.instance("A", A, Projector, "Projector(beam)")
+
+
+def _any_operator(A: Any, data_on_device: bool) -> CheckedOperator:
+    """Return a projector as it is. Any other operator, and a subclass that projects in its own way, is wrapped."""
+    own = isinstance(A, CheckedOperator) and (type(A).forward, type(A).adjoint) == (
+        Projector.forward,
+        Projector.adjoint,
+    )
+    return A if own else CheckedOperator(bind_foreign(A, data_on_device))
+
+
+def needs(
+    volumes: float, sets: float, any_operator: bool = False
+) -> Callable[[Callable[_Parameters, _Result]], Callable[_Parameters, _Result]]:
+    """Mark a method as `holds` does. It refuses anything but a projector, unless it takes `any_operator`."""
+    return holds(volumes, sets, _any_operator if any_operator else lambda A, on_device: checked(A))

@@ -1,0 +1,136 @@
+"""The steps between line integrals and a method, each declaring what a run must know to go by slabs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from tomogpu.backends import Array, Backend
+from tomogpu.backends.arrays import UserFunction
+from tomogpu.common import checks
+from tomogpu.geometry import Geometry
+from tomogpu.preprocess import defects, detector, intensity
+
+
+class Step:
+    """A correction of ``(view, row, column)``."""
+
+    sees: Literal["pixel", "row", "view", "all views"] = "pixel"
+    """What `apply` must be given at once. A step that sees all views gets all of them, of some rows."""
+    halo = 0
+    """How many rows it needs on each side of those that are wanted."""
+    sets = 0
+    """How many copies of all views it holds, if it sees them."""
+    fits = False
+    """Whether `fit` must see the scan first."""
+
+    def geometry(self, geometry: Geometry) -> Geometry:
+        """Return the geometry of its result."""
+        return geometry
+
+    def source_rows(self, rows: slice, count: int) -> slice:
+        """Return the rows, of `count`, that give these `rows` of its result."""
+        if self.sees == "view":
+            return slice(0, count)
+        return slice(max(rows.start - self.halo, 0), min(rows.stop + self.halo, count))
+
+    def fit(self, backend: Backend, y: Array) -> Any:
+        """Return what all views of some rows tell. It may run on another machine."""
+
+    def adopt(self, found: Sequence[tuple[slice, Any]], count: int) -> None:
+        """Keep what `fit` found in some ranges of the `count` rows."""
+
+    def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
+        """Return the corrected data, of which `y` are these `rows`. It may change `y`."""
+        raise NotImplementedError
+
+    def wanted(self, y: Array, given: slice, rows: slice) -> Array:
+        """Return `rows` of what `apply` made of the `given` ones."""
+        return y[:, rows.start - given.start : rows.stop - given.start]
+
+
+class Outliers(Step):
+    """See `remove_outliers`."""
+
+    sees = "row"
+
+    def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
+        return defects.remove_outliers(y)
+
+
+class Binning(Step):
+    """See `bin_pixels`."""
+
+    sees = "row"
+
+    def __init__(self, factor: int, detector_shape: tuple[int, ...]) -> None:
+        self._factor, self._factors = factor, detector.bin_factors(detector_shape, factor)
+
+    def geometry(self, geometry: Geometry) -> Geometry:
+        return detector.binned_geometry(geometry, self._factor)
+
+    def source_rows(self, rows: slice, count: int) -> slice:
+        return slice(rows.start * self._factors[0], rows.stop * self._factors[0])
+
+    def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
+        return detector.block_means(y, self._factors)
+
+    def wanted(self, y: Array, given: slice, rows: slice) -> Array:
+        return y
+
+
+class Rings(Step):
+    """See `remove_rings`."""
+
+    sees, fits = "row", True
+
+    def fit(self, backend: Backend, y: Array) -> defects.Stripes:
+        return defects.find_stripes(y)
+
+    def adopt(self, found: Sequence[tuple[slice, Any]], count: int) -> None:
+        shape = count, found[0][1].offsets.shape[1]
+        self._stripes = defects.Stripes(np.zeros(shape, np.float32), np.zeros(shape, bool))
+        for rows, part in found:
+            self._stripes.offsets[rows], self._stripes.erratic[rows] = part
+
+    def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
+        self._stripes.remove(y, rows)
+        return y
+
+
+class Hardening(Step):
+    """See `correct_hardening`."""
+
+    def __init__(self, coefficients: Sequence[float]) -> None:
+        self._coefficients = coefficients
+
+    def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
+        return intensity.correct_hardening(y, self._coefficients)
+
+
+class Padding(Step):
+    """See `pad_columns`."""
+
+    sees = "row"
+
+    def __init__(self, columns: int) -> None:
+        self._columns = columns
+
+    def geometry(self, geometry: Geometry) -> Geometry:
+        return detector.padded_geometry(geometry, self._columns)
+
+    def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
+        return detector.widen(y, self._columns)
+
+
+class UserStep(Step):
+    """A user's function. Nothing is known of it, so it sees all views, and some rows beyond those that are wanted."""
+
+    sees, halo, sets = "all views", 4, 4
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+
+    def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
+        function = UserFunction(f"the step {checks.name_of(self._function)}", self._function, backend)
+        return backend.to_host(function.keeping_shape(backend.asarray(y)))

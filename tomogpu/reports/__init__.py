@@ -1,0 +1,1 @@
+"""What the commands that write no volume have to show."""

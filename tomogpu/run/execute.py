@@ -1,0 +1,147 @@
+"""Running a job's slabs, here or on a cluster, into memory or into a file."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tomogpu.common import messages
+from tomogpu.common.messages import notes
+from tomogpu.discrete.segmentation import Segmentation
+from tomogpu.io.lazy import LazyFrames
+from tomogpu.preprocess.intensity import report_repairs
+from tomogpu.run import shared_estimates as estimates
+from tomogpu.run import slabs
+from tomogpu.run.cluster import Cluster, Local
+from tomogpu.run.plan import Split
+from tomogpu.run.recipe import plain
+from tomogpu.run.resume import Journal
+from tomogpu.run.slab_problems import Job
+from tomogpu.run.slabs import Slab
+
+
+class LevelFrames(LazyFrames):
+    """The attenuations of labels that lie in a file."""
+
+    def __init__(self, labels: LazyFrames, levels: np.ndarray) -> None:
+        super().__init__(labels.path, labels.shape, np.float32)
+        self._labels, self._levels = labels, levels
+
+    def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
+        return self._levels[self._labels[frames, rows]]
+
+
+def as_result(volume: Any, levels: Any) -> Any:
+    """Return a volume as the methods do: labels with their levels, or else as it is."""
+    if levels is None:
+        return volume
+    levels = np.array(levels, np.float32)
+    if isinstance(volume, LazyFrames):
+        return Segmentation(volume, levels, LevelFrames(volume, levels))
+    return Segmentation(volume.astype(np.uint8, copy=False), levels, levels[volume])
+
+
+def _on_worker(
+    split: Split, slices: slice, keep: Any, write: Callable[[int, np.ndarray], None] | None, job: Job
+) -> Slab:
+    made: list[Slab] = []
+    slabs.make(job, split, [slices], made.append, keep)
+    if write:
+        write(slices.start, made[0].values)
+    return replace(made[0], result=None) if write else made[0]
+
+
+class Run:
+    """One attempt at a job. With a journal, it goes on from what that holds, and writes the output."""
+
+    def __init__(self, job: Job, split: Split, workers: Local, journal: Journal | None) -> None:
+        self._job, self._split, self._workers, self._journal = job, split, workers, journal
+        self._whole = split.thickness >= job.shape[0]
+        self._result: Any = None
+        self._repairs = np.zeros(1, np.int64)
+        self._write: Callable[[int, np.ndarray], None] | None = None
+        self._levels: list[float] | None = None
+        self._open = False
+
+    def _estimate(self) -> None:
+        """Find what must be the same in all slabs."""
+        job, split, journal = self._job, self._split, self._journal
+        for k, step in enumerate(job.preparation.steps):
+            if step.fits:
+                tasks = [partial(estimates.fit, step=k, rows=rows) for rows in estimates.fitted_bands(job, split, k)]
+                step.adopt(list(self._workers.map(job, tasks)), job.preparation.shapes[k][0])
+        if journal and journal.state["shared"] is not None:
+            job.shared = journal.state["shared"]
+        elif not self._whole and not job.method.direct:
+            (job.shared,) = self._workers.map(job, [partial(estimates.shared_options, split=split)])
+        if journal:
+            journal.save(thickness=split.thickness, shared=None if self._whole else job.shared)
+
+    def _open_output(self, levels: list[float] | None) -> None:
+        job, journal, dtype = self._job, self._journal, np.float32 if levels is None else np.uint8
+        self._open, self._levels = True, levels
+        if journal is None:
+            self._result = self._result if self._whole else np.empty(job.grid.shape, dtype)
+            return
+        if not journal.state["done"]:
+            record = job.record() | {"fingerprint": journal.fingerprint} | ({"levels": levels} if levels else {})
+            journal.draft.create(job.grid, dtype, job.unit, plain(record))
+        self._write, self._levels = journal.draft.writer(), journal.draft.record().get("levels")
+
+    def _deliver(self, slab: Slab) -> None:
+        self._repairs = np.maximum(self._repairs, slab.repairs)  # slabs may share rows
+        if self._whole:
+            self._result = slab.result
+        if not self._open:
+            self._open_output(slab.levels)
+        if slab.levels != self._levels:
+            raise ValueError(
+                f"{self._job.method.name} gives the levels {slab.levels} in one slab and {self._levels} in another; "
+                "give it their values, or raise --memory (memory=)"
+            )
+        if self._journal and self._write:
+            if slab.result is not None:
+                self._write(slab.slices.start, slab.values)
+            self._journal.mark(slab.slices)
+        elif not self._whole:
+            self._result[slab.slices] = slab.values
+
+    def finish(self, progress: bool) -> Any:
+        """Make what is left. Return the result, or None if it is in the output alone."""
+        job, split, journal, count = self._job, self._split, self._journal, self._job.shape[0]
+        left = split.slabs(count, journal.state["done"] if journal else ())
+        done = count - sum(part.stop - part.start for part in left)
+        if done:
+            notes.info(f"resuming after {done} of {count} slices")
+        if not self._whole:
+            exact = job.method.separable and not {"tolerance", "patience"} & set(job.options)
+            caveat = "" if exact else f", on which the result of {job.method.name} depends a little"
+            caveat += ", and each step sees the rows of one slab" * bool(job.preparation.sets)
+            notes.info(f"the volume is made in slabs of {split.thickness} slices{caveat}")
+        if left:
+            self._estimate()
+            if not self._whole and job.method.labels is not None:
+                self._open_output(job.shared.get("levels"))
+            self._make(left, done, progress)
+            report_repairs(int(self._repairs.sum()), len(job.views) * int(np.prod(job.measured.detector_shape)))
+        if journal:
+            journal.save(complete=True)
+            journal.draft.publish()
+        return self._result if self._whole or journal else as_result(self._result, self._levels)
+
+    def _make(self, left: list[slice], done: int, progress: bool) -> None:
+        job, split, far = self._job, self._split, isinstance(self._workers, Cluster)
+        keep: dict[int, Path] = {part.start: self._journal.checkpoint(part) for part in left} if self._journal else {}
+        own_bar = progress and self._whole and not job.method.by_views and not far
+        with messages.bar(job.method.name, job.shape[0], "slice", progress and not own_bar, done) as advance:
+            if not far:
+                slabs.make(job, split, left, self._deliver, keep, advance, own_bar)
+                return
+            # Workers write their own slabs, once a first one has shown whether they are labels.
+            for parts in [left] if self._open else (left[:1], left[1:]):
+                for slab in self._workers.map(job, [partial(_on_worker, split, p, keep, self._write) for p in parts]):
+                    self._deliver(slab)
+                    advance(slab.slices.stop - slab.slices.start)

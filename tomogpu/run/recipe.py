@@ -1,0 +1,169 @@
+"""All the settings of a run that shape its result. The command line, the record and resuming share them."""
+
+import json
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from tomogpu.common import checks
+from tomogpu.common.messages import notes
+from tomogpu.geometry.parts import PARTS
+from tomogpu.io import volumes
+from tomogpu.io.angles import angle_range
+from tomogpu.io.text import read_lines
+from tomogpu.methods import METHODS, method_of
+from tomogpu.preprocess import correct_hardening
+
+RECIPE_VERSION = 1
+_PREPARATION = ("views", "slices", "size", "voxel_size", "log", "outliers", "rings", "hardening", "binning", "pad")
+
+
+def plain(value: Any, other: Callable[[Any], str] = lambda value: f"<{checks.name_of(value)}>") -> Any:
+    """Return a setting as JSON holds it. Images and functions go through `other`, which by default only names them."""
+    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim < 2):
+        return value.tolist()
+    if isinstance(value, slice):
+        return [plain(end) for end in (value.start, value.stop, value.step)]
+    if isinstance(value, Mapping):
+        return {name: plain(item, other) for name, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item, other) for item in value]
+    return value if isinstance(value, str | int | float | None) else other(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """What was asked for, as `reconstruct` describes it. What is found from a scan is no part of it."""
+
+    method: str | Callable[..., Any] = "fbp"
+    center: float | str | None = None
+    angles: Any = None
+    beam: str | None = None
+    pixel_size: Any = None
+    source_axis: float | None = None
+    source_detector: float | None = None
+    center_row: float | None = None
+    roll: float | None = None
+    pitch: float | None = None
+    curved: bool | None = None
+    unit: str | None = None
+    views: slice | None = None
+    slices: slice | None = None
+    size: int | None = None
+    voxel_size: float | None = None
+    log: bool | None = None
+    outliers: bool = False
+    rings: bool = False
+    hardening: Any = None
+    binning: int = 1
+    pad: int = 0
+    steps: Sequence[Callable[[Any], Any]] = ()
+    options: dict[str, Any] = field(default_factory=dict)
+    """The method's."""
+    inherited: dict[str, Any] = field(default_factory=dict)
+    """The geometry in a record of version 1, which does not tell what was given from what the scan brought."""
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], inherited: dict[str, Any] | None = None) -> Self:
+        """Return the recipe of these keywords of `reconstruct`, checked. Those that it does not know are options."""
+        own = {name: value for name, value in settings.items() if name in SETTINGS}
+        options = {name: value for name, value in settings.items() if name not in SETTINGS}
+        recipe = cls(**own, options=options, inherited=inherited or {})
+        (method := method_of(recipe.method)).check_options(options)
+        checks.count("binning", recipe.binning)
+        checks.count("pad", recipe.pad, least=0)
+        if recipe.hardening is not None:
+            correct_hardening(np.zeros((1, 1)), recipe.hardening)
+        if not isinstance(steps := recipe.steps or (), list | tuple) or not all(map(callable, steps)):
+            raise TypeError(f"steps must be a list of functions, such as [my_step], not {steps!r}")
+        return replace(recipe, method=method.name if method in METHODS.values() else recipe.method, steps=tuple(steps))
+
+    def settings(self) -> dict[str, Any]:
+        """Return the keywords that differ from their defaults, without the options."""
+        values = ((item.name, getattr(self, item.name), item.default) for item in fields(self) if item.name in SETTINGS)
+        return {name: value for name, value, default in values if type(value) is not type(default) or value != default}
+
+    def geometry(self, views: int) -> dict[str, Any]:
+        """Return the parts of the geometry that are given, for a scan of so many views."""
+        parts = {name: value for name, value in self.settings().items() if name in PARTS}
+        return parts | ({"angles": angle_range(self.angles, views)} if isinstance(self.angles, str) else {})
+
+    def preparation(self) -> dict[str, Any]:
+        """Return the choices between the scan and the method."""
+        return {name: getattr(self, name) for name in _PREPARATION} | ({"steps": self.steps} if self.steps else {})
+
+    def as_json(self) -> dict[str, Any]:
+        """Return it as a file or a record holds it."""
+        options = {name: value for name, value in self.options.items() if name != "callback"}
+        own = {"recipe_version": RECIPE_VERSION, "method": self.method, **self.settings(), "options": options}
+        return plain(own | ({"inherited": self.inherited} if self.inherited else {}))
+
+
+SETTINGS = tuple(item.name for item in fields(Recipe) if item.name not in ("options", "inherited"))
+
+
+def _stored(path: Path) -> dict[str, Any]:
+    """Return the recipe in a JSON file or in a volume's record, of any version, as the present version has it."""
+    if not path.exists():
+        raise FileNotFoundError(f"there is no recipe {path}")
+    is_volume = path.is_dir() or (path.suffix and path.suffix.lower() in volumes.FORMATS)
+    try:
+        found = dict(volumes.opened(path)[1] if is_volume else json.loads("\n".join(read_lines(path))))
+    except (OSError, ValueError, KeyError, TypeError, IndexError, RecursionError) as error:
+        raise ValueError(f"it is neither JSON nor a volume with a record from tomogpu ({error})") from error
+    if "record_version" not in found:
+        return found
+    if "recipe" in found or found["record_version"] != 1:
+        return dict(found.get("recipe") or {"recipe_version": None})
+    if "geometry" not in found:
+        raise ValueError("its record is not of a reconstruction")
+    geometry = {name: value for name, value in found["geometry"].items() if name in PARTS and name != "detector_shape"}
+    if geometry["beam"] == "vectors" or found["preparation"]["views"]:  # it has the chosen views' angles alone
+        geometry = {} if geometry["beam"] == "vectors" else {k: v for k, v in geometry.items() if k != "angles"}
+    geometry |= {"unit": found["unit"]} if found["unit"] != "pixel" else {}
+    options = {name: value for name, value in found["options"].items() if name != "callback"}
+    return {
+        "recipe_version": 1,
+        "method": found["method"],
+        **found["preparation"],
+        "options": options,
+        "inherited": geometry,
+    }
+
+
+def _is_named_only(value: Any) -> bool:
+    return any(map(_is_named_only, value)) if isinstance(value, list) else isinstance(value, str) and value[:1] == "<"
+
+
+def load_recipe(path: str | os.PathLike[str], given: Mapping[str, Any]) -> Recipe:
+    """Return the recipe in a file, with the `given` keywords of `reconstruct` in place of its own."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"recipe must be the path of a recipe or of a volume, not {type(path).__name__}")
+    try:
+        stored = _stored(Path(path))
+        if (version := stored.pop("recipe_version", RECIPE_VERSION)) != RECIPE_VERSION:
+            raise ValueError(f"it has a version ({version}) that needs a later tomogpu")
+        options, inherited = dict(stored.pop("options", {})), dict(stored.pop("inherited", {}))
+        if unknown := [name for name in stored if name not in SETTINGS]:
+            raise ValueError(f'it has no setting {unknown[0]!r}; a method\'s own go under "options"')
+        for name in ("views", "slices"):
+            if stored.get(name) is not None:
+                stored[name] = slice(*stored[name])
+        for name in ("log", "curved", "outliers", "rings"):
+            checks.choice(name, stored.get(name), (True, False, None))
+    except (ValueError, TypeError, KeyError, AttributeError) as error:
+        raise ValueError(f"cannot use the recipe {path}: {error}") from error
+    if "method" in given and (names := method_of(given["method"]).option_names()) is not None:
+        if dropped := [name for name in options if name not in names]:
+            notes.info(f"the recipe's {', '.join(dropped)} is left out, as the method is another")
+        options = {name: value for name, value in options.items() if name in names}
+    if lost := [name for name, value in (stored | options).items() if name not in given and _is_named_only(value)]:
+        raise ValueError(
+            f"the recipe {path} only names its {' and '.join(lost)}, as it holds no function or image; "
+            f"pass {'=, '.join(lost)}= to reconstruct again"
+        )
+    return Recipe.of(stored | options | dict(given), inherited)

@@ -1,0 +1,145 @@
+"""One call from a scan to a volume."""
+
+import functools
+import inspect
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec
+
+from tomogpu.io.scan import Scan
+from tomogpu.run.pipeline import run_recipe
+from tomogpu.run.recipe import SETTINGS, Recipe, load_recipe
+
+_Parameters = ParamSpec("_Parameters")
+
+
+def _filled_from_recipe(function: Callable[_Parameters, Any]) -> Callable[_Parameters, Any]:
+    """Have a recipe supply the settings that a call leaves out. One that is passed counts, even as its default."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if keywords.get("recipe") is None:
+            return function(*arguments, **keywords)
+        given = (signature := inspect.signature(function)).bind(*arguments, **keywords).arguments
+        given |= given.pop("options", {})
+        rest = {name: given.pop(name) for name in list(given) if name in signature.parameters and name not in SETTINGS}
+        return run_recipe(load_recipe(rest.pop("recipe"), given), **rest)
+
+    return call
+
+
+@_filled_from_recipe
+def reconstruct(
+    scan: Scan | str | os.PathLike[str],
+    method: str | Callable[..., Any] = "fbp",
+    out: str | os.PathLike[str] | None = None,
+    *,
+    center: float | str | None = None,
+    angles: Any = None,
+    beam: str | None = None,
+    pixel_size: float | Sequence[float] | None = None,
+    source_axis: float | None = None,
+    source_detector: float | None = None,
+    center_row: float | None = None,
+    roll: float | None = None,
+    pitch: float | None = None,
+    curved: bool | None = None,
+    unit: str | None = None,
+    views: slice | None = None,
+    slices: slice | None = None,
+    size: int | None = None,
+    voxel_size: float | None = None,
+    log: bool | None = None,
+    outliers: bool = False,
+    rings: bool = False,
+    hardening: Sequence[float] | None = None,
+    binning: int = 1,
+    pad: int = 0,
+    preview: str | os.PathLike[str] | None = None,
+    backend: str = "auto",
+    memory: int | str | None = None,
+    client: Any = None,
+    scheduler: str | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+    steps: Sequence[Callable[[Any], Any]] = (),
+    recipe: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Any:
+    """Reconstruct a scan: apply flats, darks and the logarithm, run a method, and write the result.
+
+    What it assumes goes to the logger ``"tomogpu"``, at the level INFO.
+
+    Parameters
+    ----------
+    scan
+        A path, or what `load` returns.
+    method
+        The name of a method, such as ``"fbp"``, ``"tv"`` or ``"segment"``. Or your own function
+        ``method(A, y, **options)``, which gets a `Projector` and line integrals in an array of ``A.xp``.
+    out
+        A .tif, .h5, .mrc, .zarr or .npy to write, or a name with no suffix for a folder of TIFF
+        slices. It appears whole or not at all.
+    center
+        The rotation axis's column, before binning, or ``"auto"``. By default it is the file's, or else
+        found from the data.
+    angles, pixel_size, source_axis, source_detector, center_row, roll, pitch, curved
+        Parts of the geometry, as the beams take them, in place of the file's. Angles are radians, one
+        per stored view, or degrees as a text such as ``"0:180"``.
+    beam, unit
+        ``"parallel"``, ``"fan"`` or ``"cone"``; and the name of the unit of length.
+    views, slices
+        Which views to use, and which slices of the volume to make.
+    size, voxel_size
+        The slices' width in voxels, and the voxels' side in the scan's unit. By default the grid is
+        as wide as the detector; `size` alone crops or extends it.
+    log
+        Whether to take the negative logarithm. The default follows the file, or else the data.
+    outliers, rings, hardening, binning, pad
+        Apply `remove_outliers`, `remove_rings`, `correct_hardening`, `bin_pixels` and `pad_columns`
+        of ``tomogpu.preprocess``. With `pad`, an iterative method solves on a grid that is as much wider.
+    preview
+        A .png to write, with three slices and a histogram.
+    backend
+        As for `Projector`.
+    memory
+        The budget for arrays, in bytes or as a text such as ``"2GB"``; on a cluster, each worker's. By default it
+        follows what is free. A larger job goes slab by slab, or is refused before any work.
+    client, scheduler
+        A ``dask.distributed.Client``, or a scheduler's address, whose workers make and write the slabs.
+    resume
+        Go on with a run towards `out` that was cut short, if there is one.
+    overwrite
+        Replace `out` and `preview` if they exist. Without `resume`, also drop an unfinished run.
+    progress
+        Show a bar on standard error.
+    steps
+        Your own functions ``step(y) -> y``, applied in turn after `hardening`. `y` holds the line integrals of
+        all views of some rows, ``(view, row, column)``.
+    recipe
+        A recipe's JSON file, or a volume that tomogpu wrote, whose settings are repeated on this scan.
+        Those that you pass replace its own.
+    **options
+        For the method, such as ``iterations`` or ``levels``.
+
+    Returns
+    -------
+    array or Segmentation
+        What the method returns: ``(z, y, x)`` or ``(y, x)``, in attenuation per the scan's unit. A volume
+        that went to `out` in several slabs is not loaded: it is read when indexed or passed to ``np.asarray``.
+    """
+    given = locals()
+    return run_recipe(
+        Recipe.of({name: given[name] for name in SETTINGS} | options),
+        scan,
+        out,
+        preview,
+        backend,
+        memory,
+        client,
+        scheduler,
+        resume,
+        overwrite,
+        progress,
+    )

@@ -1,0 +1,152 @@
+"""The folder that holds an unfinished output, with the record and the checkpoints from which it is resumed."""
+
+import json
+import time
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from tomogpu.io import output, volumes
+from tomogpu.run.fingerprint import digest
+
+RESUME_VERSION = 1
+# Checkpoints are at least this many seconds apart, and take at most this share of the time. Their distance
+# grows with the run's age, up to a limit.
+_SOONEST, _COST, _AGE, _LATEST = 2.0, 0.03, 0.1, 600.0
+
+
+class Checkpoint:
+    """Keeps the state of one slab's method in an .npz file."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def load(self) -> Mapping[str, np.ndarray]:
+        """Return the latest state, and start the clock."""
+        self._started = time.monotonic()
+        self._due = self._started + _SOONEST
+        return np.load(self._path) if self._path.exists() else {}
+
+    def offer(self, state: Iterator[tuple[str, np.ndarray]]) -> None:
+        """Save the state, if it is time to."""
+        if (before := time.monotonic()) < self._due:
+            return
+        with output.whole_file(self._path) as partial, zipfile.ZipFile(partial, "w") as archive:
+            for name, array in state:
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                    np.lib.format.write_array(file, array, allow_pickle=False)
+        now = time.monotonic()
+        self._due = now + max(_SOONEST, (now - before) / _COST, min(_AGE * (now - self._started), _LATEST))
+
+
+class Journal:
+    """What has been done towards the output `path`."""
+
+    def __init__(self, path: Path, identity: dict[str, str]) -> None:
+        self.folder, self.fingerprint = folder_for(path), digest(identity)
+        # A worker that outlives its run must not write into the volume of another.
+        self.draft = volumes.Draft(path, self.folder / f"volume-{self.fingerprint}")
+        self.state: dict[str, Any] = {"resume_version": RESUME_VERSION, "identity": identity}
+        self.state |= {"thickness": None, "shared": None, "done": [], "complete": False}
+
+    def save(self, **changes: Any) -> None:
+        """Change the record on the disk."""
+        self.state |= changes
+        with output.writing(self.draft.path), output.whole_file(self.folder / "resume.json") as partial:
+            partial.write_text(json.dumps(self.state))
+
+    def checkpoint(self, slices: slice) -> Path:
+        """Return where a slab's checkpoint lies."""
+        return self.folder / f"checkpoint-{self.fingerprint}-{slices.start}-{slices.stop}.npz"
+
+    def mark(self, slices: slice) -> None:
+        """Note that a slab is on the disk."""
+        self.save(done=[*self.state["done"], [slices.start, slices.stop]])
+        self.checkpoint(slices).unlink(missing_ok=True)
+
+    def has_checkpoints(self) -> bool:
+        """Say whether a slab is partly solved."""
+        return any(self.folder.glob("checkpoint-*"))
+
+    def _holds_work(self, state: dict[str, Any]) -> bool:
+        return bool(state.get("done") or state.get("complete") or self.has_checkpoints())
+
+    def _take_up(self, resume: bool, overwrite: bool) -> None:
+        """Go on from the record that is there, or clear the folder."""
+        record, path = self.folder / "resume.json", self.draft.path
+        anew = "run without --resume and with --overwrite to start anew"
+        if record.exists() and (resume or not overwrite):
+            try:
+                found = json.loads(record.read_text())
+                version, identity = found["resume_version"], found["identity"]
+            except (ValueError, KeyError, TypeError):
+                raise ValueError(f"{record} is damaged; {anew}") from None
+            if version != RESUME_VERSION:
+                raise ValueError(
+                    f"{record} has version {version}, which only a later tomogpu can write; upgrade, or {anew}"
+                )
+            if resume:
+                own = self.state["identity"]
+                if changed := sorted(name for name in own | identity if own.get(name) != identity.get(name)):
+                    raise ValueError(f"cannot resume {path}: {', '.join(changed)} changed since the run began; {anew}")
+                self.state = found
+                if not found["complete"]:  # a scratch disk may have been purged in the meantime
+                    found["done"] = [span for span in found["done"] if self.draft.has(range(*span))]
+                return
+            if self._holds_work(found):
+                raise FileExistsError(
+                    f"{self.folder} holds an unfinished run; pass --resume (resume=True) to go on with it, "
+                    "or --overwrite (overwrite=True) to start anew"
+                )
+        self._clear()
+
+    def _clear(self) -> None:
+        for item in sorted(self.folder.iterdir(), key=lambda item: item.name != "resume.json"):
+            if item.name != "lock":
+                output.remove(item)
+
+
+def folder_for(path: Path) -> Path:
+    """Return the folder of an output's unfinished run."""
+    return path.absolute().with_name(path.name + ".unfinished")
+
+
+def _lock(file: IO[Any], path: Path) -> None:
+    """Keep other runs away for as long as this process lives, where the file system can."""
+    with suppress(ImportError):
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise RuntimeError(f"another run is writing {path}") from None
+        except OSError:
+            return
+
+
+@contextmanager
+def opened(path: Path, identity: dict[str, str], resume: bool, overwrite: bool) -> Iterator[Journal]:
+    """Give the journal. Its folder stays only if the block fails after work that is worth resuming."""
+    journal = Journal(path, identity)
+    folder = journal.folder
+    if folder.exists() and not (folder.is_dir() and ((folder / "lock").exists() or not any(folder.iterdir()))):
+        raise FileExistsError(f"cannot write {path}: {folder} is in the way")
+    with output.writing(path):
+        folder.mkdir(exist_ok=True)
+        lock = (folder / "lock").open("a")
+    finished = False
+    with lock:
+        _lock(lock, path)
+        journal._take_up(resume, overwrite)
+        try:
+            yield journal
+            finished = True
+        finally:
+            if finished or not journal._holds_work(journal.state):
+                journal._clear()
+                lock.close()
+                output.remove(folder)

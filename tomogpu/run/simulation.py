@@ -1,0 +1,51 @@
+"""A simulated scan, as a file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from tomogpu import simulate
+from tomogpu.geometry import ConeBeam, FanBeam, ParallelBeam
+from tomogpu.io import volumes
+from tomogpu.io.output import check_target, whole_file
+from tomogpu.operators.projector import Projector
+
+
+def run(
+    path: Path,
+    *,
+    truth: Path | None,
+    name: str,
+    kind: str,
+    size: int,
+    rows: int | None,
+    views: int,
+    arc: float | None,
+    center: float | None,
+    photons: float | None,
+    seed: int,
+    backend: str,
+    overwrite: bool,
+) -> np.ndarray:
+    """Write the scan of a phantom on voxels of size 1; return its attenuations, of which the top is ``2 / size``."""
+    from tomogpu.io import exchange
+
+    check_target(path, (".h5", ".hdf5"), overwrite)
+    if truth:
+        volumes.check_output(truth, overwrite)
+    angles = np.deg2rad((180 if kind == "parallel" else 360) if arc is None else arc) * np.arange(views) / views
+    detector = rows or (size if kind == "cone" else 1), size
+    beam: ParallelBeam | FanBeam | ConeBeam = ParallelBeam(angles, detector, center=center)
+    if kind != "parallel":
+        divergent = FanBeam if kind == "fan" else ConeBeam
+        beam = divergent(angles, detector, source_axis=4 * size, source_detector=8 * size, pixel_size=2, center=center)
+    A, top = Projector(beam, backend=backend), 2 / size
+    y = top * simulate.project_finely(name, A, factor=2, seed=seed)
+    if photons is not None:
+        y = simulate.poisson_noise(y, photons, seed=seed)
+    x = top * simulate.phantom(name, A.grid, seed=seed)
+    with whole_file(path) as partial:
+        exchange.write(partial, beam, (photons or 1) * np.exp(-y), photons or 1)
+    if truth:
+        volumes.save(truth, x, A.grid, None, {"method": "phantom", "options": {"name": name, "seed": seed}})
+    return np.unique(x)

@@ -1,0 +1,130 @@
+"""A recipe applied to a scan: all that is needed to pose and solve any slab, in any process."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tomogpu.calibrate.line_integrals import Reader
+from tomogpu.discrete.segmentation import Segmentation
+from tomogpu.geometry import Geometry, Grid
+from tomogpu.geometry.beams import default_grid, poses_of, with_views
+from tomogpu.geometry.grid import as_volume, slab
+from tomogpu.geometry.parts import parts_of
+from tomogpu.methods import Method, method_of
+from tomogpu.operators.projector import Projector
+from tomogpu.preprocess import steps
+from tomogpu.run import regions
+from tomogpu.run.preparation import Preparation
+from tomogpu.run.recipe import Recipe
+
+_IMAGES = ("x0", "mask", "prior", "reference", "tikhonov")
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some slices as a problem of their own."""
+
+    geometry: Geometry
+    grid: Grid
+    rows: slice
+    options: dict[str, Any]
+
+
+def cut_options(options: dict[str, Any], slices: Any, rows: Any, counts: tuple[int, int]) -> dict[str, Any]:
+    """Return the options for some slices and detector rows, of which there are `counts` in all."""
+    cut = dict(options)
+    for name, value in options.items():
+        if name in _IMAGES and np.ndim(value) == 3 and (name != "tikhonov" or len(value) > 1):
+            if len(value) != counts[0]:
+                raise ValueError(f"{name} has {len(value)} slices, but the grid has {counts[0]}")
+            cut[name] = value[slices]
+        elif name == "weights" and np.ndim(value) > 1 and np.shape(value)[-2] > 1:
+            if np.shape(value)[-2] != counts[1]:
+                raise ValueError(f"weights has {np.shape(value)[-2]} rows, but the detector has {counts[1]}")
+            cut[name] = np.asarray(value)[..., rows, :]
+    return cut
+
+
+def _steps(recipe: Recipe, detector_shape: tuple[int, ...]) -> list[steps.Step]:
+    """Return the steps that a recipe asks for, in their order."""
+    table = [
+        recipe.outliers and steps.Outliers(),
+        recipe.binning > 1 and steps.Binning(recipe.binning, detector_shape),
+        recipe.rings and steps.Rings(),
+        recipe.hardening is not None and steps.Hardening(recipe.hardening),
+        *map(steps.UserStep, recipe.steps),
+        recipe.pad and steps.Padding(recipe.pad),
+    ]
+    return [step for step in table if isinstance(step, steps.Step)]
+
+
+class Job:
+    """`stored` is the geometry of all of the scan's views, before any step."""
+
+    def __init__(self, reader: Reader, stored: Geometry, recipe: Recipe, backend: str) -> None:
+        self.reader, self.stored, self.recipe, self.options, self.backend = (
+            reader,
+            stored,
+            recipe,
+            recipe.options,
+            backend,
+        )
+        self.unit = recipe.unit or reader.scan.unit or recipe.inherited.get("unit")
+        self.views = np.array(regions.choose("views", recipe.views, poses_of(stored).shape[0]))
+        self.measured = with_views(stored, self.views)
+        self.preparation = Preparation(
+            reader, self.views, self.measured, _steps(recipe, stored.detector_shape), backend
+        )
+        self.read, self.geometry = self.preparation.read, self.preparation.geometries[-1]
+        unpadded = self.preparation.geometries[-1 - bool(recipe.pad)]
+        self.grid = regions.select_slices(regions.scan_grid(unpadded, recipe.size, recipe.voxel_size), recipe.slices)
+        self.shape = as_volume(self.grid).shape
+        self.shared: dict[str, Any] = {}
+        """Options that were estimated once for all slabs."""
+        # With padding, an iterative method solves for what lies around the grid too.
+        across = default_grid(unpadded).voxel_size[-1] / self.grid.voxel_size[-1]
+        self._margin = 0 if self.method.direct else round(recipe.pad * across)
+
+    @property
+    def method(self) -> Method:
+        """The recipe's method."""
+        return method_of(self.recipe.method)
+
+    def record(self) -> dict[str, Any]:
+        """Return what the output says of how it was made."""
+        return {
+            "geometry": parts_of(self.measured) | {"detector_shape": self.measured.detector_shape},
+            "preparation": self.recipe.preparation(),
+            "method": self.method.name,
+            "options": self.options,
+            "recipe": self.recipe.as_json(),
+        }
+
+    def projector(self, backend: str | None = None) -> Projector:
+        """Return the projector of the whole volume."""
+        return Projector(self.geometry, self.grid, backend=backend or self.backend)
+
+    def widened(self, grid: Grid) -> Grid:
+        """Return the grid that the method solves on."""
+        return replace(grid, shape=(*grid.shape[:-2], *(n + 2 * self._margin for n in grid.shape[-2:])))
+
+    def part(self, slices: slice) -> Part:
+        """Return the problem of some slices of a stack, or of all slices of any scan."""
+        grid = slab(self.grid, slices.start, slices.stop) if len(self.grid.shape) == 3 else self.grid
+        geometry, seen, rows = regions.needed_rows(self.geometry, grid)
+        options = self.options | self.shared
+        if len(grid.shape) == 3:
+            options = cut_options(options, slices, rows, (self.shape[0], self.geometry.detector_shape[0]))
+        return Part(geometry, self.widened(seen), rows, options)
+
+    def solve(self, part: Part, y: np.ndarray, progress: bool = False) -> Any:
+        """Run the method on a part's data."""
+        A = Projector(part.geometry, part.grid, backend=self.backend)
+        result = self.method.function(A, y.reshape(A.projection_shape), progress=progress, **part.options)
+        if not self._margin:
+            return result
+        inner = np.s_[..., self._margin : -self._margin, self._margin : -self._margin]
+        if isinstance(result, Segmentation):
+            return replace(result, labels=result.labels[inner].copy(), image=result.image[inner].copy())
+        return result[inner].copy()

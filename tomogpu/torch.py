@@ -1,0 +1,159 @@
+"""The projector and FBP as differentiable functions of PyTorch tensors.
+
+Axes before those of a volume or of projections are a batch. The result has the tensor's device and type. The work
+on a GPU tensor is queued on PyTorch's current stream, and is not waited for.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+try:
+    import torch
+except ImportError as error:
+    raise ImportError("tomogpu.torch needs PyTorch; install it with `pip install torch`") from error
+
+from tomogpu.analytic import filters
+from tomogpu.analytic.fbp import add_fbp, add_transposed_fbp
+from tomogpu.backends import Array
+from tomogpu.operators.checked import binding_of, holding
+from tomogpu.operators.projector import Projector, checked
+
+__all__ = ["adjoint", "fbp", "forward"]
+
+# Up to this many rays times the grid's width, float64 tensors go through the reference backend in float64, as
+# `torch.autograd.gradcheck` expects. All else is computed in float32.
+_SMALL = 2**18
+
+
+@dataclass(frozen=True)
+class _Linear:
+    """A map and its transpose. Each takes a projector and an array with three axes, and returns one."""
+
+    apply: Callable[[Projector, Array], Array]
+    transpose: Callable[[Projector, Array], Array]
+    from_volume: bool
+
+    @property
+    def T(self) -> "_Linear":
+        return _Linear(self.transpose, self.apply, not self.from_volume)
+
+
+def _project(A: Projector, x: Array) -> Array:
+    return binding_of(A).matrix.forward(x)
+
+
+def _back_project(A: Projector, y: Array) -> Array:
+    return binding_of(A).matrix.adjoint(y)
+
+
+def _fbp(A: Projector, y: Array, filter: filters.Filter, cutoff: float) -> Array:
+    backend, shape = binding_of(A).backend, binding_of(A).matrix.x_shape
+    add_fbp(A, y, out := backend.accumulator(shape).astype(y.dtype, copy=False), filter, cutoff)
+    return backend.asarray(out, y.dtype)
+
+
+def _transposed_fbp(A: Projector, x: Array, filter: filters.Filter, cutoff: float) -> Array:
+    add_transposed_fbp(A, x, out := A.xp.zeros(binding_of(A).matrix.y_shape, x.dtype), filter, cutoff)
+    return out
+
+
+@contextmanager
+def _on_device(tensor: torch.Tensor) -> Iterator[None]:
+    """Make the tensor's GPU, and PyTorch's stream on it, CuPy's current ones."""
+    import cupy
+
+    stream = SimpleNamespace(__cuda_stream__=lambda: (0, torch.cuda.current_stream(tensor.device).cuda_stream))
+    with cupy.cuda.Device(tensor.device.index), cupy.cuda.Stream.from_external(stream):
+        yield
+
+
+def _fill(A: Projector, linear: _Linear, given: Array, out: Array) -> None:
+    """Apply a map to each item of a batch. The arrays are NumPy's or CuPy's, in any shape."""
+    binding = binding_of(A)
+    backend, shape = binding.backend, binding.matrix.x_shape if linear.from_volume else binding.matrix.y_shape
+    items = given.reshape(-1, *shape)
+    for item, target in zip(items, out.reshape(len(items), -1), strict=True):
+        item = backend.asarray(item, given.dtype)
+        if linear.from_volume:
+            result = linear.apply(A, item if binding.mask is None else item * binding.mask)
+        else:
+            result = binding.masked(linear.apply(A, item))
+        target[...] = (backend.to_host(result) if isinstance(out, np.ndarray) else result).ravel()
+
+
+def _apply(A: Projector, linear: _Linear, tensor: torch.Tensor) -> torch.Tensor:
+    shape, result = (A.volume_shape, A.projection_shape)[:: 1 if linear.from_volume else -1]
+    exact = tensor.dtype == torch.float64 and math.prod(A.projection_shape) * max(A.volume_shape) <= _SMALL
+    given = (
+        tensor.detach().to("cpu" if exact else tensor.device, torch.float64 if exact else torch.float32).contiguous()
+    )
+    out = given.new_empty((*tensor.shape[: -len(shape)], *result))
+    if exact and A.backend != "numpy":
+        mask, backend = binding_of(A).mask, binding_of(A).backend
+        A = Projector(A.geometry, A.grid, backend="numpy")
+        A = A if mask is None else A.restrict(backend.to_host(mask).reshape(A.volume_shape))
+    if out.numel() and given.is_cuda:
+        with _on_device(given):
+            _fill(A, linear, A.xp.from_dlpack(given), A.xp.from_dlpack(out))
+    elif out.numel():
+        _fill(holding(A, 12 * (math.prod(shape) + math.prod(result))), linear, given.numpy(), out.numpy())
+    return out.to(tensor.device, tensor.dtype)
+
+
+class _Function(torch.autograd.Function):
+    """The gradient of a linear map is its transpose, so it can be differentiated again."""
+
+    @staticmethod
+    def forward(tensor: torch.Tensor, A: Projector, linear: _Linear) -> torch.Tensor:
+        return _apply(A, linear, tensor)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
+        _, ctx.A, ctx.linear = inputs
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: torch.Tensor) -> tuple[Any, ...]:
+        return _Function.apply(gradients[0], ctx.A, ctx.linear.T), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: torch.Tensor) -> torch.Tensor:
+        return _Function.apply(tangents[0], ctx.A, ctx.linear)
+
+
+def _call(A: Projector, linear: _Linear, name: str, tensor: torch.Tensor) -> torch.Tensor:
+    shape = checked(A).volume_shape if linear.from_volume else checked(A).projection_shape
+    if not isinstance(tensor, torch.Tensor) or tensor.is_complex():
+        raise TypeError(
+            f"{name} must be a real torch.Tensor, not {getattr(tensor, 'dtype', '')} {type(tensor).__name__}"
+        )
+    if tuple(tensor.shape[-len(shape) :]) != shape:
+        raise ValueError(f"{name} has shape {tuple(tensor.shape)}, but must end in {shape}")
+    if tensor.device.type not in ("cpu", "cuda") or (tensor.is_cuda and A.backend != "cuda"):
+        raise TypeError(
+            f"{name} is on {tensor.device}, which the {A.backend} backend cannot use; "
+            'move it to the CPU, or pass backend="cuda" for a CUDA tensor'
+        )
+    return _Function.apply(tensor if tensor.is_floating_point() else tensor.float(), A, linear)
+
+
+def forward(A: Projector, x: torch.Tensor) -> torch.Tensor:
+    """Return the line integrals ``(..., *A.projection_shape)`` of the volumes ``(..., *A.volume_shape)``."""
+    return _call(A, _Linear(_project, _back_project, True), "x", x)
+
+
+def adjoint(A: Projector, y: torch.Tensor) -> torch.Tensor:
+    """Return the exact transpose of `forward`, applied to the projections ``(..., *A.projection_shape)``."""
+    return _call(A, _Linear(_back_project, _project, False), "y", y)
+
+
+def fbp(A: Projector, y: torch.Tensor, filter: filters.Filter = "ram-lak", cutoff: float = 1.0) -> torch.Tensor:
+    """Return ``tomogpu.fbp`` of the line integrals ``(..., *A.projection_shape)``, with its exact gradient."""
+    pair = (partial(function, filter=filter, cutoff=cutoff) for function in (_fbp, _transposed_fbp))
+    return _call(A, _Linear(next(pair), next(pair), False), "y", y)
