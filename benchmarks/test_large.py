@@ -13,6 +13,7 @@ from benchmarks.conftest import seconds
 from benchmarks.problems import CONE, blob, cone, half_turn
 from tomogpu.analytic.bands import Bands
 from tomogpu.calibrate.line_integrals import Reader
+from tomogpu.calibrate.survey import Calibration
 from tomogpu.operators.checked import binding_of
 from tomogpu.run import plan as planner
 from tomogpu.run.recipe import Recipe
@@ -53,7 +54,7 @@ def file_to_file(folder, beam, memory, backend):
 def test_file_to_file(name, backend, tmp_path, report):
     beam = cone(1024, 256) if name == "cone" else tg.ParallelBeam(half_turn(256), (1024, 1024))
     streamed, peak = file_to_file(tmp_path, beam, "1GB", backend)
-    job = Job(Reader(tg.load(tmp_path / "scan.npy"), None), beam, Recipe(), backend)
+    job = Job(Calibration(Reader(tg.load(tmp_path / "scan.npy"), None), beam), Recipe(), backend)
     split, A = planner.plan(job, planner.Budget(1e9, planner.free_here(backend).device)), job.projector()
     y, engine = job.read(job.views, slice(0, 1024))[0], binding_of(A).backend
     (tmp_path / "scan.npy").unlink()

@@ -123,12 +123,20 @@ class _Function(torch.autograd.Function):
         return _Function.apply(gradients[0], ctx.A, ctx.linear.T), None, None
 
     @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], tensor: torch.Tensor, A: Projector, linear: _Linear) -> tuple[Any, int]:
+        return _Function.apply(tensor.movedim(axes[0], 0), A, linear), 0
+
+    @staticmethod
     def jvp(ctx: Any, *tangents: torch.Tensor) -> torch.Tensor:
         return _Function.apply(tangents[0], ctx.A, ctx.linear)
 
 
 def _call(A: Projector, linear: _Linear, name: str, tensor: torch.Tensor) -> torch.Tensor:
-    shape = checked(A).volume_shape if linear.from_volume else checked(A).projection_shape
+    shape = checked(A).volume_shape if linear.from_volume else A.projection_shape
+    if (type(A).forward, type(A).adjoint) != (Projector.forward, Projector.adjoint):
+        raise TypeError(
+            f"{type(A).__name__} projects in its own way, which has no gradient here; pass a plain Projector"
+        )
     if not isinstance(tensor, torch.Tensor) or tensor.is_complex():
         raise TypeError(
             f"{name} must be a real torch.Tensor, not {getattr(tensor, 'dtype', '')} {type(tensor).__name__}"

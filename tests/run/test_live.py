@@ -10,7 +10,7 @@ import tomogpu as tg
 from tests.support.cases import GEOMETRIES, error, noise, turn
 from tests.support.files import run, simulated
 from tomogpu.analytic.bands import Band
-from tomogpu.run import watch
+from tomogpu.run import incoming, watch
 
 
 @pytest.mark.parametrize("name", ["stack", "cone", "rolled cone", "helix", "curved fan"])
@@ -96,8 +96,8 @@ def test_gpu_views_give_a_gpu_volume():
 
 @pytest.mark.parametrize(("flags", "rewrite"), [(["--center", 15.5], False), (["--center", 15.5], True), ([], False)])
 def test_watching_a_folder(flags, rewrite, tmp_path, monkeypatch):
-    monkeypatch.setattr(watch, "_SETTLE", 0.02)
-    monkeypatch.setattr(watch, "_SETTLE_BLANK", 0.02 if rewrite else 5)
+    monkeypatch.setattr(incoming, "_SETTLE", 0.02)
+    monkeypatch.setattr(incoming, "_SETTLE_BLANK", 0.02 if rewrite else 5)
     monkeypatch.setattr(watch, "_POLL", 0.01)
     (folder := tmp_path / "scan").mkdir()
     counts = np.round(9000 * np.exp(-simulated("stack").projections)).astype(np.uint16)
@@ -129,8 +129,8 @@ def test_watching_a_folder(flags, rewrite, tmp_path, monkeypatch):
 
 
 def test_a_frame_that_is_written_again_as_it_is_read(tmp_path, monkeypatch):
-    monkeypatch.setattr(watch, "_SETTLE", 0)
-    monkeypatch.setattr(watch, "_SETTLE_BLANK", 0)
+    monkeypatch.setattr(incoming, "_SETTLE", 0)
+    monkeypatch.setattr(incoming, "_SETTLE_BLANK", 0)
     (folder := tmp_path / "scan").mkdir()
     for view, frame in enumerate(simulated("stack", 4).projections):
         tifffile.imwrite(folder / f"p{view}.tif", frame)

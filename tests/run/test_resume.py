@@ -92,7 +92,7 @@ def test_resuming_needs_the_same_scan_and_settings(interrupted, tmp_path):
     assert "the scan changed" in run(*command, "--resume").stderr
     os.utime(path, ns=(state.st_atime_ns, state.st_mtime_ns))
     record = tmp_path / "x.tif.unfinished/resume.json"
-    record.write_text(json.dumps(json.loads(text := record.read_text()) | {"resume_version": 2}))
+    record.write_text(json.dumps(json.loads(text := record.read_text()) | {"resume_version": 3}))
     assert "later tomogpu" in run(*command, "--resume").stderr
     record.write_text(text)
     assert "resuming after" in run(*command, "--resume", "--memory", "70kB").stdout

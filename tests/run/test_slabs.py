@@ -47,11 +47,11 @@ def test_corrections_do_not_depend_on_the_slabs(name, slabbed, tmp_path):
     scan = dataclasses.replace(scan, projections=counts, flats=np.full((2, 32, 32), 1000), logged=False)
     options = {"rings": True, "outliers": True, "hardening": [1, 0.1], "pad": 3, "views": slice(1, None)}
     for binning, memory in ((1, "90kB"), (2, "25kB")):
-        with pytest.warns(UserWarning, match="repaired") as caught:
+        with pytest.warns(UserWarning, match="repaired|views 7 had no beam") as caught:
             x = slabbed(scan, "fbp", memory, out=tmp_path / f"{binning}.h5", binning=binning, **options)
             whole = tg.reconstruct(scan, binning=binning, **options)
         assert error(x, whole) < 1e-5
-        assert len({str(warning.message) for warning in caught}) == 1
+        assert len({str(warning.message) for warning in caught}) == 2
 
 
 @pytest.mark.parametrize(

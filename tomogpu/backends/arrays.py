@@ -1,6 +1,7 @@
 """The border between a caller's arrays and a backend's: coercion, checks, and the way back."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,9 @@ def check_finite(backend: Backend, name: str, array: Array, axes: str) -> None:
     first = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
     raise ValueError(
         f"{name} holds {np.count_nonzero(bad)} values that are NaN or infinite in float32, the first at "
-        f"{axes} = {first}; repair them first (the log of a zero count is a common cause)"
+        f"{axes} = {first}"
+        + "; repair them first (the log of a zero count is a common cause)"
+        * (not name.startswith("what "))
     )
 
 
@@ -69,16 +72,18 @@ class UserFunction:
     def __init__(self, name: str, function: Any, backend: Backend) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be a function, not {function!r}")
-        self._name, self._function, self._backend, self._on_host = name, function, backend, False
+        self._name, self._function, self._backend = name, function, backend
+        self._takes_gpu_arrays: bool | None = None
 
     def __call__(self, array: Array, *more: Any) -> Any:
-        if not self._on_host:
-            try:
-                return self._function(array, *more)
-            except TypeError:
-                if not on_device(array):
-                    raise
-                self._on_host = True
+        if self._takes_gpu_arrays or not on_device(array):
+            return self._function(array, *more)
+        if self._takes_gpu_arrays is None:
+            self._takes_gpu_arrays = False
+            with suppress(TypeError):
+                # It may change its argument before it fails.
+                result, self._takes_gpu_arrays = self._function(array.copy(), *more), True
+                return result
         return self._function(self._backend.to_host(array), *more)
 
     def keeping_shape(self, array: Array, *more: Any) -> Array:

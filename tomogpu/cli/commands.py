@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from tomogpu.cli import demo, doctor, info, reconstruct, simulate, watch
+from tomogpu.cli.printing import echo, one_line
 from tomogpu.common.version import __version__
 
 _COMMANDS = [demo.demo, doctor.doctor, info.info, reconstruct.reconstruct, simulate.simulate, watch.watch]
@@ -14,7 +15,7 @@ _COMMANDS = [demo.demo, doctor.doctor, info.info, reconstruct.reconstruct, simul
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        click.echo(f"Note: {record.getMessage()}")
+        echo(f"Note: {record.getMessage()}")
 
 
 class _Commands(click.Group):
@@ -28,13 +29,13 @@ class _Commands(click.Group):
         logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # the readers name a damaged file themselves
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            warnings.showwarning = lambda message, *_, **__: echo(f"Warning: {message}", err=True)
             try:
                 return super().invoke(ctx)
             except (click.exceptions.Exit, click.Abort):
                 raise
             except (ValueError, TypeError, OSError, MemoryError, RuntimeError, FloatingPointError) as error:
-                raise click.ClickException(str(error) or type(error).__name__) from error
+                raise click.ClickException(one_line(error) or type(error).__name__) from error
 
 
 @click.group(

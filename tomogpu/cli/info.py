@@ -6,8 +6,9 @@ from typing import Any
 import click
 
 from tomogpu.cli import options
-from tomogpu.io.load import load
+from tomogpu.cli.printing import echo
 from tomogpu.reports.info import describe
+from tomogpu.run.inputs import opened
 
 
 @click.command()
@@ -15,7 +16,7 @@ from tomogpu.reports.info import describe
 @options.geometry
 def info(path: Path, **given: Any) -> None:
     """Say what SCAN holds, what would be assumed, and how much memory it needs."""
-    scan = load(path)
+    scan = opened(path, recipe := options.recipe_of(given))
     for note in scan.notes:
-        click.echo(f"Note: {note}")
-    describe(scan, click.echo, options.recipe_of(given))
+        echo(f"Note: {note}")
+    describe(scan, echo, recipe)

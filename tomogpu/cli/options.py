@@ -11,6 +11,7 @@ from tomogpu.analytic import filters
 from tomogpu.cli import values
 from tomogpu.discrete.thresholding import ESTIMATES
 from tomogpu.geometry.parts import BEAMS
+from tomogpu.io import scaling
 from tomogpu.methods import METHODS
 from tomogpu.run.recipe import Recipe, load_recipe
 
@@ -34,7 +35,6 @@ geometry = _group(
     ),
     click.option(
         "--angles",
-        type=values.angles,
         metavar="A:B|A..B|FILE",
         help="Degrees: a range without its end, one with it, or a file.",
     ),
@@ -47,6 +47,15 @@ geometry = _group(
     click.option("--pitch", type=float, help="A helix's rise per turn."),
     click.option("--curved", is_flag=True, default=None, help="The fan's detector is an arc about the source."),
     click.option("--log/--no-log", default=None, help="The data are intensities, or line integrals already."),
+    click.option(
+        "--axis", type=click.Choice(["vertical", "horizontal"]), help="How the rotation axis lies in the frames."
+    ),
+    click.option("--flats", metavar="PATH", help="The flat fields: a file, a folder or a pattern."),
+    click.option("--darks", metavar="PATH", help="The dark fields, likewise."),
+    click.option(
+        "--drop-views", type=values.view_list, metavar="3,17:20|none", help="Views to leave out, beside blank ones."
+    ),
+    click.option("--follow-beam/--no-follow-beam", default=None, help="Correct each view by the monitor and the air."),
 )
 
 
@@ -82,6 +91,10 @@ reconstruction = _group(
     _method,
     geometry,
     _preparation,
+    click.option("--dtype", type=click.Choice(scaling.TYPES), help="The type of the output.  [default: float32]"),
+    click.option(
+        "--range", type=values.bounds, metavar="LOW:HIGH", help="The attenuations that an integer type spans."
+    ),
     click.option("--recipe", type=FILE, help="Repeat the settings of a recipe, or of a volume; flags replace them."),
     click.option("--memory", metavar="SIZE", help="The budget, such as 2GB.  [default: from what is free]"),
     click.option("-q", "--quiet", is_flag=True, help="Show no progress bar."),

@@ -1,11 +1,7 @@
 """The values of command-line options, from text."""
 
-from pathlib import Path
-
 import click
 import numpy as np
-
-from tomogpu.io.angles import angle_range, read_angles
 
 
 def index_range(text: str) -> slice:
@@ -59,12 +55,9 @@ def degrees(text: str) -> float:
     return float(np.deg2rad(float(text)))
 
 
-def angles(text: str) -> np.ndarray | str:
-    """Return the radians in a file of angles; or a range as it is, once it is checked."""
-    try:
-        if Path(text).is_file():
-            return read_angles(Path(text))
-        angle_range(text, 2)
-    except ValueError as error:
-        raise click.ClickException(str(error)) from None
-    return text
+def view_list(text: str) -> list[int | slice]:
+    """Parse indices and ranges such as ``3,17:20``, or ``none``."""
+    parts = [] if text.strip().lower() == "none" else text.split(",")
+    return [
+        index_range(part) if ":" in part or not part.strip().lstrip("-").isdecimal() else int(part) for part in parts
+    ]

@@ -33,14 +33,10 @@ def watch(
     """Reconstruct FOLDER's TIFF frames while a scanner writes them."""
     where = {name: given.pop(name) for name in ("backend", "memory", "overwrite")}
     recipe = options.recipe_of(given)
-    if recipe.angles is None or (frames is None and isinstance(recipe.angles, str)):
-        raise click.UsageError("say which views will come: --angles FILE, or --angles 0:180 with --frames N")
-    if frames not in (None, count := len(recipe.geometry(frames or 0)["angles"])):
-        raise click.UsageError(f"--frames is {frames}, but there are {count} angles")
     output = output or Path(folder.resolve().name + ".tif")
     preview = preview or output.with_suffix(".png")
     report(
-        watching.watch(recipe, folder, count, output, preview, first, refresh, timeout, not quiet, **where),
+        watching.watch(recipe, folder, frames, output, preview, first, refresh, timeout, not quiet, **where),
         output,
         preview,
     )

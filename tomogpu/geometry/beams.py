@@ -90,6 +90,13 @@ def with_views(geometry: Geometry, views: np.ndarray) -> Geometry:
     return geometry._subset(views)
 
 
+def with_angles(geometry: Any, angles: np.ndarray) -> Any:
+    """Return a turning beam with other angles, which are not checked."""
+    other = object.__new__(type(geometry))
+    other.__setstate__({**vars(geometry), "angles": angles})
+    return other
+
+
 def _looks_like_degrees(angles: np.ndarray, helix: bool) -> bool:
     """Tell degrees from the scans that do span many radians: helices, repeated turns, golden steps."""
     span = np.ptp(angles)
@@ -126,9 +133,7 @@ class _Turning(Geometry):
         vars(self).update(values, center=_middle("center", center, self.detector_shape[-1]))
 
     def _subset(self, views: np.ndarray) -> Self:
-        other = object.__new__(type(self))
-        other.__setstate__({**vars(self), "angles": self.angles[views]})
-        return other
+        return with_angles(self, self.angles[views])
 
     def _parallel_poses(self) -> Poses:
         """Return the poses of a parallel beam whose detector passes through the axis."""

@@ -10,6 +10,10 @@ BEAMS: dict[str, Any] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeB
 PARTS = {"beam", *(field.name for beam in BEAMS.values() for field in fields(beam))}
 
 
+class IncompleteError(ValueError):
+    """A part of the geometry is missing."""
+
+
 def parts_of(geometry: Geometry) -> dict[str, Any]:
     """Return the arguments that make a geometry, less its detector's shape, with its kind as ``beam``."""
     kind = next((name for name, beam in BEAMS.items() if type(geometry) is beam), "vectors")
@@ -44,7 +48,7 @@ def assemble(detector_shape: tuple[int, ...], known: dict[str, Any], given: dict
     ):
         parts["beam"] = "cone" if len(detector_shape) == 2 and not parts.get("curved") else "fan"
     if lacking := missing(parts):
-        raise ValueError(f"the scan does not give its whole geometry; pass {' and '.join(lacking)}")
+        raise IncompleteError(f"the scan does not give its whole geometry; pass {' and '.join(lacking)}")
     kind = checks.choice("beam", parts.pop("beam", "parallel"), BEAMS)
     names = {field.name for field in fields(BEAMS[kind])}
     if unused := [flag(name) for name in given if name not in {*names, "beam"}]:

@@ -1,5 +1,7 @@
 """Angles from files: lists as people save them, and arrays whose unit may be missing."""
 
+import csv
+import itertools
 import re
 from pathlib import Path
 
@@ -7,19 +9,80 @@ import numpy as np
 
 from tomogpu.io.text import is_number, read_lines
 
-_RADIANS, _DEGREES = r"(?<![a-z])rad(ians?)?(?![a-z])", r"(?<![a-z])deg(rees?)?(?![a-z])|°"
-_ANGLE = rf"angle|theta|tilt|omega|{_RADIANS}|{_DEGREES}"
+_UNITS = {
+    1.0: r"(?<![a-z])radians?(?![a-z])"
+    r"|(?:^\W*|[(\[_/:=]\s*|\b(?:in|angles?|theta|tilt)\s+)rad(?![a-z])\W*?(?:$|[)\],;\t])",
+    1e-3: r"(?<![a-z])(mrad|milliradians?)(?![a-z])",
+    np.pi / 180: r"(?<![a-z])deg(rees?)?(?![a-z])|°(?!\s?[cf]\b)",
+}
+_ANGLE = "|".join((r"angle|theta|tilt|omega|rotation|(?<![a-z])(rad|phi|rot)(?![a-z])", *_UNITS.values()))
+_MARKS = r"[\"'°\[\]]|(?<=[\d ])deg(rees?)?\b"
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return re.split(r"\s+(?![(\[])", line)
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error:
+        return [line]
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(re.sub(_MARKS, "", cell).strip().rstrip(":").replace(",", "."))
+
+
+def _without_text(lines: list[str]) -> list[str]:
+    """Return a table without its columns of file names, times and remarks, and without numbers above its header."""
+    filled = [k for k, line in enumerate(lines) if line.strip(",;") and line[0] != "#"]
+    headers = [k for k in filled[:-1][:30] if re.search(_ANGLE, lines[k]) and not re.search(r"\d", lines[k])]
+    if headers:
+        lines = [line if k >= headers[-1] or not line else f"# {line}" for k, line in enumerate(lines)]
+    rows = [k for k in filled if not headers or k > headers[-1]]
+    sample = [lines[k].partition("#")[0] for k in rows[-3:]]
+    delimiter = next((mark for mark in "\t;," if sample and all(mark in line for line in sample)), " ")
+    table = {k: _cells(lines[k].partition(" #")[0].strip(), delimiter) for k in rows}
+    table = {k: cells for k, cells in table.items() if any(map(_is_value, cells))}
+    # The rows start with the first that has its numbers where the last has; a title may have some elsewhere.
+    places = {k: [n for n, cell in enumerate(cells) if _is_value(cell)] for k, cells in table.items()}
+    first = next((k for k in places if places[k] == places[max(places)]), 0)
+    table = {k: cells for k, cells in table.items() if k >= first}
+    if len(table) < 2:
+        return lines
+    # A column is text if it holds some, and hardly a number. A stray word among numbers is an error instead.
+    columns = list(itertools.zip_longest(*table.values(), fillvalue=""))
+    kept = [
+        n for n, cells in enumerate(columns) if 2 * sum(map(_is_value, cells)) > sum(map(bool, cells)) or not any(cells)
+    ]
+    texts = [
+        cell
+        for n, cells in enumerate(columns)
+        if n not in kept
+        for cell in cells
+        if cell and cell not in ("nan", "inf", "-inf")
+    ]
+    if all(
+        re.fullmatch(r"[-+\d.,;: \te]*", re.sub(_MARKS, "", t))
+        and not re.search(r"\d:\d\d:\d|\d-\d\d-\d|\d\.\d\d\.\d", t)
+        for t in texts
+    ):
+        return lines
+    if set(texts) <= {"deg", "degrees", "rad", "radians", "mrad"} and len(set(texts)) == 1:
+        return [f"# ({texts[0]})", *(re.sub(rf"\W*{texts[0]}\W*$", "", line) for line in lines)]
+    table |= {k: _cells(lines[k], delimiter) for k in headers[-1:]}
+    shortened = {k: [cells[n] for n in kept if n < len(cells)] for k, cells in table.items()}
+    return ["\t".join(shortened[k]) if k in shortened else line for k, line in enumerate(lines)]
 
 
 def _split(path: Path) -> tuple[list[str], dict[int, str]]:
     """Return the lines before the data, in lower case, and the rows of data by their line's number."""
     header: list[str] = []
     rows: dict[int, str] = {}
-    for line, text in enumerate(read_lines(path), 1):
-        row = re.sub(r"[\"'°\[\]]|(?<=[\d ])deg(rees?)?\b", "", text.partition("#")[0].lower()).strip(" \t;,")
+    for line, text in enumerate(_without_text([line.lower() for line in read_lines(path)]), 1):
+        row = re.sub(_MARKS, "", text.partition("#")[0]).strip(" \t;,")
         wordy = re.search(r"[^\W\d_]{2}|^[^\W\d]", row) and not re.match(r"[+-]?(nan|inf)$|[-+\d.]+[,;:\t]", row)
         if not rows and (wordy or not row):
-            header += [text.lower()] * bool(text)
+            header += [text] * bool(text)
         elif row:
             rows[line] = row
     if not rows:
@@ -60,13 +123,18 @@ def _table(path: Path, rows: dict[int, str], named_by_commas: bool) -> np.ndarra
     return _numbers(path, rows, " " if separated else ".")
 
 
+def _units_in(lines: list[str]) -> list[float]:
+    """Return the size in radians of each unit that the lines name."""
+    return [size for size, name in _UNITS.items() if any(re.search(name, line.replace('"', "")) for line in lines)]
+
+
 def read_angles(path: Path) -> np.ndarray:
     """Return radians from a list: one a line, perhaps after its number; a named column; or all in one line.
 
-    They are degrees, unless the header names radians.
+    They are degrees, unless the header names radians or milliradians.
     """
     header, rows = _split(path)
-    names, about = _column_names(header), " ".join(header)
+    names, about = _column_names(header), header
     delimited = bool(names) and header[-1][0] != "#" and bool(re.search("[,;]", header[-1]))
     table = _table(path, rows, delimited and "," in header[-1])
     if names and len(names) == table.shape[1]:
@@ -74,7 +142,7 @@ def read_angles(path: Path) -> np.ndarray:
         if len(chosen) > 1:
             raise ValueError(f"{path.name} has several columns of angles, in {header[-1][:60]!r}; keep only one")
         table = table[:, chosen[0]]
-        about = names[chosen[0]] if re.search(f"{_RADIANS}|{_DEGREES}", names[chosen[0]]) else about
+        about = [names[chosen[0]]] if _units_in([names[chosen[0]]]) else header[:-1]
     elif delimited and len(table) > 1:
         raise ValueError(f"{path.name} names {len(names)} columns in {header[-1][:60]!r}, but has {table.shape[1]}")
     elif len(table) > 1 and table.shape[1] > 1:
@@ -82,24 +150,24 @@ def read_angles(path: Path) -> np.ndarray:
             first = next(iter(rows.values()))[:40]
             raise ValueError(f"{path.name} has {table.shape[1]} columns, as in {first!r}; keep only the angles")
         table = table[:, 1]
-    if not re.search(_RADIANS, about):
-        return np.deg2rad(table.ravel())
-    if re.search(_DEGREES, about):
+    if len(units := _units_in(about)) > 1:
         raise ValueError(f"the header of {path.name} names both radians and degrees; keep the one that holds")
-    return table.ravel()
+    if other := re.search(r"[(\[]\s*(gon|grad|[uµμ]rad|arc\w+|turns?|rev\w*|steps|mdeg)\s*[)\]]", " ".join(about[-1:])):
+        raise ValueError(f"the angles in {path.name} are in {other[1]}; degrees or radians are needed")
+    return table.ravel() * units[0] if units and units[0] != np.pi / 180 else np.deg2rad(table.ravel())
 
 
 def radians(angles: np.ndarray, unit: str, notes: list[str]) -> np.ndarray | None:
-    """Return angles in radians, or None if they were never filled in. A guessed unit is added to `notes`."""
+    """Return angles in radians, or None if they were never filled in. Without a unit, their span suggests one."""
     angles = np.ravel(angles).astype(float)
     if not angles.size or not np.isfinite(angles).all() or (angles.size > 1 and not np.ptp(angles)):
         return None
     if not unit:
         unit = "radians" if 0 < np.ptp(angles) <= 2.02 * np.pi else "degrees"
-        notes.append(f"the angles have no unit and span {np.ptp(angles):.4g}, so they are taken as {unit}")
-    if not unit.startswith(("rad", "deg", "°")):
+        notes.append(f"the angles have no unit, and their span of {np.ptp(angles):.4g} suggests {unit}")
+    if not unit.startswith(("rad", "mrad", "deg", "°")):
         raise ValueError(f"its angles are in {unit!r}; degrees or radians are needed")
-    return angles if unit.startswith("rad") else np.deg2rad(angles)
+    return angles if unit.startswith("rad") else angles / 1000 if unit.startswith("mrad") else np.deg2rad(angles)
 
 
 def angle_range(text: str, views: int) -> np.ndarray:

@@ -1,10 +1,12 @@
 """What all readers share: finding files, and making a scan of what they gave."""
 
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from tomogpu.geometry import parts as beam_parts
-from tomogpu.io.scan import Scan
+from tomogpu.io.limits import check_shape
+from tomogpu.io.scan import Context, Scan
 
 
 def files_in(folder: Path, *suffixes: str) -> list[Path]:
@@ -13,10 +15,26 @@ def files_in(folder: Path, *suffixes: str) -> list[Path]:
 
 
 def scan_of(projections: Any, parts: dict[str, Any], notes: list[str], **rest: Any) -> Scan:
-    """Return a scan, with a geometry if the `parts` that are not None make one, and has those in ``required``."""
+    """Return a scan, with a geometry if the `parts` that are not None make one, and has those in ``required``.
+
+    The `rest` are fields of the scan or of its context.
+    """
+    check_shape(projections.shape)
+    if len(projections.shape) not in (2, 3) or projections.dtype.kind not in "buif" or not all(projections.shape):
+        raise ValueError(
+            f"its data are {projections.shape} of {projections.dtype}; real (view, row, column) or (view, column) "
+            "are needed"
+        )
     parts = {name: value for name, value in parts.items() if value is not None}
     parts = dict.fromkeys(parts.pop("required", ())) | parts
-    rest = {"center_known": False, "projections": projections, "notes": tuple(notes)} | rest
+    context = Context(**{item.name: rest.pop(item.name) for item in fields(Context) if item.name in rest})
+    rest = {"center_known": False, "projections": projections, "notes": tuple(notes), "context": context} | rest
     if beam_parts.missing(parts):
         return Scan(partial_geometry=parts, **rest)
     return Scan(geometry=beam_parts.assemble(tuple(projections.shape[1:]), parts, {}), **rest)
+
+
+def not_applied(source: str, found: dict[str, Any]) -> list[str]:
+    """Return a note that names those settings of a file that are in use, and that the reader leaves out."""
+    named = [name if value is True else f"{name}={value}" for name, value in found.items() if value]
+    return [f"not applied from {source}: {'; '.join(named)}"] * bool(named)

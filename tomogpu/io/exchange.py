@@ -1,30 +1,71 @@
 """Data Exchange HDF5, as written at synchrotrons."""
 
 import json
+import re
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
+from tomogpu.common import checks
 from tomogpu.geometry import Geometry
 from tomogpu.geometry.parts import parts_of
 from tomogpu.io import hdf5
 from tomogpu.io.angles import radians
-from tomogpu.io.assembly import scan_of
+from tomogpu.io.assembly import not_applied, scan_of
+from tomogpu.io.lazy import turned
 from tomogpu.io.scan import Scan
 
 BEAM_VERSION = 1
+# In metres. A larger pixel was meant in another unit.
+_LARGEST_PIXEL = 0.02
 
 
-def _references(file: h5py.File, name: str, frame: tuple[int, ...]) -> hdf5.LazyDataset | np.ndarray | None:
-    if file.get(name, getlink=True) is None:
-        return None
-    dataset = hdf5.follow(file, name)
-    if dataset.shape == frame:
-        return dataset[...][None]
-    if dataset.size and dataset.shape[1:] != frame:
-        raise ValueError(f"{name} has shape {dataset.shape}, but a projection has {frame}")
-    return hdf5.LazyDataset(file, name) if dataset.size else None
+_ACQUISITION, _INSTRUMENT = "/process/acquisition", "/measurement/instrument"
+
+
+def _references(file: h5py.File, kind: str, role: str, data: hdf5.LazyDataset, by_rows: bool) -> Any:
+    """Return the flats or darks. One frame of zeros, or none, stands for a value in ``/process/acquisition``."""
+    name, frame, found = f"/exchange/data_{kind}", data.shape[1:], None
+    value = hdf5.numbers(file.get(f"{_ACQUISITION}/{role}_fields/{role}_field_value"))[:1]
+    if file.get(name, getlink=True) is not None and (dataset := hdf5.follow(file, name)).size:
+        if dataset.shape == frame:
+            found = dataset[...][None]
+        elif dataset.id.get_storage_size() or dataset.is_virtual or dataset.external:
+            found = hdf5.LazyDataset(file, name, by_rows=by_rows and dataset.shape[1:] != frame)
+            if found.shape[1:] != frame:
+                raise ValueError(f"{name} has shape {dataset.shape}, but a projection has {frame}")
+        elif not value.any():
+            checks.warn(f"no {role} field was ever written to {name}, so it is left out; pass --{role}s")
+    if value.any() and (found is None or (len(found) == 1 and not np.any(found))):
+        return np.broadcast_to(np.float32(value[0]), (1, *frame))
+    return found
+
+
+def _angles(file: h5py.File, views: int, notes: list[str]) -> tuple[np.ndarray | None, bool]:
+    """Return ``theta`` or else the planned rotation, and whether the unit is stated."""
+    theta, plan = file.get("/exchange/theta"), f"{_ACQUISITION}/rotation/rotation"
+    unit = "" if theta is None else hdf5.text_attribute(theta, "units")
+    if (angles := radians(hdf5.numbers(theta), unit, notes)) is not None:
+        return angles, bool(unit)
+    start, step, end = (hdf5.numbers(file.get(f"{plan}_{name}"))[:1] for name in ("start", "step", "end"))
+    step = step if step.any() or not (len(start) and len(end)) else (end - start) / max(views - 1, 1)
+    if not step.any():
+        return None, True
+    notes.append(f"there is no theta, so the angles are those planned in {_ACQUISITION}/rotation")
+    return radians(start.sum() + step[0] * np.arange(views), "degrees", notes), True
+
+
+def _flats_at(file: h5py.File, flats: Any, views: int) -> np.ndarray | None:
+    """Return how many views came before each flat, from their own angles or from the mode of the scan."""
+    own, theta = (hdf5.numbers(file.get(f"/exchange/{name}")) for name in ("theta_white", "theta"))
+    if flats is not None and len(own) == len(flats) and len(theta) == views and np.ptp(own) > 0:
+        nearest = np.array([np.abs(theta - angle).argmin() for angle in own])
+        return nearest + (nearest == views - 1)
+    if flats is not None and hdf5.text(file.get(f"{_ACQUISITION}/flat_fields/flat_field_mode")) == "both":
+        return views * (2 * np.arange(len(flats)) >= len(flats))
+    return None
 
 
 def write(path: Path, beam: Geometry, counts: np.ndarray, flat: float) -> None:
@@ -43,17 +84,40 @@ def write(path: Path, beam: Geometry, counts: np.ndarray, flat: float) -> None:
 def read(file: h5py.File) -> Scan:
     """Return the scan in ``/exchange``."""
     group, notes = file["exchange"], ["Data Exchange HDF5"]
-    data = hdf5.LazyDataset(file, "/exchange/data")
-    axes = hdf5.text_attribute(group["data"], "axes")
-    if "theta" in axes and not axes.startswith("theta"):
-        raise ValueError(f"/exchange/data has the axes {axes!r}; only 'theta:y:x' can be read")
-    detector = "/measurement/instrument/detector/actual_pixel_size_"
-    parts, unit = hdf5.pixel_size(file.get(detector + "x"), file.get(detector + "y"))
+    axes = re.findall(r"[a-z_]+", hdf5.text_attribute(stored := hdf5.follow(file, "/exchange/data"), "axes"))
+    axes = axes if "theta" in axes and len(axes) == stored.ndim else ["theta"]
+    if axes.index("theta") > 1:
+        raise ValueError(f"/exchange/data has the axes {':'.join(axes)!r}; theta must be the first or the second")
+    by_rows, swapped = axes[0] != "theta", [axis for axis in axes if axis != "theta"] == ["x", "y"]
+    data = hdf5.LazyDataset(file, "/exchange/data", by_rows=by_rows)
+    sides = (file.get(f"{_INSTRUMENT}/detector/actual_pixel_size_{axis}") for axis in "xy")
+    parts, unit = hdf5.pixel_size(next(sides), next(sides), notes, default_unit="m")
+    if unit == "m" and parts["pixel_size"][1] > _LARGEST_PIXEL:
+        checks.warn(f"the pixel is {parts['pixel_size'][1]:g} m wide by the file; if that is another unit, pass --unit")
+    others = (
+        "detector/pixel_size_x",
+        "detector/pixel_size",
+        "objective/resolution",
+        "detection_system/objective/resolution",
+    )
+    found = {
+        f"{name} (--pixel-size, --unit)": hdf5.numbers(file.get(f"{_INSTRUMENT}/{name}"))[:1].sum() for name in others
+    }
+    notes += not_applied(_INSTRUMENT, {} if parts else found)
     recorded = json.loads(group.attrs.get("tomogpu_beam", "{}"))
     if (version := recorded.pop("version", BEAM_VERSION)) != BEAM_VERSION:
         raise ValueError(f"its beam is recorded in version {version}; a newer tomogpu is needed")
-    theta = group.get("theta")
-    angles = None if theta is None else radians(theta[...], hdf5.text_attribute(theta, "units"), notes)
-    flats, darks = (_references(file, f"/exchange/data_{name}", data.shape[1:]) for name in ("white", "dark"))
-    known = {"flats": flats, "darks": darks, "unit": unit, "center_known": bool(recorded)}
-    return scan_of(data, {**parts, **recorded, "angles": angles}, notes, **known)
+    angles, stated = _angles(file, len(data), notes)
+    flats, darks = (_references(file, *names, data, by_rows) for names in (("white", "flat"), ("dark", "dark")))
+    known = {
+        "flats": turned(flats, swapped),
+        "darks": turned(darks, swapped),
+        "unit": unit,
+        "center_known": bool(recorded),
+    }
+    known |= {
+        "angle_unit_known": stated,
+        "flats_at": _flats_at(file, flats, len(data)),
+        "files": hdf5.linked_files(file, group),
+    }
+    return scan_of(turned(data, swapped), {**parts, **recorded, "angles": angles}, notes, **known)

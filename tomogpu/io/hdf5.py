@@ -1,25 +1,42 @@
 """What the HDF5-based formats share: lazy datasets, links and attributes."""
 
 from pathlib import Path
+from typing import Any
 
 import h5py
+import hdf5plugin  # noqa: F401  (it registers Blosc, bitshuffle, LZ4 and Zstandard)
 import numpy as np
 
 from tomogpu.io.lazy import LazyFrames
+from tomogpu.io.limits import FRAMES, check_shape
+from tomogpu.io.units import length_unit
+
+
+def _source_file(holder: Path, name: str) -> Path | None:
+    """Find a virtual dataset's source where HDF5 does: under its stored path, and else beside the dataset."""
+    stored = Path(name)
+    places = [stored, holder.parent / stored.name] if stored.is_absolute() else [holder.parent / stored, stored]
+    return holder if name == "." else next((place.absolute() for place in places if place.exists()), None)
 
 
 class LazyDataset(LazyFrames):
     """A dataset, or some of its frames. `name` is its path from `file`, which may pass through links."""
 
-    def __init__(self, file: h5py.File, name: str, frames: np.ndarray | None = None) -> None:
+    _by_rows = False
+
+    def __init__(self, file: h5py.File, name: str, frames: np.ndarray | None = None, by_rows: bool = False) -> None:
+        """With `by_rows`, it is stored as ``(row, frame, column)``."""
         dataset = follow(file, name)
-        self._name, self._frames = name, np.arange(len(dataset) if dataset.ndim else 0) if frames is None else frames
-        super().__init__(Path(file.filename), (len(self._frames), *dataset.shape[1:]), dataset.dtype)
+        shape: tuple[int, ...] = dataset.shape or (0,)
+        check_shape(shape := (shape[1], shape[0], *shape[2:]) if by_rows else shape)
+        self._name, self._frames, self._by_rows = name, np.arange(shape[0]) if frames is None else frames, by_rows
+        super().__init__(Path(file.filename), (len(self._frames), *shape[1:]), dataset.dtype)
         self._files = [holder := Path(dataset.file.filename).absolute()]
         for source in dataset.virtual_sources() if dataset.is_virtual else ():
-            self._files += [holder.parent / source.file_name] * (source.file_name != ".")
-            if not self._files[-1].exists():
+            if not (found := _source_file(holder, source.file_name)):
                 raise ValueError(f"{name} is assembled from {source.file_name}, which is missing")
+            self._files += [found] * (source.file_name != ".")
+        self._files += [path for entry in dataset.external or () if (path := Path(entry[0]).absolute()).exists()]
         if not dataset.is_virtual and not dataset.id.get_storage_size() and not dataset.external:
             raise ValueError(f"{name} claims {dataset.shape}, but no data were ever written to it")
 
@@ -29,12 +46,12 @@ class LazyDataset(LazyFrames):
 
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
         stored, out = self._frames[frames], self._empty(frames, rows)
+        runs = np.split(np.arange(len(stored)), np.flatnonzero(np.diff(stored) != 1) + 1) if len(stored) else ()
         with h5py.File(self.path, "r") as file:
             dataset = file[self._name]
-            for run in (
-                np.split(np.arange(len(stored)), np.flatnonzero(np.diff(stored) != 1) + 1) if len(stored) else ()
-            ):
-                out[run[0] : run[-1] + 1] = dataset[stored[run[0]] : stored[run[-1]] + 1, rows]
+            for run in runs:
+                own = slice(stored[run[0]], stored[run[-1]] + 1)
+                out[run[0] : run[-1] + 1] = dataset[rows, own].swapaxes(0, 1) if self._by_rows else dataset[own, rows]
         return out
 
 
@@ -53,13 +70,47 @@ def follow(file: h5py.File, name: str) -> h5py.Dataset:
 
 def text_attribute(item: h5py.HLObject, name: str) -> str:
     """Return an attribute in lower case, however it was stored; empty if it is absent."""
-    value = np.ravel(item.attrs.get(name, ""))[0]
+    value = next(iter(np.ravel(item.attrs.get(name, ""))), "")
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip().lower()
 
 
-def pixel_size(x: h5py.Dataset | None, y: h5py.Dataset | None) -> tuple[dict[str, tuple[float, float]], str | None]:
-    """Return the pixel's sides as a part of a geometry, and their unit, if the file has both."""
-    if x is None or not text_attribute(x, "units"):
+def numbers(item: h5py.HLObject | None) -> np.ndarray:
+    """Return a small dataset of numbers, flat; none if it is absent or something else."""
+    if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "buif" or not item.size:
+        return np.empty(0)
+    if item.size > 4 * FRAMES:
+        raise ValueError(f"{item.name} claims {item.size} values, beyond the limit of {FRAMES:,} frames")
+    return np.ravel(item[()]).astype(float)
+
+
+def text(item: h5py.HLObject | None) -> str:
+    """Return a dataset of one text, in lower case; empty if it is absent or something else."""
+    if not isinstance(item, h5py.Dataset) or item.size != 1 or item.dtype.kind not in "SO":
+        return ""
+    value = np.ravel(item[()])[0]
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip().lower()
+
+
+def pixel_size(x: Any, y: Any, notes: list[str], default_unit: str = "") -> tuple[dict[str, Any], str | None]:
+    """Return the pixel's sides as a part of a geometry, and their unit, which is that of the width."""
+    if not numbers(x)[:1].sum() > 0:
         return {}, None
-    height, width = (float(np.ravel(side[()])[0]) for side in (x if y is None else y, x))
-    return ({"pixel_size": (height, width)}, text_attribute(x, "units")) if min(height, width) > 0 else ({}, None)
+    y = y if numbers(y)[:1].sum() > 0 else x
+    height, width, unit = float(numbers(y)[0]), float(numbers(x)[0]), text_attribute(x, "units") or default_unit
+    if not unit:
+        notes.append(f"not applied: {x.name}={width:g}, which has no unit; pass --pixel-size and --unit")
+        return {}, None
+    if not text_attribute(x, "units"):
+        notes.append(f"the pixel size, {width:g}, has no unit, which in this format means {unit}")
+    if (other := text_attribute(y, "units") or unit) != unit:
+        across, down = length_unit(unit), length_unit(other)
+        if not (across and down):
+            raise ValueError(f"its pixel's width is in {unit!r} and its height in {other!r}, which cannot be compared")
+        height *= down.micrometres / across.micrometres
+    return {"pixel_size": (height, width)}, unit
+
+
+def linked_files(file: h5py.File, *groups: h5py.Group) -> tuple[Path, ...]:
+    """Return the files that hold these groups and their members."""
+    items = [file, *groups, *(item for group in groups for name in group if (item := group.get(name)) is not None)]
+    return tuple(dict.fromkeys(Path(item.file.filename).absolute() for item in items))

@@ -1,5 +1,6 @@
 """Frames that are read when indexed. They hold no open file, so they can be sent to another process."""
 
+import math
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
@@ -36,7 +37,7 @@ class LazyFrames(ABC):
             rows, rest[0] = rest[0], slice(None)
         try:
             part = self._read(np.atleast_1d(frames), rows)
-        except (OSError, ValueError, KeyError) as error:
+        except (OSError, ValueError, KeyError, RuntimeError) as error:
             raise ValueError(f"cannot read {self.path}: {error}") from error
         return part[(slice(None) if np.ndim(frames) else 0, *rest)]
 
@@ -63,3 +64,52 @@ class MappedFrames(LazyFrames):
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
         mapped = np.memmap(self.path, self.dtype, "r", self._offset, self.shape, "F" if self._fortran else "C")
         return np.asarray(mapped[:, rows][frames])
+
+
+class Adjusted(LazyFrames):
+    """Frames as they are meant: with rows and columns swapped, then flipped, and as ``offset + slope * stored``."""
+
+    def __init__(
+        self,
+        frames: LazyFrames,
+        swapped: bool = False,
+        flips: tuple[bool, bool] = (False, False),
+        scale: tuple[float, float] = (0, 1),
+    ) -> None:
+        self._frames, self._swapped, self._flips, self._scale = frames, swapped, flips, scale
+        shape = (len(frames), *frames.shape[:0:-1]) if swapped else frames.shape
+        signed = scale == (-32768, 1) and frames.dtype.kind == "u" and frames.dtype.itemsize == 2
+        super().__init__(frames.path, shape, frames.dtype if scale == (0, 1) else np.int16 if signed else np.float32)
+
+    @property
+    def files(self) -> list[Path]:
+        return self._frames.files
+
+    def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
+        wanted = range(self.shape[1])[:: -1 if self._flips[0] else 1][rows]
+        stored = slice(min(wanted, default=0), max(wanted, default=-1) + 1, abs(wanted.step))
+        out = self._empty(frames, rows)
+        # Swapped frames are read whole, so a few at a time.
+        step = max(2**22 // math.prod(self.shape[1:]) if self._swapped else len(frames), 1)
+        for first in range(0, len(frames), step):
+            some = frames[first : first + step]
+            part = (
+                self._frames._read(some, slice(None)).swapaxes(1, 2)[:, stored]
+                if self._swapped
+                else self._frames._read(some, stored)
+            )
+            part = part[:, :: -1 if self._flips[0] else 1][..., :: -1 if self._flips[1] else 1]
+            out[first : first + step] = (
+                part if self._scale == (0, 1) else self._scale[0] + self._scale[1] * part.astype(np.float32)
+            )
+        return out
+
+
+def turned(frames: Any, swapped: bool = False, flips: tuple[bool, bool] = (False, False)) -> Any:
+    """Return any ``(frame, row, column)``, or None, with rows and columns swapped and then flipped."""
+    if frames is None or not (swapped or any(flips)):
+        return frames
+    if isinstance(frames, LazyFrames):
+        return Adjusted(frames, swapped, flips)
+    frames = np.swapaxes(frames, 1, 2) if swapped else np.asarray(frames)
+    return frames[:, :: -1 if flips[0] else 1, :: -1 if flips[1] else 1]

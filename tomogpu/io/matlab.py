@@ -1,5 +1,6 @@
 """MATLAB files, in the old form or as version 7.3: the Helsinki CT laboratory's struct, or plain arrays."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -7,9 +8,11 @@ import h5py
 import numpy as np
 import scipy.io
 
+from tomogpu.io import names
 from tomogpu.io.angles import radians
-from tomogpu.io.assembly import scan_of
+from tomogpu.io.assembly import not_applied, scan_of
 from tomogpu.io.hdf5 import text_attribute
+from tomogpu.io.limits import check_shape
 from tomogpu.io.scan import Scan
 
 
@@ -17,8 +20,11 @@ def _from_hdf5(item: h5py.Group | h5py.Dataset) -> Any:
     """Return a version 7.3 variable as ``loadmat`` would. MATLAB stores the axes in reverse."""
     if isinstance(item, h5py.Group):
         return {name: _from_hdf5(child) for name, child in item.items() if not name.startswith("#")}
-    if text_attribute(item, "MATLAB_class") == "char":
+    if text_attribute(item, "MATLAB_class") == "char" and item.size < 2**20:
         return "".join(map(chr, np.ravel(item[...])))
+    check_shape(sorted(item.shape), at_once=True)
+    if not item.id.get_storage_size() and item.size:
+        raise ValueError(f"{item.name} claims {item.shape}, but no data were ever written to it")
     return np.squeeze(item[...].T)
 
 
@@ -27,6 +33,8 @@ def _variables(path: Path) -> dict[str, Any]:
         with h5py.File(path, "r") as file:
             return _from_hdf5(file)
     try:
+        for _, shape, _ in scipy.io.whosmat(path):
+            check_shape(sorted(shape), at_once=True)
         return scipy.io.loadmat(path, simplify_cells=True)
     except Exception as error:  # a damaged file raises errors of many kinds
         raise ValueError(f"it is not a readable MATLAB file ({error})") from error
@@ -56,15 +64,36 @@ def read(path: Path) -> Scan:
         k: v for k, v in variables.items() if isinstance(v, dict) and {"sinogram", "parameters"} <= set(v)
     }
     found = structs or {k: v for k, v in variables.items() if isinstance(v, np.ndarray) and v.ndim in (2, 3)}
+    references = {role: v for k, v in found.items() if not structs and len(found) > 1 and (role := names.role(k))}
+    found = {k: v for k, v in found.items() if not any(v is other for other in references.values())}
     if len(found) != 1:
         raise ValueError(f"it must hold one array of projections, or one Helsinki struct, but has {list(found)}")
     ((name, value),) = found.items()
     if structs:
         return _helsinki(value)
     notes = [f"a MATLAB file, with projections from {name}"]
-    listed = next((v for k, v in variables.items() if k.lower() in ("angles", "theta")), None)
-    angles = None if listed is None else radians(listed, "", notes)
-    if angles is not None and len(value) != len(angles) == value.shape[-1]:
-        notes.append("its last axis counts the views")
-        value = np.moveaxis(value, -1, 0)
-    return scan_of(value, {"angles": angles}, notes, logged=None)
+    lists = {k: v for k, v in variables.items() if isinstance(v, np.ndarray) and v.ndim == 1 and v.dtype.kind in "uif"}
+    named = sorted(
+        (k for k in lists if re.search(r"ang|theta|tilt|^deg|^phi", k.lower())),
+        key=lambda k: len(lists[k]) not in value.shape,
+    )
+    angles, unit = None, ""
+    if named:
+        unit = next(iter(re.findall(r"(?<!m)(?:rad|deg)", named[0].lower())), "")
+        angles = radians(lists[named[0]], unit, notes)
+        notes.append(f"the angles are {named[0]}")
+    notes += not_applied(path.name, {k: len(v) in value.shape for k, v in lists.items() if k not in named[:1]})
+    axis = (
+        0
+        if angles is None or len(angles) not in value.shape
+        else next(k for k in (0, -1, 1) if value.shape[k] == len(angles))
+    )
+    if axis:
+        notes.append(f"its {'last' if axis < 0 else 'second'} axis counts the views")
+    value = np.moveaxis(value, axis, 0)
+    for role, frames in references.items():
+        references[role] = frames[None] if frames.ndim < value.ndim else np.moveaxis(frames, axis, 0)
+        if references[role].shape[1:] != value.shape[1:]:
+            raise ValueError(f"its {role} have shape {frames.shape}, but a projection has {value.shape[1:]}")
+    logged = False if "flats" in references else None
+    return scan_of(value, {"angles": angles}, notes, logged=logged, angle_unit_known=bool(unit), **references)

@@ -1,77 +1,146 @@
 """NXtomo, and other NeXus files whose detector marks its frames with ``image_key``."""
 
 import re
+from collections import deque
+from pathlib import Path
 
 import h5py
 import numpy as np
 
+from tomogpu.common import checks
 from tomogpu.io import hdf5
 from tomogpu.io.angles import radians
-from tomogpu.io.assembly import scan_of
+from tomogpu.io.assembly import not_applied, scan_of
+from tomogpu.io.lazy import turned
+from tomogpu.io.limits import check_shape
 from tomogpu.io.scan import Scan
+from tomogpu.io.units import length_unit
 
-_PROJECTION, _FLAT, _DARK = range(3)
+_ALIGNMENT, _PROJECTION, _FLAT, _DARK = range(-1, 3)
 _ANGLE_NAMES = ("rotation_angle", "theta", "angle", "rot", "omega")
 
 
-def _survey(file: h5py.File) -> tuple[list[str], list[str]]:
-    """Return the groups that have ``data`` and ``image_key``, and the paths of all links."""
-    keyed: list[str] = []
-    links: list[str] = []
+def _walk(file: h5py.File) -> tuple[list[str], list[str], tuple[Path, ...]]:
+    """Return the groups that have ``data`` and ``image_key``, the paths of all links, and the files that they reach."""
+    keyed, links, seen, files, waiting = [], [], {file["/"].id}, set[Path](), deque([("", file["/"])])
+    while waiting:
+        name, group = waiting.popleft()
+        keyed += [name] * ({"data", "image_key"} <= set(group))
+        for key in group:
+            links.append(f"{name}/{key}")
+            try:
+                item, link = group.get(key), group.get(key, getlink=True)
+            except (RuntimeError, OSError):  # links in a circle
+                continue
+            if isinstance(link, h5py.ExternalLink):
+                if item is None and not name:
+                    keyed.append(f"/{key}")  # it is named if nothing else is found
+                files |= set() if item is None else {Path(item.file.filename).absolute()}
+            if isinstance(item, h5py.Group) and item.id not in seen:
+                seen.add(item.id)
+                waiting.append((f"{name}/{key}", item))
+    # The instrument's own group has the settings; NXdata only links to its frames.
+    return sorted(keyed, key=lambda name: "/instrument/" in name), links, tuple(files)
 
-    def visit(name: str, item: h5py.HLObject) -> None:
-        if isinstance(item, h5py.Group):
-            links.extend(f"/{name}/{key}" for key in item)
-            if {"data", "image_key"} <= set(item):
-                keyed.append(f"/{name}")
 
-    file.visititems(visit)
-    return keyed, links
-
-
-def _angles(file: h5py.File, links: list[str], keys: np.ndarray, notes: list[str]) -> np.ndarray | None:
-    """Find NXtomo's ``rotation_angle``, or else a list with a like name and one value per frame."""
-    shown = keys == _PROJECTION
+def _angles(file: h5py.File, links: list[str], shown: np.ndarray, notes: list[str]) -> tuple[np.ndarray | None, bool]:
+    """Find ``rotation_angle``, or else a list with a like name and one value per frame; and if it has a unit."""
     for word in _ANGLE_NAMES:
         named = [link for link in links if re.search(rf"(?<![a-z]){word}(?![a-z])", link.lower().rpartition("/")[2])]
         for link in sorted(named, key=len):
             item = file.get(link)
-            if isinstance(item, h5py.Dataset) and item.dtype.kind in "uif" and item.size in (len(keys), shown.sum()):
-                values = np.ravel(item[...])
-                angles = radians(
-                    values[shown] if item.size == len(keys) else values, hdf5.text_attribute(item, "units"), notes
-                )
-                if angles is not None:
+            if isinstance(item, h5py.Dataset) and item.dtype.kind in "uif" and item.size in (len(shown), shown.sum()):
+                values, unit = hdf5.numbers(item), hdf5.text_attribute(item, "units")
+                if (angles := radians(values[shown] if item.size == len(shown) else values, unit, notes)) is not None:
                     notes.append(f"the angles are {link}")
-                    return angles
-    return None
+                    return angles, bool(unit)
+    return None, True
 
 
-def read(file: h5py.File) -> Scan:
-    """Return the scan of the file's one imaging detector."""
-    keyed, links = _survey(file)
+def _flips(detector: h5py.Group, notes: list[str]) -> tuple[bool, bool]:
+    """Return whether the frames are upside down and mirrored, by half turns of the detector or by the older flags."""
+    flips, others = [bool(hdf5.numbers(detector.get(f"{axis}_flipped")).any()) for axis in "yx"], {}
+    group = detector.get("transformations")
+    for name, item in group.items() if isinstance(group, h5py.Group) else ():
+        if item is None or hdf5.text_attribute(item, "transformation_type") != "rotation":
+            continue
+        degrees, axis = hdf5.numbers(item)[:1].sum(), np.abs(np.ravel(item.attrs.get("vector", (0, 0, 1)))).argmax()
+        degrees = np.rad2deg(degrees) if hdf5.text_attribute(item, "units").startswith("rad") else degrees
+        if abs(degrees % 360 - 180) < 1e-3:
+            flips = [flips[0] ^ (axis != 1), flips[1] ^ (axis != 0)]
+        else:
+            others[f"the detector's turn {name}, in degrees"] = degrees % 360 and degrees
+    notes += [
+        f"the frames are flipped {way}, as the file says"
+        for way, flip in zip(("top to bottom", "left to right"), flips, strict=True)
+        if flip
+    ]
+    notes += not_applied("the file", others)
+    return bool(flips[0]), bool(flips[1])
+
+
+def _detector(file: h5py.File, keyed: list[str]) -> str:
+    """Return the one group with frames."""
     if not keyed:
         raise ValueError("it is HDF5, but has neither /exchange nor a detector with data and image_key")
     images = {item.id: name for name in keyed if getattr(item := file.get(f"{name}/data"), "ndim", 0) == 3}
     if not images:
-        broken = [f"{name}/data" for name in keyed if file.get(f"{name}/data") is None]
+        broken = [
+            name if file.get(name) is None else f"{name}/data" for name in keyed if file.get(f"{name}/data") is None
+        ]
         targets = "; ".join(
             f"{name} links to {getattr(file.get(name, getlink=True), 'filename', '?')}" for name in broken
         )
         raise ValueError(f"no detector has frames{', as linked files are missing: ' + targets if broken else ''}")
     if len(images) > 1:
         raise ValueError(f"it holds {len(images)} scans ({', '.join(images.values())}); only one can be read")
-    (detector,) = images.values()
-    keys, notes = np.ravel(hdf5.follow(file, f"{detector}/image_key")[...]), [f"NeXus, with frames from {detector}"]
-    if len(keys) != (stored := len(file[f"{detector}/data"])) or _PROJECTION not in keys:
+    return next(iter(images.values()))
+
+
+def read(file: h5py.File) -> Scan:
+    """Return the scan of the file's one imaging detector."""
+    keyed, links, files = _walk(file)
+    name = _detector(file, keyed)
+    detector, entry, notes = file[name], "/" + name.split("/")[1] if name else "", [f"NeXus, with frames from {name}"]
+    check_shape(detector["data"].shape)
+    keys, control = (
+        hdf5.numbers(hdf5.follow(file, f"{name}/image_key")),
+        hdf5.numbers(detector.get("image_key_control")),
+    )
+    if len(control) == len(keys) and (aligning := int(np.sum(control == _ALIGNMENT))):
+        keys[control == _ALIGNMENT] = _ALIGNMENT
+        notes.append(f"{aligning} frames for alignment are left out")
+    if len(keys) != (stored := len(detector["data"])) or _PROJECTION not in keys:
         raise ValueError(
             f"image_key marks {np.sum(keys == 0)} projections in {len(keys)} frames, but there are {stored}"
         )
+    shown, flips = keys == _PROJECTION, _flips(detector, notes)
     data, flats, darks = (
-        hdf5.LazyDataset(file, f"{detector}/data", np.flatnonzero(keys == key)) if key in keys else None
+        turned(hdf5.LazyDataset(file, f"{name}/data", np.flatnonzero(keys == key)), flips=flips)
+        if key in keys
+        else None
         for key in (_PROJECTION, _FLAT, _DARK)
     )
-    parts, unit = hdf5.pixel_size(file.get(f"{detector}/x_pixel_size"), file.get(f"{detector}/y_pixel_size"))
-    return scan_of(
-        data, {**parts, "angles": _angles(file, links, keys, notes)}, notes, flats=flats, darks=darks, unit=unit
-    )
+    # Optics magnify, so the pixel at the sample counts before the detector's own.
+    for pattern in (f"{entry}/sample/%s_pixel_size", f"{name}/%s_magnified_pixel_size", f"{name}/%s_pixel_size"):
+        parts, unit = hdf5.pixel_size(*(file.get(axis.join(pattern.rsplit("%s", 1))) for axis in "xy"), notes=notes)  # type: ignore[misc]
+        if parts:
+            break
+    for axis in "xyz":
+        moves = hdf5.numbers(item := file.get(f"{entry}/sample/{axis}_translation"))
+        own = length_unit(hdf5.text_attribute(item, "units")) if len(moves) == len(keys) else None
+        pixel = parts["pixel_size"][1] * known.micrometres if parts and (known := length_unit(unit or "")) else None
+        if len(moves) == len(keys) and (travel := np.ptp(moves[shown])) > (
+            pixel / own.micrometres / 2 if own and pixel else np.inf
+        ):
+            checks.warn(
+                f"the sample's {axis}_translation changes by {travel:g} {own and own.symbol} during the views, which "
+                "is not applied"
+            )
+        elif len(moves) == len(keys) and not (own and pixel):
+            notes += not_applied("the file", {f"the change of {axis}_translation": travel})
+    monitor = hdf5.numbers(file.get(f"{entry}/control/data"))
+    monitor = np.r_[monitor[shown], monitor[keys == _FLAT]] if len(monitor) == len(keys) else monitor
+    angles, stated = _angles(file, [link for link in links if link.startswith(entry + "/")] or links, shown, notes)
+    more = {"flats_at": np.cumsum(shown)[keys == _FLAT], "monitor": monitor, "angle_unit_known": stated, "files": files}
+    return scan_of(data, {**parts, "angles": angles}, notes, flats=flats, darks=darks, unit=unit, **more)

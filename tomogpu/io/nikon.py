@@ -1,60 +1,75 @@
-"""Nikon X-Tek: an .xtekct file beside numbered TIFF frames, perhaps with a list of angles."""
+"""Nikon X-Tek: an .xtekct file with numbered TIFF frames, and perhaps a list of angles."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from tomogpu.common import checks
-from tomogpu.io import tiff
 from tomogpu.io.angles import read_angles
-from tomogpu.io.assembly import files_in, scan_of
-from tomogpu.io.scan import Scan
-from tomogpu.io.scanners import frames_of
+from tomogpu.io.assembly import files_in, not_applied
+from tomogpu.io.scanners import Description
 from tomogpu.io.text import Log
 
 
-def _angles(log: Log, views: int, notes: list[str]) -> np.ndarray | None:
-    step, start = log.number("AngularStep"), np.deg2rad(log.number("InitialAngle") or 0)
-    lists = files_in(log.path.parent, ".ang")
-    if len(lists) > 1:
-        lists = [path for path in lists if path.stem.lower() == log.path.stem.lower()]
-    if not lists:
-        if any(path.name.lower().endswith("_ctdata.txt") for path in files_in(log.path.parent, ".txt")):
-            notes.append("the angles are even steps; the _ctdata.txt file is not read, but --angles takes a list")
-        return None if step is None else start + np.deg2rad(step) * np.arange(views)
-    angles = np.unwrap(read_angles(lists[0]))
-    notes.append(f"the angles are from {lists[0].name}")
-    if step and len(angles) > 1 and abs(np.rad2deg(np.median(np.abs(np.diff(angles)))) / abs(step) - 1) > 0.1:
-        checks.warn(f"the steps in {lists[0].name} are not the AngularStep={step:g} of {log.path.name}")
-    # The list is the stage's own reading, which may count the other way.
-    angles = -angles if (angles[-1] - angles[0]) * (step or 1) < 0 else angles
-    return start + (angles[:views] if len(angles) == views + 1 else angles)
+def _list_of_angles(path: Path) -> Path | None:
+    """Return the scan's .ang file, or else its _ctdata.txt. One that is named for another scan is not its own."""
+    others = {other.stem.lower() for other in files_in(path.parent, ".xtekct") if other != path}
+    for suffix in (".ang", "_ctdata.txt"):
+        lists = {
+            file.name.lower()[: -len(suffix)]: file
+            for file in files_in(path.parent, ".ang", ".txt")
+            if file.name.lower().endswith(suffix)
+        }
+        unclaimed = [file for stem, file in lists.items() if stem not in others]
+        if found := lists.get(path.stem.lower()) or (len(unclaimed) == 1 and unclaimed[0]):
+            return found
+    return None
 
 
-def read(path: Path) -> Scan:
-    """Return the scan that an .xtekct file describes."""
+def describe(path: Path) -> Description:
+    """Return what an .xtekct file says."""
     log, notes = Log(path), [f"Nikon X-Tek, from {path.name}"]
-    name = log.text("Name")
-    prefix = (
-        name
-        if tiff.numbered(tiff.images_in(path.parent), name) or not tiff.numbered(tiff.images_in(path.parent), path.stem)
-        else path.stem
-    )
-    frames = frames_of(log, prefix, "Projections", ("DetectorPixelsY", "DetectorPixelsX"))
-    (views, rows, _), width = frames.shape, log.number("DetectorPixelSizeX")
+    step, width = log.number("AngularStep"), log.number("DetectorPixelSizeX")
     height = log.number("DetectorPixelSizeY") or width
-    parts = {
-        "beam": "cone",
-        "angles": _angles(log, views, notes),
-        "source_axis": log.number("SrcToObject"),
-        "source_detector": log.number("SrcToDetector"),
-        "pixel_size": (height, width) if width else None,
-        "center_row": (rows - 1) / 2 + (log.number("DetectorOffsetY") or 0) / (height or 1),
-        "required": None if width else ("pixel_size",),
-    }
+    parts = {"source_axis": log.number("SrcToObject"), "source_detector": log.number("SrcToDetector")}
+    # The folder may be given with the scanner's own drive, or the frames may have been moved beside the file.
+    inner = re.split(r"[\\/]+", log.text("InputFolderName").strip("\\/"))
+    folders = [path.parent.joinpath(*inner), path.parent / inner[-1], path.parent]
+    separator = log.text("InputSeparator")
+    found = Description(
+        log,
+        path.parent,
+        log.text("Name", path.stem),
+        ("Projections", "DetectorPixelsY", "DetectorPixelsX"),
+        parts | {"pixel_size": (height, width) if width else None},
+        notes,
+        step,
+        start=np.deg2rad(log.number("InitialAngle") or 0),
+        off_middle=((log.number("DetectorOffsetY") or 0) / (height or 1), 0),
+        white=log.number("WhiteLevel", whole=True),
+        unit=log.text("Units", "mm").lower(),
+        separator=f"{re.escape(separator)}|[_ -]?" if separator else "[_ -]?",
+    )
+    places = [(folder, prefix) for prefix in (found.prefix, path.stem) for folder in folders]
+    for found.folder, found.prefix in (*places, places[0]):
+        if found.frames():
+            break
+
+    if source := _list_of_angles(path):
+        angles = np.unwrap(read_angles(source))
+        notes.append(f"the angles are from {source.name}")
+        if step and len(angles) > 1 and abs(np.rad2deg(np.median(np.abs(np.diff(angles)))) / abs(step) - 1) > 0.1:
+            checks.warn(f"the steps in {source.name} are not the AngularStep={step:g} of {path.name}")
+        # The list is the stage's own reading, which may count the other way.
+        found.listed, found.files = -angles if (angles[-1] - angles[0]) * (step or 1) < 0 else angles, [source]
     leaning = log.number("CentreOfRotationTop") != log.number("CentreOfRotationBottom")
     if leaning or log.number("ObjectRoll") or log.number("ObjectTilt"):
         checks.warn(f"{path.name} records a leaning rotation axis, which is not applied; --roll can give its lean")
-    white = log.number("WhiteLevel")
-    flats = np.broadcast_to(np.float32(white), (1, *frames.shape[1:])) if white else None
-    return scan_of(frames, parts, notes, flats=flats, unit=log.text("Units", "mm").lower(), direction_known=False)
+    factors = [log.number(f"CoefX{power}") for power in range(5)]
+    polynomial = [float(power == 1) if factor is None else factor for power, factor in enumerate(factors)]
+    hardening = polynomial != [0, 1, 0, 0, 0] and f"--hardening {','.join(f'{factor:g}' for factor in polynomial[1:])}"
+    left_out = {f"the polynomial CoefX against beam hardening ({hardening})": bool(hardening), "CoefX0": factors[0]}
+    left_out |= {key: log.number(key) for key in ("Scattering", "ObjectOffsetY", "RegionStartX", "RegionStartY")}
+    notes += not_applied(path.name, left_out | {"Scale": log.number("Scale") not in (None, 1) and log.text("Scale")})
+    return found

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from tomogpu.geometry.grid import Grid, as_volume
-from tomogpu.io.output import whole_file
+from tomogpu.io.output import check_target, whole_file
+
+
+def check_picture(path: Path, overwrite: bool, resume: bool = False) -> None:
+    """Refuse a name for the picture. A run that is resumed may replace only one that was drawn, not measured."""
+    if resume and path.is_file():
+        with path.open("rb") as file:
+            overwrite |= b"Software\0Matplotlib" in file.read(1024)
+    check_target(path, (".png",), overwrite)
 
 
 def sections(volume: Any) -> tuple[list[np.ndarray], np.ndarray]:
@@ -23,11 +31,15 @@ def sections(volume: Any) -> tuple[list[np.ndarray], np.ndarray]:
     return [volume[nz // 2], front, side], sample
 
 
-def draw(path: Path, planes: Sequence[np.ndarray], sample: np.ndarray, grid: Grid, unit: str | None) -> None:
+def draw(
+    path: Path, planes: Sequence[np.ndarray], sample: np.ndarray, grid: Grid, unit: str | None, scaled: bool = False
+) -> None:
     """Write the picture of a volume's middle planes as PNG. A single slice is shown alone."""
     from matplotlib.figure import Figure
 
-    quantity = f"attenuation per {unit or 'pixel'}" if sample.dtype.kind == "f" else "label"
+    quantity = (
+        f"attenuation per {unit or 'pixel'}" if sample.dtype.kind == "f" else "stored value" if scaled else "label"
+    )
     grid, unit = as_volume(grid), unit or "pixels"
     low, high = map(float, np.quantile(sample.astype(np.float32), (0.001, 0.999)))
     axes = range(3 if grid.shape[0] > 1 else 1)
@@ -45,9 +57,10 @@ def draw(path: Path, planes: Sequence[np.ndarray], sample: np.ndarray, grid: Gri
             decade = 10 ** np.floor(np.log10(wide / 4))
             bar = decade * max(step for step in (1, 2, 5) if step * decade <= wide / 4 * 1.0001)
             panel.plot([0.04 * wide, 0.04 * wide + bar], [0.04 * tall] * 2, color="gold", linewidth=3)
-            panel.text(0.04 * wide, 0.06 * tall, f"{bar:g} {unit}", color="gold")
+            panel.text(0.04 * wide, 0.06 * tall, f"{bar:g} {unit}", color="gold", parse_math=False)
     histogram.hist(sample.ravel(), 128, log=True, color="0.3")
-    histogram.set(xlabel=quantity, title="Histogram")
+    histogram.set_xlabel(quantity, parse_math=False)
+    histogram.set_title("Histogram")
     histogram.locator_params(axis="x", nbins=5)
     with whole_file(path) as partial:
         figure.savefig(partial, format="png", dpi=100)

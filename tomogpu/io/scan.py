@@ -1,9 +1,25 @@
 """A measured scan, as the readers return it."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from tomogpu.geometry import Geometry
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What else a reader found."""
+
+    files: tuple[Path, ...] = ()
+    """All that was read beside the files of the frames, such as logs and lists of angles."""
+    flats_at: Any = None
+    """For each flat, how many views were taken before it."""
+    monitor: Any = None
+    """The beam's strength during each view, and then perhaps during each flat."""
+    angle_unit_known: bool = True
+    zero_known: bool = True
+    """Whether line integrals are sure to read 0 in vacuum."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,6 +48,8 @@ class Scan:
         None marks one that must be supplied although it has a default.
     notes
         The format, and what its reader assumed or left out.
+    context
+        What else the reader found, for `reconstruct`. Its contents may change between releases.
     """
 
     projections: Any
@@ -44,3 +62,4 @@ class Scan:
     direction_known: bool = True
     partial_geometry: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    context: Context = field(default=Context(), repr=False)

@@ -1,22 +1,97 @@
-"""What the lab scanners' folders share: numbered frames, checked against a log."""
+"""What the lab scanners' folders share: a log, and numbered frames that are checked against it."""
 
-from tomogpu.io import tiff
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tomogpu.io import names, tiff
+from tomogpu.io.assembly import files_in, scan_of
+from tomogpu.io.limits import check_shape
+from tomogpu.io.scan import Scan
 from tomogpu.io.text import Log
 
 
-def frames_of(log: Log, prefix: str, count_key: str, shape_keys: tuple[str, str]) -> tiff.TiffFrames:
-    """Return the frames named `prefix` beside the log. Scanners may count, or store, one more than they use."""
-    files = tiff.numbered(tiff.images_in(log.path.parent), prefix)
-    if not files:
-        raise ValueError(f"{log.path.name} describes frames named {prefix} and a number, but none is beside it")
-    if missing := tiff.gaps(list(files)):
-        raise ValueError(f"the frames of {prefix} skip {missing}")
-    if (count := log.number(count_key)) is not None and abs(len(files) - count) > 1:
-        raise ValueError(f"{log.path.name} has {count_key}={log.text(count_key)}, but there are {len(files)} frames")
-    if count is not None and len(files) < count and min(files) > 1:
-        raise ValueError(f"the frames of {prefix} start at {min(files)}, and one is missing")
-    frames = tiff.TiffFrames(list(files.values()))
-    for key, size in zip(shape_keys, frames.shape[1:], strict=True):
-        if log.number(key) not in (None, size):
-            raise ValueError(f"{log.path.name} has {key}={log.text(key)}, but the frames are {frames.shape[1:]}")
-    return frames
+@dataclass
+class Description:
+    """What a log says of a scan. It needs no frames, so it also serves while they are being taken."""
+
+    log: Log
+    folder: Path
+    prefix: str
+    keys: tuple[str, str, str]
+    """Those of the number of views, of rows and of columns."""
+    parts: dict[str, Any]
+    """Of the geometry, but for those below."""
+    notes: list[str]
+    step: float | None
+    """Between two views, in degrees."""
+    start: float = 0.0
+    listed: np.ndarray | None = None
+    """Each view's angle from the start, if there is a list."""
+    off_middle: tuple[float | None, float] = (0.0, 0.0)
+    """How far the source's plane lies below the middle row, and the axis to the right of the middle column."""
+    white: float | None = None
+    unit: str = "mm"
+    separator: str = "[_ -]?"
+    closes_turn: bool = False
+    """Whether one frame more than the log counts repeats the first."""
+    files: list[Path] = field(default_factory=list)
+
+    @property
+    def count(self) -> float | None:
+        """The number of views."""
+        return self.log.number(self.keys[0], whole=True)
+
+    def frames(self) -> dict[int, Path]:
+        """Return the frames that are there, by their numbers."""
+        images = files_in(self.folder, *tiff.SUFFIXES) if self.folder.is_dir() else []
+        return names.numbered(images, self.prefix, self.separator, self.count)
+
+    def angles(self, views: int) -> np.ndarray | None:
+        """Return the angles of so many views."""
+        check_shape((views,))
+        if self.listed is not None:
+            return self.start + (self.listed[:views] if len(self.listed) == views + 1 else self.listed)
+        return None if self.step is None else self.start + np.deg2rad(self.step * np.arange(views))
+
+    def scan_of(self, frames: Any, views: int) -> Scan:
+        """Return the scan of some frames, with the geometry of all `views`."""
+        for key, size in zip(self.keys[1:], frames.shape[1:], strict=True):
+            if self.log.number(key, whole=True) not in (None, size):
+                raise ValueError(
+                    f"{self.log.path.name} has {key}={self.log.text(key)}, but the frames are {frames.shape[1:]}"
+                )
+        (down, right), (_, rows, columns) = self.off_middle, frames.shape
+        parts = {"beam": "cone", "angles": self.angles(views), "center": (columns - 1) / 2 + right}
+        parts |= {"center_row": None if down is None else (rows - 1) / 2 + down} | self.parts
+        parts["required"] = None if parts.get("pixel_size") else ("pixel_size",)
+        flats = np.broadcast_to(np.float32(min(self.white, 1e30)), (1, rows, columns)) if self.white else None
+        known = {"flats": flats, "unit": self.unit, "files": (self.log.path, *self.files)}
+        return scan_of(frames, parts, self.notes, direction_known=False, **known)
+
+    def read(self) -> Scan:
+        """Return the finished scan. Scanners may count, or store, one frame more than they use."""
+        log, files, count = self.log, self.frames(), self.count
+        if not files:
+            where = "beside it" if self.folder == log.path.parent else f"in {self.folder}"
+            raise ValueError(f"{log.path.name} describes frames named {self.prefix} and a number, but none is {where}")
+        if missing := names.gaps(list(files)):
+            raise ValueError(f"the frames of {self.prefix} skip {missing}")
+        if count is not None and abs(len(files) - count) > 1:
+            raise ValueError(
+                f"{log.path.name} has {self.keys[0]}={log.text(self.keys[0])}, but there are {len(files)} frames"
+            )
+        if count is not None and len(files) < count and min(files) > 1:
+            raise ValueError(f"the frames of {self.prefix} start at {min(files)}, and one is missing")
+        used = list(files.values())
+        if (
+            count
+            and len(used) > count
+            and (self.closes_turn or (self.listed is not None and len(self.listed) == count))
+        ):
+            self.files.append(used.pop())
+            self.notes.append(f"{self.files[-1].name} is one frame more than {log.path.name} counts, and is left out")
+        frames = tiff.TiffFrames([(path, None) for path in used])
+        return self.scan_of(frames, len(frames))

@@ -3,12 +3,9 @@
 import re
 from pathlib import Path
 
-import numpy as np
-
 from tomogpu.common import checks
-from tomogpu.io.assembly import scan_of
-from tomogpu.io.scan import Scan
-from tomogpu.io.scanners import frames_of
+from tomogpu.io.assembly import files_in, not_applied
+from tomogpu.io.scanners import Description
 from tomogpu.io.text import Log
 
 
@@ -33,38 +30,37 @@ def _pixel_size(log: Log, near: float | None, far: float | None) -> float | None
     return from_camera or from_image
 
 
-def read(path: Path) -> Scan:
-    """Return the scan that a log describes, in mm."""
+def describe(path: Path) -> Description:
+    """Return what a log says, in mm."""
     log, prefix = Log(path), prefix_of(path)
     if not prefix:
         raise ValueError("it is not a SkyScan log: it has no Filename Prefix")
     if log.text("Scanning Trajectory", "round").lower() != "round":
         raise ValueError(f"its Scanning Trajectory is {log.text('Scanning Trajectory')}; only ROUND can be read")
-    frames = frames_of(log, prefix, "Number of Files", ("Number of Rows", "Number of Columns"))
-    views, rows, columns = frames.shape
     near, far = log.number("Object to Source (mm)"), log.number("Camera to Source (mm)")
-    step, line, pixel = (
-        log.number("Rotation Step (deg)"),
-        log.number("Optical Axis (line)"),
-        _pixel_size(log, near, far),
-    )
-    notes = [f"Bruker SkyScan, from {path.name}"]
-    if line is not None and not 0 <= line <= rows:
+    step, line = log.number("Rotation Step (deg)"), log.number("Optical Axis (line)", whole=True)
+    rows, notes = log.number("Number of Rows", whole=True), [f"Bruker SkyScan, from {path.name}"]
+    if line is not None and not (rows and 0 <= line <= rows):
         notes.append(f"the optical axis, line {line:g}, is not on the detector, so the middle row is taken")
         line = None
     if (log.number("Number of connected scans") or 1) > 1:
         notes.append(f"this is the part {prefix} of a stacked scan; each part has a log of its own")
-    # The object turns, so the source goes round it the other way.
-    sign = 1 if log.text("Rotation Direction").lower() == "cw" else -1
-    parts = {
-        "beam": "cone",
-        "angles": None if step is None else sign * np.deg2rad(step * np.arange(views)),
-        "source_axis": near,
-        "source_detector": far,
-        "pixel_size": pixel,
-        "center": (columns - 1) / 2 + (log.number("Postalignment") or 0),
-        "center_row": None if line is None else rows - 0.5 - line,
-    }
-    if pixel is None:
-        parts["required"] = ("pixel_size",)
-    return scan_of(frames, parts, notes, unit="mm", direction_known=False)
+    drift = [file.name for file in files_in(path.parent, ".csv") if file.name.lower().startswith(prefix.lower())]
+    left_out = {key: log.number(key) for key in ("Image Rotation", "Beam Hardening Correction (%)")}
+    notes += not_applied(path.name, left_out | {f"the table of drift {name}": True for name in drift})
+    if log.text("Flat Field Correction").lower() == "off":
+        checks.warn(
+            f"{path.name} has Flat Field Correction=OFF, so the detector's pattern is in the views; pass --flats"
+        )
+    return Description(
+        log,
+        path.parent,
+        prefix,
+        ("Number of Files", "Number of Rows", "Number of Columns"),
+        {"source_axis": near, "source_detector": far, "pixel_size": _pixel_size(log, near, far)},
+        notes,
+        # The object turns, so the source goes round it the other way.
+        None if step is None else step if log.text("Rotation Direction").lower() == "cw" else -step,
+        off_middle=(None if line is None or rows is None else rows / 2 - line, log.number("Postalignment") or 0),
+        white=log.number("Reference Intensity", whole=True),
+    )

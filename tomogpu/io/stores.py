@@ -65,7 +65,7 @@ class SliceStore(Store):
 
 
 class ZarrStore(Store):
-    """The one array of an OME-Zarr image. No chunk spans two slices."""
+    """The finest array of an OME-Zarr image. No chunk spans two slices."""
 
     def _array(self, mode: Any) -> Any:
         import zarr

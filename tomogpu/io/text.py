@@ -39,14 +39,19 @@ def is_number(word: str) -> bool:
 
 
 class Log:
-    """Lines of ``key=value``. Keys match in any case and spacing, and the first of a name counts."""
+    """Lines of ``key=value``. Keys match in any case and spacing, and the first of a name counts.
+
+    ``"section/key"`` names the key under ``[section]``.
+    """
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, section = path, ""
         self._values: dict[str, str] = {}
-        for key, sign, value in (line.partition("=") for line in read_lines(path)):
-            if sign:
-                self._values.setdefault(self._plain(key), value.strip().strip('"').strip())
+        for line in read_lines(path):
+            key, sign, value = (part.strip().strip('"').strip() for part in line.partition("="))
+            section = key.strip("[]") if not sign and key[:1] == "[" else section
+            for name in (key, f"{section}/{key}") if sign else ():
+                self._values.setdefault(self._plain(name), value)
 
     @staticmethod
     def _plain(key: str) -> str:
@@ -56,11 +61,27 @@ class Log:
         """Return a value as it is written."""
         return self._values.get(self._plain(key)) or default
 
-    def number(self, key: str) -> float | None:
-        """Return a value with a decimal point or comma; None if the key is absent."""
-        text = self.text(key).replace(",", ".")
+    def number(self, key: str, whole: bool = False) -> float | None:
+        """Return a value with a decimal point or comma; None if the key is absent.
+
+        A comma before three digits groups thousands in a number that should be `whole`. In another, it is refused
+        if the log's other numbers have decimal points.
+        """
+        text = self.text(key)
+        if re.fullmatch(r"[+-]?[1-9]\d{0,2}(\.\d{3})+,\d+" + r"|[1-9]\d{1,2}\.000" * whole, text):
+            text = text.replace(".", "")
+        elif re.fullmatch(r"[+-]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?", text):
+            others = [value for value in self._values.values() if value != text]
+            points, commas = (sum(bool(re.fullmatch(rf"[+-]?\d+{m}\d+", v)) for v in others) for m in (r"\.", ","))
+            if whole or not re.fullmatch(r"[+-]?\d+,\d+", text):
+                text = re.sub("[, ']", "", text)
+            elif points > commas:
+                raise ValueError(
+                    f"{key} in {self.path.name} is {text!r}, whose comma may mark decimals or thousands; write it "
+                    "without"
+                )
         if not text:
             return None
-        if not is_number(text):
+        if not is_number(text := text.replace(",", ".")):
             raise ValueError(f"{key} in {self.path.name} is not a number: {self.text(key)[:40]!r}")
         return float(text)

@@ -1,23 +1,28 @@
-"""TIFF: a folder of frames, a file of many pages, or one sinogram."""
+"""Frames in image files: TIFF of one page or many, OME-TIFF over several files, and PNG."""
 
-import itertools
-import re
-from collections import defaultdict
+import math
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
 
 from tomogpu.common import checks
-from tomogpu.io.assembly import files_in, scan_of
-from tomogpu.io.lazy import LazyFrames, MappedFrames
+from tomogpu.io.assembly import not_applied, scan_of
+from tomogpu.io.lazy import Adjusted, LazyFrames, MappedFrames
+from tomogpu.io.limits import check_shape
 from tomogpu.io.scan import Scan
 
 SUFFIXES = (".tif", ".tiff")
-_DARK = re.compile(r"(?<![a-z])(dark|drk)|^(df|dc|di)(?![a-z])")
-_FLAT = re.compile(r"(?<![a-z])(flat|white|bright|open.?beam)|^(ff|ob|io|ref)(?![a-z])")
+Page = tuple[Path, int | None]
+"""A file, and a page in it; None if it is taken to have no other."""
+
+
+class _Refusal(ValueError):
+    """Our own reason against a file that the library can read."""
 
 
 @contextmanager
@@ -25,152 +30,190 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
     try:
         with tifffile.TiffFile(path) as file:
             yield file
-    except PermissionError:
+    except (PermissionError, _Refusal):
         raise
     except Exception as error:  # a damaged file raises errors of many kinds
         raise ValueError(f"{path.name} is not a readable TIFF image ({error})") from error
 
 
-class TiffFrames(LazyFrames):
-    """Frames from one file each, or from the pages of one file."""
+def is_png(path: Path) -> bool:
+    """Say whether a file is named as a PNG image."""
+    return path.suffix.lower() == ".png"
 
-    def __init__(self, files: list[Path], pages: int = 1) -> None:
-        self._files, self._pages = [file.absolute() for file in files], pages
-        with _opened(files[0]) as file:
-            shape, dtype = file.pages.first.shape, file.pages.first.dtype
-        super().__init__(files[0].parent if pages == 1 else files[0], (len(files) * pages, *shape), dtype)
+
+def png_image(path: Path) -> np.ndarray:
+    """Return a grey PNG image."""
+    import imagecodecs
+
+    raw = path.read_bytes()
+    try:
+        check_shape((1, *struct.unpack(">II", raw[16:24])[::-1]) if raw[12:16] == b"IHDR" else (), at_once=True)
+        image = imagecodecs.png_decode(raw)
+    except (RuntimeError, ValueError, struct.error) as error:
+        raise ValueError(f"{path.name} is not a readable PNG image ({error})") from error
+    if image.ndim == 3 and image.shape[2] > 2 and np.ptp(image[..., :3], axis=2).any():
+        raise ValueError(f"{path.name} is in colour; projections must be grey")
+    return image[..., 0] if image.ndim == 3 else image
+
+
+class TiffFrames(LazyFrames):
+    """Frames of one shape and type, each a page of a TIFF file or a PNG image."""
+
+    def __init__(self, pages: list[Page]) -> None:
+        self._places = [(path.absolute(), index) for path, index in pages]
+        (path, index), first = pages[0], None
+        if is_png(path):
+            first = png_image(path)
+        else:
+            with _opened(path) as file:
+                first = file.pages[index or 0]
+        check_shape(shape := (len(pages), *first.shape))
+        if len(shape) > 3:
+            raise ValueError(f"{path.name} is in colour, or has several samples a pixel; projections must be grey")
+        super().__init__(path if len(self.files) == 1 else path.parent, shape, first.dtype)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_places" not in state:  # the first release had as many pages in each file
+            state["_places"] = [(path, index) for path in state["_files"] for index in range(state["_pages"])]
+        vars(self).update(state)
 
     @property
     def files(self) -> list[Path]:
-        return self._files
+        return list(dict.fromkeys(path for path, _ in self._places))
+
+    def _check(self, path: Path, frame: Any) -> None:
+        if (frame.shape, frame.dtype) != (self.shape[1:], self.dtype):
+            raise _Refusal(
+                f"the frames differ: {path.name} has {frame.shape} of {frame.dtype}, "
+                f"but the first has {self.shape[1:]} of {self.dtype}"
+            )
 
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
-        out = self._empty(frames, rows)
-        for index in np.unique(frames // self._pages):
-            path = self._files[index]
+        out, wanted = self._empty(frames, rows), dict[Path, list[tuple[int, int | None]]]()
+        for n, (path, index) in enumerate(self._places[frame] for frame in frames):
+            wanted.setdefault(path, []).append((n, index))
+        for path, places in wanted.items():
+            if is_png(path):
+                self._check(path, image := png_image(path))
+                out[[n for n, _ in places]] = image[rows]
+                continue
             with _opened(path) as file:
-                for n in np.flatnonzero(frames // self._pages == index):
-                    page = file.pages[int(frames[n] % self._pages)]
-                    if found := (page.shape, page.dtype) != (self.shape[1:], self.dtype):
-                        break
+                for n, index in places:
+                    if index is None and len(_full_pages(file)) > 1:
+                        raise _Refusal(f"{path.name} has {len(file.pages)} pages, unlike the other frames")
+                    self._check(path, page := file.pages[index or 0])
                     if page.is_final:  # stored raw, so only the wanted rows are read
                         stored = page.dtype.newbyteorder(file.byteorder)
                         out[n] = np.memmap(path, stored, "r", page.dataoffsets[0], page.shape)[rows]
                     else:
-                        out[n] = page.asarray()[rows]
-            if found:
-                raise ValueError(
-                    f"the frames differ: {path.name} has {page.shape} of {page.dtype}, "
-                    f"but the first has {self.shape[1:]} of {self.dtype}"
-                )
+                        out[n] = page.asarray(maxworkers=1)[rows]
         return out
 
 
-def images_in(folder: Path) -> list[Path]:
-    """Return a folder's TIFF files."""
-    return files_in(folder, *SUFFIXES)
+def _full_pages(file: tifffile.TiffFile) -> list[int]:
+    """Return the pages that are no thumbnails."""
+    return [k for k in range(len(file.pages)) if not (k and getattr(file.pages[k], "is_reduced", False))]
 
 
-def numbered(files: list[Path], prefix: str) -> dict[int, Path]:
-    """Return the files named `prefix` and a number, by that number, ascending."""
-    matches = ((re.fullmatch(re.escape(prefix) + r"[_ -]?(\d+)", file.stem, re.IGNORECASE), file) for file in files)
-    return dict(sorted((int(match[1]), file) for match, file in matches if match))
+def _layout(path: Path) -> LazyFrames | list[Page]:
+    """Return the frames of a file, and of any others that its OME header names: as one block, or as pages."""
+    with _opened(path) as file:
+        pages, declared = len(file.pages), (file.imagej_metadata or {}).get("images", 1)
+        try:
+            check_shape((max(pages, declared), *file.pages.first.shape))
+        except ValueError as error:
+            raise _Refusal(f"{path.name}: {error}") from None
+        # The last page's link to a next one is zero, unless the file was cut short.
+        file.filehandle.seek(file.pages.next_page_offset)
+        link, series = file.filehandle.read(file.tiff.offsetsize), file.series[0]
+        stacked = {
+            axis: size for axis, size in zip(series.axes, series.shape, strict=True) if axis not in "YX" and size > 1
+        }
+        if any(link) or len(link) < 4 or declared > math.prod(stacked.values()) * ("S" not in stacked or declared):
+            raise _Refusal(f"{path.name} is cut short after {pages} pages")
+        if "S" in stacked or ("C" in stacked and len(stacked) > 1):
+            raise _Refusal(
+                f"{path.name} has {stacked.get('S') or stacked['C']} channels or colours; save one of them alone"
+            )
+        if len(series.shape) > 3 and sum(size > 1 for size in series.shape[:-2]) > 1:
+            checks.warn(
+                f"{path.name} is a hyperstack of {series.shape[:-2]} frames, which are all taken as the views of one "
+                "scan"
+            )
+        if file.is_ome and len(file.series) > 1 and len(series) > 1:
+            raise _Refusal(f"{path.name} holds {len(file.series)} series of images; save one of them alone")
+        if file.is_ome and len(file.series) == 1 and series.kind == "ome":
+            if lost := sum(page is None for page in series):
+                raise _Refusal(
+                    f"{lost} of the {len(series)} frames that {path.name} names are in files that are missing"
+                )
+            return [(Path(page.parent.filehandle.path), page.index) for page in series]
+        if len(file.series) == 1 and series.dataoffset is not None and len(series.shape) > 2:
+            shape, stored = (
+                (math.prod(series.shape[:-2]), *series.shape[-2:]),
+                series.dtype.newbyteorder(file.byteorder),
+            )
+            return MappedFrames(path, shape, stored, series.dataoffset)
+        return [(path, index) for index in _full_pages(file)]
 
 
-def gaps(numbers: list[int]) -> str:
-    """Name the numbers that are missing from an ascending series; empty if none is."""
-    step = min(np.diff(numbers), default=1)
-    spans = [(a + step, b - step) for a, b in itertools.pairwise(numbers) if b - a > step]
-    named = [str(a) if a >= b else f"{a} to {b}" for a, b in spans]
-    return ", ".join(named[:5]) + (" and more" if len(named) > 5 else "")
+def pages_of(files: list[Path]) -> list[Page]:
+    """Return every page of some files, in their order or in that of an OME header."""
+    pages: dict[Page, None] = {}
+    taken, single = set[Path](), 0.0
+    for path in files:
+        # Opening each of thousands of files would take long. Its page is checked when it is read.
+        if is_png(path) or path.stat().st_size <= single:
+            pages[path, None] = None
+        elif path.resolve() not in taken:
+            found = _layout(path)
+            if isinstance(found, LazyFrames):
+                with _opened(path) as file:
+                    if len(file.pages) < len(found):
+                        raise ValueError(f"{path.name} is a stack with one directory, which can only be read alone")
+                found = [(path, index) for index in range(len(found))]
+            if len(members := {member.resolve() for member, _ in found}) > 1:  # the set names its own order
+                pages = {page: None for page in pages if page[0].resolve() not in members}
+            pages |= dict.fromkeys(found)
+            taken |= members
+            single = single or (1.3 * path.stat().st_size if len(found) == 1 else -1)
+    return list(pages)
+
+
+def frames_in(files: list[Path], notes: list[str]) -> LazyFrames:
+    """Return the frames of some files, with ImageJ's calibration. What else the first one says is added to `notes`."""
+    found = _layout(files[0]) if len(files) == 1 and not is_png(files[0]) else pages_of(files)
+    frames = found if isinstance(found, LazyFrames) else TiffFrames(found)
+    if is_png(files[0]):
+        return frames
+    with _opened(files[0]) as file:
+        imagej, page = file.imagej_metadata or {}, file.pages.first
+        linear, unit = imagej.get("cf") == 0, imagej.get("unit", "pixel")
+        scale = (float(imagej.get("c0", 0)), float(imagej.get("c1", 1))) if linear else (0, 1)
+        left_out = {
+            "ImageJ's calibration function": "cf" in imagej and not linear,
+            "the pixel size (--pixel-size, --unit)": unit != "pixel"
+            and page.resolution[0]
+            and f"{1 / page.resolution[0]:g} {unit}",
+            "Orientation": page.tags.valueof("Orientation", 1) != 1 and int(page.tags.valueof("Orientation")),
+            "white for zero": page.photometric == 0,
+        }
+        if len(files) == 1 and "<BinaryOnly" in page.description:
+            checks.warn(f"{files[0].name} is one file of an OME-TIFF set; name its folder to read them all")
+    notes += not_applied(files[0].name, left_out)
+    return frames if scale == (0, 1) else Adjusted(frames, scale=scale)
 
 
 def read_file(path: Path) -> Scan:
-    """Return the pages of a file as views, or its one page as a sinogram."""
-    with _opened(path) as file:
-        series, declared = file.series[0], (file.imagej_metadata or {}).get("images", 1)
-        pages, offset, stored = len(file.pages), series.dataoffset, series.dtype.newbyteorder(file.byteorder)
-        whole = len(file.series) == 1 and "S" not in series.axes
-        # The last page's link to a next one is zero, unless the file was cut short.
-        file.filehandle.seek(file.pages.next_page_offset)
-        link = file.filehandle.read(file.tiff.offsetsize)
-    if any(link) or len(link) < 4 or (declared > 1 and series.shape[0] != declared and len(series.shape) < 4):
-        raise ValueError(f"it is cut short after {pages} pages")
-    frames: LazyFrames | np.ndarray
-    if whole and offset is not None:
-        frames = MappedFrames(
-            path, series.shape if len(series.shape) < 4 else (pages, *series.shape[-2:]), stored, offset
-        )
-    else:
-        frames = TiffFrames([path], pages) if pages > 1 else TiffFrames([path])[0]
-    return scan_of(
-        frames, {}, ["a TIFF file of views" if frames.ndim == 3 else "a sinogram, a view per row"], logged=None
-    )
-
-
-def _references(files: list[Path], frame: tuple[int, ...]) -> TiffFrames | None:
-    if not files:
-        return None
-    with _opened(files[0]) as file:
-        frames = TiffFrames(files, len(file.pages))
-    if frames.shape[1:] != frame:
-        raise ValueError(f"{files[0].name} has {frames.shape[1:]} pixels, but a projection has {frame}")
-    return frames
-
-
-def sort_series(files: list[Path]) -> tuple[list[str], dict[str, dict[int, Path]]]:
-    """Group files into numbered series. Return the names of all but flats and darks, longest first, and all."""
-    series: dict[str, dict[int, Path]] = defaultdict(dict)
-    for file in files:
-        match = re.fullmatch(r"(.*?)(\d+)(\D*)", file.stem.lower())
-        name, number = (f"{match[1]}#{match[3]}", int(match[2])) if match else (file.stem.lower(), 0)
-        if number in series[name]:
-            raise ValueError(f"{file.name} and {series[name][number].name} have the same number")
-        series[name][number] = file
-    names = [name for name in series if not (_DARK.search(name) or _FLAT.search(name))]
-    return sorted(names, key=lambda name: -len(series[name])), series
-
-
-def reference_files(folder: Path, series: dict[str, dict[int, Path]]) -> tuple[list[Path], list[Path]]:
-    """Take the darks and the flats out of `series`, and add those in subfolders."""
-
-    def named(pattern: re.Pattern[str]) -> list[Path]:
-        own = [file for name in list(series) if pattern.search(name) for file in series.pop(name).values()]
-        folders = [sub for sub in sorted(folder.iterdir()) if sub.is_dir() and pattern.search(sub.name.lower())]
-        return own + [file for sub in folders for file in images_in(sub)]
-
-    return named(_DARK), named(_FLAT)
-
-
-def scan_of_files(views: list[Path], darks: list[Path], flats: list[Path], notes: list[str]) -> Scan:
-    """Return the scan of one file a view."""
-    frames = TiffFrames(views)
-    references = {name: _references(files, frames.shape[1:]) for name, files in (("darks", darks), ("flats", flats))}
-    return scan_of(frames, {}, notes, logged=False if flats else None, **references)
-
-
-def read_folder(folder: Path) -> Scan:
-    """Return the longest numbered series in a folder, with the files named as flats and darks."""
-    names, series = sort_series(files := images_in(folder))
-    # A sample may have "flat" in its name; a series with only single files beside it is the scan.
-    longest = sorted(series, key=lambda name: -len(series[name]))
-    names = names if names and (len(series[names[0]]) > 1 or len(series[longest[0]]) == 1) else longest
-    if not names:
-        raise ValueError("the folder holds no scan: no TIFF frames, and no single file of a known format")
-    if len(names) > 1 and 2 * len(series[names[1]]) > len(series[names[0]]):
-        raise ValueError(f"the folder holds two series, {names[0]} and {names[1]}; give each a folder of its own")
-    numbers = sorted(views := series.pop(names[0]))
-    if len(numbers) == 1 and not series:
-        return read_file(views[numbers[0]])
-    if missing := gaps(numbers):
-        checks.warn(
-            f"the numbers of {names[0]} skip {missing}; if views are missing, list the others' angles in a file"
-        )
-    darks, flats = reference_files(folder, series)
-    notes = [
-        f"a folder of {len(files)} TIFF files, with views from {views[numbers[0]].name} to {views[numbers[-1]].name}"
-    ]
-    for role, chosen in (("darks", darks), ("flats", flats)):
-        notes += [f"{role}: {', '.join(sorted({re.sub('[0-9]+', '#', file.name) for file in chosen}))}"] * bool(chosen)
-    notes += [f"left out: {', '.join(series)}"] * bool(series)
-    return scan_of_files([views[number] for number in numbers], darks, flats, notes)
+    """Return the pages of a file as views, or its one image as a sinogram."""
+    notes: list[str] = []
+    frames = frames_in([path], notes)
+    if len(frames) > 1:
+        return scan_of(frames, {}, ["a TIFF file of views", *notes], logged=None)
+    if isinstance(frames, TiffFrames) and not is_png(path):
+        with _opened(path) as file:
+            page = file.pages.first
+            if page.is_final:
+                sinogram = MappedFrames(path, page.shape, page.dtype.newbyteorder(file.byteorder), page.dataoffsets[0])
+                return scan_of(sinogram, {}, ["a sinogram, a view per row", *notes], logged=None)
+    return scan_of(frames[0], {}, ["a sinogram, a view per row", *notes], logged=None)

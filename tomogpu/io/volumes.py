@@ -12,6 +12,7 @@ from tomogpu.common.version import __version__
 from tomogpu.geometry import Grid
 from tomogpu.io.formats import FORMATS, RECORD_FILE, Record, side_file
 from tomogpu.io.output import check_target, flush, hidden, put_in_place, remove, writing
+from tomogpu.io.scaling import Scale
 from tomogpu.io.stores import Store
 
 RECORD_VERSION = 2
@@ -38,8 +39,9 @@ def opened(path: Path) -> tuple[Store, Record]:
 class Draft:
     """The volume for `path` while it is written, under the name `at`, which has no suffix that a viewer knows."""
 
-    def __init__(self, path: Path, at: Path) -> None:
-        self.path, self.at, self._suffix = path, at.absolute(), path.suffix.lower()
+    def __init__(self, path: Path, at: Path, suffix: str | None = None) -> None:
+        """With a `suffix`, it has that format in place of the one that `path` asks for."""
+        self.path, self.at, self._suffix = path, at.absolute(), suffix or path.suffix.lower()
 
     def create(self, grid: Grid, dtype: Any, unit: str | None, settings: Record) -> None:
         """Make an empty volume, with its record."""
@@ -56,24 +58,30 @@ class Draft:
             flush(self.at)
             flush(side_file(self.at))
 
-    def record(self) -> Record:
-        """Return the record that it was created with."""
-        return FORMATS[self._suffix].open(self.at)[1]
+    def opened(self) -> tuple[Store, Record]:
+        """Return its slices, and the record that it was created with."""
+        return FORMATS[self._suffix].open(self.at)
+
+    def fill(self, volume: Any, grid: Grid, unit: str | None, settings: Record, scale: Scale | None = None) -> None:
+        """Create it, and write a whole volume ``(z, y, x)``, in the type of the `scale` if there is one."""
+        self.create(grid, scale.dtype if scale else volume.dtype, unit, settings | (scale.record() if scale else {}))
+        write, step = self.writer(), max(2**20 // (volume.shape[1] * volume.shape[2]), 1) if scale else len(volume)
+        for z in range(0, len(volume), step):
+            write(z, scale(volume[z : z + step]) if scale else volume[z : z + step])
 
     def writer(self) -> Callable[[int, np.ndarray], None]:
         """Return a function of a first index and slices that writes them. It can be sent to another process."""
-        return partial(_write, self.path, FORMATS[self._suffix].open(self.at)[0])
+        return partial(_write, self.path, self.opened()[0])
 
     def has(self, slices: range) -> bool:
         """Say whether the files of some slices that were written are still there."""
-        return self.at.exists() and FORMATS[self._suffix].open(self.at)[0]._has(slices)
+        return self.at.exists() and self.opened()[0]._has(slices)
 
     def publish(self) -> None:
         """Give the finished volume its name. If this is cut short, it can be repeated."""
         with writing(self.path):
             if self.at.exists():
-                kind = FORMATS[self._suffix]
-                kind.finish(kind.open(self.at)[0])
+                FORMATS[self._suffix].finish(*self.opened())
                 if side_file(self.at).exists():  # the old record must never stand beside the new volume
                     remove(side_file(self.path))
                 put_in_place(self.at, self.path)
@@ -91,12 +99,13 @@ def _write(name: Path, store: Store, first: int, slices: np.ndarray) -> None:
         store._write(first, slices.reshape(-1, *store.shape[1:]))
 
 
-def save(path: Path, volume: np.ndarray, grid: Grid, unit: str | None, settings: Record) -> None:
+def save(
+    path: Path, volume: np.ndarray, grid: Grid, unit: str | None, settings: Record, scale: Scale | None = None
+) -> None:
     """Write a volume, whole or not at all, in the format that its name asks for."""
     draft = Draft(path, hidden(path, "partial"))
     try:
-        draft.create(grid, volume.dtype, unit, settings)
-        draft.writer()(0, volume)
+        draft.fill(volume.reshape(-1, *volume.shape[-2:]), grid, unit, settings, scale)
         draft.publish()
     finally:
         draft.discard()

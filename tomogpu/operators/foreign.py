@@ -36,11 +36,27 @@ class Foreign(Matrix):
     def __init__(self, backend: Backend, A: Any) -> None:
         self.backend, self._A = backend, A
         self.shapes = x, y = _shape(A, "volume_shape"), _shape(A, "projection_shape")
-        self.cheap_subsets = hasattr(A, "subset") and len(y) > 1
         self.x_shape = (math.prod(x[:-2]), *(1, *x)[-2:])
         self.y_shape = (y[0], math.prod(y[1:-1]), y[-1]) if len(y) > 1 else (1, 1, *y)
-        self.voxel_size = getattr(getattr(A, "grid", None), "voxel_size", None) or (1.0,)
-        self.voxel_size = (*self.voxel_size[:1] * 2, *self.voxel_size)[-3:]
+
+    @cached_property
+    def cheap_subsets(self) -> bool:  # type: ignore[override]
+        """Whether it has a `subset` that projects as it does itself. A wrapper may pass on that of what it wraps."""
+        if not hasattr(self._A, "subset") or len(self.shapes[1]) < 2:
+            return False
+        x, last = _random(self.backend, self.x_shape), self.y_shape[0] - 1
+        whole = self.forward(x)[last:]
+        difference = Foreign(self.backend, self._A.subset(np.array([last]))).forward(x) - whole
+        return bool(self.backend.dot(difference, difference) <= 1e-6 * self.backend.dot(whole, whole))
+
+    @cached_property
+    def voxel_size(self) -> tuple[float, ...]:  # type: ignore[override]
+        """The sides of its grid's voxels, or of 1; rescaled if its entries are of another size than a projector's."""
+        sides = tuple(getattr(getattr(self._A, "grid", None), "voxel_size", None) or (1.0,))
+        y = self.forward(_random(self.backend, self.x_shape))
+        # With linear interpolation, the entries' squares sum to about 0.7 voxels times their own sum.
+        factor = float(self.backend.dot(y, y)) / (0.7 * min(sides) * float(self.row_sums().sum()) or 1)
+        return tuple(side * (1 if 0.5 < factor < 2 or not factor else factor) for side in (*sides[:1] * 2, *sides)[-3:])
 
     def _call(self, name: str, array: Array, shapes: tuple[tuple[int, ...], ...], out: Array) -> Array:
         # The copy lets the operator work in place.
@@ -87,6 +103,7 @@ class Foreign(Matrix):
     def restrict(self, voxels: Array) -> "Foreign":
         place, xp = partial(self._placed, at=voxels, shape=(math.prod(self.x_shape),)), self.backend.xp
         part = self._part(lambda x: self.forward(place(x)), lambda y: xp.take(self.adjoint(y), voxels), 1, self.y_shape)
+        part.cheap_subsets = False
         part.x_shape, part.shapes = (len(voxels),), ((len(voxels),), self.y_shape)
         return part
 

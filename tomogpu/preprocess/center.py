@@ -6,13 +6,19 @@ import numpy as np
 
 from tomogpu.geometry import ConeBeam, Geometry, ParallelBeam, VectorBeam
 from tomogpu.geometry.beams import checked_geometry, poses_of
+from tomogpu.iterative.noise import noise_level
 from tomogpu.preprocess.detector import block_means
 from tomogpu.preprocess.intensity import projections
+from tomogpu.preprocess.shadows import lit_part
 
 _TURN = 2 * np.pi
 _COARSE_COLUMNS, _COARSE_VIEWS, _FINE_VIEWS = 160, 60, 360
 # The best centre must leave at most this share of the typical mismatch.
 _CLEAR = 0.5
+# Beyond what the noise explains, it may leave at most this share of the views' variance.
+_MOST_LEFT = 0.2
+# The share of the detector at each end that is searched at full resolution, and the least overlap in columns.
+_EDGE, _LEAST_OVERLAP = 0.08, 2.5
 
 
 class UndecidedError(ValueError):
@@ -37,7 +43,7 @@ def telling_rows(geometry: Any) -> slice:
     return slice(max(int(np.ceil(middle - half)), 0), min(int(middle + half) + 1, rows))
 
 
-def _opposite_mismatch(sinogram: np.ndarray, angles: np.ndarray, geometry: Any, scale: int, views: int) -> Any:
+def opposite_mismatch(sinogram: np.ndarray, angles: np.ndarray, geometry: Any, scale: int, views: int) -> Any:
     """Return, as a function of the centre, how much each ray differs from the opposite one on its line."""
     from scipy.ndimage import map_coordinates
 
@@ -84,19 +90,56 @@ def _by_opposite_rays(sinogram: np.ndarray, angles: np.ndarray, geometry: Any) -
     # Smoothed, the noise is the same between pixels as on them, and favours no centre.
     coarse = gaussian_filter1d(block_means(sinogram, (1, scale)), 1.0, axis=1)
     centers = np.arange(0.06 * coarse.shape[1], 0.94 * coarse.shape[1] - 1, 0.5)
-    costs = np.array(list(map(_opposite_mismatch(coarse, angles, geometry, scale, _COARSE_VIEWS), centers)))
+    costs = np.array(list(map(opposite_mismatch(coarse, angles, geometry, scale, _COARSE_VIEWS), centers)))
     if not np.isfinite(costs).any():
         raise UndecidedError("no ray has an opposite one, as the arc is too narrow")
-    if np.nanmin(costs) > _CLEAR * np.nanmedian(costs) or np.nanargmin(costs) in (0, len(costs) - 1):
+    smooth = gaussian_filter1d(sinogram, 1.2, axis=1)
+    fine = opposite_mismatch(smooth, angles, geometry, 1, _FINE_VIEWS)
+
+    def refined(near: float, reach: float) -> Found:
+        bounds = near - reach, near + reach
+        result = minimize_scalar(
+            lambda center: np.nan_to_num(fine(center), nan=2), bounds=bounds, options={"xatol": 0.005}
+        )
+        return Found(float(result.x), float(result.fun))
+
+    found = []
+    if np.nanmin(costs) <= _CLEAR * np.nanmedian(costs) and np.nanargmin(costs) not in (0, len(costs) - 1):
+        found.append(refined(centers[np.nanargmin(costs)] * scale + (scale - 1) / 2, 1.5 * scale))
+    # Near an edge, few rays have an opposite one. What is found there must be better by far.
+    near = np.arange(_LEAST_OVERLAP, _EDGE * sinogram.shape[1], 0.5 * max(scale // 4, 1))
+    for edge in (near, sinogram.shape[1] - 1 - near) if len(near) > 2 else ():
+        mismatches = np.nan_to_num(
+            list(map(opposite_mismatch(smooth, angles, geometry, 1, _COARSE_VIEWS * 2), edge)), nan=2
+        )
+        if 0 < (best := np.argmin(mismatches)) < len(edge) - 1 and mismatches[best] < _CLEAR * np.median(mismatches):
+            candidate = refined(edge[best], abs(edge[1] - edge[0]))
+            found = [candidate] if all(candidate.mismatch < _CLEAR * other.mismatch for other in found) else found
+    if not found:
         raise UndecidedError("opposite views match at no centre")
-    best = centers[np.nanargmin(costs)] * scale + (scale - 1) / 2
-    fine = _opposite_mismatch(gaussian_filter1d(sinogram, 1.2, axis=1), angles, geometry, 1, _FINE_VIEWS)
-    limits = (best - 1.5 * scale, best + 1.5 * scale)
-    result = minimize_scalar(lambda center: np.nan_to_num(fine(center), nan=2), bounds=limits, options={"xatol": 0.005})
-    return Found(float(result.x), float(result.fun))
+    both = smooth[
+        :,
+        np.abs(np.arange(smooth.shape[1]) - found[0].center) <= min(found[0].center, smooth.shape[1] - found[0].center),
+    ]
+    if found[0].mismatch > _MOST_LEFT + 2 * smoothed_noise(sinogram) / (both.var() or 1):
+        raise UndecidedError("opposite views match poorly even at the best centre")
+    return found[0]
 
 
-def _by_half_turn(sinogram: np.ndarray, geometry: Any) -> Found:
+def smoothed_noise(sinogram: np.ndarray) -> float:
+    """Return the variance of a sinogram's noise, once it is smoothed as for the search."""
+    return 0.24 * noise_level(sinogram[:: len(sinogram) // 64 + 1], 0) ** 2
+
+
+def unwrapped(angles: np.ndarray) -> np.ndarray:
+    """Return angles that wrap, such as 270° to 360° and on from 0°, as one arc; any others as they are."""
+    turned = np.sort(angles % _TURN)
+    start = turned[np.argmax(np.diff(turned, prepend=turned[-1] - _TURN))]
+    arc = start + (angles % _TURN - start) % _TURN
+    return arc if np.ptp(arc) < min(np.ptp(angles) - 1e-6, 1.1 * np.pi) else angles
+
+
+def _by_half_turn(sinogram: np.ndarray, angles: np.ndarray, geometry: Any) -> Found:
     """Join a half turn to its mirror image, and find the centre at which the seams vanish.
 
     A full turn's spectrum lies within a double wedge, and seams put energy outside it (Vo and others 2014).
@@ -104,7 +147,7 @@ def _by_half_turn(sinogram: np.ndarray, geometry: Any) -> Found:
     """
     from scipy.interpolate import make_interp_spline
 
-    angles, first = np.unique(geometry.angles, return_index=True)
+    angles, first = np.unique(angles, return_index=True)
     step, columns = np.median(np.diff(angles)), sinogram.shape[1]
     views = round(np.pi / step)
     even = make_interp_spline(angles, sinogram[first], k=1)(angles[0] + np.arange(views) * np.pi / views)
@@ -127,7 +170,7 @@ def _by_half_turn(sinogram: np.ndarray, geometry: Any) -> Found:
     centers = np.arange(len(costs)) / (2 * fineness) - columns // 2
     allowed = np.abs(centers - (columns - 1) / 2) < 0.4 * columns
     best = np.argmin(np.where(allowed, costs, np.inf))
-    if costs[best] > 0.95 * np.median(costs[allowed]):
+    if costs[best] > 0.95 * np.median(costs[allowed]) or not (allowed[best - 1] and allowed[best + 1]):
         raise UndecidedError("the first and the last views match at no centre")
     return Found(float(centers[best]), float(costs[best]))
 
@@ -136,14 +179,17 @@ def search(sinogram: np.ndarray, geometry: Any) -> Found:
     """Find the centre of one sinogram."""
     if isinstance(geometry, VectorBeam) or (isinstance(geometry, ConeBeam) and geometry.pitch):
         raise UndecidedError("its views do not lie on one circle")
-    sinogram, angles = sinogram.astype(np.float64), geometry.angles
+    sinogram, angles = sinogram.astype(np.float64), unwrapped(geometry.angles)
+    lit = lit_part(np.exp(np.minimum(sinogram.min() - sinogram.min(axis=0), 0)))
+    if sinogram.max() < 20 and lit != slice(0, sinogram.shape[1]):  # larger values are no logarithms
+        sinogram = sinogram[:, np.arange(sinogram.shape[1]).clip(lit.start, lit.stop - 1)]
     if sinogram.shape[1] < 8 or len(np.unique(angles)) < 2 or not np.ptp(sinogram):
         raise UndecidedError("the views show nothing")
     if isinstance(geometry, ParallelBeam) and np.ptp(angles) < 1.1 * np.pi:
         step = np.median(np.diff(np.unique(angles)))
         if np.ptp(angles) + max(1.5 * step, np.deg2rad(2)) < np.pi or len(angles) < 12:
             raise UndecidedError(f"{len(angles)} views over {np.rad2deg(np.ptp(angles)):.0f}° hold no opposite rays")
-        return _by_half_turn(sinogram, geometry)
+        return _by_half_turn(sinogram, angles, geometry)
     return _by_opposite_rays(sinogram, angles, geometry)
 
 

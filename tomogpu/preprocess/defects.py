@@ -7,6 +7,9 @@ import numpy as np
 from tomogpu.common import checks
 from tomogpu.preprocess.intensity import interpolate_rows, projections
 
+SPOT_WINDOW = 7
+"""The pixels along a row, and along a column, among which a spot of three is the minority."""
+
 
 def _row_median(values: np.ndarray, size: int) -> np.ndarray:
     from scipy.ndimage import median_filter
@@ -14,20 +17,32 @@ def _row_median(values: np.ndarray, size: int) -> np.ndarray:
     return median_filter(values, (1,) * (values.ndim - 1) + (size,), mode="nearest")
 
 
+def _departs(view: np.ndarray, size: int, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row's median of `size`, and where a pixel departs from it by more than `least` and its neighbours."""
+    median, apart = _row_median(view, size), size - 3
+    beside = np.pad(median, [(0, 0), (apart, apart)], mode="edge")
+    limit = least + np.abs(beside[:, 2 * apart :] - median) + np.abs(beside[:, : -2 * apart] - median)
+    return median, np.abs(view - median) > limit
+
+
 def remove_outliers(y: Any, threshold: float = 8.0) -> np.ndarray:
-    """Replace dead and hot pixels, and stray hits, by the median of five pixels along their row.
+    """Replace dead and hot pixels, and stray hits of up to 3 by 3 pixels, by the median along their row.
 
     `y` is ``(view, column)`` or ``(view, row, column)``, in any unit.
-    A pixel is replaced if it departs from that median by `threshold` times the row's noise, and by
-    more than its neighbours differ among themselves, which spares edges.
+    A pixel is replaced if it departs from the median of five by `threshold` times the row's noise, and by
+    more than its neighbours differ among themselves, which spares edges. It is also replaced if it so departs from
+    the median of seven, unless it goes on along its column, as a wire does.
     """
     y, threshold = projections("y", y), checks.positive("threshold", threshold)
-    for view in y:
-        median = _row_median(view, 5)
-        beside = np.pad(median, [(0, 0)] * (view.ndim - 1) + [(2, 2)], mode="edge")
-        noise = np.median(np.abs(np.diff(view)), axis=-1, keepdims=True) / 0.954 if view.shape[-1] > 1 else 0
-        limit = threshold * noise + np.abs(beside[..., 4:] - median) + np.abs(beside[..., :-4] - median)
-        np.copyto(view, median, where=np.abs(view - median) > limit)
+    for view in y.reshape(len(y), -1, y.shape[-1]):
+        noise = np.median(np.abs(np.diff(view)), axis=1, keepdims=True) / 0.954 if view.shape[1] > 1 else np.zeros(1)
+        (narrow, small), (wide, spot) = (_departs(view, size, threshold * noise) for size in (5, SPOT_WINDOW))
+        if len(view) >= SPOT_WINDOW:
+            rows, columns = np.nonzero(spot)
+            first = np.clip(rows - SPOT_WINDOW // 2, 0, len(view) - SPOT_WINDOW)
+            upright = np.median(view[first + np.arange(SPOT_WINDOW)[:, None], columns], axis=0)
+            spot[rows, columns] = (view[spot] - upright) / (view[spot] - wide[spot]) > 0.5
+        view[...] = np.where(spot, wide, np.where(small, narrow, view))
     return y
 
 

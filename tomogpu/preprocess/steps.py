@@ -52,7 +52,13 @@ class Step:
 class Outliers(Step):
     """See `remove_outliers`."""
 
-    sees = "row"
+    sees, halo = "row", defects.SPOT_WINDOW // 2
+
+    def source_rows(self, rows: slice, count: int) -> slice:
+        rows = super().source_rows(rows, count)  # at the detector's ends, the window moves inwards
+        return slice(
+            max(min(rows.start, count - defects.SPOT_WINDOW), 0), min(max(rows.stop, defects.SPOT_WINDOW), count)
+        )
 
     def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
         return defects.remove_outliers(y)

@@ -5,15 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tomogpu.calibrate.geometry import resolve_geometry
 from tomogpu.calibrate.line_integrals import Reader
+from tomogpu.calibrate.survey import Calibration
 from tomogpu.common.machine import free_memory, size_text
 from tomogpu.geometry import ParallelBeam
-from tomogpu.geometry.parts import parts_of
+from tomogpu.geometry.parts import IncompleteError, parts_of
 from tomogpu.io.scan import Scan
+from tomogpu.run.inputs import calibrated
 from tomogpu.run.plan import Needs
 from tomogpu.run.recipe import Recipe
-from tomogpu.run.regions import scan_grid
 from tomogpu.run.slab_problems import Job
 
 
@@ -25,23 +25,28 @@ def describe(scan: Scan, write: Callable[[str], object], recipe: Recipe) -> None
     write(
         f"Flats: {0 if scan.flats is None else len(scan.flats)}; darks: {0 if scan.darks is None else len(scan.darks)}"
     )
-    reader = Reader(scan, recipe.log)
     try:
-        geometry = resolve_geometry(reader, recipe.geometry(len(projections)), {})
-    except ValueError as error:
+        calibration = calibrated(scan, recipe)
+    except IncompleteError as error:
         write(f"Geometry: {error}")
-        geometry = ParallelBeam(np.arange(len(projections)) * np.pi / len(projections), projections.shape[1:])
+        beam = ParallelBeam(np.arange(len(projections)) * np.pi / len(projections), projections.shape[1:])
+        calibration = Calibration(Reader(scan, recipe.log), beam)
     else:
-        parts, grid = parts_of(geometry), scan_grid(geometry, None, None)
-        angles, shape = np.rad2deg(parts.pop("angles")), grid.shape
+        parts, job = parts_of(calibration.geometry), Job(calibration, Recipe(), "cpu")
+        angles, shape = np.rad2deg(parts.pop("angles")), job.grid.shape
         write(f"Angles: {angles[0]:.6g}° to {angles[-1]:.6g}°")
-        write(f"Geometry: {parts.pop('beam')} beam; " + ", ".join(f"{k} {np.round(v, 6)}" for k, v in parts.items()))
-        voxels = f"{' x '.join(map(str, shape))} voxels of {grid.voxel_size[-1]:.6g} {unit}"
+        kind = parts.pop("beam")
+        shown = (
+            f"{k} {v if isinstance(v, bool) else ' x '.join(f'{x:.6g}' for x in np.ravel(v))}" for k, v in parts.items()
+        )
+        write(f"Geometry: {kind} beam; {', '.join(shown)}")
+        voxels = f"{' x '.join(map(str, shape))} voxels of {job.grid.voxel_size[-1]:.6g} {unit}"
         write(f"Volume: {voxels}, {size_text(4 * math.prod(shape))}")
+        job.check_grid()
     write(f"Memory needed, of {size_text(free_memory())} that are free:")
     for name in ("fbp", "sirt", "tv", "segment"):
         try:
-            needs = Needs(job := Job(reader, geometry, Recipe(name), "cpu"))
+            needs = Needs(job := Job(calibration, Recipe(name), "cpu"))
         except ValueError as error:
             write(f"  {name}: {error}")
             continue

@@ -12,6 +12,7 @@ from tomogpu.common import messages
 from tomogpu.common.messages import notes
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.io.lazy import LazyFrames
+from tomogpu.io.scaling import Scale
 from tomogpu.preprocess.intensity import report_repairs
 from tomogpu.run import shared_estimates as estimates
 from tomogpu.run import slabs
@@ -80,6 +81,23 @@ class Run:
         if journal:
             journal.save(thickness=split.thickness, shared=None if self._whole else job.shared)
 
+    def _record(self) -> dict[str, Any]:
+        return plain(self._job.record() | {"fingerprint": self._journal and self._journal.fingerprint})
+
+    def _scale(self, dtype: str) -> None:
+        """Turn the finished attenuations into integers."""
+        job, journal = self._job, self._journal
+        if self._levels:
+            raise ValueError(f"{job.method.name} gives labels, which are always uint8; leave out --dtype (dtype=)")
+        volume = journal.draft.opened()[0] if journal else self._result.reshape(job.shape)
+        scale = Scale(volume, dtype, job.recipe.range)
+        if journal:
+            journal.output.fill(volume, job.grid, job.unit, self._record(), scale)
+        self._result = (
+            None if journal else np.array([scale(volume[z]) for z in range(len(volume))]).reshape(job.grid.shape)
+        )
+        scale.report()
+
     def _open_output(self, levels: list[float] | None) -> None:
         job, journal, dtype = self._job, self._journal, np.float32 if levels is None else np.uint8
         self._open, self._levels = True, levels
@@ -87,9 +105,8 @@ class Run:
             self._result = self._result if self._whole else np.empty(job.grid.shape, dtype)
             return
         if not journal.state["done"]:
-            record = job.record() | {"fingerprint": journal.fingerprint} | ({"levels": levels} if levels else {})
-            journal.draft.create(job.grid, dtype, job.unit, plain(record))
-        self._write, self._levels = journal.draft.writer(), journal.draft.record().get("levels")
+            journal.draft.create(job.grid, dtype, job.unit, self._record() | ({"levels": levels} if levels else {}))
+        self._write, self._levels = journal.draft.writer(), journal.draft.opened()[1].get("levels")
 
     def _deliver(self, slab: Slab) -> None:
         self._repairs = np.maximum(self._repairs, slab.repairs)  # slabs may share rows
@@ -127,9 +144,11 @@ class Run:
                 self._open_output(job.shared.get("levels"))
             self._make(left, done, progress)
             report_repairs(int(self._repairs.sum()), len(job.views) * int(np.prod(job.measured.detector_shape)))
+        if job.recipe.dtype and not (journal and journal.state["complete"]):
+            self._scale(job.recipe.dtype)
         if journal:
             journal.save(complete=True)
-            journal.draft.publish()
+            journal.output.publish()
         return self._result if self._whole or journal else as_result(self._result, self._levels)
 
     def _make(self, left: list[slice], done: int, progress: bool) -> None:

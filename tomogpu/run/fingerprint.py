@@ -4,17 +4,21 @@ import hashlib
 import json
 import os
 import zlib
-from functools import partial
-from types import CodeType
+from types import CodeType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from tomogpu.common import checks
+from tomogpu.geometry.parts import parts_of
 from tomogpu.io.lazy import LazyFrames
+from tomogpu.operators.projector import Projector
 from tomogpu.run.recipe import plain
 from tomogpu.run.slab_problems import Job
 
+# What a function, a bound method, a ``partial`` or another object holds, and how deep it is followed.
+_BOUND = "__code__", "__defaults__", "__kwdefaults__", "__self__", "func", "args", "keywords", "__dict__"
+_DEPTH, _LEFT_OUT = 12, ("__signature__", "__wrapped__")
 # Functions among the options that are known by their values here.
 _SAMPLED = {
     "filter": lambda f: repr(np.asarray(f(np.linspace(0, 1, 65))).tolist()),
@@ -22,20 +26,26 @@ _SAMPLED = {
 }
 
 
-def _code(function: Any) -> list[Any]:
-    """Return a function's instructions, and the constants and arrays that are bound to it."""
-    if isinstance(function, partial):
-        return [_code(function.func), function.args, function.keywords]
-    code = function if isinstance(function, CodeType) else getattr(function, "__code__", None)
-    constants = (
-        [_code(c) if isinstance(c, CodeType) else repr(c) for c in code.co_consts if not isinstance(c, frozenset)]
-        if code
-        else []
-    )
-    bound = [*(getattr(function, "__defaults__", None) or ()), *getattr(function, "__dict__", {}).values()]
-    bound += [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
-    fixed = [value for value in bound if isinstance(value, str | int | float | np.generic | np.ndarray)]
-    return [checks.name_of(function), code and code.co_code.hex(), code and code.co_names, constants, fixed]
+def _state(value: Any, depth: int = _DEPTH) -> Any:
+    """Return what a function or an object holds: its instructions, and the values that are bound to it."""
+    if isinstance(value, str | int | float | np.generic | None) or hasattr(value, "shape"):
+        return value
+    if not depth or isinstance(value, ModuleType | type | LazyFrames):
+        return checks.name_of(value)
+    if isinstance(value, CodeType):
+        constants = [c if isinstance(c, CodeType) else repr(c) for c in value.co_consts if not isinstance(c, frozenset)]
+        return [value.co_code.hex(), value.co_names, _state(constants, depth)]
+    if isinstance(value, dict):
+        return [(str(name), _state(item, depth - 1)) for name, item in value.items() if name not in _LEFT_OUT]
+    if isinstance(value, list | tuple):
+        return [_state(item, depth - 1) for item in value]
+    if isinstance(value, Projector):
+        return plain([parts_of(value.geometry), vars(value.grid)], _describe)
+    bound = [getattr(value, name, None) for name in _BOUND]
+    cells = [cell.cell_contents for cell in getattr(value, "__closure__", None) or ()]
+    if "append" in getattr(bound[0], "co_names", ()):  # such a list is the function's log, and no setting
+        cells = [cell for cell in cells if not isinstance(cell, list)]
+    return [checks.name_of(value), _state([*bound, *cells], depth)]
 
 
 def _describe(value: Any) -> str:
@@ -46,11 +56,11 @@ def _describe(value: Any) -> str:
     if isinstance(value, np.random.Generator):
         return repr(value.bit_generator.state)
     if callable(value):
-        return digest(_code(value))
+        return digest(_state(value))
     if not hasattr(value, "shape"):
         return str(value) if isinstance(value, os.PathLike) else type(value).__name__
-    check = 0
-    for part in value:
+    check, value = 0, value.detach().cpu().double().numpy() if hasattr(value, "detach") else value
+    for part in value if value.shape else [value]:
         check = zlib.crc32(np.ascontiguousarray(part.get() if hasattr(part, "get") else part).data, check)
     return repr((np.shape(value), check))
 
@@ -68,6 +78,6 @@ def identify(job: Job) -> dict[str, str]:
         "method": job.recipe.method,
         "unit": job.unit,
     }
-    parts |= record["geometry"] | record["preparation"] | job.options
+    parts |= record["geometry"] | record["preparation"] | job.options | job.calibration.corrections()
     parts |= {name: sample(parts[name]) for name, sample in _SAMPLED.items() if callable(parts.get(name))}
     return {name: digest(value) for name, value in parts.items() if name != "callback" and value is not None}

@@ -8,31 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu.calibrate.geometry import resolve_geometry
-from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.common import machine
 from tomogpu.common.messages import notes
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.io import preview as previews
 from tomogpu.io import volumes
-from tomogpu.io.lazy import LazyFrames
-from tomogpu.io.load import load
-from tomogpu.io.output import check_target
 from tomogpu.io.scan import Scan
-from tomogpu.run import cluster, plan
+from tomogpu.run import cluster, inputs, plan
 from tomogpu.run import resume as journals
 from tomogpu.run.execute import Run, as_result
 from tomogpu.run.fingerprint import identify
 from tomogpu.run.recipe import Recipe
 from tomogpu.run.slab_problems import Job
-
-
-def _spare_the_scan(scan: Scan, out: Path) -> None:
-    """Refuse an output that is one of the scan's files, or a folder above one."""
-    for frames in (scan.projections, scan.flats, scan.darks):
-        for file in (frames.path, *frames.files) if isinstance(frames, LazyFrames) and out.exists() else ():
-            if out.resolve() in (file.resolve(), *file.resolve().parents):
-                raise ValueError(f"cannot write {out}: it holds the scan itself")
 
 
 def _holds(path: Path, fingerprint: str) -> bool:
@@ -52,18 +39,13 @@ def _to_file(run: Run, job: Job, journal: journals.Journal, resume: bool, overwr
     if not state["complete"]:
         volumes.check_output(path, overwrite)
         left = job.shape[0] - sum(stop - first for first, stop in state["done"])
-        volumes.check_room(path, left * math.prod(job.shape[1:]) * (1 if job.method.labels else 4))
+        integers = np.dtype(job.recipe.dtype).itemsize * job.shape[0] if job.recipe.dtype else 0
+        volumes.check_room(path, (left * (1 if job.method.labels else 4) + integers) * math.prod(job.shape[1:]))
     return run.finish(progress)
 
 
 def _complete(
-    job: Job,
-    out: Path | None,
-    memory: int | None,
-    pool: cluster.Local,
-    resume: bool,
-    overwrite: bool,
-    progress: bool,
+    job: Job, out: Path | None, memory: int | None, pool: cluster.Local, resume: bool, overwrite: bool, progress: bool
 ) -> Any:
     """Plan the job and run it."""
     budget, count = pool.budget(job.backend)
@@ -72,7 +54,7 @@ def _complete(
     split = plan.plan(job, budget, kept, count)
     if out is None:
         return Run(job, split, pool, None).finish(progress)
-    with journals.opened(out, identify(job), resume, overwrite) as journal:
+    with journals.opened(out, identify(job), bool(job.recipe.dtype), resume, overwrite) as journal:
         # The same slabs give the same bits, and find their checkpoints.
         before = journal.state["thickness"] or split.thickness
         split = replace(split, thickness=min(split.thickness, before))
@@ -90,6 +72,24 @@ def _complete(
     return as_result(np.asarray(volume).reshape(job.grid.shape) if whole else volume, record.get("levels"))
 
 
+def run_job(
+    job: Job,
+    out: Path | None,
+    picture: Path | None,
+    memory: int | None,
+    pool: cluster.Local | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Any:
+    """Make a job's volume, and its picture."""
+    result = _complete(job, out, memory, pool or cluster.Local(), resume, overwrite, progress)
+    if picture:
+        shown = previews.sections(result.labels if isinstance(result, Segmentation) else result)
+        previews.draw(picture, *shown, job.grid, job.unit, bool(job.recipe.dtype))
+    return result
+
+
 def run_recipe(
     recipe: Recipe,
     scan: Scan | str | os.PathLike[str],
@@ -105,23 +105,18 @@ def run_recipe(
 ) -> Any:
     """Apply a recipe to a scan. The other parameters, and the result, are those of `reconstruct`."""
     budget = None if memory is None else machine.parse_size("memory", memory)
-    scan, target = scan if isinstance(scan, Scan) else load(scan), None if out is None else Path(out)
+    scan, target = inputs.opened(scan, recipe), None if out is None else Path(out)
+    inputs.spare(inputs.files_of(scan), target, picture := None if preview is None else Path(preview))
     if target:
-        _spare_the_scan(scan, target)
         volumes.check_output(target, overwrite or resume)
     elif resume:
         raise ValueError("resume goes on with a run towards a file; give out too")
-    if preview is not None:
-        check_target(Path(preview), (".png",), overwrite or resume)
+    if picture:
+        previews.check_picture(picture, overwrite, resume)
     for note in scan.notes:
         notes.info(note)
 
-    reader = Reader(scan, recipe.log)
-    geometry = resolve_geometry(reader, recipe.geometry(len(scan.projections)), recipe.inherited)
-    job = Job(reader, geometry, recipe, backend)
+    job = Job(inputs.calibrated(scan, recipe), recipe, backend)
+    job.check_grid()
     with cluster.connected(client, scheduler) as pool:
-        result = _complete(job, target, budget, pool, resume, overwrite, progress)
-    if preview is not None:
-        shown = previews.sections(result.labels if isinstance(result, Segmentation) else result)
-        previews.draw(Path(preview), *shown, job.grid, job.unit)
-    return result
+        return run_job(job, target, picture, budget, pool, resume, overwrite, progress)

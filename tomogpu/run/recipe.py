@@ -12,20 +12,25 @@ import numpy as np
 from tomogpu.common import checks
 from tomogpu.common.messages import notes
 from tomogpu.geometry.parts import PARTS
-from tomogpu.io import volumes
-from tomogpu.io.angles import angle_range
+from tomogpu.io import scaling, volumes
+from tomogpu.io.angles import angle_range, read_angles
+from tomogpu.io.formats import side_file
 from tomogpu.io.text import read_lines
 from tomogpu.methods import METHODS, method_of
 from tomogpu.preprocess import correct_hardening
 
 RECIPE_VERSION = 1
 _PREPARATION = ("views", "slices", "size", "voxel_size", "log", "outliers", "rings", "hardening", "binning", "pad")
+# The hashes in an unfinished run from before these settings existed must stay the same.
+_IF_GIVEN = ("steps", "axis", "drop_views", "follow_beam", "dtype", "range")
 
 
 def plain(value: Any, other: Callable[[Any], str] = lambda value: f"<{checks.name_of(value)}>") -> Any:
     """Return a setting as JSON holds it. Images and functions go through `other`, which by default only names them."""
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim < 2):
         return value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, slice):
         return [plain(end) for end in (value.start, value.stop, value.step)]
     if isinstance(value, Mapping):
@@ -62,10 +67,19 @@ class Recipe:
     binning: int = 1
     pad: int = 0
     steps: Sequence[Callable[[Any], Any]] = ()
+    flats: Any = None
+    darks: Any = None
+    axis: str | None = None
+    drop_views: Any = None
+    follow_beam: bool | None = None
+    dtype: str | None = None
+    range: tuple[float | None, float | None] | None = None
     options: dict[str, Any] = field(default_factory=dict)
     """The method's."""
     inherited: dict[str, Any] = field(default_factory=dict)
     """The geometry in a record of version 1, which does not tell what was given from what the scan brought."""
+    files: tuple[Path, ...] = ()
+    """Those that the settings were read from."""
 
     @classmethod
     def of(cls, settings: Mapping[str, Any], inherited: dict[str, Any] | None = None) -> Self:
@@ -74,12 +88,23 @@ class Recipe:
         options = {name: value for name, value in settings.items() if name not in SETTINGS}
         recipe = cls(**own, options=options, inherited=inherited or {})
         (method := method_of(recipe.method)).check_options(options)
+        if clash := [name for name in method.option_names() or () if name in recipe.settings()]:
+            checks.warn(
+                f"{clash[0]} is a setting of reconstruct, so it does not reach {method.name}; bind it with "
+                "functools.partial"
+            )
         checks.count("binning", recipe.binning)
         checks.count("pad", recipe.pad, least=0)
         if recipe.hardening is not None:
-            correct_hardening(np.zeros((1, 1)), recipe.hardening)
+            correct_hardening(np.zeros((1, 1)), checks.frozen_array("hardening", recipe.hardening).tolist())
         if not isinstance(steps := recipe.steps or (), list | tuple) or not all(map(callable, steps)):
             raise TypeError(f"steps must be a list of functions, such as [my_step], not {steps!r}")
+        checks.choice("axis", recipe.axis, (None, "vertical", "horizontal"))
+        recipe = replace(recipe, dtype=scaling.checked_type(recipe.dtype, recipe.range, bool(method.labels)))
+        if isinstance(recipe.angles, os.PathLike) or (isinstance(recipe.angles, str) and os.path.isfile(recipe.angles)):
+            recipe = replace(recipe, angles=read_angles(Path(recipe.angles)), files=(Path(recipe.angles),))
+        elif isinstance(recipe.angles, str):
+            angle_range(recipe.angles, 2)
         return replace(recipe, method=method.name if method in METHODS.values() else recipe.method, steps=tuple(steps))
 
     def settings(self) -> dict[str, Any]:
@@ -94,7 +119,8 @@ class Recipe:
 
     def preparation(self) -> dict[str, Any]:
         """Return the choices between the scan and the method."""
-        return {name: getattr(self, name) for name in _PREPARATION} | ({"steps": self.steps} if self.steps else {})
+        later = {name: value for name, value in self.settings().items() if name in _IF_GIVEN}
+        return {name: getattr(self, name) for name in _PREPARATION} | later
 
     def as_json(self) -> dict[str, Any]:
         """Return it as a file or a record holds it."""
@@ -103,7 +129,7 @@ class Recipe:
         return plain(own | ({"inherited": self.inherited} if self.inherited else {}))
 
 
-SETTINGS = tuple(item.name for item in fields(Recipe) if item.name not in ("options", "inherited"))
+SETTINGS = tuple(item.name for item in fields(Recipe) if item.name not in ("options", "inherited", "files"))
 
 
 def _stored(path: Path) -> dict[str, Any]:
@@ -147,13 +173,20 @@ def load_recipe(path: str | os.PathLike[str], given: Mapping[str, Any]) -> Recip
         stored = _stored(Path(path))
         if (version := stored.pop("recipe_version", RECIPE_VERSION)) != RECIPE_VERSION:
             raise ValueError(f"it has a version ({version}) that needs a later tomogpu")
-        options, inherited = dict(stored.pop("options", {})), dict(stored.pop("inherited", {}))
+        stored = {name: value for name, value in stored.items() if value is not None}
+        for name, kind in {"options": dict, "inherited": dict, "views": list, "slices": list}.items():
+            if not isinstance(stored.get(name, kind()), kind):
+                raise ValueError(
+                    f"{name} must be {'a list [start, stop, step]' if kind is list else 'an object'}, not "
+                    f"{stored[name]!r}"
+                )
+        options, inherited = stored.pop("options", {}), stored.pop("inherited", {})
         if unknown := [name for name in stored if name not in SETTINGS]:
             raise ValueError(f'it has no setting {unknown[0]!r}; a method\'s own go under "options"')
         for name in ("views", "slices"):
             if stored.get(name) is not None:
                 stored[name] = slice(*stored[name])
-        for name in ("log", "curved", "outliers", "rings"):
+        for name in ("log", "curved", "outliers", "rings", "follow_beam"):
             checks.choice(name, stored.get(name), (True, False, None))
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise ValueError(f"cannot use the recipe {path}: {error}") from error
@@ -164,6 +197,7 @@ def load_recipe(path: str | os.PathLike[str], given: Mapping[str, Any]) -> Recip
     if lost := [name for name, value in (stored | options).items() if name not in given and _is_named_only(value)]:
         raise ValueError(
             f"the recipe {path} only names its {' and '.join(lost)}, as it holds no function or image; "
-            f"pass {'=, '.join(lost)}= to reconstruct again"
+            f"give {'=, '.join(lost)}= again, in Python"
         )
-    return Recipe.of(stored | options | dict(given), inherited)
+    recipe = Recipe.of(stored | options | dict(given), inherited)
+    return replace(recipe, files=(*recipe.files, Path(path), side_file(Path(path))))

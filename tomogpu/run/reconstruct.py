@@ -65,6 +65,13 @@ def reconstruct(
     progress: bool = False,
     steps: Sequence[Callable[[Any], Any]] = (),
     recipe: str | os.PathLike[str] | None = None,
+    flats: Any = None,
+    darks: Any = None,
+    axis: str | None = None,
+    drop_views: Sequence[int | slice] | None = None,
+    follow_beam: bool | None = None,
+    dtype: str | None = None,
+    range: tuple[float | None, float | None] | None = None,
     **options: Any,
 ) -> Any:
     """Reconstruct a scan: apply flats, darks and the logarithm, run a method, and write the result.
@@ -86,7 +93,7 @@ def reconstruct(
         found from the data.
     angles, pixel_size, source_axis, source_detector, center_row, roll, pitch, curved
         Parts of the geometry, as the beams take them, in place of the file's. Angles are radians, one
-        per stored view, or degrees as a text such as ``"0:180"``.
+        per stored view, or degrees: in a file, or as a text such as ``"0:180"``.
     beam, unit
         ``"parallel"``, ``"fan"`` or ``"cone"``; and the name of the unit of length.
     views, slices
@@ -120,6 +127,19 @@ def reconstruct(
     recipe
         A recipe's JSON file, or a volume that tomogpu wrote, whose settings are repeated on this scan.
         Those that you pass replace its own.
+    flats, darks
+        In place of the scan's own: a file, a folder, a pattern such as ``"ob_*.tif"``, an array or a number.
+    axis
+        How the rotation axis lies in the frames. ``"horizontal"`` transposes them, and the geometry is that of the
+        transposed frames. The default is ``"vertical"``, with a warning if the views disagree.
+    drop_views
+        Indices or slices of views to leave out. Views without beam are dropped too, unless this is ``[]``.
+    follow_beam
+        Whether to correct each view by the monitor and by the air beside the object. By default that is done
+        if they show a change.
+    dtype, range
+        ``"uint16"`` or ``"uint8"`` gives integers, which span the attenuations ``(low, high)``. By default those
+        follow from the histogram. The scale is in the output's record.
     **options
         For the method, such as ``iterations`` or ``levels``.
 

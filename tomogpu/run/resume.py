@@ -13,7 +13,8 @@ import numpy as np
 from tomogpu.io import output, volumes
 from tomogpu.run.fingerprint import digest
 
-RESUME_VERSION = 1
+RESUME_VERSION = 2
+"""Only a run towards integers needs it. Any other is stored as version 1."""
 # Checkpoints are at least this many seconds apart, and take at most this share of the time. Their distance
 # grows with the run's age, up to a limit.
 _SOONEST, _COST, _AGE, _LATEST = 2.0, 0.03, 0.1, 600.0
@@ -46,11 +47,13 @@ class Checkpoint:
 class Journal:
     """What has been done towards the output `path`."""
 
-    def __init__(self, path: Path, identity: dict[str, str]) -> None:
+    def __init__(self, path: Path, identity: dict[str, str], scaled: bool) -> None:
+        """A `scaled` volume is gathered as float32, as its scale depends on all slabs."""
         self.folder, self.fingerprint = folder_for(path), digest(identity)
         # A worker that outlives its run must not write into the volume of another.
-        self.draft = volumes.Draft(path, self.folder / f"volume-{self.fingerprint}")
-        self.state: dict[str, Any] = {"resume_version": RESUME_VERSION, "identity": identity}
+        self.output = volumes.Draft(path, self.folder / f"volume-{self.fingerprint}")
+        self.draft = volumes.Draft(path, self.folder / f"float32-{self.fingerprint}", ".npy") if scaled else self.output
+        self.state: dict[str, Any] = {"resume_version": RESUME_VERSION if scaled else 1, "identity": identity}
         self.state |= {"thickness": None, "shared": None, "done": [], "complete": False}
 
     def save(self, **changes: Any) -> None:
@@ -85,7 +88,7 @@ class Journal:
                 version, identity = found["resume_version"], found["identity"]
             except (ValueError, KeyError, TypeError):
                 raise ValueError(f"{record} is damaged; {anew}") from None
-            if version != RESUME_VERSION:
+            if version != (RESUME_VERSION if "dtype" in identity else 1):
                 raise ValueError(
                     f"{record} has version {version}, which only a later tomogpu can write; upgrade, or {anew}"
                 )
@@ -129,9 +132,9 @@ def _lock(file: IO[Any], path: Path) -> None:
 
 
 @contextmanager
-def opened(path: Path, identity: dict[str, str], resume: bool, overwrite: bool) -> Iterator[Journal]:
+def opened(path: Path, identity: dict[str, str], scaled: bool, resume: bool, overwrite: bool) -> Iterator[Journal]:
     """Give the journal. Its folder stays only if the block fails after work that is worth resuming."""
-    journal = Journal(path, identity)
+    journal = Journal(path, identity, scaled)
     folder = journal.folder
     if folder.exists() and not (folder.is_dir() and ((folder / "lock").exists() or not any(folder.iterdir()))):
         raise FileExistsError(f"cannot write {path}: {folder} is in the way")

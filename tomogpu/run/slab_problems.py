@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu.calibrate.line_integrals import Reader
+from tomogpu.calibrate.survey import Calibration
+from tomogpu.common import checks
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.geometry import Geometry, Grid
 from tomogpu.geometry.beams import default_grid, poses_of, with_views
@@ -62,16 +63,17 @@ def _steps(recipe: Recipe, detector_shape: tuple[int, ...]) -> list[steps.Step]:
 class Job:
     """`stored` is the geometry of all of the scan's views, before any step."""
 
-    def __init__(self, reader: Reader, stored: Geometry, recipe: Recipe, backend: str) -> None:
-        self.reader, self.stored, self.recipe, self.options, self.backend = (
-            reader,
-            stored,
-            recipe,
-            recipe.options,
-            backend,
-        )
+    def __init__(self, calibration: Calibration, recipe: Recipe, backend: str) -> None:
+        self.calibration, self.recipe, self.options, self.backend = calibration, recipe, recipe.options, backend
+        self.reader, self.stored = reader, stored = calibration.reader, calibration.geometry
         self.unit = recipe.unit or reader.scan.unit or recipe.inherited.get("unit")
-        self.views = np.array(regions.choose("views", recipe.views, poses_of(stored).shape[0]))
+        chosen = np.array(regions.choose("views", recipe.views, poses_of(stored).shape[0]))
+        self.views = chosen[kept := ~np.isin(chosen, calibration.dropped)]
+        if not kept.any():
+            raise ValueError("all of the chosen views are dropped")
+        weights = np.asarray(self.options.get("weights")) if not kept.all() else None
+        if weights is not None and weights.shape[:1] == kept.shape and weights.ndim > len(stored.detector_shape):
+            self.options = self.options | {"weights": weights[kept]}
         self.measured = with_views(stored, self.views)
         self.preparation = Preparation(
             reader, self.views, self.measured, _steps(recipe, stored.detector_shape), backend
@@ -99,7 +101,21 @@ class Job:
             "method": self.method.name,
             "options": self.options,
             "recipe": self.recipe.as_json(),
+            "found": self.calibration.record(),
         }
+
+    def check_grid(self) -> None:
+        """Warn if the default grid cuts off a part of the object that the detector sees."""
+        if self.recipe.size is not None or not (columns := self.calibration.columns):
+            return
+        center, count = self.stored.center, self.stored.detector_shape[-1]  # type: ignore[attr-defined]
+        reach = max(center - columns[0], columns[1] - center) + 0.5
+        if reach > 1.06 * count / 2 + 1:
+            size = round(self.shape[-1] * min(1.05 * reach, max(center, count - 1 - center) + 0.5) / count) * 2
+            checks.warn(
+                f"the axis is off centre, and the default grid cuts off the object; pass --size {size} (size=) to "
+                "see it whole"
+            )
 
     def projector(self, backend: str | None = None) -> Projector:
         """Return the projector of the whole volume."""

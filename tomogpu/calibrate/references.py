@@ -1,0 +1,142 @@
+"""Which flats and darks are sound, and which flat belongs to each view."""
+
+from typing import Any
+
+import numpy as np
+
+from tomogpu.common import checks
+from tomogpu.common.messages import listed, notes
+from tomogpu.io.scan import Scan
+from tomogpu.preprocess import intensity
+from tomogpu.preprocess.detector import block_means
+
+# A flat is blank below this share of the brightest ones, and a dark is lit above that share of the beam.
+_BLANK, _LIT = 0.3, 0.02
+# All flats are blank if they hold less than this share of the views' counts.
+_NO_BEAM = 0.05
+# A smaller change of the beam than this share is not worth the noise that following it adds.
+_STEADY = 0.005
+
+
+def _batches(frames: Any, chosen: np.ndarray, rows: slice) -> Any:
+    for first in range(0, len(chosen), 4):
+        some = chosen[first : first + 4]
+        yield from np.asarray(frames[slice(some[0], some[-1] + 1) if np.ptp(some) < len(some) else some, rows])
+
+
+def _levels(frames: Any, rows: slice) -> np.ndarray:
+    every = np.arange(0 if frames is None else len(frames))
+    return np.array(
+        [np.nan_to_num(frame, posinf=0, neginf=0).mean(dtype=float) for frame in _batches(frames, every, rows)]
+    )
+
+
+class References:
+    """`counts` are some views of the `rows` from which the references are judged; None leaves them unjudged."""
+
+    def __init__(self, scan: Scan, rows: slice, counts: np.ndarray | None) -> None:
+        self._flats, self._darks, self._views = scan.flats, scan.darks, len(scan.projections)
+        flats, darks = (np.arange(0 if frames is None else len(frames)) for frames in (scan.flats, scan.darks))
+        self._kept: dict[tuple[Any, ...], tuple[list[np.ndarray], np.ndarray | None]] = {}
+        self.found: dict[str, Any] = {}
+        """What departs from the plain mean of all frames."""
+        self.darks, self.groups, self._at = darks, [flats] * bool(len(flats)), np.zeros(1)
+        if counts is not None:
+            self._leave_out_faulty(_levels(scan.flats, rows), _levels(scan.darks, rows), counts)
+            if self.groups and np.shape(at := scan.context.flats_at) == flats.shape:
+                self._group(np.asarray(at), rows)
+
+    def _leave_out_faulty(self, flats: np.ndarray, darks: np.ndarray, counts: np.ndarray) -> None:
+        views = np.nan_to_num(counts, posinf=0, neginf=0)
+        bright, written = float(np.quantile(views, 0.95)), darks[darks != 0]
+        floor = (
+            written.min()
+            if len(written) and written.min() < 0.5 * bright
+            else darks.min(initial=np.inf)
+            if len(darks)
+            else 0
+        )
+        if (
+            len(flats)
+            and len(darks)
+            and flats.max() < 0.5 * darks.min()
+            and darks.min() > 0.5 * bright
+            and flats.max() > 1
+        ):
+            raise intensity.BlankError(
+                "the darks are brighter than the flats; check that the flats and darks are not swapped"
+            )
+        beam = max(bright, flats.max(initial=0))
+        bad = {"darks": (darks > floor + _LIT * (beam - floor)) | ((darks == 0) & (floor > 0))}
+        if len(darks) and floor > np.quantile(views, 0.25) > 0:  # a quarter of the pixels would be below it
+            bad["darks"][:], floor = True, 0
+        top = np.quantile(flats, 0.9, method="higher") if len(flats) else 0
+        bad["flats"] = (flats - floor < _BLANK * (top - floor)) | (top - floor <= _NO_BEAM * (bright - floor))
+        for role, fault in (("flats", "are blank or were never written"), ("darks", "are lit or were never written")):
+            if bad[role].any():
+                self.found[f"{role}_left_out"] = (which := np.flatnonzero(bad[role])).tolist()
+                named = f"all {role}" if bad[role].all() else f"the {role} {listed(which)} of {len(bad[role])}"
+                checks.warn(f"{named} {fault}, and are left out; --{role} ({role}=) gives others")
+        self.darks = np.flatnonzero(~bad["darks"])
+        self.groups = [np.flatnonzero(~bad["flats"])] * (not bad["flats"].all())
+
+    def _group(self, at: np.ndarray, rows: slice) -> None:
+        """Keep the flats of different times apart, if the beam changed between them."""
+        (together,), times = self.groups, np.unique(at[self.groups[0]])
+        if len(times) < 2:
+            return
+        self.groups = [together[at[together] == time] for time in times]
+        flats, dark = self.fields(rows)
+        beams = np.nan_to_num(
+            np.array(flats).reshape(len(flats), -1, flats[0].shape[-1]) - (0 if dark is None else dark)
+        )
+        changes = (beams - beams.mean(axis=0)) / (beams.mean() or 1)
+        block = min(8, changes.shape[1]), min(8, changes.shape[2])
+        noise = np.diff(changes).std() / np.sqrt(2 * np.prod(block)) if changes.shape[2] > 1 else 0
+        self._kept = {}
+        if np.sqrt(np.mean(block_means(changes, block) ** 2)) > max(_STEADY, 2 * noise):
+            self._at, self.found["flats_at"] = times - 0.5, times.tolist()
+            notes.info(f"the beam changed between the {len(times)} sets of flats, so each view's flat is interpolated")
+        else:
+            self.groups = [together]
+
+    def fields(self, rows: slice) -> tuple[list[np.ndarray], np.ndarray | None]:
+        """Return the mean flat of each group, and the mean dark, for some rows. The latest few are kept."""
+        key = rows.start, rows.stop, rows.step
+        if (fields := self._kept.get(key)) is None:
+            flats = [intensity.mean_frame(_batches(self._flats, group, rows)) for group in self.groups]
+            fields = flats, intensity.mean_frame(_batches(self._darks, self.darks, rows)) if len(self.darks) else None
+            self._kept = dict(list(self._kept.items())[-1:]) | {key: fields}
+        return fields
+
+    def places(self, views: np.ndarray) -> np.ndarray:
+        """Return where each view lies among the groups: 1.25 takes three quarters of the second's flat."""
+        return np.interp(views, self._at, np.arange(len(self._at)))
+
+    def transmission(self, counts: np.ndarray, views: np.ndarray, rows: slice) -> np.ndarray:
+        """Return ``(counts - dark) / (flat - dark)`` for some views and rows."""
+        flats, dark = self.fields(rows)
+        if len(flats) < 2:
+            return intensity.transmission(counts, flats[0] if flats else None, dark)
+        out = np.empty(counts.shape, np.float32)
+        for k, place in enumerate(self.places(views)):
+            first = min(int(place), len(flats) - 2)
+            flat = flats[first] + np.float32(place - first) * (flats[first + 1] - flats[first])
+            out[k] = intensity.transmission(counts[k], flat, dark)
+        return out
+
+    def monitored(self, monitor: Any) -> np.ndarray | None:
+        """Return what a change of the beam adds to each view's line integrals, if a monitor shows one."""
+        readings, views = np.asarray(() if monitor is None else monitor, float), self._views
+        if len(readings) not in (views, views + (0 if self._flats is None else len(self._flats))):
+            return None
+        own = readings[:views]
+        sound = np.isfinite(own) & (own > 0)
+        if sound.mean() < 0.5:
+            return None
+        own = np.interp(np.arange(views), np.flatnonzero(sound), own[sound])
+        at_flats = [readings[views + group].mean() for group in self.groups] if len(readings) > views else []
+        if not at_flats or not min(at_flats) > 0:
+            at_flats = np.interp(self._at, np.arange(views), own).tolist() if self.groups else [own.mean()]
+        added = np.log(np.interp(self.places(np.arange(views)), np.arange(len(at_flats)), at_flats) / own)
+        return added if np.abs(added).max() > 2 * _STEADY else None

@@ -1,0 +1,282 @@
+"""One look at a few rows of every view, from which all that the file leaves open is settled."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from tomogpu.calibrate import air, logarithm, turning
+from tomogpu.calibrate.geometry import filling_in, stated_geometry
+from tomogpu.calibrate.line_integrals import Reader
+from tomogpu.common import checks
+from tomogpu.common.messages import listed, notes
+from tomogpu.geometry import Geometry, VectorBeam
+from tomogpu.geometry.beams import with_angles
+from tomogpu.io.lazy import LazyFrames
+from tomogpu.preprocess import intensity
+from tomogpu.preprocess.center import telling_rows
+
+_BATCH, _FEW_ROWS, _WHOLE_VIEWS = 2**18, 8, 10
+# Air that reads less than this, or changes by less, is left alone: as a line integral, and as a share of the contrast.
+_STEADY_BEAM, _SMALL_OFFSET = 0.02, 0.05
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user has settled, as `reconstruct` describes it."""
+
+    geometry: dict[str, Any] = field(default_factory=dict)
+    inherited: dict[str, Any] = field(default_factory=dict)
+    log: bool | None = None
+    axis: str | None = None
+    drop_views: Any = None
+    follow_beam: bool | None = None
+
+
+@dataclass
+class Calibration:
+    """A scan that is ready to be read."""
+
+    reader: Reader
+    geometry: Geometry
+    """Of all stored views."""
+    dropped: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    found: dict[str, Any] = field(default_factory=dict)
+    """The guesses on the geometry."""
+    columns: tuple[int, int] | None = None
+    """The first and the last in which the object is seen, if they are known."""
+
+    def corrections(self) -> dict[str, Any]:
+        """Return what is done to the data beyond the plain formula."""
+        return self.reader.corrections() | ({"dropped_views": self.dropped} if len(self.dropped) else {})
+
+    def record(self) -> dict[str, Any]:
+        """Return all that was decided."""
+        return {"log": bool(self.reader.log), "open_beam": self.reader.open_beam} | self.corrections() | self.found
+
+
+def _sinogram(reader: Reader, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of some rows in all views, and which views had no beam."""
+    count, *_, columns = reader.scan.projections.shape
+    height = len(range(reader.rows)[rows])
+    sinogram, brightness = np.zeros((2, count, columns), np.float32)
+    for views in np.array_split(np.arange(count), min(-(-count * height * columns // _BATCH), count)):
+        y = reader.raw(views, rows)
+        if reader.log:
+            with np.errstate(over="ignore"):
+                brightness[views] = np.nan_to_num(np.exp(-y[:, :: -(-height // 4)]), posinf=0).mean(axis=1)
+        if np.isfinite(mean := y.mean(axis=1)).all():
+            sinogram[views] = mean
+            continue
+        intensity.interpolate_rows(y, ~np.isfinite(y))
+        valid = np.isfinite(y).all(axis=2, keepdims=True)
+        sinogram[views] = np.where(valid, y, 0).sum(axis=1) / np.maximum(valid.sum(axis=1), 1).astype(np.float32)
+    if reader.log:
+        return sinogram, air.without_beam(brightness)
+    blank = air.unlike_the_rest(sinogram)
+    for view in np.flatnonzero(blank & ~sinogram.any(axis=1)):  # the object may only have left these rows
+        blank[view] = not np.nan_to_num(reader.raw(np.array([view]), slice(None))).any()
+    return sinogram, blank
+
+
+def _dropped(blank: np.ndarray, asked: Any) -> np.ndarray:
+    """Return the views that the user names, and those without beam unless the user names none."""
+    count = len(blank)
+    try:
+        items = [] if asked is None else asked if isinstance(asked, list | tuple | range | np.ndarray) else [asked]
+        named = [
+            view
+            for item in items
+            for view in np.atleast_1d(np.arange(count)[slice(*item) if isinstance(item, list) else item])
+        ]
+    except (IndexError, TypeError):
+        raise ValueError(f"drop_views must list indices or slices of the {count} views, not {asked!r}") from None
+    found = np.setdiff1d(np.flatnonzero(blank), named).astype(int)
+    if len(found) and asked is not None and not len(items):
+        return np.empty(0, int)
+    if len(found):
+        checks.warn(
+            f"views {listed(found)} had no beam or were never written, and are dropped; --drop-views none keeps them"
+        )
+    if named:
+        notes.info(f"views {listed(np.unique(named))} are dropped")
+    if len(dropped := np.union1d(found, named).astype(int)) == count:
+        raise ValueError(f"all {count} views are dropped")
+    return dropped
+
+
+def _beam_change(reader: Reader, sinogram: np.ndarray, forced: bool) -> np.ndarray | None:
+    """Return what a change of the beam adds to each view, as the air shows it."""
+    if not (seen := air.air_levels(sinogram)):
+        if forced:
+            raise ValueError("--follow-beam needs air at an edge of the detector, but none is seen")
+        if not reader.references.groups and reader.open_beam != 1 and reader.vote >= logarithm.SURE:
+            checks.warn(
+                "there is no flat field, and no even air at the detector's edge to stand in for one, so the values "
+                "are only approximate; pass --flats (flats=)"
+            )
+        return None
+    levels, (flats, _) = air.steadied(*seen[:2]), reader.references.fields(slice(0, 1))
+    # A measured flat holds at some time of the scan. A level that a log states may be off throughout.
+    measured = bool(flats) and np.ptp(flats[0]) > 0
+    if measured and levels.min() > 2.5 * _STEADY_BEAM and not forced:
+        if seen[2] == 2:
+            checks.warn(
+                f"the detector's edges get at most {np.exp(-levels.min()):.0%} of the flats' beam. If they see air, "
+                "the beam has changed: pass --follow-beam (else --no-follow-beam)"
+            )
+        return None
+    changes = np.ptp(levels) > _STEADY_BEAM + 6 * seen[1] and levels.std() > _STEADY_BEAM / 4
+    if not (forced or changes or (flats and abs(levels.mean()) > _STEADY_BEAM + seen[1])):
+        return None
+    notes.info(
+        f"the air shows a beam of {np.exp(-levels.max()):.0%} to {np.exp(-levels.min()):.0%} of the open beam, which "
+        "is corrected"
+    )
+    return levels
+
+
+def _offset(reader: Reader, sinogram: np.ndarray, told: bool) -> np.ndarray | None:
+    """Return what vacuum reads in each view of line integrals, if that is far from 0."""
+    contrast = float(np.median(np.ptp(sinogram, axis=1)))
+    if reader.vote >= logarithm.SURE and not told and reader.scan.logged:
+        checks.warn(
+            "the views are brighter beside the object than within, as in bright field; pass --log (else --no-log)"
+        )
+        return None
+    seen = air.air_levels(sinogram)
+    level = float(np.median(seen[0])) if seen else 0.0
+    if seen and abs(level) > _SMALL_OFFSET * contrast + 3 * seen[1]:
+        # A slab that fills the view is level too, but grows thicker as it tilts.
+        if not told and (level < 0 or np.ptp(seen[0]) < 0.1 * level + 8 * seen[1]):
+            notes.info(
+                f"the vacuum beside the object reads {level:.6g}, and this offset is subtracted; --no-log keeps it"
+            )
+            return air.steadied(*seen[:2])
+        checks.warn(
+            f"the detector's edges read {level:.6g}. If they see vacuum, this offset shifts the image; --follow-beam "
+            "subtracts it"
+        )
+    elif np.mean(sinogram < -_SMALL_OFFSET * contrast) > 0.6:
+        checks.warn("most values are negative, so the data have an offset, which shifts the image; subtract it first")
+    return None
+
+
+def _follow_the_beam(reader: Reader, sinogram: np.ndarray, used: np.ndarray, choices: Choices) -> None:
+    """Set what the reader subtracts from each view, and subtract it from the sinogram of the `used` views."""
+    scan, forced, every = reader.scan, bool(choices.follow_beam), np.arange(len(reader.scan.projections))
+    shift = reader.references.monitored(scan.context.monitor) if reader.log else None
+    if shift is not None:
+        notes.info(f"the monitor shows a beam that changes by {np.ptp(shift):.1%}, which is corrected")
+        sinogram -= shift[used, None].astype(np.float32)
+    levels = None
+    if reader.log or forced:
+        levels = _beam_change(reader, sinogram, forced)
+    elif scan.logged is None or not scan.context.zero_known:
+        levels = _offset(reader, sinogram, told=choices.log is not None)
+    if levels is not None:
+        sinogram -= levels[:, None].astype(np.float32)
+        shift = np.interp(every, used, levels) + (0 if shift is None else shift)
+    reader.shift = None if shift is None else shift.astype(np.float32)
+
+
+def _lies_the_other_way(reader: Reader, sinogram: np.ndarray, used: np.ndarray) -> bool:
+    """Say whether the rotation axis runs along the rows."""
+    if len(reader.scan.projections.shape) == 2:
+        return turning.is_transposed(sinogram)
+    if min(reader.rows, sinogram.shape[1]) < 16 or len(used) < 5:
+        return False
+    views = used[np.linspace(0, len(used), min(_WHOLE_VIEWS, len(used)), endpoint=False).astype(int)]
+    frames = (reader.read(view[None], slice(None))[0] for view in views)
+    rows, columns = zip(*((frame.mean(axis=1), frame.mean(axis=0)) for frame in frames), strict=True)
+    return turning.lies_horizontal(np.array(rows), np.array(columns))
+
+
+def _checked_angles(calibration: Calibration, sinogram: np.ndarray, used: np.ndarray, stated: bool) -> None:
+    """Read the angles as radians if the views show that they are, or warn if their unit was `stated`."""
+    geometry: Any = calibration.geometry
+    span, radians = np.rad2deg(np.ptp(geometry.angles)), turning.were_radians(sinogram, geometry.angles[used])
+    if radians and not stated:
+        angles = np.rad2deg(geometry.angles)
+        calibration.geometry = with_angles(geometry, angles if getattr(geometry, "pitch", 0) else angles % (2 * np.pi))
+        calibration.found["radians"] = True
+        notes.info("views at like angles are alike only if the angles are radians, so they are taken as such")
+    elif span < 6.5 and len(used) > 8:
+        checks.warn(f"the {len(used)} views span only {span:.3g}°; were radians given where degrees are expected?")
+    elif radians and span > 20:
+        checks.warn(
+            "the views fit their angles far better if those are radians, but they are taken as degrees; check --angles"
+        )
+
+
+def _object_columns(sinogram: np.ndarray) -> tuple[int, int] | None:
+    thickest = np.quantile(sinogram[:: len(sinogram) // 64 + 1], 0.9, axis=0)
+    seen = np.flatnonzero(thickest - min(thickest.min(), 0.1 * thickest.max()) > 0.1 * thickest.max())
+    return (int(seen[0]), int(seen[-1])) if len(seen) else None
+
+
+def calibrate(reader: Reader, choices: Choices) -> Calibration:
+    """Settle the views, the beam and the geometry. What is doubtful is warned of, with the flag that decides it."""
+    scan, given = reader.scan, dict(choices.geometry)
+    center = given.pop("center", None)
+    automatic = isinstance(center, str) and center.lower() == "auto"
+    if center is not None and not automatic:
+        given["center"] = checks.number('center, unless it is "auto",', center)
+    geometry: Any = stated_geometry(scan, filling_in(scan, given, choices.inherited) | given)
+    turns = not isinstance(geometry, VectorBeam)
+    find_center = turns and (automatic or (center is None and not scan.center_known))
+    calibration = Calibration(reader, geometry)
+    # Line integrals in memory, with a geometry that is vouched for, are taken as they are.
+    vouched = scan.center_known and scan.direction_known and not (find_center or "angles" in given)
+    if (
+        vouched
+        and scan.logged
+        and not reader.log
+        and not isinstance(scan.projections, LazyFrames)
+        and not choices.follow_beam
+    ):
+        calibration.dropped = _dropped(np.zeros(len(scan.projections), bool), choices.drop_views)
+        return calibration
+
+    rows = range(reader.rows)[telling_rows(geometry)]
+    if not find_center and len(rows) > _FEW_ROWS:
+        rows = rows[(len(rows) - _FEW_ROWS) // 2 :][:_FEW_ROWS]
+    sinogram, blank = _sinogram(reader, slice(rows.start, rows.stop))
+    calibration.dropped = _dropped(blank, choices.drop_views)
+    sinogram = sinogram[used := np.setdiff1d(np.arange(len(sinogram)), calibration.dropped)]
+    sideways = (
+        turns
+        and choices.axis != "vertical"
+        and not getattr(geometry, "pitch", 0)
+        and _lies_the_other_way(reader, sinogram, used)
+    )
+    if sideways:
+        remedy = "leave out --axis horizontal" if choices.axis else "pass --axis horizontal (else --axis vertical)"
+        subject = (
+            "the sinogram seems transposed"
+            if len(geometry.detector_shape) == 1
+            else "the rotation axis seems to lie horizontal in the frames as they are read"
+        )
+        checks.warn(f"{subject}, and then the image is meaningless; {remedy}")
+        return calibration
+    if choices.follow_beam is not False:
+        _follow_the_beam(reader, sinogram, used, choices)
+    if not turns:
+        return calibration
+
+    _checked_angles(calibration, sinogram, used, "angles" in given or scan.context.angle_unit_known)
+    calibration.columns, geometry = _object_columns(sinogram), calibration.geometry
+    # A record of version 1 does not say whether its centre was given or found. It stands unless the data contradict it.
+    recorded = choices.inherited.get("center", -1) if find_center and not automatic else -1
+    if inherits := 0 <= recorded < geometry.detector_shape[-1]:
+        geometry = replace(geometry, center=recorded)
+    if not vouched:
+        may_reverse = not scan.direction_known and "angles" not in given
+        geometry, found = turning.aligned(geometry, sinogram, used, find_center, may_reverse)
+        calibration.found |= found
+    if inherits and abs(geometry.center - recorded) < 0.5:
+        geometry = replace(geometry, center=recorded)
+    elif inherits:
+        notes.info(f"the recipe's centre, {recorded:g}, is not this scan's; --center sets it")
+    calibration.geometry = geometry
+    return calibration

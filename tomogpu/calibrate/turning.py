@@ -1,0 +1,132 @@
+"""What the views show of the rotation: where its axis lies, its direction, and whether the angles are right."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tomogpu.common import checks
+from tomogpu.common.messages import notes
+from tomogpu.geometry import ParallelBeam
+from tomogpu.geometry.beams import with_angles
+from tomogpu.preprocess import center as centering
+from tomogpu.preprocess.detector import block_means
+
+_TURN = 2 * np.pi
+
+
+def _unrest(sums: np.ndarray) -> tuple[float, float]:
+    """Return how much the sums along rows or columns, ``(view, line)``, change between views; and the noise's part."""
+    change = sums - sums.mean(axis=0)
+    change -= change.mean(axis=1, keepdims=True)  # the beam's flicker
+    noise = (np.median(np.abs(np.diff(change, 2))) / 1.65) ** 2
+    block = max(change.shape[1] // 24, 1)
+    return float(block_means(change, (1, block)).var()), float(noise / block)
+
+
+def lies_horizontal(row_sums: np.ndarray, column_sums: np.ndarray) -> bool:
+    """Matter stays in its plane as it turns, so the sums across the axis are the same in every view."""
+    (rows, noise), (columns, _) = _unrest(row_sums), _unrest(column_sums)
+    return rows - noise > 3 * max(columns, noise) and rows > 1e-6 * row_sums.var()
+
+
+def is_transposed(sinogram: np.ndarray) -> bool:
+    """Say whether a sinogram keeps its sum from column to column, and not from view to view."""
+    views, columns = sinogram.mean(axis=1).std(), sinogram.mean(axis=0).std()
+    return bool(views > 5 * columns and views > 0.1 * sinogram.std())
+
+
+def _coarse(sinogram: np.ndarray) -> np.ndarray:
+    coarse = block_means(sinogram, (1, sinogram.shape[1] // 64 + 1)).astype(float)
+    return coarse - coarse.mean(axis=1, keepdims=True)
+
+
+def were_radians(sinogram: np.ndarray, angles: np.ndarray) -> bool:
+    """Say whether angles that were taken as degrees are radians: views at like angles must be alike."""
+    coarse = _coarse(sinogram)
+    own, other = (np.sum(np.diff(coarse[np.argsort(a % _TURN)], axis=0) ** 2) for a in (angles, np.rad2deg(angles)))
+    # Several turns in small steps are as smooth either way, but nobody scans so few degrees in so many views.
+    return len(angles) > 8 and (other < 0.6 * own or (other < 1.5 * own and np.ptp(angles) < np.deg2rad(20)))
+
+
+def _moving_mismatch(sinogram: np.ndarray, geometry: Any, center: float) -> float:
+    """Return the share of what moves in the sinogram that opposite rays disagree on, beyond the noise."""
+    scale = sinogram.shape[1] // 64 + 1
+    # A round object matches itself at any angles, so only what changes from view to view is compared.
+    moving = block_means(sinogram, (1, scale)).astype(float)
+    moving -= moving.mean(axis=0)
+    noise, size = centering.smoothed_noise(moving) / 0.24, moving.var()
+    if size < 3 * noise or size < 1e-4 * sinogram.var():
+        return 0.0
+    mismatch = centering.opposite_mismatch(moving, geometry.angles, geometry, scale, 120)(
+        (center - (scale - 1) / 2) / scale
+    )
+    return float(np.nan_to_num(mismatch) - noise / size)
+
+
+def _doubt(sinogram: np.ndarray, geometry: Any, center: float) -> str | None:
+    """Return why the angles do not fit the views, if they clearly do not."""
+    angles = centering.unwrapped(geometry.angles)
+    if len(angles) < 24:
+        return None
+    if not (isinstance(geometry, ParallelBeam) and np.ptp(angles) < 1.1 * np.pi):
+        return "opposite rays do not match" if _moving_mismatch(sinogram, geometry, center) > 0.5 else None
+    coarse = _coarse(sinogram[np.argsort(angles)])
+    seam, step, far = (
+        np.sum((a - b) ** 2)
+        for a, b in ((coarse[0], coarse[-1]), (coarse[0], coarse[2]), (coarse[0], coarse[len(coarse) // 2]))
+    )
+    mirrored = np.interp(
+        2 * center - np.arange(sinogram.shape[1]), np.arange(sinogram.shape[1]), sinogram[np.argmax(angles)]
+    )
+    turned = np.sum((coarse[0] - _coarse(mirrored[None])[0]) ** 2)
+    return (
+        "the last view is like the first, as after a full turn"
+        if seam <= 2 * step and 5 * seam < min(turned, far)
+        else None
+    )
+
+
+def aligned(
+    geometry: Any, sinogram: np.ndarray, used: np.ndarray, find_center: bool, may_reverse: bool
+) -> tuple[Any, dict[str, Any]]:
+    """Return the geometry with the centre and the direction that the `used` views show, and what was found."""
+    # In a divergent beam the wrong direction is no mere mirror image: opposite rays no longer match.
+    signs = (1, -1)[: 1 + hasattr(geometry, "source_axis")] if getattr(geometry, "pitch", 0) == 0 else (1,)
+    own, results, reason = with_angles(geometry, geometry.angles[used]), {}, None
+    for sign in signs if find_center or len(signs) > 1 else ():
+        try:
+            results[sign] = centering.search(sinogram, with_angles(own, sign * own.angles))
+        except centering.UndecidedError as error:
+            reason = reason or str(error)
+    # Noise adds to both alike, and the floor keeps exact data from deciding by their last digits.
+    noise = centering.smoothed_noise(sinogram) / (sinogram.var() or 1)
+    forth, back = (results[sign].mismatch if sign in results else np.inf for sign in (1, -1))
+    clear = forth > 1.15 * back and forth - 0.5 * noise > 1.5 * (back - 0.5 * noise) and forth > back + 1e-4
+    sign = -1 if back < np.inf and (1.05 * back < forth if may_reverse else clear) else 1
+    found: dict[str, Any] = {}
+    if sign < 0 and may_reverse:
+        geometry, found["reversed"] = with_angles(geometry, -geometry.angles), True
+        notes.info("opposite rays match better if the scan turned the other way, so the angles are negated")
+    elif sign < 0:
+        checks.warn(
+            "opposite rays match better if the scan turned in the other direction, and as given the image is blurred; "
+            "negate --angles (angles=), as in 0:-360"
+        )
+    if sign in results and (doubt := _doubt(sinogram, with_angles(own, sign * own.angles), results[sign].center)):
+        checks.warn(f"the angles do not fit the views: {doubt}; check --angles (angles=), and then --center")
+        return replace(geometry, center=results[sign].center) if find_center else geometry, found
+    if find_center and sign in results:
+        geometry, found["center"] = replace(geometry, center=results[sign].center), results[sign].center
+        notes.info(f"the rotation centre is found at column {geometry.center:.2f}")
+    elif find_center:
+        undecided(geometry, str(reason))
+    return geometry, found
+
+
+def undecided(geometry: Any, reason: str) -> None:
+    """Warn that the centre is not known."""
+    checks.warn(
+        f"the data cannot decide the rotation centre ({reason}), so column {geometry.center:g} is taken; "
+        "if edges come out doubled or as arcs, pass --center (center=)"
+    )

@@ -1,0 +1,25 @@
+"""The largest scans that are read. A header that claims more is taken for damaged, before any memory is spent."""
+
+import math
+from collections.abc import Sequence
+
+FRAMES, SIDE, FRAME_PIXELS, SAMPLES = 2**20, 2**18, 2**28, 2**42
+AT_ONCE = 2**31
+"""The most samples in a format that cannot be read in parts."""
+
+
+def check_shape(shape: Sequence[int], at_once: bool = False) -> None:
+    """Refuse frames ``(frame, ...)`` beyond the limits."""
+    count, *frame = (int(size) for size in shape or (1,))
+    for found, limit, what in (
+        (count, FRAMES, "frames"),
+        (max(frame, default=1), SIDE, "pixels along a side"),
+        (math.prod(frame), FRAME_PIXELS, "pixels in a frame"),
+        (count * math.prod(frame), AT_ONCE if at_once else SAMPLES, "samples" + " in this format" * at_once),
+    ):
+        if found > limit:
+            raise ValueError(
+                f"its header claims {' x '.join(map(str, shape))} samples, beyond the limit of {limit:,} {what}"
+            )
+    if min(count, *frame, 0) < 0:
+        raise ValueError(f"its header claims {' x '.join(map(str, shape))} samples")

@@ -1,0 +1,127 @@
+"""Zeiss Xradia .txrm and .xrm: an OLE file with a stream for each frame and for each setting."""
+
+import functools
+import os
+import re
+import threading
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import olefile
+
+from tomogpu.common import checks
+from tomogpu.io.assembly import not_applied, scan_of
+from tomogpu.io.lazy import LazyFrames
+from tomogpu.io.limits import check_shape
+from tomogpu.io.scan import Scan
+
+_TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
+_ONE_READER = threading.Lock()
+
+
+@functools.lru_cache(1)
+def _directory(path: Path, state: tuple[int, ...]) -> Any:
+    """Return the parsed file, closed. Parsing thousands of entries anew for each frame would take longer than it."""
+    try:
+        with path.open("rb") as stream:
+            file = olefile.OleFileIO(stream)
+            file.streams = {"/".join(name).lower() for name in file.listdir()}
+            return file
+    except PermissionError:
+        raise
+    except Exception as error:  # a damaged file raises errors of many kinds
+        raise ValueError(f"it is not a readable OLE file ({error})") from error
+
+
+def _parsed(path: Path) -> Any:
+    state = path.stat()
+    return _directory(path, (state.st_size, state.st_mtime_ns, os.getpid()))
+
+
+def _values(path: Path, name: str, dtype: str) -> np.ndarray:
+    """Return a stream's numbers; none if it is absent."""
+    with _ONE_READER, path.open("rb") as stream:
+        file = _parsed(path)
+        if name.lower() not in file.streams:
+            return np.empty(0, dtype)
+        try:
+            file.fp = stream
+            if file.get_size(name) > path.stat().st_size:
+                raise ValueError("it is longer than the file")
+            raw = file.openstream(name).read()
+        except Exception as error:
+            raise ValueError(f"its stream {name} is damaged ({error})") from error
+    return np.frombuffer(raw, dtype, len(raw) // np.dtype(dtype).itemsize)
+
+
+class ZeissFrames(LazyFrames):
+    """The frames in some streams."""
+
+    def __init__(self, path: Path, streams: list[str], frame: tuple[int, int], kind: np.ndarray) -> None:
+        if len(kind) != 1 or int(kind[0]) not in _TYPES:
+            raise ValueError(f"its DataType is {kind.tolist()}; only {list(_TYPES)} can be read")
+        super().__init__(path, (len(streams), *frame), _TYPES[int(kind[0])])
+        self._streams = streams
+
+    def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
+        out = self._empty(frames, rows)
+        for image, frame in zip(out, frames, strict=True):
+            values = _values(self.path, self._streams[frame], self.dtype.str)
+            if values.size != self.shape[1] * self.shape[2]:
+                raise ValueError(f"{self._streams[frame]} has {values.size} pixels, but a frame has {self.shape[1:]}")
+            image[...] = values.reshape(self.shape[1:])[rows]
+        return out
+
+
+def read(path: Path) -> Scan:
+    """Return the scan: a cone beam in mm, or a parallel one in µm if the file has no real distances."""
+
+    def floats(name: str, count: int | None = None) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return _values(path, name, "<f4")[:count].astype(float)
+
+    def whole(name: str) -> int:
+        return int(_values(path, f"ImageInfo/{name}", "<u4")[:1].sum())
+
+    planned, frame = whole("NoOfImages"), (whole("ImageHeight"), whole("ImageWidth"))
+    check_shape((planned, *frame))
+    streams, present = [f"ImageData{k // 100 + 1}/Image{k + 1}" for k in range(planned)], _parsed(path).streams
+    views = next((k for k, name in enumerate(streams) if name.lower() not in present), planned)
+    if not views or not all(frame):
+        raise ValueError("it is an OLE file, but has no ImageInfo with frames")
+    if views < planned:
+        checks.warn(f"{path.name} holds only {views} of its {planned} views; the scan was cut short")
+    kind, notes = _values(path, "ImageInfo/DataType", "<u4"), [f"Zeiss Xradia, from {path.name}"]
+    frames, flats = ZeissFrames(path, streams[:views], frame, kind), None
+    for folder in ("referencedata", "multireferencedata"):
+        own = sorted(
+            (name for name in present if re.fullmatch(rf"{folder}/image\d*", name)), key=lambda name: (len(name), name)
+        )
+        stored = _values(path, f"{folder}/DataType", "<u4")
+        flats = ZeissFrames(path, own, frame, stored if len(stored) else kind) if own else flats
+
+    near, behind, pixel = (
+        abs(floats(f"ImageInfo/{name}", 1).sum()) for name in ("StoRADistance", "DtoRADistance", "PixelSize")
+    )
+    angles = floats("ImageInfo/Angles", views)
+    parts: dict[str, Any] = {"angles": np.deg2rad(angles) if len(angles) == views and np.ptp(angles) > 0 else None}
+    cone = near > 0 and (near, behind) != (1, 1)
+    if cone:
+        parts |= {
+            "beam": "cone",
+            "source_axis": near,
+            "source_detector": near + behind,
+            "required": None if pixel else ("pixel_size",),
+        }
+    parts["pixel_size"] = (pixel * (near + behind) / near / 1000 if cone else pixel) or None
+    shifts = np.abs(np.r_[floats("Alignment/X-Shifts", views), floats("Alignment/Y-Shifts", views)]).max(initial=0)
+    if shifts > 0.25:
+        checks.warn(f"{path.name} has shifts of its views by up to {shifts:.1f} pixels, which are not applied")
+    notes += not_applied(
+        path.name,
+        {name: round(floats(f"ReconSettings/{name}", 1).sum(), 4) for name in ("BeamHardening", "RotationAngle")},
+    )
+    monitor = floats("ImageInfo/IonChamberCurrent", views) if whole("IonChamberRead") else None
+    unit = "mm" if cone else "um" if pixel else None
+    return scan_of(frames, parts, notes, flats=flats, unit=unit, direction_known=not cone, monitor=monitor)
