@@ -45,7 +45,7 @@ def astra_slices(
 
 
 class Rtk:
-    """RTK's CPU filters for a centred, circular cone beam. Arrays are in tomogpu's conventions."""
+    """RTK's CPU filters for a circular cone beam. Arrays are in tomogpu's conventions."""
 
     def __init__(self, A: tg.Projector) -> None:
         import itk
@@ -54,8 +54,10 @@ class Rtk:
         self._itk, self._rtk, self._A = itk, RTK, A
         self._type = itk.Image[itk.F, 3]
         self._geometry = RTK.ThreeDCircularProjectionGeometry.New()
-        for angle in np.rad2deg(A.geometry.angles):
-            self._geometry.AddProjection(A.geometry.source_axis, A.geometry.source_detector, float(angle))
+        beam = A.geometry
+        sideways = ((beam.detector_shape[1] - 1) / 2 - beam.center) * beam.pixel_size
+        for angle in np.rad2deg(beam.angles):
+            self._geometry.AddProjection(beam.source_axis, beam.source_detector, float(angle), sideways, 0.0)
 
     def _image(self, array: np.ndarray, spacing: float, axes: int):
         image = self._itk.image_from_array(np.ascontiguousarray(array, np.float32))

@@ -1,16 +1,21 @@
 """Speed through the public interface: NumPy in and out, compiled code warm."""
 
 import dataclasses
+import json
+import os
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
+from skimage.io import imread
 
 import tomogpu as tg
 from benchmarks import peers
 from benchmarks.problems import CONE, SLICES, blob
 
 ITERATIONS = 10
+INNER = (slice(60, -60),) * 3
 
 
 @pytest.mark.parametrize("name", SLICES)
@@ -48,6 +53,21 @@ def rtk_agrees(backend):
 def test_cone_beam_agrees_with_rtk(rtk_agrees, report):
     report("Cone beam, relative L2 difference from RTK: forward {:.1e}, adjoint {:.1e}, FDK {:.1e}".format(*rtk_agrees))
     assert max(rtk_agrees) < 0.01
+
+
+@pytest.mark.skipif(not os.environ.get("TOMOGPU_DATA"), reason="set TOMOGPU_DATA to the folder of public scans")
+@pytest.mark.filterwarnings("ignore:there is no flat field")
+def test_a_measured_cone_beam_agrees_with_rtk(backend, report, tmp_path):
+    folder = Path(os.environ["TOMOGPU_DATA"], "cylinder/frames")
+    pose = {"source_axis": 30.87, "source_detector": 45.77, "pixel_size": 0.037026}
+    ours = tg.reconstruct(folder, out=tmp_path / "x.npy", angles="0:-360", axis="horizontal", backend=backend, **pose)
+    found = json.loads((tmp_path / "x.npy.json").read_text())["found"]
+    counts = np.array([imread(folder / f"Projection{n}.png").T for n in range(120)])
+    beam = tg.ConeBeam(np.deg2rad(-3 * np.arange(120)), counts.shape[1:], center=found["center"], **pose)
+    theirs = peers.Rtk(tg.Projector(beam)).fdk(-np.log(counts / found["open_beam"]))[INNER]
+    difference = np.linalg.norm(ours[INNER] - theirs) / np.linalg.norm(theirs)
+    report(f"A measured cone beam, from its folder: relative L2 difference from RTK's FDK {difference:.1e}")
+    assert difference < 0.03
 
 
 @pytest.mark.parametrize("step", ["forward", "adjoint", "FDK"])

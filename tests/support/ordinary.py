@@ -14,6 +14,7 @@ class Ordinary(NamedTuple):
     settings: dict
     beam: tg.Geometry
     y: np.ndarray
+    """The line integrals, with their noise."""
     clean: bool
     """Nothing about it deserves a warning."""
     about: str
@@ -66,7 +67,7 @@ def ordinary(seed):
     about = (
         f"{seed}: {kind} {field} {arc}° {form} {y.shape} peak {y.max():.2f}, {photons:.0f} photons, radius {radius:.0f}"
     )
-    return Ordinary(scan, {"angles": angles, **pose}, beam, y, field == "whole", about)
+    return Ordinary(scan, {"angles": angles, **pose}, beam, -np.log(counts / photons / gain), field == "whole", about)
 
 
 def outcome(case):

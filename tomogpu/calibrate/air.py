@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from tomogpu.preprocess.detector import block_means
+
 # As shares of the usual level: a view below the first has no beam, nor has one below the second if it shows nothing.
 _NO_BEAM, _FAINT = 0.1, 0.6
 
@@ -43,15 +45,18 @@ def air_levels(sinogram: np.ndarray) -> tuple[np.ndarray, float, int] | None:
         return None
     edges = sinogram[:, : 2 * width], sinogram[:, : -2 * width - 1 : -1]
     lowest, contrast = min(map(np.median, edges)), np.median(np.ptp(sinogram, axis=1))
+    pattern = np.median(np.abs(np.diff(sinogram.mean(axis=0), 4))) / 5.6  # what the mean of all views has of noise
+    thinnest = block_means(sinogram, (1, 2 * width)).min(axis=1)
     found, noises = [], []
     for edge in edges:
         # Differences along the row remove the beam's flicker, and those between views the detector's pattern.
-        noise = (
-            np.median(np.abs(np.diff(np.diff(edge[:, : width + 1]), min(views - 1, 2), axis=0))) / 2.34 / np.sqrt(width)
-        )
+        noise = np.median(np.abs(np.diff(np.diff(edge[:, : width + 1]), min(views - 1, 2), axis=0))) / 2.34
+        noise /= np.sqrt(width)
         steps = edge[:, width:].mean(axis=1) - edge[:, :width].mean(axis=1)
         level = np.abs(steps - np.median(steps)) <= 6 * noise + 0.001 * contrast
-        even = abs(np.median(steps)) <= 0.004 * contrast + 2 * noise and np.median(edge) <= lowest + 0.05 * contrast
+        level &= edge.mean(axis=1) <= thinnest + 8 * max(noise, pattern) + 0.03 * contrast
+        even = abs(np.median(steps)) <= 0.004 * contrast + 4 * pattern / np.sqrt(width)
+        even = even and np.median(edge) <= lowest + 0.05 * contrast
         if even and level.mean() > 0.7:
             found.append(np.where(level, edge.mean(axis=1), np.nan))
             noises.append(noise / np.sqrt(2))
@@ -64,7 +69,11 @@ def air_levels(sinogram: np.ndarray) -> tuple[np.ndarray, float, int] | None:
         np.nanmedian(both, axis=1)
     )
     values = np.where(agreed, np.nanmean(both, axis=0), np.nanmin(both, axis=0))
-    return np.interp(np.arange(views), np.flatnonzero(seen), values), float(max(noises)), len(found)
+    levels, means = np.interp(np.arange(views), np.flatnonzero(seen), values), sinogram.mean(axis=1)
+    # A change of the beam shows in the whole view, and a level part of the object that passes one edge does not.
+    if len(found) == 1 and np.var(means - levels) > means.var() + 0.5 * levels.var() > means.var() + 9 * noises[0] ** 2:
+        return None
+    return levels, float(max(noises)), len(found)
 
 
 def steadied(levels: np.ndarray, noise: float) -> np.ndarray:

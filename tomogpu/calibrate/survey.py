@@ -13,6 +13,7 @@ from tomogpu.common.messages import listed, notes
 from tomogpu.geometry import Geometry, VectorBeam
 from tomogpu.geometry.beams import with_angles
 from tomogpu.io.lazy import LazyFrames
+from tomogpu.iterative.noise import noise_level
 from tomogpu.preprocess import intensity
 from tomogpu.preprocess.center import telling_rows
 
@@ -210,8 +211,10 @@ def _checked_angles(calibration: Calibration, sinogram: np.ndarray, used: np.nda
 
 
 def _object_columns(sinogram: np.ndarray) -> tuple[int, int] | None:
-    thickest = np.quantile(sinogram[:: len(sinogram) // 64 + 1], 0.9, axis=0)
-    seen = np.flatnonzero(thickest - min(thickest.min(), 0.1 * thickest.max()) > 0.1 * thickest.max())
+    some = sinogram[:: len(sinogram) // 64 + 1]
+    thickest = np.quantile(some, 0.9, axis=0)
+    least = 0.1 * thickest.max() + 3 * noise_level(some, 0)
+    seen = np.flatnonzero(thickest - min(thickest.min(), 0.1 * thickest.max()) > least)
     return (int(seen[0]), int(seen[-1])) if len(seen) else None
 
 

@@ -54,13 +54,14 @@ def _moving_mismatch(sinogram: np.ndarray, geometry: Any, center: float) -> floa
     scale = sinogram.shape[1] // 64 + 1
     # A round object matches itself at any angles, so only what changes from view to view is compared.
     moving = block_means(sinogram, (1, scale)).astype(float)
-    moving -= moving.mean(axis=0)
+    still, columns, center = moving.mean(axis=0), np.arange(moving.shape[1]), (center - (scale - 1) / 2) / scale
+    if np.diff(np.sort(geometry.angles % _TURN), append=_TURN + (geometry.angles % _TURN).min()).max() > 0.3:
+        still = (still + np.interp(2 * center - columns, columns, still)) / 2  # a short scan's mean is lopsided
+    moving -= still
     noise, size = centering.smoothed_noise(moving) / 0.24, moving.var()
     if size < 3 * noise or size < 1e-4 * sinogram.var():
         return 0.0
-    mismatch = centering.opposite_mismatch(moving, geometry.angles, geometry, scale, 120)(
-        (center - (scale - 1) / 2) / scale
-    )
+    mismatch = centering.opposite_mismatch(moving, geometry.angles, geometry, scale, 120)(center)
     return float(np.nan_to_num(mismatch) - noise / size)
 
 

@@ -153,15 +153,23 @@ def _by_half_turn(sinogram: np.ndarray, angles: np.ndarray, geometry: Any) -> Fo
     even = make_interp_spline(angles, sinogram[first], k=1)(angles[0] + np.arange(views) * np.pi / views)
     edge = max(columns // 50, 1)
     left, right = even[:, :edge].mean(axis=1), even[:, -edge:].mean(axis=1)
-    if np.maximum(left, right).mean() - min(even.min(), 0) > 0.25 * (even.max() - min(even.min(), 0)):
+    lowest = min(even.min(), 0)
+    wide = np.maximum(left, right).mean() - lowest > 0.25 * (even.max() - lowest)
+    beyond = np.quantile(np.abs(left - right), 0.97) > 0.05 * np.ptp(even) + 10 * np.sqrt(smoothed_noise(even) / edge)
+    if wide or beyond:
         # An object wider than the detector has no such wedge. Both ends are carried on to the seam, and matched.
         ends = [np.polyfit(np.arange(4) + 0.5, part, 1)[1] for part in (even[:4], even[:-5:-1])]
-        return _by_opposite_rays(np.repeat(ends, 2, axis=0), np.array([-0.01, 0.01, 3.1, 3.2]), geometry)
+        try:
+            return _by_opposite_rays(np.repeat(ends, 2, axis=0), np.array([-0.01, 0.01, 3.1, 3.2]), geometry)
+        except UndecidedError:
+            if wide:
+                raise
     even = even - np.minimum(left, right)[:, None]  # a drifting beam would pin the centre to the middle
     even = np.pad(even, ((0, 0), (columns // 2,) * 2), mode="linear_ramp")
     length = 4 * columns
     spectrum = np.fft.fft(np.fft.rfft(even, length), 2 * views, axis=0)
-    harmonic, frequency = np.fft.fftfreq(2 * views, 0.5 / views)[:, None], np.arange(spectrum.shape[1]) * _TURN / length
+    harmonic = np.fft.ifftshift(np.arange(-views, views))[:, None]
+    frequency = np.arange(spectrum.shape[1]) * _TURN / length
     outside = (np.abs(harmonic) > 0.55 * columns * frequency + 2) & (frequency > 0)
     product = (outside * (-1.0) ** harmonic * spectrum * np.roll(spectrum[::-1], 1, axis=0)).sum(axis=0)
     energy = (outside * np.abs(spectrum) ** 2).sum()

@@ -8,7 +8,9 @@ from tomogpu.common import checks
 from tomogpu.preprocess.intensity import interpolate_rows, projections
 
 SPOT_WINDOW = 7
-"""The pixels along a row, and along a column, among which a spot of three is the minority."""
+"""The pixels along a column among which a spot of three is the minority."""
+# What fills more than half of so many pixels of a row is a part of the object. Spots may touch one another.
+_SPOT_ROW = 15
 
 
 def _row_median(values: np.ndarray, size: int) -> np.ndarray:
@@ -17,32 +19,47 @@ def _row_median(values: np.ndarray, size: int) -> np.ndarray:
     return median_filter(values, (1,) * (values.ndim - 1) + (size,), mode="nearest")
 
 
-def _departs(view: np.ndarray, size: int, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the row's median of `size`, and where a pixel departs from it by more than `least` and its neighbours."""
-    median, apart = _row_median(view, size), size - 3
-    beside = np.pad(median, [(0, 0), (apart, apart)], mode="edge")
-    limit = least + np.abs(beside[:, 2 * apart :] - median) + np.abs(beside[:, : -2 * apart] - median)
-    return median, np.abs(view - median) > limit
+def _windows(values: np.ndarray, size: int, axis: int) -> np.ndarray:
+    """Return each pixel's neighbours along an axis, as a new last one. At the ends the window moves inwards."""
+    count = values.shape[axis]
+    size = min(size, count - 1 + count % 2)
+    first = (np.arange(count) - size // 2).clip(0, count - size)
+    return np.lib.stride_tricks.sliding_window_view(values, size, axis).take(first, axis)
+
+
+def _specks(view: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Return a view without its outliers of one or two pixels along a row."""
+    median = _row_median(view, 5)
+    beside = np.pad(median, [(0, 0), (2, 2)], mode="edge")
+    limit = least + np.abs(beside[:, 4:] - median) + np.abs(beside[:, :-4] - median)
+    return np.where(np.abs(view - median) > limit, median, view)
+
+
+def _spots(view: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the median along each column, and the pixels that stand out from it and do not go on along their row."""
+    # A sinogram has no columns to go by.
+    axis = 0 if len(view) >= SPOT_WINDOW else 1
+    ranked = np.sort(_windows(view, SPOT_WINDOW, axis))
+    median = ranked[..., ranked.shape[-1] // 2]
+    spot = np.abs(view - median) > least + 2 * np.minimum(median - ranked[..., 0], ranked[..., -1] - median)
+    along = np.median(_windows(view, _SPOT_ROW, 1)[spot], axis=-1)
+    spot[spot] = (view[spot] - along) / (view[spot] - median[spot]) > 0.5
+    return median, spot
 
 
 def remove_outliers(y: Any, threshold: float = 8.0) -> np.ndarray:
-    """Replace dead and hot pixels, and stray hits of up to 3 by 3 pixels, by the median along their row.
+    """Replace dead and hot pixels, and stray hits of up to 3 by 3 pixels, by the median of their neighbours.
 
     `y` is ``(view, column)`` or ``(view, row, column)``, in any unit.
-    A pixel is replaced if it departs from the median of five by `threshold` times the row's noise, and by
+    A pixel is replaced if it departs from the median of five along its row by `threshold` times the row's noise, and by
     more than its neighbours differ among themselves, which spares edges. It is also replaced if it so departs from
-    the median of seven, unless it goes on along its column, as a wire does.
+    the median of seven along its column, unless it goes on along its row, as a thin sheet does.
     """
     y, threshold = projections("y", y), checks.positive("threshold", threshold)
     for view in y.reshape(len(y), -1, y.shape[-1]):
         noise = np.median(np.abs(np.diff(view)), axis=1, keepdims=True) / 0.954 if view.shape[1] > 1 else np.zeros(1)
-        (narrow, small), (wide, spot) = (_departs(view, size, threshold * noise) for size in (5, SPOT_WINDOW))
-        if len(view) >= SPOT_WINDOW:
-            rows, columns = np.nonzero(spot)
-            first = np.clip(rows - SPOT_WINDOW // 2, 0, len(view) - SPOT_WINDOW)
-            upright = np.median(view[first + np.arange(SPOT_WINDOW)[:, None], columns], axis=0)
-            spot[rows, columns] = (view[spot] - upright) / (view[spot] - wide[spot]) > 0.5
-        view[...] = np.where(spot, wide, np.where(small, narrow, view))
+        median, spot = _spots(view, threshold * noise)
+        view[...] = np.where(spot, median, _specks(view, threshold * noise))
     return y
 
 
