@@ -70,3 +70,10 @@ def test_work_goes_to_the_tensor_s_device_and_stream(device, monkeypatch):
     assert {launch[1:] for launch in device.log.launches} == {(1, stream.ptr)}
     assert not device.log.downloads
     assert error(out.get()[1], A(x[1])) < 1e-6
+
+
+def test_vmap_is_a_batch():
+    A = projector("parallel", 5, 8, "cpu")
+    x = torch.rand(8, 3, 8)
+    mapped = torch.func.vmap(lambda image: tt.forward(A, image), in_dims=1)(x)
+    assert torch.equal(mapped, tt.forward(A, x.movedim(1, 0)))

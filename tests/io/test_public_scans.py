@@ -67,3 +67,35 @@ def test_a_nexus_file_with_dangling_links(data):
 @pytest.mark.parametrize("name", ["TS_001.tlt", "TS_001.rawtlt"])
 def test_tilt_files(data, name):
     assert np.rad2deg(read_angles(data / "tilts" / name)) == pytest.approx(np.loadtxt(data / "tilts" / name))
+
+
+CYLINDER = {"source_axis": 30.87, "source_detector": 45.77, "pixel_size": 0.037026, "slices": slice(220, 260)}
+
+
+@pytest.mark.long
+def test_every_scan_is_described_and_reconstructed(data, tmp_path):
+    flags = {"neutron": "--angles 0..360", "cylinder": "--angles 0:-360 --axis horizontal --bin 2 --beam parallel"}
+    scans = [path for kind in ("mat", "h5", "nxs", "txrm", "tif") for path in data.glob(f"*/*.{kind}")]
+    assert len(scans) >= 16
+    for path in (*scans, data / "cylinder/frames"):
+        own = flags.get(path.parent.name, "").split()
+        assert run("info", path).exit_code == 0, path
+        assert run("reconstruct", path, *own, "-o", tmp_path / "x.npy", "--overwrite").exit_code == 0, path
+        assert 0 < np.load(tmp_path / "x.npy").std() < np.inf, path
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:there is no flat field", "ignore:the views do not show")
+def test_a_measured_cone_beam_shows_its_lattice(data):
+    def lattice(**settings):
+        """The contrast of the strongest wave in the cylinder, whose lattice has a period of about 16 voxels."""
+        inner = tg.reconstruct(data / "cylinder/frames", **CYLINDER, **settings).mean(axis=0)[111:239, 111:239]
+        waves = np.hypot(*np.meshgrid(*[np.fft.fftfreq(128, 1 / 128)] * 2))
+        return np.abs(np.fft.fft2(inner))[(waves > 5) & (waves < 10)].max() / inner.sum()
+
+    sharp = lattice(angles="0:-360", axis="horizontal")
+    with pytest.warns(UserWarning, match="other direction"):
+        assert lattice(angles="0:360", axis="horizontal") < 0.9 * sharp
+    assert lattice(angles="0:-360", axis="horizontal", center=179) < 0.7 * sharp
+    with pytest.warns(UserWarning, match="--axis horizontal"):
+        lattice(angles="0:-360")

@@ -3,11 +3,14 @@
 import re
 
 import numpy as np
+import olefile
 import pytest
 import tifffile
 
 import tomogpu as tg
 from tests.support.cases import error
+from tests.support.files import run
+from tomogpu.run import incoming
 from tomogpu.simulate import Ellipsoid, project_exactly, rasterize
 
 ROWS, COLUMNS = 24, 64
@@ -77,3 +80,48 @@ def test_nikon(listed, form, data, tmp_path):
     (tmp_path / names[50]).unlink()
     with pytest.raises(ValueError, match="skip 51"):
         tg.load(tmp_path)
+
+
+def test_nikon_s_folder_separator_and_ctdata(data, tmp_path):
+    sizes = {"Name": "a", "DetectorPixelsX": COLUMNS, "DetectorPixelsY": ROWS, "Projections": 120, "AngularStep": 3.0}
+    sizes |= {"DetectorPixelSizeX": 6.25, "DetectorPixelSizeY": 6.25, "WhiteLevel": "60,000", "CoefX2": 0.2}
+    own = "InputFolderName=D:\\scans\\raw\nInputSeparator=~\n"
+    (tmp_path / "a.xtekct").write_text(own + edited(data / "nikon/settings.xtekct", sizes))
+    turned = 3.0 * np.arange(120) + np.sin(np.arange(120))
+    rows = "".join(f"{n}\t{angle:.4f}\t{0.7 * n:.1f}\n" for n, angle in enumerate(turned, 1))
+    (tmp_path / "a_ctdata.txt").write_text("Projections\tFrames\n120\t1\nProjection\tAngle(deg)\tTime(s)\n" + rows)
+    (tmp_path / "raw").mkdir()
+    pose = {"source_axis": 76.71925, "source_detector": 1127.464, "pixel_size": 6.25}
+    beam = tg.ConeBeam(np.deg2rad(5.8475 + turned), (ROWS, COLUMNS), **pose)
+    check(tmp_path, [f"raw/a~{n:04}.tif" for n in range(1, 121)], beam, 60000)
+    assert tg.load(tmp_path).geometry.angles == pytest.approx(beam.angles, abs=1e-5)
+    assert any("--hardening 1,0.2" in note for note in tg.load(tmp_path).notes)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_waygate_from_its_folder_and_while_it_is_written(form, data, tmp_path, monkeypatch):
+    sizes = {"DimX": COLUMNS, "DimY": ROWS, "cx": 33, "cy": 11.5, "VoxelSizeX": 0.4, "VoxelSizeY": 0.4}
+    text = edited(data / "waygate/example.pca", sizes).replace("NumberImages=1200", "NumberImages=120")
+    (folder := tmp_path / "scan").mkdir()
+    (folder / "part.pca").write_bytes(FORMS[form](text))
+    pose = {"source_axis": 97.380125, "source_detector": 807.665991, "pixel_size": 0.4 * 8.293951, "center": 33}
+    beam = tg.ConeBeam(np.deg2rad(3.0 * np.arange(121)), (ROWS, COLUMNS), **pose)
+    check(folder, [f"part{n:05}.tif" for n in range(1, 122)], beam, 3931)
+    assert len(tg.load(folder).projections) == 120
+    monkeypatch.setattr(incoming, "_SETTLE", 0.02)
+    assert run("watch", folder, "-o", tmp_path / "x.npy", "--timeout", 30).exit_code == 0
+    assert error(np.load(tmp_path / "x.npy"), tg.reconstruct(folder)) < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore:.*has shifts")
+def test_zeiss_in_parallel_and_in_cone_beam(data, tmp_path):
+    (path := tmp_path / "a.txrm").write_bytes((data / "zeiss/chip.txrm").read_bytes())
+    scan = tg.load(path)
+    assert (type(scan.geometry), scan.unit, scan.projections.shape) == (tg.ParallelBeam, "um", (7, 256, 256))
+    with olefile.OleFileIO(str(path), write_mode=True) as file:
+        assert scan.projections[6].tobytes() == file.openstream("ImageData1/Image7").read()
+        for name, value in (("ImageInfo/StoRADistance", -20), ("ImageInfo/DtoRADistance", 60)):
+            file.write_stream(name, np.full(file.get_size(name) // 4, value, "<f4").tobytes())
+    cone = tg.load(path)
+    assert (cone.geometry.source_axis, cone.geometry.source_detector, cone.unit) == (20, 80, "mm")
+    assert cone.geometry.pixel_size == pytest.approx(4e-3 * scan.geometry.pixel_size)

@@ -29,6 +29,16 @@ def test_outliers_go_and_edges_stay():
     assert np.mean(preprocess.remove_outliers(NOISY) != NOISY) < 0.003
 
 
+def test_spots_go_and_wires_and_sheets_stay():
+    y = 0.2 * np.sin(np.arange(128) / 20) + 0.005 * noise((40, 16, 128))
+    y[:20, :, 30:33] += 1
+    y[20:, 11:14] += 1
+    spoiled = y.copy()
+    for view, (row, column) in enumerate(np.random.default_rng(0).integers((0, 0), (6, 126), (40, 2))):
+        spoiled[view, row : row + 3, column : column + 3] = -3
+    assert np.abs(preprocess.remove_outliers(spoiled) - y).max() < 0.1
+
+
 def test_rings():
     spoiled = NOISY.copy()
     spoiled[:, [40, 77, 78]] += (0.15, -0.1, -0.1)

@@ -103,6 +103,11 @@ def test_an_own_method_may_give_labels():
         tg.reconstruct(scan, lambda A, y: tg.dart(A, y, 3, 1), "y.h5", memory="2.6MB")
 
 
+def test_a_setting_that_an_own_method_also_has_is_warned_of():
+    with pytest.warns(UserWarning, match="size is a setting of reconstruct"):
+        tg.reconstruct(simulated("stack", 8, 12), lambda A, y, size=3: A.T(y), size=10)
+
+
 def test_a_changed_function_does_not_resume():
     def scaled(factor):
         return lambda y: y * factor

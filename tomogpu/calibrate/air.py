@@ -18,14 +18,15 @@ def _sudden(odd: np.ndarray, levels: np.ndarray) -> np.ndarray:
 
 
 def without_beam(transmission: np.ndarray) -> np.ndarray:
-    """Return which views of a sinogram of transmissions had no beam."""
+    """Return which views of a sinogram of transmissions had no beam, or no sample."""
     from scipy.ndimage import uniform_filter1d
 
     smooth = uniform_filter1d(transmission, max(transmission.shape[1] // 16, 1), axis=1)
     levels, contrasts = smooth.max(axis=1), np.ptp(smooth, axis=1)
     usual = np.quantile(levels, 0.9)
     blank = contrasts < 0.1 * np.median(contrasts[levels >= usual])
-    return _sudden((levels < _NO_BEAM * usual) | ((levels < _FAINT * usual) & blank), levels)
+    empty = _sudden(blank & (levels > 0.9 * usual), contrasts ** (1 / 3))
+    return empty | _sudden((levels < _NO_BEAM * usual) | ((levels < _FAINT * usual) & blank), levels)
 
 
 def unlike_the_rest(sinogram: np.ndarray) -> np.ndarray:

@@ -16,6 +16,18 @@ _PROBED_VIEWS, _PROBED_ROWS = 12, 64
 _ALL = slice(None)
 
 
+def _check_counts(counts: np.ndarray) -> None:
+    """Warn of counts that met the end of their range."""
+    if counts.dtype.kind not in "ui" or counts.shape[-1] < 3:
+        return
+    top, bends = int(counts.max()), np.abs(np.diff(counts[..., :4096].astype(np.float32), 2))
+    if counts.dtype.kind == "i" and np.mean(bends > 1.5 * np.iinfo(counts.dtype).max) > 0.001:
+        checks.warn("the views jump between the ends of their signed type; unsigned counts may have been stored in it")
+    full = top > 1000 and 2 ** top.bit_length() - top <= 1 + top // 1000 and (share := np.mean(counts == top)) > 0.01
+    if full and bends.any() and np.median(bends[bends > 0]) > 0.002 * top:  # without noise, it is a drawing's white
+        checks.warn(f"{share:.0%} of the pixels are saturated at {top}, so the attenuations come out too low")
+
+
 class Reader:
     """Applies the flats, the darks and the logarithm. What the file leaves open is decided once, from a few views."""
 
@@ -32,7 +44,10 @@ class Reader:
         self.references = references = References(scan, rows, None if log is False else counts)
         values = references.transmission(counts, views, rows).reshape(len(views), -1, shape[-1])
         values = np.nan_to_num(values, posinf=0, neginf=0)
-        self.vote = logarithm.vote(values, counts.dtype.kind in "ui") if not references.groups else logarithm.SURE
+        # Flats of 1 only fill their place in a file, and say nothing of the views.
+        measured = any(np.any(flat != 1) for flat in references.fields(rows)[0])
+        self.vote = logarithm.SURE if measured else logarithm.vote(values, counts.dtype.kind in "ui")
+        _check_counts(counts)
         self.log = self.vote > 0 if log is None else log
         if log is None and abs(self.vote) < logarithm.SURE:
             taken = "intensities, and are logged; if they are line integrals, pass --no-log (else --log)"

@@ -48,7 +48,9 @@ def _constant_sum(values: np.ndarray) -> float:
 def vote(values: np.ndarray, whole_numbers: bool) -> float:
     """Return the sum of the votes on some views, ``(view, row, column)``."""
     large = np.quantile(values, 0.99) > _LARGEST_LOGARITHM
-    values = lit_pixels(values) if large else values
+    # A black border looks like the air of line integrals, but those do not jump from there to a transmission's air.
+    lit = lit_pixels(values)
+    values = lit if large or np.abs(np.median(lit[..., [0, -1]], axis=(0, 1)) - 1).min() < 0.05 else values
     blocks = block_means(values.astype(float), (max(values.shape[1] // 8, 1), max(values.shape[2] // 128, 1)))
     (low, high), edge = np.quantile(blocks, (0.005, 0.995)), max(blocks.shape[2] // 40, 1)
     sides = np.array([np.median(blocks[..., :edge]), np.median(blocks[..., -edge:])])

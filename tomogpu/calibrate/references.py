@@ -12,6 +12,8 @@ from tomogpu.preprocess.detector import block_means
 
 # A flat is blank below this share of the brightest ones, and a dark is lit above that share of the beam.
 _BLANK, _LIT = 0.3, 0.02
+# A flat shows the sample if a part of it is darker than this share of the rest.
+_SHADED = 0.85
 # All flats are blank if they hold less than this share of the views' counts.
 _NO_BEAM = 0.05
 # A smaller change of the beam than this share is not worth the noise that following it adds.
@@ -24,11 +26,24 @@ def _batches(frames: Any, chosen: np.ndarray, rows: slice) -> Any:
         yield from np.asarray(frames[slice(some[0], some[-1] + 1) if np.ptp(some) < len(some) else some, rows])
 
 
-def _levels(frames: Any, rows: slice) -> np.ndarray:
-    every = np.arange(0 if frames is None else len(frames))
-    return np.array(
-        [np.nan_to_num(frame, posinf=0, neginf=0).mean(dtype=float) for frame in _batches(frames, every, rows)]
-    )
+def _profiles(frames: Any, rows: slice) -> np.ndarray:
+    """Return the mean of each frame in some blocks of columns, ``(frame, block)``."""
+    if frames is None or not len(frames):
+        return np.zeros((0, 1))
+    images = (np.nan_to_num(frame, posinf=0, neginf=0) for frame in _batches(frames, np.arange(len(frames)), rows))
+    lines = np.array([np.atleast_2d(image).mean(axis=0, dtype=float) for image in images])
+    return block_means(lines, (1, max(lines.shape[1] // 16, 1)))
+
+
+def _shaded(flats: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return which profiles of flats have a shadow that the brightest one of their time lacks."""
+    shaded = np.zeros(len(flats), bool)
+    for own in (times == time for time in np.unique(times)):
+        best = flats[own][flats[own].mean(axis=1).argmax()]
+        if (lit := best > max(0.5 * best.max(), 0)).any():
+            ratios = flats[own][:, lit] / best[lit]
+            shaded[own] = ratios.min(axis=1) < _SHADED * np.minimum(ratios.max(axis=1), 1)
+    return shaded
 
 
 class References:
@@ -42,11 +57,13 @@ class References:
         """What departs from the plain mean of all frames."""
         self.darks, self.groups, self._at = darks, [flats] * bool(len(flats)), np.zeros(1)
         if counts is not None:
-            self._leave_out_faulty(_levels(scan.flats, rows), _levels(scan.darks, rows), counts)
-            if self.groups and np.shape(at := scan.context.flats_at) == flats.shape:
-                self._group(np.asarray(at), rows)
+            at = np.asarray(scan.context.flats_at if np.shape(scan.context.flats_at) == flats.shape else 0 * flats)
+            self._leave_out_faulty(_profiles(scan.flats, rows), _profiles(scan.darks, rows).mean(axis=1), counts, at)
+            if self.groups:
+                self._group(at, rows)
 
-    def _leave_out_faulty(self, flats: np.ndarray, darks: np.ndarray, counts: np.ndarray) -> None:
+    def _leave_out_faulty(self, profiles: np.ndarray, darks: np.ndarray, counts: np.ndarray, at: np.ndarray) -> None:
+        flats = profiles.mean(axis=1)
         views = np.nan_to_num(counts, posinf=0, neginf=0)
         bright, written = float(np.quantile(views, 0.95)), darks[darks != 0]
         floor = (
@@ -66,16 +83,27 @@ class References:
             raise intensity.BlankError(
                 "the darks are brighter than the flats; check that the flats and darks are not swapped"
             )
+        if counts.dtype.kind == "f" and 0.5 < bright < 2 and flats.max(initial=0) > 100:
+            raise intensity.BlankError(
+                f"the views read {bright:.2g} and the flats {flats.max():.0f}, so the views are corrected already; "
+                "pass --flats 1 --darks 0, or --no-log for line integrals"
+            )
         beam = max(bright, flats.max(initial=0))
         bad = {"darks": (darks > floor + _LIT * (beam - floor)) | ((darks == 0) & (floor > 0))}
         if len(darks) and floor > np.quantile(views, 0.25) > 0:  # a quarter of the pixels would be below it
             bad["darks"][:], floor = True, 0
         top = np.quantile(flats, 0.9, method="higher") if len(flats) else 0
         bad["flats"] = (flats - floor < _BLANK * (top - floor)) | (top - floor <= _NO_BEAM * (bright - floor))
-        for role, fault in (("flats", "are blank or were never written"), ("darks", "are lit or were never written")):
+        bad["flats"] |= _shaded(profiles - floor, at)
+        for role, fault in (
+            ("flats", "are blank, show the sample or were never written"),
+            ("darks", "are lit or were never written"),
+        ):
             if bad[role].any():
                 self.found[f"{role}_left_out"] = (which := np.flatnonzero(bad[role])).tolist()
-                named = f"all {role}" if bad[role].all() else f"the {role} {listed(which)} of {len(bad[role])}"
+                named = (
+                    f"all {role}" if bad[role].all() else f"of {len(bad[role])} {role}, those numbered {listed(which)}"
+                )
                 checks.warn(f"{named} {fault}, and are left out; --{role} ({role}=) gives others")
         self.darks = np.flatnonzero(~bad["darks"])
         self.groups = [np.flatnonzero(~bad["flats"])] * (not bad["flats"].all())

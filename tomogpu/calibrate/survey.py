@@ -97,10 +97,10 @@ def _dropped(blank: np.ndarray, asked: Any) -> np.ndarray:
         return np.empty(0, int)
     if len(found):
         checks.warn(
-            f"views {listed(found)} had no beam or were never written, and are dropped; --drop-views none keeps them"
+            f"views {listed(found)} had no beam, no sample or no data, and are dropped; --drop-views none keeps them"
         )
     if named:
-        notes.info(f"views {listed(np.unique(named))} are dropped")
+        notes.info(f"the views numbered {listed(np.unique(named))} are dropped")
     if len(dropped := np.union1d(found, named).astype(int)) == count:
         raise ValueError(f"all {count} views are dropped")
     return dropped
@@ -159,7 +159,7 @@ def _offset(reader: Reader, sinogram: np.ndarray, told: bool) -> np.ndarray | No
             "subtracts it"
         )
     elif np.mean(sinogram < -_SMALL_OFFSET * contrast) > 0.6:
-        checks.warn("most values are negative, so the data have an offset, which shifts the image; subtract it first")
+        checks.warn("most values are negative, so the data have the wrong sign or an offset; correct that first")
     return None
 
 

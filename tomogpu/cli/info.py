@@ -14,6 +14,7 @@ from tomogpu.run.inputs import opened
 @click.command()
 @click.argument("path", metavar="SCAN", type=options.FILE)
 @options.geometry
+@options.unit
 def info(path: Path, **given: Any) -> None:
     """Say what SCAN holds, what would be assumed, and how much memory it needs."""
     scan = opened(path, recipe := options.recipe_of(given))

@@ -29,6 +29,7 @@ def _group(*options: Callable[..., Any]) -> Callable[..., Any]:
 
 backend = click.option("--backend", type=click.Choice(backends.NAMES), default="auto", help="Where to compute.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+unit = click.option("--unit", help="The unit of all lengths, such as mm.")
 geometry = _group(
     click.option(
         "--center", type=values.center, metavar="auto|COLUMN", help="Where the rotation axis meets the detector."
@@ -74,7 +75,7 @@ _method = _group(
     click.option("--cutoff", type=float, help="The filter's highest frequency, from 0 to 1."),
 )
 _preparation = _group(
-    click.option("--unit", help="The unit of length, such as mm."),
+    unit,
     click.option("--views", type=values.index_range, metavar="A:B:STEP", help="The views to use."),
     click.option("--slices", type=values.index_range, metavar="A:B", help="The slices to reconstruct."),
     click.option("--size", type=int, help="The slices' width in voxels."),

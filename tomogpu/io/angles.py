@@ -32,8 +32,9 @@ def _is_value(cell: str) -> bool:
     return is_number(re.sub(_MARKS, "", cell).strip().rstrip(":").replace(",", "."))
 
 
-def _without_text(lines: list[str]) -> list[str]:
+def _without_text(path: Path, lines: list[str]) -> list[str]:
     """Return a table without its columns of file names, times and remarks, and without numbers above its header."""
+    lines = [f"# {line}" if re.match(r"\W*(total|sum|mean|average)\W+\d|```", line) else line for line in lines]
     filled = [k for k, line in enumerate(lines) if line.strip(",;") and line[0] != "#"]
     headers = [k for k in filled[:-1][:30] if re.search(_ANGLE, lines[k]) and not re.search(r"\d", lines[k])]
     if headers:
@@ -42,6 +43,13 @@ def _without_text(lines: list[str]) -> list[str]:
     sample = [lines[k].partition("#")[0] for k in rows[-3:]]
     delimiter = next((mark for mark in "\t;," if sample and all(mark in line for line in sample)), " ")
     table = {k: _cells(lines[k].partition(" #")[0].strip(), delimiter) for k in rows}
+    for k, cells in table.items() if headers else ():
+        last = table[rows[-1]]
+        if len(cells) == len(last) and any(_is_value(b) and not _is_value(a) for a, b in zip(cells, last, strict=True)):
+            if set(cells) <= {"", "-", "s", "deg", "degrees", "°"}:  # a row of units
+                lines[k] = ""
+            elif len(cells) > 1 or not re.search(r"[-+\d],[\d-]", cells[0]):
+                raise ValueError(f"line {k + 1} of {path.name} is not an angle: {lines[k][:40]!r}")
     table = {k: cells for k, cells in table.items() if any(map(_is_value, cells))}
     # The rows start with the first that has its numbers where the last has; a title may have some elsewhere.
     places = {k: [n for n, cell in enumerate(cells) if _is_value(cell)] for k, cells in table.items()}
@@ -78,7 +86,7 @@ def _split(path: Path) -> tuple[list[str], dict[int, str]]:
     """Return the lines before the data, in lower case, and the rows of data by their line's number."""
     header: list[str] = []
     rows: dict[int, str] = {}
-    for line, text in enumerate(_without_text([line.lower() for line in read_lines(path)]), 1):
+    for line, text in enumerate(_without_text(path, [line.lower() for line in read_lines(path)]), 1):
         row = re.sub(_MARKS, "", text.partition("#")[0]).strip(" \t;,")
         wordy = re.search(r"[^\W\d_]{2}|^[^\W\d]", row) and not re.match(r"[+-]?(nan|inf)$|[-+\d.]+[,;:\t]", row)
         if not rows and (wordy or not row):

@@ -115,9 +115,5 @@ def read(file: h5py.File) -> Scan:
         "unit": unit,
         "center_known": bool(recorded),
     }
-    known |= {
-        "angle_unit_known": stated,
-        "flats_at": _flats_at(file, flats, len(data)),
-        "files": hdf5.linked_files(file, group),
-    }
+    known |= {"angle_unit_known": stated, "flats_at": _flats_at(file, flats, len(data))}
     return scan_of(turned(data, swapped), {**parts, **recorded, "angles": angles}, notes, **known)

@@ -93,7 +93,8 @@ def _views_among(found: list[Series]) -> Series:
         plain = [pair for pair in ranked if pair is ranked[0] or not names.role(pair[1].name, ranked[0][1].name)]
     if len(plain) > 1 and 2 * plain[1][0] > plain[0][0] and not re.search("align|return", plain[1][1].name.lower()):
         raise ValueError(
-            f"the folder holds two series, {plain[0][1].name} and {plain[1][1].name}; give each a folder of its own"
+            f"the folder holds {'two' if len(plain) == 2 else 'several'} series, {plain[0][1].name} and "
+            f"{plain[1][1].name}; give each a folder of its own, or average them if they are exposures of one scan"
         )
     return plain[0][1]
 
@@ -107,8 +108,11 @@ def _common(found: list[Series]) -> str:
 def references_for(folder: Path, sample: str, others: list[Series]) -> References:
     """Take the references out of the `others` series in a folder, and add those in subfolders; or else beside it."""
     found = References()
+    own_words = set(names.words(sample))
+    strangers = [set(names.words(s.name)) - own_words for s in others if len(s.files) > 1 and not names.role(s.name)]
     for series in list(others):
-        if role := names.role(series.name, sample):
+        theirs = any(words and words <= set(names.words(series.name)) for words in strangers)
+        if (role := names.role(series.name, sample)) and not theirs:
             found.add(role, series.name, sample, series.files)
             others.remove(series)
     for sub in _subfolders(folder):
@@ -176,7 +180,19 @@ def read_folder(folder: Path, skip: Collection[Path] = ()) -> Scan:
     return _read(folder, found, [])
 
 
+def _without_members(found: list[Series]) -> list[Series]:
+    """Leave out the series whose files an OME header in another one names: that one brings them."""
+    kept, named = [], set[Path]()
+    for series in found:
+        if not named or not named.issuperset(file.resolve() for file in series.files):
+            kept.append(series)
+            if series.files[0].stem.lower().endswith(".ome"):
+                named |= {file.resolve() for file, _ in tiff.pages_of(series.files[:1])}
+    return kept
+
+
 def _read(folder: Path, found: list[Series], above: list[Series]) -> Scan:
+    found = _without_members(found)
     found.remove(views := _views_among(found))
     others = found + above
     references = references_for(folder, views.name, others)

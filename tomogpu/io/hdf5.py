@@ -1,5 +1,7 @@
 """What the HDF5-based formats share: lazy datasets, links and attributes."""
 
+import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -110,7 +112,27 @@ def pixel_size(x: Any, y: Any, notes: list[str], default_unit: str = "") -> tupl
     return {"pixel_size": (height, width)}, unit
 
 
-def linked_files(file: h5py.File, *groups: h5py.Group) -> tuple[Path, ...]:
-    """Return the files that hold these groups and their members."""
-    items = [file, *groups, *(item for group in groups for name in group if (item := group.get(name)) is not None)]
-    return tuple(dict.fromkeys(Path(item.file.filename).absolute() for item in items))
+def _files_named_in(path: Path) -> list[Path]:
+    """Return the files that a file's links and datasets lead to."""
+    names: list[str] = []
+    with suppress(OSError, KeyError, RuntimeError, ValueError), h5py.File(path, "r") as file:
+        links: list[tuple[bytes, int]] = []
+        file.id.links.visit(lambda name, about: links.append((name, about.type)), info=True)
+        for name, kind in links:
+            if kind == h5py.h5l.TYPE_EXTERNAL:
+                names.append(os.fsdecode(file.id.links.get_val(name)[0]))
+            elif kind == h5py.h5l.TYPE_HARD and isinstance(item := file[name], h5py.Dataset):
+                names += [source.file_name for source in item.virtual_sources()] if item.is_virtual else []
+                names += [entry[0] for entry in item.external or ()]
+    return [found for name in set(names) if (found := _source_file(path, name))]
+
+
+def linked_files(path: Path) -> tuple[Path, ...]:
+    """Return a file, and all that it reaches through any chain of links."""
+    found = [path.absolute()]
+    seen = {path.resolve()}
+    for holder in found:
+        new = {file.resolve(): file for file in _files_named_in(holder)}
+        found += [file for real, file in new.items() if real not in seen]
+        seen |= new.keys()
+    return tuple(found)

@@ -108,15 +108,17 @@ def _read_folder(folder: Path, skip: Collection[Path]) -> Scan:
 def _read_file(path: Path) -> Scan:
     if path.suffix.lower() in _LOGS:
         return described(path).read()
+    files: tuple[Path, ...] = (path.absolute(),)
     if reader := _READERS.get(path.suffix.lower()):
         scan = getattr(importlib.import_module(f"tomogpu.io.{reader[0]}"), reader[1])(path)
     else:
         import h5py
 
-        from tomogpu.io import exchange, nexus
+        from tomogpu.io import exchange, hdf5, nexus
 
         if not h5py.is_hdf5(path):
             raise ValueError(f"it is not HDF5, and its name ends in none of {', '.join([*_READERS, *_LOGS])}")
         with h5py.File(path, "r") as file:
             scan = exchange.read(file) if isinstance(file.get("exchange"), h5py.Group) else nexus.read(file)
-    return replace(scan, context=replace(scan.context, files=(path.absolute(), *scan.context.files)))
+        files = hdf5.linked_files(path)
+    return replace(scan, context=replace(scan.context, files=(*files, *scan.context.files)))

@@ -2,7 +2,6 @@
 
 import re
 from collections import deque
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -20,9 +19,9 @@ _ALIGNMENT, _PROJECTION, _FLAT, _DARK = range(-1, 3)
 _ANGLE_NAMES = ("rotation_angle", "theta", "angle", "rot", "omega")
 
 
-def _walk(file: h5py.File) -> tuple[list[str], list[str], tuple[Path, ...]]:
-    """Return the groups that have ``data`` and ``image_key``, the paths of all links, and the files that they reach."""
-    keyed, links, seen, files, waiting = [], [], {file["/"].id}, set[Path](), deque([("", file["/"])])
+def _walk(file: h5py.File) -> tuple[list[str], list[str]]:
+    """Return the groups that have ``data`` and ``image_key``, and the paths of all links."""
+    keyed, links, seen, waiting = [], [], {file["/"].id}, deque([("", file["/"])])
     while waiting:
         name, group = waiting.popleft()
         keyed += [name] * ({"data", "image_key"} <= set(group))
@@ -32,15 +31,13 @@ def _walk(file: h5py.File) -> tuple[list[str], list[str], tuple[Path, ...]]:
                 item, link = group.get(key), group.get(key, getlink=True)
             except (RuntimeError, OSError):  # links in a circle
                 continue
-            if isinstance(link, h5py.ExternalLink):
-                if item is None and not name:
-                    keyed.append(f"/{key}")  # it is named if nothing else is found
-                files |= set() if item is None else {Path(item.file.filename).absolute()}
+            if isinstance(link, h5py.ExternalLink) and item is None and not name:
+                keyed.append(f"/{key}")  # it is named if nothing else is found
             if isinstance(item, h5py.Group) and item.id not in seen:
                 seen.add(item.id)
                 waiting.append((f"{name}/{key}", item))
     # The instrument's own group has the settings; NXdata only links to its frames.
-    return sorted(keyed, key=lambda name: "/instrument/" in name), links, tuple(files)
+    return sorted(keyed, key=lambda name: "/instrument/" in name), links
 
 
 def _angles(file: h5py.File, links: list[str], shown: np.ndarray, notes: list[str]) -> tuple[np.ndarray | None, bool]:
@@ -99,7 +96,7 @@ def _detector(file: h5py.File, keyed: list[str]) -> str:
 
 def read(file: h5py.File) -> Scan:
     """Return the scan of the file's one imaging detector."""
-    keyed, links, files = _walk(file)
+    keyed, links = _walk(file)
     name = _detector(file, keyed)
     detector, entry, notes = file[name], "/" + name.split("/")[1] if name else "", [f"NeXus, with frames from {name}"]
     check_shape(detector["data"].shape)
@@ -140,7 +137,9 @@ def read(file: h5py.File) -> Scan:
         elif len(moves) == len(keys) and not (own and pixel):
             notes += not_applied("the file", {f"the change of {axis}_translation": travel})
     monitor = hdf5.numbers(file.get(f"{entry}/control/data"))
+    times = hdf5.numbers(detector.get("count_time"))
+    monitor = times if not len(monitor) and len(times) == len(keys) else monitor  # a monitor counts as long as a frame
     monitor = np.r_[monitor[shown], monitor[keys == _FLAT]] if len(monitor) == len(keys) else monitor
     angles, stated = _angles(file, [link for link in links if link.startswith(entry + "/")] or links, shown, notes)
-    more = {"flats_at": np.cumsum(shown)[keys == _FLAT], "monitor": monitor, "angle_unit_known": stated, "files": files}
+    more = {"flats_at": np.cumsum(shown)[keys == _FLAT], "monitor": monitor, "angle_unit_known": stated}
     return scan_of(data, {**parts, "angles": angles}, notes, flats=flats, darks=darks, unit=unit, **more)

@@ -31,6 +31,8 @@ def describe(path: Path) -> Description:
     """Return what an .xtekct file says."""
     log, notes = Log(path), [f"Nikon X-Tek, from {path.name}"]
     step, width = log.number("AngularStep"), log.number("DetectorPixelSizeX")
+    if not (step or width or log.text("Projections")):
+        raise ValueError("it is not a Nikon .xtekct file: it has no Projections, AngularStep or DetectorPixelSizeX")
     height = log.number("DetectorPixelSizeY") or width
     parts = {"source_axis": log.number("SrcToObject"), "source_detector": log.number("SrcToDetector")}
     # The folder may be given with the scanner's own drive, or the frames may have been moved beside the file.

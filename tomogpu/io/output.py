@@ -1,17 +1,21 @@
 """Writing a file or a folder whole or not at all."""
 
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+# What a folder of slices or an OME-Zarr image holds, and what file browsers leave there.
+_OURS = re.compile(r"tomogpu\.json|slice_\d+\.tif|\d+|\.z\w+|\.DS_Store|Thumbs\.db")
+
 
 def check_target(path: Path, suffixes: Iterable[str], overwrite: bool, folder_marker: str | None = None) -> None:
     """Refuse, before any work, what could not or should not be written.
 
-    A folder is replaced only if it is empty or holds `folder_marker`, which shows it to be an earlier result.
+    A folder is replaced only if it is empty or holds an earlier result alone, which `folder_marker` shows.
     """
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"cannot write {path}: the name must end in {' or '.join(filter(None, suffixes))}")
@@ -19,6 +23,8 @@ def check_target(path: Path, suffixes: Iterable[str], overwrite: bool, folder_ma
         overwrite = True
     elif path.is_dir() and not (folder_marker and (path / folder_marker).is_file()):
         raise IsADirectoryError(f"cannot write {path}: it is a folder that holds other files")
+    elif path.is_dir() and (others := [file for file in path.iterdir() if not _OURS.fullmatch(file.name)]):
+        raise IsADirectoryError(f"cannot write {path}: it is a folder that also holds {others[0].name}; move that away")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists; pass --overwrite (overwrite=True) to replace it")
     if not path.parent.is_dir():

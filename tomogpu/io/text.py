@@ -13,6 +13,7 @@ _MARKS = (
 )
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _LARGEST = 2**26
+_WIDE_DIGITS = {0xFF10 + digit: str(digit) for digit in range(10)} | {0xFF0D: "-", 0xFF0E: "."}
 
 
 def read_lines(path: Path) -> list[str]:
@@ -29,7 +30,7 @@ def read_lines(path: Path) -> list[str]:
         if encoding != "utf-8":
             raise ValueError(f"{path.name} looks like {encoding.upper()} text, but is cut short or damaged") from None
         text = raw.decode("latin-1")  # every legacy code page agrees on digits and English keys
-    text = text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0: None, 0x2212: "-", 0xA0: " "})
+    text = text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0: None, 0x2212: "-", 0xA0: " "} | _WIDE_DIGITS)
     return [line.strip() for line in re.split(r"\r\n|\r|\n", text)]
 
 

@@ -1,6 +1,7 @@
 """Frames in image files: TIFF of one page or many, OME-TIFF over several files, and PNG."""
 
 import math
+import re
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -190,11 +191,12 @@ def frames_in(files: list[Path], notes: list[str]) -> LazyFrames:
         imagej, page = file.imagej_metadata or {}, file.pages.first
         linear, unit = imagej.get("cf") == 0, imagej.get("unit", "pixel")
         scale = (float(imagej.get("c0", 0)), float(imagej.get("c1", 1))) if linear else (0, 1)
+        side = unit != "pixel" and page.resolution[0] and f"{1 / page.resolution[0]:g} {unit}".replace("\\u00B5", "µ")
+        if ome := dict(re.findall(r'PhysicalSizeX(Unit)?="([^"]{1,30})"', page.description)):
+            side = f"{ome.get('')} {ome.get('Unit', 'µm')}"
         left_out = {
             "ImageJ's calibration function": "cf" in imagej and not linear,
-            "the pixel size (--pixel-size, --unit)": unit != "pixel"
-            and page.resolution[0]
-            and f"{1 / page.resolution[0]:g} {unit}",
+            f"the pixel size of {side} (--pixel-size and --unit give it)": bool(side),
             "Orientation": page.tags.valueof("Orientation", 1) != 1 and int(page.tags.valueof("Orientation")),
             "white for zero": page.photometric == 0,
         }

@@ -195,7 +195,10 @@ def search(sinogram: np.ndarray, geometry: Any) -> Found:
         raise UndecidedError("the views show nothing")
     if isinstance(geometry, ParallelBeam) and np.ptp(angles) < 1.1 * np.pi:
         step = np.median(np.diff(np.unique(angles)))
-        if np.ptp(angles) + max(1.5 * step, np.deg2rad(2)) < np.pi or len(angles) < 12:
+        if (
+            np.ptp(angles) + max(1.5 * step, np.clip(3.5 * step, np.deg2rad(2), np.deg2rad(6.5))) < np.pi
+            or len(angles) < 12
+        ):
             raise UndecidedError(f"{len(angles)} views over {np.rad2deg(np.ptp(angles)):.0f}° hold no opposite rays")
         return _by_half_turn(sinogram, angles, geometry)
     return _by_opposite_rays(sinogram, angles, geometry)

@@ -11,11 +11,14 @@ import numpy as np
 
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.calibrate.survey import Calibration, Choices, calibrate
+from tomogpu.common import checks
 from tomogpu.geometry.parts import assemble, parts_of
 from tomogpu.io.formats import side_file
 from tomogpu.io.lazy import LazyFrames, turned
 from tomogpu.io.load import open_scan
 from tomogpu.io.scan import Scan
+from tomogpu.io.text import is_number
+from tomogpu.io.units import length_unit
 from tomogpu.run.recipe import Recipe
 from tomogpu.run.resume import folder_for
 
@@ -23,12 +26,14 @@ _ROLES = ("flats", "darks")
 
 
 def _reference_files(role: str, given: Any) -> list[Path]:
-    """Return the files that a path, a folder or a pattern stands for; none for an array."""
+    """Return the files that a path, a folder or a pattern stands for; none for an array or a number."""
     from tomogpu.io import folders, names
 
     if not isinstance(given, str | os.PathLike):
         return []
     path = Path(given)
+    if is_number(str(given)) and not path.exists():
+        return []
     files = (
         folders.all_images(path)
         if path.is_dir()
@@ -112,6 +117,12 @@ def opened(scan: Scan | str | os.PathLike[str], recipe: Recipe) -> Scan:
 def calibrated(scan: Scan, recipe: Recipe) -> Calibration:
     """Settle what the file and the recipe leave open."""
     given = recipe.geometry(len(scan.projections))
+    own, asked = (length_unit(unit) or unit for unit in (scan.unit or "", recipe.unit or ""))
+    if own and asked and own != asked and "pixel_size" not in given:
+        checks.warn(
+            f"the file's lengths are in {scan.unit}, and --unit (unit=) calls them {recipe.unit} without converting "
+            "them; leave it out unless the file is wrong"
+        )
     return calibrate(
         Reader(scan, recipe.log),
         Choices(given, recipe.inherited, recipe.log, recipe.axis, recipe.drop_views, recipe.follow_beam),

@@ -172,7 +172,7 @@ def load_recipe(path: str | os.PathLike[str], given: Mapping[str, Any]) -> Recip
     try:
         stored = _stored(Path(path))
         if (version := stored.pop("recipe_version", RECIPE_VERSION)) != RECIPE_VERSION:
-            raise ValueError(f"it has a version ({version}) that needs a later tomogpu")
+            raise ValueError(f"its version is {version!r}, not {RECIPE_VERSION}; it may need a later tomogpu")
         stored = {name: value for name, value in stored.items() if value is not None}
         for name, kind in {"options": dict, "inherited": dict, "views": list, "slices": list}.items():
             if not isinstance(stored.get(name, kind()), kind):
