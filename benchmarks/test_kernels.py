@@ -10,9 +10,9 @@ from benchmarks.conftest import in_turn, seconds
 from benchmarks.problems import CONE, SLICES, cone, fan, half_turn
 from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.jit import LANES, kernel
-from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import address, fma, load, splat, store
 from tomogpu.common.machine import thread_count
+from tomogpu.common.threads import spread
 
 _BLOCK, _TURNS = 1024, 500_000
 

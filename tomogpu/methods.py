@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tomogpu.analytic.dfi import dfi
+from tomogpu.analytic.dfi import GROUP, dfi, working_bytes
 from tomogpu.analytic.fbp import fbp
 from tomogpu.backends.arrays import UserFunction
 from tomogpu.common import checks
@@ -63,6 +63,10 @@ class Method:
     separable: bool = False
     """A slice of a stack gets the same value whatever is solved with it."""
     halo: int = 0
+    group: int = 32
+    """The slices that its kernels take at once."""
+    group_bytes: Callable[[tuple[int, ...], int, int], int] = lambda plane, views, columns: 0
+    """What a group takes on its way, by the shape of a slice, the views and the columns. A single slice needs none."""
     tables: Callable[[int, int, int, Options], float] = lambda volume, data, views, options: 0
     """The bytes that it takes beside those that `needs` declares, given those of one volume and of the data."""
     estimate: Callable[[Options, Callable[[], Sample]], Options] = lambda options, sample: {}
@@ -129,7 +133,7 @@ METHODS = {
     method.name: method
     for method in (
         Method(fbp, direct=True, by_views=True, separable=True),
-        Method(dfi, direct=True, separable=True),
+        Method(dfi, direct=True, separable=True, group=GROUP, group_bytes=working_bytes),
         Method(art),
         Method(sirt, separable=True),
         Method(sart, separable=True, tables=_column_sums(math.inf)),

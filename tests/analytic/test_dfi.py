@@ -38,3 +38,17 @@ def test_agrees_with_the_reference(shape, fast_backend):
 def test_refuses_a_fan():
     with pytest.raises(ValueError, match="use fbp"):
         tg.dfi(tg.Projector(tg.FanBeam([0], 8, source_axis=50, source_detector=90)), np.zeros((1, 8)))
+
+
+@pytest.mark.parametrize(
+    ("views", "rows", "columns", "plane"),
+    [(21, 5, 37, None), (40, 3, 60, (45, 27)), (3, 2, 8, (3, 9)), (9, 4, 600, (540, 130))],
+)
+def test_the_kernels_for_stacks_agree_with_the_reference(views, rows, columns, plane):
+    beam = tg.ParallelBeam(np.arange(views) * 2 * np.pi / views + 0.1, (rows, columns), center=columns / 2 + 1)
+    grid, y = (
+        plane and tg.Grid((rows, *plane), offset=(0, 2, 1)),
+        np.random.default_rng(0).random((views, rows, columns)),
+    )
+    tuned, plain = (tg.dfi(tg.Projector(beam, grid, backend=name), y) for name in ("cpu", "numpy"))
+    assert np.abs(tuned - plain).max() < 1e-4 * plain.std()

@@ -36,6 +36,8 @@ class Log:
     """The bytes of each transfer."""
     launches: list = field(default_factory=list)
     """(kernel, device, stream) of each launch."""
+    queue: list = field(default_factory=list)
+    """(what, its kernel or "pinned", stream) of each launch, upload, download and wait of the host, in their order."""
 
 
 class Device:
@@ -165,10 +167,12 @@ class Device:
         for kind, offset, value in zip([ctypes.c_int] * 2 + [ctypes.c_uint64] * 2, (0, 4, 8, 16), fields, strict=True):
             _put(kind, out + offset, value)
 
-    def cudaMemcpy(self, target, source, size, *_):
+    def cudaMemcpy(self, target, source, size, kind, stream=0):
         to_host, from_host = (self.memory.device_of(address) is None for address in (target, source))
         if to_host != from_host:
             (self.log.downloads if to_host else self.log.uploads).append(size)
+            pinned = "pinned" * self.memory.is_pinned(target if to_host else source)
+            self.log.queue.append(("download" if to_host else "upload", pinned, stream))
         ctypes.memmove(target, source, size)
 
     cudaMemcpyAsync = cudaMemcpy
@@ -189,7 +193,10 @@ class Device:
     def _nothing(self, *_):
         pass
 
-    cudaStreamSynchronize = cudaStreamDestroy = cudaStreamWaitEvent = cudaDeviceSynchronize = _nothing
+    def cudaStreamSynchronize(self, stream):
+        self.log.queue.append(("wait", "", stream))
+
+    cudaStreamDestroy = cudaStreamWaitEvent = cudaDeviceSynchronize = _nothing
     cudaEventRecord = cudaEventQuery = cudaEventSynchronize = cudaEventDestroy = _nothing
     cudaGetLastError = cuModuleUnload = _nothing
 
@@ -215,5 +222,6 @@ class Device:
         if device != self.current:
             raise ValueError(f"{name} was loaded on device {device}, but launched on {self.current}")
         self.log.launches.append((name, device, stream))
+        self.log.queue.append(("launch", name, stream))
         first = [max(n - (self.last_blocks or n), 0) for n in grid]
         library.run(name, grid + block + first, arguments)

@@ -47,6 +47,9 @@ class Memory:
                 return device
         return None
 
+    def is_pinned(self, address):
+        return any(start <= address < start + size and on is None for start, (size, on) in list(self._blocks.items()))
+
     def fill(self, address, value, size):
         dropped = 0
         if size >= _HUGE and not value and not address % mmap.PAGESIZE:

@@ -1,12 +1,15 @@
 """Filtered back projection: parallel, fan and cone (FDK)."""
 
+import itertools
+import math
 from typing import Any
 
 import numpy as np
 
+from tomogpu import backends
 from tomogpu.analytic import filters
 from tomogpu.analytic.bands import Bands
-from tomogpu.backends import Array
+from tomogpu.backends import Array, Backend, arrays
 from tomogpu.common import messages
 from tomogpu.operators.checked import binding_of
 from tomogpu.operators.matrix import take_views
@@ -14,6 +17,8 @@ from tomogpu.operators.projector import Projector, needs
 
 # The bytes that the views of one batch may take.
 _BATCH = 2**29
+# The share of a GPU's memory for the volume, and that of the rest for a batch; filtering it takes several copies.
+_VOLUME_SHARE, _BATCH_SHARE = 0.7, 0.1
 
 
 @needs(2, 3)
@@ -46,10 +51,39 @@ def fbp(
     array
         Attenuation per unit of length, float32, ``(y, x)`` or ``(z, y, x)``.
     """
-    binding = binding_of(A)
+    binding, device = binding_of(A), backends.select(A.backend)
+    if device.xp is not np and not arrays.on_device(y):
+        return _from_the_host(A, device, y, filter, cutoff, progress)
     data, out = binding.projections("y", y), binding.backend.accumulator(binding.matrix.x_shape)
     add_fbp(A, data, out, filter, cutoff, progress)
     return binding.image(binding.masked(binding.backend.asarray(out)), y)
+
+
+def _from_the_host(A: Projector, device: Backend, y: Any, filter: filters.Filter, cutoff: float, progress: bool) -> Any:
+    """Keep as many slices on the GPU as it holds, and send it the views of their rows in batches."""
+    binding, host = binding_of(A), backends.select("numpy")
+    shape, given = binding.matrix.x_shape, binding.fitting("y", y)
+    y, plane, room = given.reshape(binding.matrix.y_shape), 4 * math.prod(shape[1:]), device.room()
+    bands = Bands(Projector(A.geometry, A.grid, backend=A.backend), filter, cutoff)
+    slabs, x = -(-shape[0] // max(int(_VOLUME_SHARE * room // plane), 1)), np.empty(shape, np.float32)
+    with messages.bar("FBP", shape[0], "slice", progress) as advance:
+        for first, stop in itertools.pairwise(shape[0] * k // slabs for k in range(slabs + 1)):
+            out = device.accumulator((stop - first, *shape[1:]))
+            for band in bands.of(slice(first, stop)):
+                own = out[band.slices.start - first : band.slices.stop - first]
+                for views in band.batches(min(_BATCH, _BATCH_SHARE * (room - out.nbytes))):
+                    some = device.asarray(take_views(host, y[:, band.rows], views))
+                    if not math.isfinite(device.dot(some, some)):
+                        arrays.check_finite(host, "y", host.asarray(given), binding.projection_axes)
+                    band.add(some, views, own)
+                    advance(len(own) * len(views) / len(band.views))
+            # A few slices at a time, as each is laid out anew on its way.
+            for z in range(0, len(out), step := len(out) // 16 + 1):
+                device.asarray(part := out[z : z + step]).get(out=x[first + z :][: len(part)])
+            del out, own, part
+    if binding.mask is not None:
+        x *= binding.backend.to_host(binding.mask)
+    return x.reshape(binding.volume_shape)
 
 
 def add_fbp(A: Projector, y: Array, out: Array, filter: filters.Filter, cutoff: float, progress: bool = False) -> None:

@@ -1,6 +1,7 @@
 """Weighting and filtering the views of a circular scan, which FBP and DFI share."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,20 @@ from tomogpu.backends import Array, Backend
 from tomogpu.geometry.grid import Grid
 from tomogpu.geometry.poses import Poses
 from tomogpu.geometry.rays import corners, in_indices
+
+
+class Padding(NamedTuple):
+    """How a row is weighted, padded and filtered, in the backend's arrays."""
+
+    weights: Array
+    """``(view, 1, column)``; an axis along which they are alike has the size 1."""
+    columns: int
+    lead: int
+    """Where the row starts in its padded `length`."""
+    length: int
+    fade: Array
+    """The factors on the edge's value, outwards from it."""
+    spectrum: Array
 
 
 class Plan:
@@ -60,7 +75,14 @@ class Plan:
             else:
                 z = poses.central[:, 2:] + poses.row_step[:, 2:] * (np.arange(poses.rows) - (poses.rows - 1) / 2)
                 self._flat, self._steep = (asarray(flat[:, None]), asarray((z / distance[:, None])[..., None] ** 2))
-        self._weights = asarray((weights * (poses.pixel_at_origin()[1] if plain else 1))[:, None])
+        weights = weights * (poses.pixel_at_origin()[1] if plain else 1)
+        weights = weights[:1] if np.all(np.ptp(weights, axis=0) <= 1e-9 * weights.max()) else weights
+        self._weights = asarray(weights[:, None])
+
+    @property
+    def padding(self) -> Padding:
+        """For a kernel that does in a parallel beam what `spectra` does."""
+        return Padding(self._weights, self.straight.columns, self._lead, self.length, self._fade, self._spectrum)
 
     @property
     def padded_columns(self) -> np.ndarray:
@@ -68,28 +90,36 @@ class Plan:
         return self.matrices[:, 0] + np.array([0, 0, 0, self._kept.start])
 
     def _weights_of(self, views: np.ndarray, band: slice) -> Array:
-        xp, index = self._backend.xp, self._backend.asarray(views, np.int64)
-        weights = xp.take(self._weights, index, axis=0)
-        if self._flat is None:
-            return weights
-        flat, steep = (xp.take(a, index, axis=0) if len(a) > 1 else a for a in (self._flat, self._steep))
-        return weights / xp.sqrt(flat + steep[:, band])
+        def own(values: Array) -> Array:
+            return (
+                self._backend.xp.take(values, self._backend.asarray(views, np.int64), 0) if len(values) > 1 else values
+            )
 
-    def spectra(self, y: Array, views: np.ndarray, band: slice = slice(None)) -> Array:
-        """Return the half spectra of a `band` of these views' rows: weighted, padded to `length`, filtered."""
-        xp, weights = self._backend.xp, self._weights_of(views, band)
-        rows = xp.zeros((*y.shape[:2], self.length), y.dtype)
+        if self._flat is None:
+            return own(self._weights)
+        return own(self._weights) / self._backend.xp.sqrt(own(self._flat) + own(self._steep)[:, band])
+
+    def _spectra(self, y: Array, views: np.ndarray, band: slice) -> Array:
+        """Return `spectra` as a list of lines, with empty ones behind them if the backend wants some."""
+        xp, weights, count = self._backend.xp, self._weights_of(views, band), y.shape[0] * y.shape[1]
+        lines = xp.zeros((self._backend.transform_lines(count, y.shape[2]), self.length), y.dtype)
+        rows = lines[:count].reshape(*y.shape[:2], -1)
         start, stop, fade = self._lead, self._lead + y.shape[2], len(self._fade)
         xp.multiply(y, weights, out=rows[..., start:stop])
         xp.multiply(rows[..., start, None], self._fade[::-1], out=rows[..., start - fade : start])
         xp.multiply(rows[..., stop - 1, None], self._fade, out=rows[..., stop : stop + fade])
-        transform = self._backend.fft.rfft(rows)
+        transform = self._backend.fft.rfft(lines)
         transform *= self._spectrum
         return transform
 
+    def spectra(self, y: Array, views: np.ndarray, band: slice = slice(None)) -> Array:
+        """Return the half spectra of a `band` of these views' rows: weighted, padded to `length`, filtered."""
+        return self._spectra(y, views, band)[: y.shape[0] * y.shape[1]].reshape(*y.shape[:2], -1)
+
     def filtered(self, y: Array, views: np.ndarray, band: slice) -> Array:
         """Return those rows filtered, each `width` long."""
-        return self._backend.fft.irfft(self.spectra(y, views, band))[..., self._kept]
+        lines = self._backend.fft.irfft(self._spectra(y, views, band))
+        return lines[: y.shape[0] * y.shape[1]].reshape(*y.shape[:2], -1)[..., self._kept]
 
     def transposed(self, filtered: Array, views: np.ndarray, band: slice) -> Array:
         """Apply the transpose of `filtered`."""

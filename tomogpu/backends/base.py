@@ -1,11 +1,12 @@
 """What a backend must offer. Methods are written against this, and never ask which backend it is."""
 
+import importlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -85,6 +86,8 @@ class Backend(ABC):
     """The array namespace: NumPy or CuPy."""
     batch: int
     """How many samples a job of `in_parts` should hold."""
+    tuned_jobs: ClassVar[dict[str, str]] = {}
+    """The modules that `tuned` finds."""
 
     @property
     @abstractmethod
@@ -102,6 +105,17 @@ class Backend(ABC):
     @abstractmethod
     def to_host(self, array: Array) -> np.ndarray:
         """Return `array` as a NumPy array."""
+
+    def tuned(self, job: str) -> Any:
+        """Return the module of this backend's kernels for a job that one caller alone has; None if it has none.
+
+        The caller has a plain version. So a new backend works before it has them all.
+        """
+        return importlib.import_module(f"tomogpu.backends.{self.tuned_jobs[job]}") if job in self.tuned_jobs else None
+
+    def transform_lines(self, lines: int, length: int) -> int:
+        """Return to how many lines a transform of these should be filled up."""
+        return lines
 
     def room(self) -> float:
         """Return the bytes that are free for arrays; infinity if they lie in the host's memory."""

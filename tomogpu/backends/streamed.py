@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 
@@ -76,6 +77,8 @@ class _StreamedPair:
 
 class StreamedBackend(CpuBackend):
     """Projects on `device`, and takes the cheap steps on the CPU."""
+
+    tuned_jobs: ClassVar = {"corrections": "cpu.corrections"}
 
     def __init__(self, device: Backend) -> None:
         self._device, self.name = device, device.name

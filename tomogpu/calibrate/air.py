@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tomogpu.preprocess.detector import block_means
+from tomogpu.preprocess.reference import binned
 
 # As shares of the usual level: a view below the first has no beam, nor has one below the second if it shows nothing.
 _NO_BEAM, _FAINT = 0.1, 0.6
@@ -47,7 +47,7 @@ def air_levels(sinogram: np.ndarray) -> tuple[np.ndarray, float, int] | None:
     edges = sinogram[:, : 2 * width], sinogram[:, : -2 * width - 1 : -1]
     lowest, contrast = min(map(np.median, edges)), np.median(np.ptp(sinogram, axis=1))
     pattern = np.median(np.abs(np.diff(sinogram.mean(axis=0), 4))) / 5.6  # what the mean of all views has of noise
-    thinnest = block_means(sinogram, (1, 2 * width)).min(axis=1)
+    thinnest = binned(sinogram, (1, 2 * width)).min(axis=1)
     found, noises = [], []
     for edge in edges:
         # Differences along the row remove the beam's flicker, and those between views the detector's pattern.

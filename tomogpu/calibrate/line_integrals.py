@@ -9,7 +9,7 @@ from tomogpu.calibrate.references import References
 from tomogpu.common import checks
 from tomogpu.common.messages import notes
 from tomogpu.io.scan import Scan
-from tomogpu.preprocess import intensity
+from tomogpu.preprocess import intensity, reference
 from tomogpu.preprocess.shadows import lit_part
 
 _PROBED_VIEWS, _PROBED_ROWS = 12, 64
@@ -36,16 +36,18 @@ class Reader:
         self.rows, self.lit = shape[1] if len(shape) == 3 else 1, slice(0, shape[-1])
         self.shift: np.ndarray | None = None
         """What is taken from each view's line integrals."""
-        step, rows = -(-shape[0] // _PROBED_VIEWS), slice(None, None, -(-self.rows // _PROBED_ROWS))
-        views, counts = np.arange(0, shape[0], step), np.asarray(scan.projections[::step, rows])
+        views, rows = (
+            np.arange(0, shape[0], -(-shape[0] // _PROBED_VIEWS)),
+            slice(None, None, -(-self.rows // _PROBED_ROWS)),
+        )
+        counts, self.log = self.counts(views, rows), False
         peaks = np.abs(np.nan_to_num(counts.reshape(len(counts), -1), posinf=0, neginf=0), dtype=float).mean(axis=1)
         views, counts = (part[peaks >= 0.1 * np.median(peaks[peaks >= np.median(peaks)])] for part in (views, counts))
         log = log if log is not None else None if scan.logged is None else not scan.logged
         self.references = references = References(scan, rows, None if log is False else counts)
-        values = references.transmission(counts, views, rows).reshape(len(views), -1, shape[-1])
-        values = np.nan_to_num(values, posinf=0, neginf=0)
+        values = np.nan_to_num(reference.line_integrals(counts, self.fields(views, rows)), posinf=0, neginf=0)
         # Flats of 1 only fill their place in a file, and say nothing of the views.
-        measured = any(np.any(flat != 1) for flat in references.fields(rows)[0])
+        measured = references.groups and np.any(references.fields(rows)[0] != 1)
         self.vote = logarithm.SURE if measured else logarithm.vote(values, counts.dtype.kind in "ui")
         _check_counts(counts)
         self.log = self.vote > 0 if log is None else log
@@ -65,13 +67,18 @@ class Reader:
             self._find_shadows(values, rows)
         if self.log and not references.groups:
             self._find_open_beam(logarithm.lit_pixels(values))
-        intensity.check_valid(self._converted(counts, views, rows))
+        y = reference.line_integrals(counts, self.fields(views, rows))
+        intensity.check_valid(int(np.count_nonzero(~np.isfinite(y))), y.size)
 
     def _find_shadows(self, values: np.ndarray, rows: slice) -> None:
         flats, dark = self.references.fields(rows)
-        beam = np.atleast_2d(flats[0] - (0 if dark is None else dark)) if flats else 1
+        beam = 1 if flats is None else flats[0] - (0 if dark is None else dark)
         lit = lit_part(np.median(values.max(axis=0) * beam, axis=0))
-        lit = lit_part(np.median(beam, axis=0)) if flats and lit_part(np.median(beam, axis=0)) != self.lit else lit
+        lit = (
+            lit_part(np.median(beam, axis=0))
+            if flats is not None and lit_part(np.median(beam, axis=0)) != self.lit
+            else lit
+        )
         if lit != self.lit:
             self.lit = lit
             notes.info(
@@ -88,30 +95,22 @@ class Reader:
             where = "the air at the detector's edge" if air else "the brightest pixels"
             notes.info(f"there is no flat field, so the open beam is taken from {where}: {self.open_beam:g}")
 
-    def _converted(self, counts: np.ndarray, views: np.ndarray, rows: slice) -> np.ndarray:
-        y = self.references.transmission(counts, views, rows).reshape(len(views), -1, counts.shape[-1])
-        if self.log:
-            if self.open_beam != 1:
-                y /= np.float32(self.open_beam)
-            intensity.negative_log(y)
-        if self.shift is not None:
-            y -= self.shift[views, None, None]
-        y[..., : self.lit.start], y[..., self.lit.stop :] = (
-            y[..., self.lit.start, None],
-            y[..., self.lit.stop - 1, None],
-        )
-        return y
+    def fields(self, views: np.ndarray, rows: slice) -> reference.Fields:
+        """Return what turns the counts of some views and rows into line integrals."""
+        references, shift = self.references, None if self.shift is None else self.shift[views]
+        places, lit = references.places(views) if len(references.groups) > 1 else None, (self.lit.start, self.lit.stop)
+        return reference.Fields(*references.fields(rows), places, shift, self.open_beam, self.log, lit)
 
     def counts(self, views: np.ndarray, rows: slice) -> np.ndarray:
-        """Return ascending views of some rows as they are stored."""
+        """Return ascending views of some rows as they are stored, ``(view, row, column)``."""
         frames, step = self.scan.projections, max(np.diff(views), default=1)
         even = views[-1] - views[0] == step * (len(views) - 1)
         index = slice(int(views[0]), int(views[-1]) + 1, int(step)) if even else views
-        return np.asarray(frames[index, rows if len(frames.shape) == 3 else _ALL])
+        return np.asarray(frames[index, rows]) if len(frames.shape) == 3 else np.asarray(frames[index, :])[:, None]
 
     def raw(self, views: np.ndarray, rows: slice) -> np.ndarray:
-        """Return ``(view, row, column)``, with NaN or infinity where a pixel has no value."""
-        return self._converted(self.counts(views, rows), views, rows if len(self.scan.projections.shape) == 3 else _ALL)
+        """Return their line integrals, with NaN or infinity where a pixel has no value."""
+        return reference.line_integrals(self.counts(views, rows), self.fields(views, rows))
 
     def _mended(self, view: int) -> np.ndarray:
         """Return a whole view without gaps; or, if it has no valid pixel, the nearest view that has."""
@@ -122,16 +121,12 @@ class Reader:
                 return frame
         raise LookupError("no view has a valid pixel")
 
-    def read(self, views: np.ndarray, rows: slice, repairs: np.ndarray | None = None) -> np.ndarray:
-        """Return ascending views of some rows. The count of repaired pixels in each row is added to `repairs`."""
+    def read(self, views: np.ndarray, rows: slice) -> np.ndarray:
+        """Return them without gaps, even where a whole row or view is lost."""
         y = self.raw(views, rows)
-        if not np.isfinite(y).all():
-            bad = ~np.isfinite(y)
-            if repairs is not None:
-                repairs[rows] += bad.sum(axis=(0, 2))
-            intensity.interpolate_rows(y, bad)
-            for k in np.flatnonzero(bad.all(axis=2).any(axis=1)):
-                y[k] = self._mended(views[k])[rows]
+        y = reference.mend(y, counts := np.zeros(y.shape[:2], np.int32))
+        for k in np.flatnonzero(counts.max(axis=1) == y.shape[2]):
+            y[k] = self._mended(views[k])[rows]
         return y
 
     def corrections(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from tomogpu.common import checks
 from tomogpu.common.messages import listed, notes
 from tomogpu.io.scan import Scan
 from tomogpu.preprocess import intensity
-from tomogpu.preprocess.detector import block_means
+from tomogpu.preprocess.reference import binned
 
 # A flat is blank below this share of the brightest ones, and a dark is lit above that share of the beam.
 _BLANK, _LIT = 0.3, 0.02
@@ -32,7 +32,7 @@ def _profiles(frames: Any, rows: slice) -> np.ndarray:
         return np.zeros((0, 1))
     images = (np.nan_to_num(frame, posinf=0, neginf=0) for frame in _batches(frames, np.arange(len(frames)), rows))
     lines = np.array([np.atleast_2d(image).mean(axis=0, dtype=float) for image in images])
-    return block_means(lines, (1, max(lines.shape[1] // 16, 1)))
+    return binned(lines, (1, max(lines.shape[1] // 16, 1)))
 
 
 def _shaded(flats: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -52,7 +52,7 @@ class References:
     def __init__(self, scan: Scan, rows: slice, counts: np.ndarray | None) -> None:
         self._flats, self._darks, self._views = scan.flats, scan.darks, len(scan.projections)
         flats, darks = (np.arange(0 if frames is None else len(frames)) for frames in (scan.flats, scan.darks))
-        self._kept: dict[tuple[Any, ...], tuple[list[np.ndarray], np.ndarray | None]] = {}
+        self._means: tuple[Any, Any] | None = None
         self.found: dict[str, Any] = {}
         """What departs from the plain mean of all frames."""
         self.darks, self.groups, self._at = darks, [flats] * bool(len(flats)), np.zeros(1)
@@ -115,43 +115,30 @@ class References:
             return
         self.groups = [together[at[together] == time] for time in times]
         flats, dark = self.fields(rows)
-        beams = np.nan_to_num(
-            np.array(flats).reshape(len(flats), -1, flats[0].shape[-1]) - (0 if dark is None else dark)
-        )
+        beams = np.nan_to_num(np.subtract(flats, 0 if dark is None else dark))
         changes = (beams - beams.mean(axis=0)) / (beams.mean() or 1)
         block = min(8, changes.shape[1]), min(8, changes.shape[2])
         noise = np.diff(changes).std() / np.sqrt(2 * np.prod(block)) if changes.shape[2] > 1 else 0
-        self._kept = {}
-        if np.sqrt(np.mean(block_means(changes, block) ** 2)) > max(_STEADY, 2 * noise):
+        if np.sqrt(np.mean(binned(changes, block) ** 2)) > max(_STEADY, 2 * noise):
             self._at, self.found["flats_at"] = times - 0.5, times.tolist()
             notes.info(f"the beam changed between the {len(times)} sets of flats, so each view's flat is interpolated")
         else:
-            self.groups = [together]
+            self.groups, self._means = [together], None
 
-    def fields(self, rows: slice) -> tuple[list[np.ndarray], np.ndarray | None]:
-        """Return the mean flat of each group, and the mean dark, for some rows. The latest few are kept."""
-        key = rows.start, rows.stop, rows.step
-        if (fields := self._kept.get(key)) is None:
-            flats = [intensity.mean_frame(_batches(self._flats, group, rows)) for group in self.groups]
-            fields = flats, intensity.mean_frame(_batches(self._darks, self.darks, rows)) if len(self.darks) else None
-            self._kept = dict(list(self._kept.items())[-1:]) | {key: fields}
-        return fields
+    def _mean(self, frames: Any, chosen: np.ndarray) -> np.ndarray:
+        return np.atleast_2d(intensity.mean_frame(_batches(frames, chosen, slice(None))))
+
+    def fields(self, rows: slice) -> tuple[Any, Any]:
+        """Return the mean flat of each group, ``(group, row, column)``, and the mean dark, for some rows; or None."""
+        if self._means is None:
+            flats = np.array([self._mean(self._flats, group) for group in self.groups]) if self.groups else None
+            self._means = flats, self._mean(self._darks, self.darks) if len(self.darks) else None
+        flats, dark = self._means
+        return None if flats is None else flats[:, rows], None if dark is None else dark[rows]
 
     def places(self, views: np.ndarray) -> np.ndarray:
         """Return where each view lies among the groups: 1.25 takes three quarters of the second's flat."""
         return np.interp(views, self._at, np.arange(len(self._at)))
-
-    def transmission(self, counts: np.ndarray, views: np.ndarray, rows: slice) -> np.ndarray:
-        """Return ``(counts - dark) / (flat - dark)`` for some views and rows."""
-        flats, dark = self.fields(rows)
-        if len(flats) < 2:
-            return intensity.transmission(counts, flats[0] if flats else None, dark)
-        out = np.empty(counts.shape, np.float32)
-        for k, place in enumerate(self.places(views)):
-            first = min(int(place), len(flats) - 2)
-            flat = flats[first] + np.float32(place - first) * (flats[first + 1] - flats[first])
-            out[k] = intensity.transmission(counts[k], flat, dark)
-        return out
 
     def monitored(self, monitor: Any) -> np.ndarray | None:
         """Return what a change of the beam adds to each view's line integrals, if a monitor shows one."""

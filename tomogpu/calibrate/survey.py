@@ -10,12 +10,13 @@ from tomogpu.calibrate.geometry import filling_in, stated_geometry
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.common import checks
 from tomogpu.common.messages import listed, notes
+from tomogpu.common.threads import spread
 from tomogpu.geometry import Geometry, VectorBeam
 from tomogpu.geometry.beams import with_angles
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.iterative.noise import noise_level
-from tomogpu.preprocess import intensity
 from tomogpu.preprocess.center import telling_rows
+from tomogpu.preprocess.reference import interpolate_rows
 
 _BATCH, _FEW_ROWS, _WHOLE_VIEWS = 2**18, 8, 10
 # Air that reads less than this, or changes by less, is left alone: as a line integral, and as a share of the contrast.
@@ -56,22 +57,31 @@ class Calibration:
         return {"log": bool(self.reader.log), "open_beam": self.reader.open_beam} | self.corrections() | self.found
 
 
+def _finite(values: np.ndarray) -> np.ndarray:
+    return values if np.isfinite(values).all() else np.nan_to_num(values, posinf=0)
+
+
 def _sinogram(reader: Reader, rows: slice) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean of some rows in all views, and which views had no beam."""
     count, *_, columns = reader.scan.projections.shape
     height = len(range(reader.rows)[rows])
     sinogram, brightness = np.zeros((2, count, columns), np.float32)
-    for views in np.array_split(np.arange(count), min(-(-count * height * columns // _BATCH), count)):
-        y = reader.raw(views, rows)
-        if reader.log:
-            with np.errstate(over="ignore"):
-                brightness[views] = np.nan_to_num(np.exp(-y[:, :: -(-height // 4)]), posinf=0).mean(axis=1)
-        if np.isfinite(mean := y.mean(axis=1)).all():
-            sinogram[views] = mean
-            continue
-        intensity.interpolate_rows(y, ~np.isfinite(y))
-        valid = np.isfinite(y).all(axis=2, keepdims=True)
-        sinogram[views] = np.where(valid, y, 0).sum(axis=1) / np.maximum(valid.sum(axis=1), 1).astype(np.float32)
+    batches = np.array_split(np.arange(count), min(-(-count * height * columns // _BATCH), count))
+
+    def look_at(first: int, stop: int) -> None:
+        for views in batches[first:stop]:
+            y = reader.raw(views, rows)
+            if reader.log:
+                with np.errstate(over="ignore"):
+                    brightness[views] = _finite(np.exp(-y[:, :: -(-height // 4)])).mean(axis=1)
+            if np.isfinite(mean := y.mean(axis=1)).all():
+                sinogram[views] = mean
+                continue
+            interpolate_rows(y, ~np.isfinite(y))
+            valid = np.isfinite(y).all(axis=2, keepdims=True)
+            sinogram[views] = np.where(valid, y, 0).sum(axis=1) / np.maximum(valid.sum(axis=1), 1).astype(np.float32)
+
+    spread(look_at, len(batches), count * height * columns)
     if reader.log:
         return sinogram, air.without_beam(brightness)
     blank = air.unlike_the_rest(sinogram)
@@ -119,7 +129,7 @@ def _beam_change(reader: Reader, sinogram: np.ndarray, forced: bool) -> np.ndarr
         return None
     levels, (flats, _) = air.steadied(*seen[:2]), reader.references.fields(slice(0, 1))
     # A measured flat holds at some time of the scan. A level that a log states may be off throughout.
-    measured = bool(flats) and np.ptp(flats[0]) > 0
+    measured = flats is not None and np.ptp(flats[0]) > 0
     if measured and levels.min() > 2.5 * _STEADY_BEAM and not forced:
         if seen[2] == 2:
             checks.warn(
@@ -128,7 +138,7 @@ def _beam_change(reader: Reader, sinogram: np.ndarray, forced: bool) -> np.ndarr
             )
         return None
     changes = np.ptp(levels) > _STEADY_BEAM + 6 * seen[1] and levels.std() > _STEADY_BEAM / 4
-    if not (forced or changes or (flats and abs(levels.mean()) > _STEADY_BEAM + seen[1])):
+    if not (forced or changes or (flats is not None and abs(levels.mean()) > _STEADY_BEAM + seen[1])):
         return None
     notes.info(
         f"the air shows a beam of {np.exp(-levels.max()):.0%} to {np.exp(-levels.min()):.0%} of the open beam, which "

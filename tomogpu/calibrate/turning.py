@@ -10,7 +10,7 @@ from tomogpu.common.messages import notes
 from tomogpu.geometry import ParallelBeam
 from tomogpu.geometry.beams import with_angles
 from tomogpu.preprocess import center as centering
-from tomogpu.preprocess.detector import block_means
+from tomogpu.preprocess.reference import binned
 
 _TURN = 2 * np.pi
 
@@ -21,7 +21,7 @@ def _unrest(sums: np.ndarray) -> tuple[float, float]:
     change -= change.mean(axis=1, keepdims=True)  # the beam's flicker
     noise = (np.median(np.abs(np.diff(change, 2))) / 1.65) ** 2
     block = max(change.shape[1] // 24, 1)
-    return float(block_means(change, (1, block)).var()), float(noise / block)
+    return float(binned(change, (1, block)).var()), float(noise / block)
 
 
 def lies_horizontal(row_sums: np.ndarray, column_sums: np.ndarray) -> bool:
@@ -37,7 +37,7 @@ def is_transposed(sinogram: np.ndarray) -> bool:
 
 
 def _coarse(sinogram: np.ndarray) -> np.ndarray:
-    coarse = block_means(sinogram, (1, sinogram.shape[1] // 64 + 1)).astype(float)
+    coarse = binned(sinogram, (1, sinogram.shape[1] // 64 + 1)).astype(float)
     return coarse - coarse.mean(axis=1, keepdims=True)
 
 
@@ -53,7 +53,7 @@ def _moving_mismatch(sinogram: np.ndarray, geometry: Any, center: float) -> floa
     """Return the share of what moves in the sinogram that opposite rays disagree on, beyond the noise."""
     scale = sinogram.shape[1] // 64 + 1
     # A round object matches itself at any angles, so only what changes from view to view is compared.
-    moving = block_means(sinogram, (1, scale)).astype(float)
+    moving = binned(sinogram, (1, scale)).astype(float)
     still, columns, center = moving.mean(axis=0), np.arange(moving.shape[1]), (center - (scale - 1) / 2) / scale
     if np.diff(np.sort(geometry.angles % _TURN), append=_TURN + (geometry.angles % _TURN).min()).max() > 0.3:
         still = (still + np.interp(2 * center - columns, columns, still)) / 2  # a short scan's mean is lopsided

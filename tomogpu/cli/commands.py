@@ -1,5 +1,7 @@
 """The group of commands, which shows their notes, warnings and errors."""
 
+import atexit
+import gc
 import logging
 import warnings
 from typing import Any
@@ -44,3 +46,4 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="tomogpu")
 def main() -> None:
     """Reconstruct X-ray, neutron and electron tomography."""
+    atexit.register(gc.freeze)  # collecting the compiler's objects at the exit would take longer than a small scan

@@ -29,8 +29,12 @@ def report(result: Any, output: Path, picture: Path | str | None) -> None:
 @click.option("--preview", is_flag=False, flag_value="", metavar="[PNG]", help="Also draw slices and a histogram.")
 @click.option("--resume", is_flag=True, help="Go on with a run that was cut short.")
 @click.option("--scheduler", metavar="ADDRESS", help="Have the workers of this Dask scheduler make the slabs.")
+@click.option(
+    "--scratch", type=options.FILE, metavar="FOLDER", help="Where to keep decoded frames.  [default: the output's]"
+)
 def reconstruct(path: Path, output: Path, preview: str | None, quiet: bool, **given: Any) -> None:
     """Reconstruct SCAN: a file, or a scanner's folder."""
     picture = None if preview is None else preview or output.with_suffix(".png")
-    where = {name: given.pop(name) for name in ("backend", "memory", "scheduler", "resume", "overwrite")}
-    report(run_recipe(options.recipe_of(given), path, output, picture, progress=not quiet, **where), output, picture)
+    where = {name: given.pop(name) for name in ("backend", "memory", "scheduler", "resume", "overwrite", "scratch")}
+    result = run_recipe(options.recipe_of(given), path, output, picture, progress=not quiet, loaded=False, **where)
+    report(result, output, picture)

@@ -9,7 +9,8 @@ import h5py
 import hdf5plugin  # noqa: F401  (it registers Blosc, bitshuffle, LZ4 and Zstandard)
 import numpy as np
 
-from tomogpu.io.lazy import LazyFrames
+from tomogpu.io import chunks
+from tomogpu.io.lazy import LazyFrames, MappedFrames
 from tomogpu.io.limits import FRAMES, check_shape
 from tomogpu.io.units import length_unit
 
@@ -21,10 +22,21 @@ def _source_file(holder: Path, name: str) -> Path | None:
     return holder if name == "." else next((place.absolute() for place in places if place.exists()), None)
 
 
+def _decoded_together(dataset: h5py.Dataset, by_rows: bool) -> tuple[int, int] | None:
+    """Return the frames and rows of a compressed chunk. A virtual dataset's are those of its first source."""
+    for source in dataset.virtual_sources()[:1] if dataset.is_virtual else ():
+        holder = _source_file(Path(dataset.file.filename), source.file_name)
+        with suppress(OSError, KeyError), h5py.File(holder, "r") as file:
+            return (1, dataset.shape[1 - by_rows]) if chunks.filters_of(file[source.dset_name]) else None
+    if not chunks.filters_of(dataset):
+        return None
+    return dataset.chunks[1::-1] if by_rows else dataset.chunks[:2]
+
+
 class LazyDataset(LazyFrames):
     """A dataset, or some of its frames. `name` is its path from `file`, which may pass through links."""
 
-    _by_rows = False
+    _by_rows, _block = False, None
 
     def __init__(self, file: h5py.File, name: str, frames: np.ndarray | None = None, by_rows: bool = False) -> None:
         """With `by_rows`, it is stored as ``(row, frame, column)``."""
@@ -39,6 +51,13 @@ class LazyDataset(LazyFrames):
                 raise ValueError(f"{name} is assembled from {source.file_name}, which is missing")
             self._files += [found] * (source.file_name != ".")
         self._files += [path for entry in dataset.external or () if (path := Path(entry[0]).absolute()).exists()]
+        self.chunks = _decoded_together(dataset, by_rows) if len(shape) == 3 else None
+        # Samples that lie in one block are mapped, which needs neither the library nor its lock.
+        if not (by_rows or dataset.chunks or dataset.is_virtual or dataset.external) and chunks.is_plain(dataset):
+            offset = (
+                dataset.id.get_offset() if dataset.id.get_storage_size() and not dataset.file.userblock_size else None
+            )
+            self._block = MappedFrames(holder, shape, dataset.dtype, offset) if offset else None
         if not dataset.is_virtual and not dataset.id.get_storage_size() and not dataset.external:
             raise ValueError(f"{name} claims {dataset.shape}, but no data were ever written to it")
 
@@ -47,13 +66,20 @@ class LazyDataset(LazyFrames):
         return self._files
 
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
+        if self._block:
+            return self._block._read(self._frames[frames], rows)
         stored, out = self._frames[frames], self._empty(frames, rows)
         runs = np.split(np.arange(len(stored)), np.flatnonzero(np.diff(stored) != 1) + 1) if len(stored) else ()
-        with h5py.File(self.path, "r") as file:
+        # With a cache, the library would read all of a raw chunk for a few of its rows.
+        with h5py.File(self.path, "r", rdcc_nbytes=2**22 if self.chunks else 0) as file:
             dataset = file[self._name]
             for run in runs:
                 own = slice(stored[run[0]], stored[run[-1]] + 1)
-                out[run[0] : run[-1] + 1] = dataset[rows, own].swapaxes(0, 1) if self._by_rows else dataset[own, rows]
+                part = out[run[0] : run[-1] + 1]
+                if self._by_rows:
+                    part[...] = dataset[rows, own].swapaxes(0, 1)
+                elif part.size and not (self.chunks and chunks.read_block(dataset, own, rows, part)):
+                    dataset.read_direct(part, np.s_[own, rows])
         return out
 
 

@@ -11,6 +11,9 @@ import numpy as np
 class LazyFrames(ABC):
     """An array ``(frame, row, column)`` or ``(frame, column)`` in one or more files."""
 
+    chunks: tuple[int, int] | None = None
+    """The frames and rows that are decoded together; None if any part is as cheap to read as the whole."""
+
     def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any) -> None:
         self.path, self.shape, self.dtype, self.ndim = path.absolute(), tuple(shape), np.dtype(dtype), len(shape)
         if self.ndim not in (2, 3) or not all(shape) or self.dtype.kind not in "buif":
@@ -78,6 +81,7 @@ class Adjusted(LazyFrames):
     ) -> None:
         self._frames, self._swapped, self._flips, self._scale = frames, swapped, flips, scale
         shape = (len(frames), *frames.shape[:0:-1]) if swapped else frames.shape
+        self.chunks = ((frames.chunks or (1,))[0], shape[1]) if swapped else frames.chunks
         signed = scale == (-32768, 1) and frames.dtype.kind == "u" and frames.dtype.itemsize == 2
         super().__init__(frames.path, shape, frames.dtype if scale == (0, 1) else np.int16 if signed else np.float32)
 

@@ -72,11 +72,13 @@ class TiffFrames(LazyFrames):
         if len(shape) > 3:
             raise ValueError(f"{path.name} is in colour, or has several samples a pixel; projections must be grey")
         super().__init__(path if len(self.files) == 1 else path.parent, shape, first.dtype)
+        self.chunks = None if getattr(first, "is_final", False) else (1, shape[1])
+        self._raw: dict[int, tuple[Any, ...]] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_places" not in state:  # the first release had as many pages in each file
             state["_places"] = [(path, index) for path in state["_files"] for index in range(state["_pages"])]
-        vars(self).update(state)
+        vars(self).update({"_raw": {}} | state)
 
     @property
     def files(self) -> list[Path]:
@@ -89,26 +91,44 @@ class TiffFrames(LazyFrames):
                 f"but the first has {self.shape[1:]} of {self.dtype}"
             )
 
+    def _read_raw(self, frame: int, rows: slice, out: np.ndarray) -> bool:
+        """Read the rows of a frame that is known to be stored raw, without parsing its file again."""
+        path, (stamp, offset, stored) = self._places[frame][0], self._raw.get(frame, (None, 0, None))
+        if stamp is None or stamp != _stamp(path):
+            return False
+        wanted = range(self.shape[1])[rows]
+        first, count = wanted.start * self.shape[2], (wanted[-1] + 1 - wanted.start if wanted else 0) * self.shape[2]
+        values = np.fromfile(path, stored, count, offset=offset + first * stored.itemsize)
+        if len(values) < count:
+            raise _Refusal(f"{path.name} is cut short")
+        out[...] = values.reshape(-1, self.shape[2])[:: wanted.step]
+        return True
+
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
-        out, wanted = self._empty(frames, rows), dict[Path, list[tuple[int, int | None]]]()
-        for n, (path, index) in enumerate(self._places[frame] for frame in frames):
-            wanted.setdefault(path, []).append((n, index))
+        out, wanted = self._empty(frames, rows), dict[Path, list[int]]()
+        for n, frame in enumerate(frames):
+            if not self._read_raw(frame, rows, out[n]):
+                wanted.setdefault(self._places[frame][0], []).append(n)
         for path, places in wanted.items():
             if is_png(path):
                 self._check(path, image := png_image(path))
-                out[[n for n, _ in places]] = image[rows]
+                out[places] = image[rows]
                 continue
+            stamp = _stamp(path)
             with _opened(path) as file:
-                for n, index in places:
-                    if index is None and len(_full_pages(file)) > 1:
+                for n in places:
+                    if (index := self._places[frames[n]][1]) is None and len(_full_pages(file)) > 1:
                         raise _Refusal(f"{path.name} has {len(file.pages)} pages, unlike the other frames")
                     self._check(path, page := file.pages[index or 0])
-                    if page.is_final:  # stored raw, so only the wanted rows are read
-                        stored = page.dtype.newbyteorder(file.byteorder)
-                        out[n] = np.memmap(path, stored, "r", page.dataoffsets[0], page.shape)[rows]
-                    else:
+                    if page.is_final:
+                        self._raw[frames[n]] = stamp, page.dataoffsets[0], page.dtype.newbyteorder(file.byteorder)
+                    if not self._read_raw(frames[n], rows, out[n]):
                         out[n] = page.asarray(maxworkers=1)[rows]
         return out
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    return (state := path.stat()).st_size, state.st_mtime_ns
 
 
 def _full_pages(file: tifffile.TiffFile) -> list[int]:

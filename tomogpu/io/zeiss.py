@@ -62,7 +62,7 @@ class ZeissFrames(LazyFrames):
         if len(kind) != 1 or int(kind[0]) not in _TYPES:
             raise ValueError(f"its DataType is {kind.tolist()}; only {list(_TYPES)} can be read")
         super().__init__(path, (len(streams), *frame), _TYPES[int(kind[0])])
-        self._streams = streams
+        self._streams, self.chunks = streams, (1, frame[0])
 
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
         out = self._empty(frames, rows)

@@ -57,10 +57,14 @@ class Binding(Generic[_Matrix]):
             arrays.check_finite(self.backend, name, array, {2: "(y, x)", 3: "(z, y, x)"}.get(array.ndim, "index"))
         return array.reshape(self.matrix.x_shape)
 
-    def projections(self, name: str, y: Any, check: bool = True) -> Array:
-        """Return a caller's projections likewise."""
-        array, wanted = arrays.as_array(self.backend, name, y), self.projection_shape
-        axes = {2: "(view, column)", 3: "(view, row, column)"}.get(len(wanted), "index")
+    @property
+    def projection_axes(self) -> str:
+        """The names of the projections' axes."""
+        return {2: "(view, column)", 3: "(view, row, column)"}.get(len(self.projection_shape), "index")
+
+    def fitting(self, name: str, y: Any) -> Any:
+        """Return a caller's projections where they lie, and in their own type, if they have the right shape."""
+        array, wanted, axes = arrays.as_array(self.backend, name, y), self.projection_shape, self.projection_axes
         if array.shape != wanted:
             cause = ""
             if sorted(array.shape) == sorted(wanted):
@@ -68,9 +72,13 @@ class Binding(Generic[_Matrix]):
             elif array.ndim > 1 and array.shape[1:] == wanted[1:]:
                 cause = f"; it has {len(array)} views, but the geometry has {wanted[0]} angles"
             raise ValueError(f"{name} has shape {array.shape}, but the geometry gives {axes} = {wanted}{cause}")
-        array = self.backend.asarray(array)
+        return array
+
+    def projections(self, name: str, y: Any, check: bool = True) -> Array:
+        """Return them as the matrix takes them."""
+        array = self.backend.asarray(self.fitting(name, y))
         if check:
-            arrays.check_finite(self.backend, name, array, axes)
+            arrays.check_finite(self.backend, name, array, self.projection_axes)
         return array.reshape(self.matrix.y_shape)
 
     def free(self, mask: Any) -> Array:

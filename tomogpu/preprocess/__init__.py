@@ -1,6 +1,7 @@
 """From a detector's counts to clean line integrals.
 
-Each function takes ``(view, column)`` or ``(view, row, column)``, and leaves it unchanged. New arrays are float32.
+Each function takes ``(view, column)`` or ``(view, row, column)``, and leaves it unchanged. New arrays are float32,
+and lie where the input does: a GPU array is corrected on the GPU.
 """
 
 from tomogpu.preprocess.center import find_center

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tomogpu.common.machine import thread_count
 from tomogpu.geometry import ConeBeam, Geometry, ParallelBeam, VectorBeam
 from tomogpu.geometry.beams import checked_geometry, poses_of
 from tomogpu.iterative.noise import noise_level
-from tomogpu.preprocess.detector import block_means
-from tomogpu.preprocess.intensity import projections
+from tomogpu.preprocess.placement import views_of
+from tomogpu.preprocess.reference import binned
 from tomogpu.preprocess.shadows import lit_part
 
 _TURN = 2 * np.pi
@@ -88,7 +89,7 @@ def _by_opposite_rays(sinogram: np.ndarray, angles: np.ndarray, geometry: Any) -
 
     scale = sinogram.shape[1] // _COARSE_COLUMNS + 1
     # Smoothed, the noise is the same between pixels as on them, and favours no centre.
-    coarse = gaussian_filter1d(block_means(sinogram, (1, scale)), 1.0, axis=1)
+    coarse = gaussian_filter1d(binned(sinogram, (1, scale)), 1.0, axis=1)
     centers = np.arange(0.06 * coarse.shape[1], 0.94 * coarse.shape[1] - 1, 0.5)
     costs = np.array(list(map(opposite_mismatch(coarse, angles, geometry, scale, _COARSE_VIEWS), centers)))
     if not np.isfinite(costs).any():
@@ -145,12 +146,15 @@ def _by_half_turn(sinogram: np.ndarray, angles: np.ndarray, geometry: Any) -> Fo
     A full turn's spectrum lies within a double wedge, and seams put energy outside it (Vo and others 2014).
     Only the product of the two halves depends on the centre, so one transform gives the cost of all centres.
     """
-    from scipy.interpolate import make_interp_spline
+    import scipy.fft
 
     angles, first = np.unique(angles, return_index=True)
     step, columns = np.median(np.diff(angles)), sinogram.shape[1]
     views = round(np.pi / step)
-    even = make_interp_spline(angles, sinogram[first], k=1)(angles[0] + np.arange(views) * np.pi / views)
+    wanted = angles[0] + np.arange(views) * np.pi / views
+    before = (np.searchsorted(angles, wanted, "right") - 1).clip(0, len(angles) - 2)
+    share = ((wanted - angles[before]) / np.diff(angles)[before])[:, None]
+    even = sinogram[first[before]] * (1 - share) + sinogram[first[before + 1]] * share
     edge = max(columns // 50, 1)
     left, right = even[:, :edge].mean(axis=1), even[:, -edge:].mean(axis=1)
     lowest = min(even.min(), 0)
@@ -167,12 +171,15 @@ def _by_half_turn(sinogram: np.ndarray, angles: np.ndarray, geometry: Any) -> Fo
     even = even - np.minimum(left, right)[:, None]  # a drifting beam would pin the centre to the middle
     even = np.pad(even, ((0, 0), (columns // 2,) * 2), mode="linear_ramp")
     length = 4 * columns
-    spectrum = np.fft.fft(np.fft.rfft(even, length), 2 * views, axis=0)
+    within = int(views / (0.55 * columns) * length / _TURN) + 1  # higher frequencies lie wholly in the wedge
+    spectrum = scipy.fft.rfft(even, length, workers=thread_count())[:, :within]
+    spectrum = scipy.fft.fft(spectrum, 2 * views, axis=0, workers=thread_count())
     harmonic = np.fft.ifftshift(np.arange(-views, views))[:, None]
     frequency = np.arange(spectrum.shape[1]) * _TURN / length
     outside = (np.abs(harmonic) > 0.55 * columns * frequency + 2) & (frequency > 0)
-    product = (outside * (-1.0) ** harmonic * spectrum * np.roll(spectrum[::-1], 1, axis=0)).sum(axis=0)
-    energy = (outside * np.abs(spectrum) ** 2).sum()
+    spectrum *= outside
+    terms = np.einsum("hf,hf,h->f", spectrum[1:views], spectrum[:views:-1], (-1.0) ** np.arange(1, views))
+    product, energy = 2 * terms + (-1) ** views * spectrum[views] ** 2, np.vdot(spectrum, spectrum).real
     fineness = 16
     costs = 1 + np.fft.irfft(product, fineness * length) * (fineness * length / 2) / (energy or 1)
     centers = np.arange(len(costs)) / (2 * fineness) - columns // 2
@@ -211,10 +218,10 @@ def find_center(y: Any, geometry: Geometry) -> float:
     It works in parallel, fan and cone beam; the geometry's own `center` is ignored. If the data cannot
     decide, as on a narrow arc, a ValueError says why.
     """
-    y = projections("y", y)
-    if y.shape != (wanted := (poses_of(checked_geometry(geometry)).shape[0], *geometry.detector_shape)):
-        raise ValueError(f"y has shape {y.shape}, but the geometry gives {wanted}")
+    backend, values, _, shape = views_of("y", y)
+    if shape != (wanted := (poses_of(checked_geometry(geometry)).shape[0], *geometry.detector_shape)):
+        raise ValueError(f"y has shape {shape}, but the geometry gives {wanted}")
     try:
-        return search(y[:, telling_rows(geometry)].mean(axis=1) if y.ndim == 3 else y, geometry).center
+        return search(backend.to_host(values[:, telling_rows(geometry)]).mean(axis=1), geometry).center
     except UndecidedError as error:
         raise ValueError(f"the rotation centre cannot be found: {error}") from None

@@ -8,14 +8,14 @@ import numpy as np
 from tomogpu.common import checks
 from tomogpu.geometry import Geometry, VectorBeam
 from tomogpu.geometry.beams import checked_geometry
-from tomogpu.preprocess.intensity import projections
+from tomogpu.preprocess.placement import Views, kernels_of, views_of
 
 
-def _fitting(y: Any, geometry: Geometry) -> np.ndarray:
-    y = projections("y", y)
-    if y.shape[1:] != checked_geometry(geometry).detector_shape:
-        raise ValueError(f"y has frames of {y.shape[1:]}, but the detector is {geometry.detector_shape}")
-    return y
+def _fitting(y: Any, geometry: Geometry) -> Views:
+    views = views_of("y", y)
+    if views.shape[1:] != checked_geometry(geometry).detector_shape:
+        raise ValueError(f"y has frames of {views.shape[1:]}, but the detector is {geometry.detector_shape}")
+    return views
 
 
 def _resampled(geometry: Any, shape: tuple[int, ...], factors: tuple[int, int], first_column: int) -> Geometry:
@@ -46,23 +46,14 @@ def binned_geometry(geometry: Geometry, factor: int) -> Geometry:
     return _resampled(geometry, tuple(n // f for n, f in zip(old, factors[-len(old) :], strict=True)), factors, 0)
 
 
-def block_means(y: np.ndarray, factors: tuple[int, int]) -> np.ndarray:
-    """Average blocks of pixels. Rows and columns that fill no block are dropped."""
-    for axis, factor in zip(range(y.ndim - 1, 0, -1), factors[::-1], strict=False):
-        kept = y.take(np.arange(y.shape[axis] // factor * factor), axis) if y.shape[axis] % factor else y
-        y = kept.reshape(*y.shape[:axis], -1, factor, *y.shape[axis + 1 :]).mean(axis=axis + 1)
-    return y
-
-
-def bin_pixels(y: Any, geometry: Geometry, factor: int) -> tuple[np.ndarray, Geometry]:
+def bin_pixels(y: Any, geometry: Geometry, factor: int) -> tuple[Any, Geometry]:
     """Average blocks of `factor` by `factor` pixels; return them and their geometry.
 
     `y` is ``(view, column)`` or ``(view, row, column)``, in any unit. The last rows
     and columns are dropped if they fill no block.
     """
-    return block_means(_fitting(y, geometry), bin_factors(geometry.detector_shape, factor)), binned_geometry(
-        geometry, factor
-    )
+    views, factors = _fitting(y, geometry), bin_factors(geometry.detector_shape, factor)
+    return views.result(kernels_of(views.backend).binned(views.values, factors)), binned_geometry(geometry, factor)
 
 
 def padded_geometry(geometry: Geometry, columns: int) -> Geometry:
@@ -71,17 +62,17 @@ def padded_geometry(geometry: Geometry, columns: int) -> Geometry:
     return _resampled(geometry, (*rows, width + 2 * columns), (1, 1), -columns)
 
 
-def widen(y: np.ndarray, columns: int) -> np.ndarray:
-    """Continue each row on both sides, falling to zero."""
-    fade = np.sqrt(1 - (np.arange(columns, dtype=np.float32) + 1) / np.float32(columns + 0.5))
-    return np.concatenate([y[..., :1] * fade[::-1], y, y[..., -1:] * fade], axis=-1)
+def fade_over(columns: int) -> np.ndarray:
+    """Return the factors by which a row's edge falls to zero."""
+    return np.sqrt(1 - (np.arange(columns, dtype=np.float32) + 1) / np.float32(columns + 0.5))
 
 
-def pad_columns(y: Any, geometry: Geometry, columns: int) -> tuple[np.ndarray, Geometry]:
+def pad_columns(y: Any, geometry: Geometry, columns: int) -> tuple[Any, Geometry]:
     """Widen line integrals by `columns` on each side, for an object wider than the detector; return the geometry too.
 
     `y` is ``(view, column)`` or ``(view, row, column)``. Each row's edge value falls to zero as the
     chord of a disc does. Pad by about as much as the object overhangs.
     """
-    y, columns = _fitting(y, geometry), checks.count("columns", columns, least=0)
-    return widen(y, columns), padded_geometry(geometry, columns)
+    views, columns = _fitting(y, geometry), checks.count("columns", columns, least=0)
+    wide = kernels_of(views.backend).widened(views.values, views.backend.asarray(fade_over(columns)))
+    return views.result(wide), padded_geometry(geometry, columns)

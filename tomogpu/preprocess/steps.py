@@ -10,6 +10,7 @@ from tomogpu.backends.arrays import UserFunction
 from tomogpu.common import checks
 from tomogpu.geometry import Geometry
 from tomogpu.preprocess import defects, detector, intensity
+from tomogpu.preprocess.placement import kernels_of
 
 
 class Step:
@@ -61,7 +62,7 @@ class Outliers(Step):
         )
 
     def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
-        return defects.remove_outliers(y)
+        return defects.without_outliers(backend, y)
 
 
 class Binning(Step):
@@ -79,7 +80,7 @@ class Binning(Step):
         return slice(rows.start * self._factors[0], rows.stop * self._factors[0])
 
     def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
-        return detector.block_means(y, self._factors)
+        return kernels_of(backend).binned(y, self._factors)
 
     def wanted(self, y: Array, given: slice, rows: slice) -> Array:
         return y
@@ -89,29 +90,34 @@ class Rings(Step):
     """See `remove_rings`."""
 
     sees, fits = "row", True
+    _latest: tuple[Any, Any] = None, None
 
     def fit(self, backend: Backend, y: Array) -> defects.Stripes:
-        return defects.find_stripes(y)
+        return defects.find_stripes(backend, y)
 
     def adopt(self, found: Sequence[tuple[slice, Any]], count: int) -> None:
-        shape = count, found[0][1].offsets.shape[1]
+        self._latest, shape = (None, None), (count, found[0][1].offsets.shape[1])
         self._stripes = defects.Stripes(np.zeros(shape, np.float32), np.zeros(shape, bool))
         for rows, part in found:
             self._stripes.offsets[rows], self._stripes.erratic[rows] = part
 
     def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
-        self._stripes.remove(y, rows)
-        return y
+        if self._latest[0] != (backend, rows):
+            self._latest = (backend, rows), self._stripes.on(backend, rows)
+        return kernels_of(backend).without_stripes(y, *self._latest[1])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_latest"}
 
 
 class Hardening(Step):
     """See `correct_hardening`."""
 
     def __init__(self, coefficients: Sequence[float]) -> None:
-        self._coefficients = coefficients
+        self._factors = intensity.hardening_factors(coefficients)
 
     def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
-        return intensity.correct_hardening(y, self._coefficients)
+        return kernels_of(backend).polynomial(y, backend.asarray(self._factors))
 
 
 class Padding(Step):
@@ -126,7 +132,7 @@ class Padding(Step):
         return detector.padded_geometry(geometry, self._columns)
 
     def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
-        return detector.widen(y, self._columns)
+        return kernels_of(backend).widened(y, backend.asarray(detector.fade_over(self._columns)))
 
 
 class UserStep(Step):
@@ -139,4 +145,4 @@ class UserStep(Step):
 
     def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
         function = UserFunction(f"the step {checks.name_of(self._function)}", self._function, backend)
-        return backend.to_host(function.keeping_shape(backend.asarray(y)))
+        return function.keeping_shape(backend.asarray(y))

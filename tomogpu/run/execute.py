@@ -16,6 +16,7 @@ from tomogpu.io.scaling import Scale
 from tomogpu.preprocess.intensity import report_repairs
 from tomogpu.run import shared_estimates as estimates
 from tomogpu.run import slabs
+from tomogpu.run.clock import Clock
 from tomogpu.run.cluster import Cluster, Local
 from tomogpu.run.plan import Split
 from tomogpu.run.recipe import plain
@@ -49,16 +50,18 @@ def _on_worker(
     split: Split, slices: slice, keep: Any, write: Callable[[int, np.ndarray], None] | None, job: Job
 ) -> Slab:
     made: list[Slab] = []
-    slabs.make(job, split, [slices], made.append, keep)
+    slabs.make(job, split, [slices], made.append, keep, clock := Clock())
     if write:
-        write(slices.start, made[0].values)
-    return replace(made[0], result=None) if write else made[0]
+        with clock("writing"):
+            write(slices.start, made[0].values)
+    return replace(made[0], result=None if write else made[0].result, clock=clock)
 
 
 class Run:
     """One attempt at a job. With a journal, it goes on from what that holds, and writes the output."""
 
-    def __init__(self, job: Job, split: Split, workers: Local, journal: Journal | None) -> None:
+    def __init__(self, job: Job, split: Split, workers: Local, journal: Journal | None, clock: Clock) -> None:
+        self._clock = clock
         self._job, self._split, self._workers, self._journal = job, split, workers, journal
         self._whole = split.thickness >= job.shape[0]
         self._result: Any = None
@@ -71,7 +74,7 @@ class Run:
         """Find what must be the same in all slabs."""
         job, split, journal = self._job, self._split, self._journal
         for k, step in enumerate(job.preparation.steps):
-            if step.fits:
+            if step.fits and not job.preparation.fits_on_the_way:
                 tasks = [partial(estimates.fit, step=k, rows=rows) for rows in estimates.fitted_bands(job, split, k)]
                 step.adopt(list(self._workers.map(job, tasks)), job.preparation.shapes[k][0])
         if journal and journal.state["shared"] is not None:
@@ -136,19 +139,21 @@ class Run:
         if not self._whole:
             exact = job.method.separable and not {"tolerance", "patience"} & set(job.options)
             caveat = "" if exact else f", on which the result of {job.method.name} depends a little"
-            caveat += ", and each step sees the rows of one slab" * bool(job.preparation.sets)
+            caveat += ", and each step sees the rows of one slab" * bool(job.recipe.steps)
             notes.info(f"the volume is made in slabs of {split.thickness} slices{caveat}")
         if left:
-            self._estimate()
+            with self._clock("preparing"):
+                self._estimate()
             if not self._whole and job.method.labels is not None:
                 self._open_output(job.shared.get("levels"))
             self._make(left, done, progress)
             report_repairs(int(self._repairs.sum()), len(job.views) * int(np.prod(job.measured.detector_shape)))
-        if job.recipe.dtype and not (journal and journal.state["complete"]):
-            self._scale(job.recipe.dtype)
-        if journal:
-            journal.save(complete=True)
-            journal.output.publish()
+        with self._clock("writing"):
+            if job.recipe.dtype and not (journal and journal.state["complete"]):
+                self._scale(job.recipe.dtype)
+            if journal:
+                journal.save(complete=True)
+                journal.output.publish()
         return self._result if self._whole or journal else as_result(self._result, self._levels)
 
     def _make(self, left: list[slice], done: int, progress: bool) -> None:
@@ -157,10 +162,11 @@ class Run:
         own_bar = progress and self._whole and not job.method.by_views and not far
         with messages.bar(job.method.name, job.shape[0], "slice", progress and not own_bar, done) as advance:
             if not far:
-                slabs.make(job, split, left, self._deliver, keep, advance, own_bar)
+                slabs.make(job, split, left, self._deliver, keep, self._clock, advance, own_bar)
                 return
             # Workers write their own slabs, once a first one has shown whether they are labels.
             for parts in [left] if self._open else (left[:1], left[1:]):
                 for slab in self._workers.map(job, [partial(_on_worker, split, p, keep, self._write) for p in parts]):
                     self._deliver(slab)
+                    self._clock.add(slab.clock)
                     advance(slab.slices.stop - slab.slices.start)

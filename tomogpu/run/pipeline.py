@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,11 @@ from tomogpu.io import volumes
 from tomogpu.io.scan import Scan
 from tomogpu.run import cluster, inputs, plan
 from tomogpu.run import resume as journals
+from tomogpu.run.clock import Clock
 from tomogpu.run.execute import Run, as_result
 from tomogpu.run.fingerprint import identify
 from tomogpu.run.recipe import Recipe
+from tomogpu.run.scratch import Scratch
 from tomogpu.run.slab_problems import Job
 
 
@@ -30,30 +32,51 @@ def _holds(path: Path, fingerprint: str) -> bool:
         return False
 
 
-def _to_file(run: Run, job: Job, journal: journals.Journal, resume: bool, overwrite: bool, progress: bool) -> Any:
-    """Finish the output. Return the result if it was made in one piece."""
+def _check_output(job: Job, journal: journals.Journal, overwrite: bool) -> None:
+    """Refuse an output that is in the way, or that the disk has no room for."""
     path, state = journal.draft.path, journal.state
-    if resume and state["thickness"] is None and _holds(path, journal.fingerprint):
-        notes.info(f"{path} is finished already")
-        return None
     if not state["complete"]:
         volumes.check_output(path, overwrite)
         left = job.shape[0] - sum(stop - first for first, stop in state["done"])
         integers = np.dtype(job.recipe.dtype).itemsize * job.shape[0] if job.recipe.dtype else 0
         volumes.check_room(path, (left * (1 if job.method.labels else 4) + integers) * math.prod(job.shape[1:]))
-    return run.finish(progress)
 
 
-def _complete(
-    job: Job, out: Path | None, memory: int | None, pool: cluster.Local, resume: bool, overwrite: bool, progress: bool
-) -> Any:
+@dataclass
+class Setting:
+    """Where and how a job runs. None of it changes the result."""
+
+    memory: int | None = None
+    pool: cluster.Local = field(default_factory=cluster.Local)
+    resume: bool = False
+    overwrite: bool = False
+    progress: bool = False
+    scratch: Scratch | None = None
+    clock: Clock = field(default_factory=Clock)
+    loaded: bool = True
+    """Whether a small volume that went to a file is wanted in memory too."""
+
+
+def _keep_rows(job: Job, split: plan.Split, setting: Setting, shared: Path | None) -> None:
+    """Have the rows that the job needs decoded once, if it reads them in parts and they are not kept already."""
+    far = isinstance(setting.pool, cluster.Cluster)
+    again = split.thickness < job.shape[0] or (job.recipe.rings and not job.preparation.fits_on_the_way)
+    if setting.scratch and again and (shared or not far):
+        rows = job.preparation.rows_before(job.part(slice(0, job.shape[0])).rows)[0]
+        with setting.clock("reading"):
+            job.reader.scan = setting.scratch.decoding_once(job.reader.scan, rows, shared if far else None)
+
+
+def _complete(job: Job, out: Path | None, setting: Setting) -> Any:
     """Plan the job and run it."""
+    pool, resume, overwrite, progress = setting.pool, setting.resume, setting.overwrite, setting.progress
     budget, count = pool.budget(job.backend)
-    budget = budget if memory is None else plan.Budget(memory, budget.device)
+    budget = budget if setting.memory is None else plan.Budget(setting.memory, budget.device)
     kept = 0 if out or isinstance(pool, cluster.Cluster) else (5 if job.method.labels else 4) * math.prod(job.shape)
     split = plan.plan(job, budget, kept, count)
     if out is None:
-        return Run(job, split, pool, None).finish(progress)
+        _keep_rows(job, split, setting, None)
+        return Run(job, split, pool, None, setting.clock).finish(progress)
     with journals.opened(out, identify(job), bool(job.recipe.dtype), resume, overwrite) as journal:
         # The same slabs give the same bits, and find their checkpoints.
         before = journal.state["thickness"] or split.thickness
@@ -64,26 +87,26 @@ def _complete(
                 f"the checkpoint in {journal.folder} needs a budget of {needed}; raise --memory (memory=), "
                 "or delete the checkpoint-*.npz there to redo that part in thinner slabs"
             )
-        result = _to_file(Run(job, split, pool, journal), job, journal, resume, overwrite, progress)
+        if resume and journal.state["thickness"] is None and _holds(out, journal.fingerprint):
+            notes.info(f"{out} is finished already")
+            result = None
+        else:
+            _check_output(job, journal, overwrite)
+            _keep_rows(job, split, setting, journal.folder)
+            result = Run(job, split, pool, journal, setting.clock).finish(progress)
     if result is not None:
         return result
     volume, record = volumes.opened(out)
-    whole = split.thickness >= job.shape[0]
-    return as_result(np.asarray(volume).reshape(job.grid.shape) if whole else volume, record.get("levels"))
+    whole = setting.loaded and (split.small or split.thickness >= job.shape[0])
+    return as_result(
+        np.asarray(volume).reshape(job.grid.shape) if whole or len(job.grid.shape) == 2 else volume,
+        record.get("levels"),
+    )
 
 
-def run_job(
-    job: Job,
-    out: Path | None,
-    picture: Path | None,
-    memory: int | None,
-    pool: cluster.Local | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    progress: bool = False,
-) -> Any:
+def run_job(job: Job, out: Path | None, picture: Path | None, setting: Setting) -> Any:
     """Make a job's volume, and its picture."""
-    result = _complete(job, out, memory, pool or cluster.Local(), resume, overwrite, progress)
+    result = _complete(job, out, setting)
     if picture:
         shown = previews.sections(result.labels if isinstance(result, Segmentation) else result)
         previews.draw(picture, *shown, job.grid, job.unit, bool(job.recipe.dtype))
@@ -102,9 +125,11 @@ def run_recipe(
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = False,
+    scratch: str | os.PathLike[str] | None = None,
+    loaded: bool = True,
 ) -> Any:
-    """Apply a recipe to a scan. The other parameters, and the result, are those of `reconstruct`."""
-    budget = None if memory is None else machine.parse_size("memory", memory)
+    """Apply a recipe to a scan. See `Setting` for `loaded`, and `reconstruct` for the rest."""
+    clock, budget = Clock(), None if memory is None else machine.parse_size("memory", memory)
     scan, target = inputs.opened(scan, recipe), None if out is None else Path(out)
     inputs.spare(inputs.files_of(scan), target, picture := None if preview is None else Path(preview))
     if target:
@@ -116,7 +141,14 @@ def run_recipe(
     for note in scan.notes:
         notes.info(note)
 
-    job = Job(inputs.calibrated(scan, recipe), recipe, backend)
-    job.check_grid()
-    with cluster.connected(client, scheduler) as pool:
-        return run_job(job, target, picture, budget, pool, resume, overwrite, progress)
+    with Scratch(scratch, target, budget) as space:
+        # Calibration decodes every frame. They are kept, unless only some rows, or other machines, need them.
+        whole = recipe.slices is None and client is None and scheduler is None
+        with clock("calibrating"):
+            job = Job(inputs.calibrated(space.decoding_once(scan) if whole else scan, recipe), recipe, backend)
+        job.check_grid()
+        with cluster.connected(client, scheduler) as pool:
+            setting = Setting(budget, pool, resume, overwrite, progress, None if whole else space, clock, loaded)
+            result = run_job(job, target, picture, setting)
+    notes.info(clock.report())
+    return result

@@ -3,6 +3,7 @@
 import bisect
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,8 +18,13 @@ from tomogpu.run.slab_problems import Job
 
 # The share of the free memory that is planned with.
 _SHARE = 0.8
-# An analytic method gains nothing from larger slabs or batches, and a killed run loses a slab.
-_LARGEST_SLAB, _LARGEST_BATCH = 2**30, 2**29
+# An analytic method's batch of views gains nothing from more bytes.
+_LARGEST_BATCH = 2**29
+SMALL_VOLUME = 2**30
+"""The bytes of a volume that is returned in memory, if the budget lets it be made in one piece."""
+# Its larger volumes are made in so many slabs, so that writing overlaps the work, and a killed run loses only one.
+# Slabs of a cone share rows, which are filtered for each, so they are not made as thin as those of a stack.
+_SLABS, _THINNEST_OF_STACK = 4, 2**27
 # The bytes for each column of each view: FBP's weights, and the projector's tables.
 _WEIGHTS, _TABLES = 16, 64
 # The kernels take slices in groups.
@@ -49,6 +55,10 @@ class Split:
     """The bytes for the views that are read at a time."""
     spare: int
     """The bytes of the host's budget that a slab leaves."""
+    resident: bool = True
+    """Whether a slab's problem fits the GPU, if there is one."""
+    small: bool = False
+    """Whether the volume is small, and could be made in one piece."""
 
     def slabs(self, count: int, done: Iterable[tuple[int, int]] = ()) -> list[slice]:
         """Return the slabs of `count` slices that are left after the ranges that are `done`."""
@@ -68,7 +78,8 @@ class Needs:
         self._plane = as_volume(job.widened(job.grid)).shape[1:]
         sampling = binding_of(A).matrix.sampling
         self._rays = sampling.per_column
-        self.divisible = method.by_views or (sampling.rays.kind == "planar" and job.options.get("callback") is None)
+        self.stack = sampling.rays.kind == "planar"
+        self.divisible = method.by_views or (self.stack and job.options.get("callback") is None)
         """Whether slabs are problems of their own."""
         alone = job.part(slice(0, 1))
         mixed = (
@@ -107,6 +118,7 @@ class Needs:
         # Beside the method's arrays: the kernels' copy of the data, the slab being written and the one being read.
         others = data * (self._rays if self._rays == 1 else 3 * self._rays) + (0 if whole else volume + data)
         others += self._steps(shape[1]) + int(self._method.tables(volume, data, self._views, self._job.options))
+        others += self._method.group_bytes(self._plane, self._views, self._columns) * (slices > 1)
         return memory_needed(self._method.holds, (slices, *self._plane), shape) + others + _TABLES * lines * self._rays
 
     def least(self) -> int:
@@ -115,7 +127,26 @@ class Needs:
 
 
 def plan(job: Job, budget: Budget, kept: int = 0, workers: int = 1) -> Split:
-    """Return the thickest slabs that fit the budget beside `kept` bytes of results; or refuse the job."""
+    """Return the thickest slabs that fit the budget beside `kept` bytes of results; or refuse the job.
+
+    It also settles whether the job's steps are fitted on the way, which spares them a pass over the scan.
+    """
+    preparation = job.preparation
+    preparation.fits_on_the_way = False
+    split = _split(job, budget, kept, workers)
+    if any(step.fits for step in preparation.steps):
+        preparation.fits_on_the_way = True
+        with suppress(MemoryError):
+            other = _split(job, budget, kept, workers)
+            # Only a direct method gives the same result in thinner slabs.
+            thick = other.thickness * (2 if job.method.direct else 1) >= split.thickness
+            if thick and other.resident and other.small == split.small:
+                return other
+        preparation.fits_on_the_way = False
+    return split
+
+
+def _split(job: Job, budget: Budget, kept: int, workers: int) -> Split:
     needs, count = Needs(job), job.shape[0]
     size_text, host = machine.size_text, budget.host - kept
 
@@ -137,17 +168,19 @@ def plan(job: Job, budget: Budget, kept: int = 0, workers: int = 1) -> Split:
             f"but has {size_text(budget.host)}; {', or '.join(remedies)}"
         )
     # If no slab fits the GPU, the projector splits the work for it.
-    thickness = min(thickness, thickest(budget.device) or thickness)
-    if job.method.direct:
-        thickness = min(thickness, max(_LARGEST_SLAB // (4 * math.prod(job.shape[1:])), _GROUPS[0]))
+    on_device, plane = thickest(budget.device), 4 * math.prod(job.shape[1:])
+    thickness = min(thickness, on_device or thickness)
+    small = thickness >= count and count <= max(SMALL_VOLUME // plane, _GROUPS[0]) and workers == 1
+    if job.method.direct and not kept:
+        thinnest = (_THINNEST_OF_STACK if needs.stack else SMALL_VOLUME) // plane
+        thickness = min(thickness, max(-(-count // _SLABS), thinnest, job.method.group))
     if workers > 1 and needs.divisible:
         thickness = min(thickness, max(-(-count // (_SLABS_PER_WORKER * workers)), 2 * needs.overlap))
     if thickness < count:
         solved = thickness + 2 * needs.overlap
         group = next((group for group in _GROUPS if solved % group <= thickness // 3 and solved >= group), 1)
-        thickness -= solved % group
+        thickness -= solved % (job.method.group if group == 1 and solved > job.method.group < 8 else group)
     thickness, host = min(thickness, count), host + kept * (thickness >= count)
     room = min(host, budget.device) - (8 * thickness * math.prod(job.shape[1:]) if job.method.by_views else 0)
-    return Split(
-        thickness, needs.overlap, int(min(max(room, 1), _LARGEST_BATCH)), int(min(host - needs(thickness), 2**62))
-    )
+    batch, spare = int(min(max(room, 1), _LARGEST_BATCH)), int(min(host - needs(thickness), 2**62))
+    return Split(thickness, needs.overlap, batch, spare, bool(on_device), small)

@@ -17,7 +17,7 @@ from tomogpu.io.angles import angle_range, read_angles
 from tomogpu.io.formats import side_file
 from tomogpu.io.text import read_lines
 from tomogpu.methods import METHODS, method_of
-from tomogpu.preprocess import correct_hardening
+from tomogpu.preprocess.intensity import hardening_factors
 
 RECIPE_VERSION = 1
 _PREPARATION = ("views", "slices", "size", "voxel_size", "log", "outliers", "rings", "hardening", "binning", "pad")
@@ -96,7 +96,7 @@ class Recipe:
         checks.count("binning", recipe.binning)
         checks.count("pad", recipe.pad, least=0)
         if recipe.hardening is not None:
-            correct_hardening(np.zeros((1, 1)), checks.frozen_array("hardening", recipe.hardening).tolist())
+            hardening_factors(checks.frozen_array("hardening", recipe.hardening).tolist())
         if not isinstance(steps := recipe.steps or (), list | tuple) or not all(map(callable, steps)):
             raise TypeError(f"steps must be a list of functions, such as [my_step], not {steps!r}")
         checks.choice("axis", recipe.axis, (None, "vertical", "horizontal"))

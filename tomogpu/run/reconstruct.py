@@ -72,6 +72,7 @@ def reconstruct(
     follow_beam: bool | None = None,
     dtype: str | None = None,
     range: tuple[float | None, float | None] | None = None,
+    scratch: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Any:
     """Reconstruct a scan: apply flats, darks and the logarithm, run a method, and write the result.
@@ -140,6 +141,8 @@ def reconstruct(
     dtype, range
         ``"uint16"`` or ``"uint8"`` gives integers, which span the attenuations ``(low, high)``. By default those
         follow from the histogram. The scale is in the output's record.
+    scratch
+        The folder in which a compressed scan's decoded frames are kept during the run. The default is that of `out`.
     **options
         For the method, such as ``iterations`` or ``levels``.
 
@@ -162,4 +165,5 @@ def reconstruct(
         resume,
         overwrite,
         progress,
+        scratch,
     )

@@ -10,8 +10,9 @@ from tomogpu.common.machine import at_most_spare
 from tomogpu.geometry.beams import default_grid
 from tomogpu.methods import Sample
 from tomogpu.operators.projector import Projector
-from tomogpu.preprocess.detector import block_means
+from tomogpu.preprocess.reference import binned
 from tomogpu.run.plan import Split
+from tomogpu.run.preparation import Request
 from tomogpu.run.slab_problems import Job, cut_options
 
 _SAMPLED_ROWS, _PROBED_VIEWS, _PROBED_COLUMNS = 32, 12, 64
@@ -28,15 +29,16 @@ def fitted_bands(job: Job, split: Split, step: int) -> list[slice]:
 
 def fit(job: Job, step: int, rows: slice) -> tuple[slice, Any]:
     """Return the rows with what a step finds in them."""
-    return rows, job.preparation.steps[step].fit(backends.select(job.backend), job.read(job.views, rows, step)[0])
+    y, _ = job.preparation.fetch(backend := backends.select(job.backend), Request(job.views, rows, step))
+    return rows, job.preparation.steps[step].fit(backend, y)
 
 
 def _telling_rows(job: Job, rows: slice, most: int) -> np.ndarray:
     """Return some of the rows, counted from their first, that differ most in a few views. So no material is missed."""
     views = job.views[:: -(-len(job.views) // _PROBED_VIEWS)]
-    count = next((k for k, step in enumerate(job.preparation.steps) if step.sets), None)
+    count = next(iter(job.preparation.cuts), None)
     frames = (job.read(views[k : k + 1], rows, count)[0] for k in range(len(views)))
-    looks = np.hstack([block_means(y, (1, -(-y.shape[2] // _PROBED_COLUMNS)))[0] for y in frames])
+    looks = np.hstack([binned(y, (1, -(-y.shape[2] // _PROBED_COLUMNS)))[0] for y in frames])
     sizes = np.linalg.norm(looks, axis=1)
     chosen, apart = [int(sizes.argmax())], np.where(sizes >= _FAINT * sizes.max(), np.inf, 0)
     while len(chosen) < most:

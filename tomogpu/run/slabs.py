@@ -1,25 +1,31 @@
 """Making slabs in one process, while other threads read the next views and write the last slab."""
 
 import math
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from tomogpu import backends
 from tomogpu.analytic.bands import Bands
+from tomogpu.backends.arrays import on_device
+from tomogpu.backends.transfers import transfers_of
 from tomogpu.common.machine import at_most_spare
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.iterative.checkpoint import kept_by
 from tomogpu.operators.checked import binding_of, holding
+from tomogpu.run.clock import Clock
+from tomogpu.run.feeding import Feed
 from tomogpu.run.plan import Split
+from tomogpu.run.preparation import Request
 from tomogpu.run.resume import Checkpoint
 from tomogpu.run.slab_problems import Job
 
-_Item = TypeVar("_Item")
 Advance = Callable[[float], object]
 """Is told how many more slices' worth of work is done."""
 
@@ -34,6 +40,8 @@ class Slab:
     repairs: np.ndarray
     """The count of repaired pixels in each row of the scan that was read."""
     levels: list[float] | None = None
+    clock: Clock | None = None
+    """The time that it took on a worker."""
 
     @property
     def values(self) -> np.ndarray:
@@ -41,61 +49,63 @@ class Slab:
         return self.result.labels if isinstance(self.result, Segmentation) else self.result
 
 
-def _read_ahead(items: Iterable[_Item], read: Callable[[_Item], Any]) -> Iterator[tuple[_Item, Any]]:
-    """Yield each item with what `read` gives for it, while the next is read."""
-    with ThreadPoolExecutor(1, "tomogpu-read") as pool:
-        ahead: list[tuple[_Item, Future[Any]]] = []
-        for item in items:
-            ahead.append((item, pool.submit(read, item)))
-            if len(ahead) == 2:
-                yield ahead[0][0], ahead.pop(0)[1].result()
-        if ahead:
-            yield ahead[0][0], ahead.pop(0)[1].result()
+class _Made(NamedTuple):
+    """A slab whose result may still be on a GPU."""
+
+    slab: Slab
+    fetch: Callable[[], Any]
 
 
 def _back_projected(
-    job: Job, split: Split, slabs: list[slice], advance: Advance, wait: Callable[[], None]
-) -> Generator[Slab, None, None]:
-    A = job.projector()
-    if 4 * (2 * split.thickness + 1) * math.prod(job.shape[1:]) > binding_of(A).backend.room():
-        A = holding(A, math.inf)
+    job: Job, split: Split, slabs: list[slice], clock: Clock, advance: Advance, wait: Callable[[], None]
+) -> Generator[_Made, None, None]:
+    A = job.projector() if split.resident else holding(job.projector(), math.inf)
     bands, backend, repairs = Bands(A, **job.options), binding_of(A).backend, 0
-    room = math.inf if job.preparation.sets else split.batch  # a step that sees all views should run once a slab
+    transfers, room = transfers_of(backend), math.inf if job.preparation.sets else split.batch
     work = ((part, band, views) for part in slabs for band in bands.of(part) for views in band.batches(room))
-    arriving = _read_ahead(work, lambda item: job.read(job.views[item[2]], item[1].rows))
-    out: Any = None
-    for (part, band, views), (y, repaired) in arriving:
-        if out is None:
-            out, repairs = backend.accumulator((part.stop - part.start, *job.shape[1:])), 0
-        own = out[band.slices.start - part.start : band.slices.stop - part.start]
-        band.add(backend.asarray(y), views, own)
-        advance(len(own) * len(views) / len(band.views))
-        repairs = repairs + repaired
-        del y, own
-        if band.slices.stop == part.stop and views[-1] == band.views[-1]:
-            wait()
-            done, out = Slab(part, backend.to_host(backend.asarray(out)), np.asarray(repairs)), None
-            done.result = done.result.reshape(done.result.shape[-len(job.grid.shape) :])
-            yield done
-            del done
+    feed, out = Feed(job.preparation, backend, transfers, clock), None
+    with closing(feed.arriving(work, lambda item: Request(job.views[item[2]], item[1].rows))) as arriving:
+        for (part, band, views), y, repaired in arriving:
+            with clock("solving"):
+                if out is None:
+                    out, repairs = backend.accumulator((part.stop - part.start, *job.shape[1:])), 0
+                own, first = out[band.slices.start - part.start : band.slices.stop - part.start], 0
+                for some in band.batches(split.batch) if job.preparation.sets else [views]:
+                    band.add(y[0][first : (first := first + len(some))], some, own)
+                    advance(len(own) * len(some) / len(band.views))
+            repairs = repairs + repaired
+            del y[0], own
+            if band.slices.stop == part.stop and views[-1] == band.views[-1]:
+                wait()
+                with clock("solving"):
+                    out = backend.asarray(out).reshape(out.shape[-len(job.grid.shape) :])
+                yield _Made(Slab(part, None, np.asarray(repairs)), transfers.download(out))
+                out = None
 
 
 def _solved(
-    job: Job, split: Split, slabs: list[slice], keep: dict[int, Path], advance: Advance, progress: bool
-) -> Generator[Slab, None, None]:
+    job: Job, split: Split, slabs: list[slice], clock: Clock, keep: dict[int, Path], advance: Advance, progress: bool
+) -> Generator[_Made, None, None]:
     wide = [slice(max(own.start - split.overlap, 0), min(own.stop + split.overlap, job.shape[0])) for own in slabs]
-    arriving = _read_ahead(map(job.part, wide), lambda part: job.read(job.views, part.rows))
-    for own, solved in zip(slabs, wide, strict=True):
-        part, (y, repairs) = next(arriving)
-        with kept_by(Checkpoint(keep[own.start]) if keep else None), at_most_spare(split.spare):
-            done = Slab(own, job.solve(part, y, progress), repairs)
-        done.levels = done.result.levels.tolist() if isinstance(done.result, Segmentation) else None
-        if own != solved:
-            done.result = done.values[own.start - solved.start : own.stop - solved.start]
-        advance(own.stop - own.start)
-        del y
-        yield done
-        del done
+    backend = backends.select(job.backend) if split.resident else backends.select(job.backend).streamed()
+    # A caller's functions among the options get arrays of the host.
+    stays = not any(map(callable, job.options.values())) and job.method.labels is False
+    feed = Feed(job.preparation, backend, transfers := transfers_of(backend), clock)
+    with closing(feed.arriving(map(job.part, wide), lambda part: Request(job.views, part.rows))) as arriving:
+        for own, solved, (part, y, repairs) in zip(slabs, wide, arriving, strict=True):
+            with clock("solving"), kept_by(Checkpoint(keep[own.start]) if keep else None), at_most_spare(split.spare):
+                done = Slab(own, job.solve(part, y.pop() if stays else backend.to_host(y.pop()), progress), repairs)
+            done.levels = done.result.levels.tolist() if isinstance(done.result, Segmentation) else None
+            result = done.result if own == solved else done.values[own.start - solved.start : own.stop - solved.start]
+            advance(own.stop - own.start)
+            yield _Made(
+                replace(done, result=None), transfers.download(result) if on_device(result) else partial(_same, result)
+            )
+            del done, result
+
+
+def _same(value: Any) -> Any:
+    return value
 
 
 def make(
@@ -104,6 +114,7 @@ def make(
     slabs: list[slice],
     deliver: Callable[[Slab], None],
     keep: dict[int, Path],
+    clock: Clock,
     advance: Advance = lambda slices: None,
     progress: bool = False,
 ) -> None:
@@ -117,14 +128,19 @@ def make(
         while writes:
             writes.pop().result()
 
+    def hand_over(made: _Made) -> None:
+        result = made.fetch()
+        with clock("writing"):
+            deliver(replace(made.slab, result=result))
+
     made = (
-        _back_projected(job, split, slabs, advance, wait)
+        _back_projected(job, split, slabs, clock, advance, wait)
         if job.method.by_views
-        else _solved(job, split, slabs, keep, advance, progress)
+        else _solved(job, split, slabs, clock, keep, advance, progress)
     )
     with ThreadPoolExecutor(1, "tomogpu-write") as pool, closing(made):
         for slab in made:
             wait()
-            writes.append(pool.submit(deliver, slab))
+            writes.append(pool.submit(hand_over, slab))
             del slab
         wait()

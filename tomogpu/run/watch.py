@@ -25,8 +25,9 @@ from tomogpu.preprocess.intensity import BlankError, report_repairs
 from tomogpu.run import inputs
 from tomogpu.run.incoming import Incoming, log_in
 from tomogpu.run.live import LiveReconstruction
-from tomogpu.run.pipeline import run_job
+from tomogpu.run.pipeline import Setting, run_job
 from tomogpu.run.recipe import Recipe, plain
+from tomogpu.run.scratch import Scratch
 from tomogpu.run.slab_problems import Job
 
 # The seconds between two looks at the folder, and how many views that are mostly blank are an error.
@@ -183,14 +184,9 @@ def watch(
     if late or stamps != folder.stamps(taken) or not live.is_result_of(job):
         del live
         notes.info("the live volume is only a preview here, so the whole scan is reconstructed in its place")
-        return run_job(
-            job,
-            out,
-            picture,
-            machine.parse_size("memory", memory) if memory else None,
-            overwrite=True,
-            progress=progress,
-        )
+        budget = machine.parse_size("memory", memory) if memory else None
+        with Scratch(None, out, budget) as space:
+            return run_job(job, out, picture, Setting(budget, overwrite=True, progress=progress, scratch=space))
     volume = live.volume.result()
     report_repairs(live.repairs, len(job.views) * math.prod(job.measured.detector_shape))
     scale = Scale(volume.reshape(job.shape), recipe.dtype, recipe.range) if recipe.dtype else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
 import llvmlite.binding
@@ -16,10 +16,10 @@ from tomogpu.backends.cpu.layout import frozen
 from tomogpu.backends.cpu.listing import Lister
 from tomogpu.backends.cpu.single import SlicePair
 from tomogpu.backends.cpu.splat import splat
-from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.upright import UprightPair
 from tomogpu.backends.reference import NumpyBackend
 from tomogpu.common.machine import thread_count
+from tomogpu.common.threads import spread
 from tomogpu.geometry.rays import Rays
 
 _LISTERS: WeakKeyDictionary[Pair, Lister] = WeakKeyDictionary()
@@ -68,6 +68,7 @@ class CpuBackend(NumpyBackend):
     """The tuned path for any processor that LLVM supports."""
 
     name = "cpu"
+    tuned_jobs: ClassVar = {"corrections": "cpu.corrections", "inversion": "cpu.inversion"}
 
     def describe(self) -> str:
         return f"{llvmlite.binding.get_host_cpu_name()}, {thread_count()} threads, Numba {numba.__version__}"

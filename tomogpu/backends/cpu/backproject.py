@@ -7,7 +7,6 @@ import numpy as np
 from tomogpu.backends.cpu import layout, stack
 from tomogpu.backends.cpu.interpolation import BITS, ONE, fixed, packet_size
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
     WINDOW,
     add_product,
@@ -31,6 +30,7 @@ from tomogpu.backends.cpu.vector import (
     to_floats,
     truncate,
 )
+from tomogpu.common.threads import spread
 
 # In an image a vector is a patch, so that it projects onto few columns at any angle.
 _WIDE = 4 if LANES > 4 else 2

@@ -7,7 +7,6 @@ import numpy as np
 from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.interpolation import within
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
     fma,
     gather_pairs,
@@ -20,6 +19,7 @@ from tomogpu.backends.cpu.vector import (
     total,
     truncate,
 )
+from tomogpu.common.threads import spread
 from tomogpu.geometry.rays import TIE, Rays, main_axis
 
 _STRIP = 32

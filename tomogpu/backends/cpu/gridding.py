@@ -12,7 +12,8 @@ BAND = 16
 
 
 @inline
-def _bump(distance: Any) -> Any:
+def bump(distance: Any) -> Any:
+    """Return the gridding kernel of ``backends.base`` for a vector."""
     t = larger(fma(distance * -0.25, distance, 1), 0)
     square = t * t
     return square * square * t
@@ -42,9 +43,9 @@ def grid_spokes(
                 line, place = int(a), int(b)
                 real, imaginary = peek(samples, at + 2 * k), peek(samples, at + 2 * k + 1)
                 value = fma(part, imaginary - real, real)
-                store(weights, 0, _bump(to_floats(lane_numbers()) - (a - line + 1)))
+                store(weights, 0, bump(to_floats(lane_numbers()) - (a - line + 1)))
                 for shift in range(0, 8, LANES):
-                    spread = value * _bump(cell - (b - place + 1 - shift // 2))
+                    spread = value * bump(cell - (b - place + 1 - shift // 2))
                     for i in range(4):
                         add_product(band, (line + i) * stride + 2 * (place - 1) + shift, spread, weights[i])
         for i in range(min(BAND, tall - top)):

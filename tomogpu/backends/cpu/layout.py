@@ -6,8 +6,8 @@ import threading
 import numpy as np
 
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import WINDOW, peek, poke, transpose_block
+from tomogpu.common.threads import spread
 
 _LINE, _LENT = 64, 2**21
 _OWN = threading.local()

@@ -14,7 +14,6 @@ import numpy as np
 from tomogpu.backends.base import Voxels
 from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
     clip,
     count_positive,
@@ -33,6 +32,7 @@ from tomogpu.backends.cpu.vector import (
     to_floats,
     truncate,
 )
+from tomogpu.common.threads import spread
 from tomogpu.geometry.rays import Rays, centred, corners
 
 PAD, _BLOCK = 2, 4096

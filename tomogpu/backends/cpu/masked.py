@@ -12,9 +12,9 @@ from tomogpu.backends.base import Voxels
 from tomogpu.backends.cpu import layout, stack, upright
 from tomogpu.backends.cpu.jit import kernel
 from tomogpu.backends.cpu.listing import PAD, Listed, Lister
-from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import add_pair, peek
 from tomogpu.common.machine import spare_memory
+from tomogpu.common.threads import spread
 
 # For the views that are taken at a time: the bytes of lists that are not kept, and the pixels.
 _PASSING_BYTES, _PASSING_PIXELS = 2**25, 2**22

@@ -13,7 +13,6 @@ import numpy as np
 from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.interpolation import packet_size, within
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
     WINDOW,
     add_product,
@@ -36,6 +35,7 @@ from tomogpu.backends.cpu.vector import (
     to_floats,
     truncate,
 )
+from tomogpu.common.threads import spread
 from tomogpu.geometry.rays import TIE, Rays, main_axis
 
 _STRIP, _ADJOINT_STRIP, _VIEWS, _COLUMNS = 16, 8, 4, 8

@@ -8,9 +8,9 @@ import numpy as np
 from tomogpu.backends.cpu import layout, walk
 from tomogpu.backends.cpu.interpolation import BITS, ONE, fixed, march, within
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import PAIR_WINDOW, WINDOW, add_product, leading, load, load_ints
 from tomogpu.common.machine import thread_count
+from tomogpu.common.threads import spread
 from tomogpu.geometry.rays import Tracks
 
 # A packet follows all its rays for as long as one of them is within the image.

@@ -6,7 +6,6 @@ import numpy as np
 
 from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
     add_product,
     address,
@@ -23,6 +22,7 @@ from tomogpu.backends.cpu.vector import (
     to_floats,
     truncate,
 )
+from tomogpu.common.threads import spread
 from tomogpu.geometry.rays import Tracks
 
 DEPTH = min(4 * LANES, 32)

@@ -11,7 +11,6 @@ import numpy as np
 from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.interpolation import ONE, fixed, locate, march, packet_size, within
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.threads import spread
 from tomogpu.backends.cpu.vector import (
     WINDOW,
     add_product,
@@ -27,6 +26,7 @@ from tomogpu.backends.cpu.vector import (
     store,
     to_floats,
 )
+from tomogpu.common.threads import spread
 from tomogpu.geometry.rays import Rays
 
 _STRIP = 16

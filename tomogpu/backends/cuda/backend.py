@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import cupy
 import numpy as np
@@ -41,10 +41,16 @@ class CudaBackend(Backend):
     name = "cuda"
     xp = cupy
     batch = 2**22
+    tuned_jobs: ClassVar = {"corrections": "cuda.corrections", "transfers": "cuda.transfers"}
 
     @property
     def fft(self) -> Any:
         return cupy.fft
+
+    def transform_lines(self, lines: int, length: int) -> int:
+        # Each shape is a plan that cuFFT must build, so there are only a few.
+        step = min(1 << (lines - 1).bit_length(), max(self.batch // (4 * length), 1))
+        return -(-lines // step) * step
 
     def describe(self) -> str:
         runtime = cupy.cuda.runtime

@@ -1,0 +1,211 @@
+// From counts to clean line integrals, as preprocess/reference.py defines it. A thread owns one pixel of
+// (view, row, column), unless said otherwise. A null array leaves out its correction.
+#include "common.cuh"
+
+DEVICE float not_a_number() { return __int_as_float(0x7FC00000); }
+DEVICE bool is_finite(float value) { return (__float_as_int(value) & 0x7F800000) != 0x7F800000; }
+DEVICE int within(int index, int last) { return min(max(index, 0), last); }
+
+// Rows are along the grid's x, which alone has room for them, so no thread needs a long division.
+DEVICE int column() { return blockIdx.y * blockDim.x + threadIdx.x; }
+
+DEVICE float stored(const u8* counts, int type, i64 n) {
+  switch (type) {
+    case 0: return counts[n];
+    case 1: return ((const signed char*)counts)[n];
+    case 2: return ((const unsigned short*)counts)[n];
+    case 3: return ((const short*)counts)[n];
+    case 4: return ((const unsigned*)counts)[n];
+    case 5: return ((const int*)counts)[n];
+    default: return ((const float*)counts)[n];
+  }
+}
+
+KERNEL line_integrals(const u8* __restrict__ counts, int type, const float* __restrict__ flats, int groups,
+                      const float* __restrict__ dark, const float* __restrict__ places, const float* __restrict__ shift,
+                      float open_beam, int logarithm, int lit_start, int lit_stop, float* out, int rows, int columns) {
+  const int view = blockIdx.x / rows, row = blockIdx.x % rows, lit = min(max(column(), lit_start), lit_stop - 1);
+  if (column() >= columns) return;
+  const i64 pixel = (i64)row * columns + lit, frame = (i64)rows * columns;
+  const float floor = dark ? dark[pixel] : 0.0f;
+  float y = stored(counts, type, view * frame + pixel) - floor;
+  if (flats) {
+    const int group = places ? min((int)places[view], groups - 2) : 0;
+    float flat = flats[group * frame + pixel];
+    if (places) flat += (places[view] - group) * (flats[(group + 1) * frame + pixel] - flat);
+    y = flat - floor > 0.0f ? y / (flat - floor) : not_a_number();
+  }
+  if (logarithm) y = -logf(y / open_beam);
+  out[(i64)blockIdx.x * columns + column()] = shift ? y - shift[view] : y;
+}
+
+// Takes the offsets from y, and interpolates what is erratic or not finite. Those pixels are counted in each line.
+KERNEL mend(const float* __restrict__ y, const float* __restrict__ offsets, const u8* __restrict__ erratic, int* counts,
+            float* out, int rows, int columns) {
+  const int own = column();
+  if (own >= columns) return;
+  const i64 line = (i64)blockIdx.x * columns, row = (i64)(blockIdx.x % rows) * columns;
+  const auto value = [&](int k) { return offsets ? y[line + k] - offsets[row + k] : y[line + k]; };
+  const auto bad = [&](int k) { return !is_finite(y[line + k]) || (erratic && erratic[row + k]); };
+  float result = value(own);
+  if (bad(own)) {
+    if (counts) atomicAdd(counts + blockIdx.x, 1);
+    int left = own - 1, right = own + 1;
+    while (left >= 0 && bad(left)) left--;
+    while (right < columns && bad(right)) right++;
+    if (left >= 0 || right < columns) {
+      const float a = value(left >= 0 ? left : right), b = value(right < columns ? right : left);
+      result = a + (b - a) * (own - left) / (right - left);
+    }
+  }
+  out[line + own] = result;
+}
+
+// Neither the least nor the greatest of four values can be the median of five.
+DEVICE float median_of_five(float a, float b, float c, float d, float e) {
+  const float p = fmaxf(fminf(a, b), fminf(c, d)), q = fminf(fmaxf(a, b), fmaxf(c, d));
+  return clamp(e, fminf(p, q), fmaxf(p, q));
+}
+
+// The median of five along a row whose ends continue.
+template <typename Value>
+DEVICE float row_median(Value value, int at, int last) {
+  return median_of_five(value(max(at - 2, 0)), value(max(at - 1, 0)), value(at), value(min(at + 1, last)),
+                        value(min(at + 2, last)));
+}
+
+// A block of 64 threads owns one line, and finds the middle of its steps' sizes, six bits at a time.
+KERNEL middle_step(const float* __restrict__ y, float* out, int columns) {
+  __shared__ int histogram[64];
+  const float* line = y + (i64)blockIdx.x * columns;
+  int rank = (columns - 1) / 2, found = 0;
+  for (int shift = 30; shift >= 0; shift -= 6) {
+    histogram[threadIdx.x] = 0;
+    __syncthreads();
+    for (int k = threadIdx.x; k < columns - 1; k += 64) {
+      const int leading = (__float_as_int(line[k + 1] - line[k]) & 0x7FFFFFFF) >> shift;
+      if (leading >> 6 == found) atomicAdd(histogram + (leading & 63), 1);
+    }
+    __syncthreads();
+    int digit = 0;
+    while (digit < 63 && histogram[digit] <= rank) rank -= histogram[digit++];
+    found = found << 6 | digit;
+    __syncthreads();
+  }
+  if (threadIdx.x == 0) out[blockIdx.x] = __int_as_float(found);
+}
+
+// The median of a few values in memory, by counting.
+DEVICE float median_of(const float* values, int size) {
+  float median = values[0];
+  for (int i = 0; i < size; i++) {
+    int below = 0, equal = 0;
+    for (int j = 0; j < size; j++) below += values[j] < values[i], equal += values[j] == values[i];
+    if (below <= size / 2 && size / 2 < below + equal) median = values[i];
+  }
+  return median;
+}
+
+KERNEL outliers(const float* __restrict__ y, const float* __restrict__ steps, float factor, int spot_row, float* out,
+                int rows, int columns) {
+  const int own = column(), row = blockIdx.x % rows, last = columns - 1;
+  if (own >= columns) return;
+  const float* line = y + (i64)blockIdx.x * columns;
+  const auto value = [&](int k) { return line[k]; };
+  const float least = factor * steps[blockIdx.x], pixel = line[own], median = row_median(value, own, last);
+  const float limit = least + fabsf(row_median(value, min(own + 2, last), last) - median) +
+                      fabsf(row_median(value, max(own - 2, 0), last) - median);
+  float result = fabsf(pixel - median) > limit ? median : pixel;
+  if (max(rows, columns) >= 7) {
+    const int stride = rows >= 7 ? columns : 1;
+    const float* window = line + (rows >= 7 ? (within(row - 3, rows - 7) - row) * columns + own : within(own - 3, last - 6));
+    float v[7];
+#pragma unroll
+    for (int i = 0; i < 7; i++) {
+      v[i] = window[i * stride];
+#pragma unroll
+      for (int j = i; j > 0; j--) {
+        const float low = fminf(v[j - 1], v[j]);
+        v[j] = fmaxf(v[j - 1], v[j]), v[j - 1] = low;
+      }
+    }
+    if (fabsf(pixel - v[3]) > least + 2.0f * fminf(v[3] - v[0], v[6] - v[3])) {
+      const int size = min(spot_row, last + columns % 2);
+      const float along = median_of(line + within(own - size / 2, columns - size), size);
+      if ((pixel - along) / (pixel - v[3]) > 0.5f) result = v[3];
+    }
+  }
+  out[(i64)blockIdx.x * columns + own] = result;
+}
+
+// How far each slope departs from those beside it, for some rows from `first` on; as integers in the floats' order.
+KERNEL kinks(const float* __restrict__ y, int first, int all_rows, unsigned* out, int rows, int columns) {
+  if (column() >= columns) return;
+  const float* line = y + ((i64)(blockIdx.x / rows) * all_rows + first + blockIdx.x % rows) * columns;
+  const auto slope = [&](int k) { return line[k] - line[max(k - 1, 0)]; };
+  const int bits = __float_as_int(slope(column()) - row_median(slope, column(), columns - 1));
+  out[(i64)blockIdx.x * columns + column()] = bits < 0 ? ~bits : bits | 0x80000000;
+}
+
+DEVICE float of_key(unsigned key) { return __int_as_float(key >> 31 ? key & 0x7FFFFFFF : ~key); }
+
+// A thread owns one pixel of the detector, and finds the median of its keys over the views, four bits at a time.
+KERNEL view_medians(const unsigned* __restrict__ keys, float* out, int views, i64 frame) {
+  const i64 pixel = element();
+  if (pixel >= frame) return;
+  unsigned upper = 0, lower = 0;
+  for (int shift = 28; shift >= 0; shift -= 4) {
+    int below[16] = {};
+    for (int view = 0; view < views; view++) {
+      const unsigned key = keys[view * frame + pixel];
+#pragma unroll
+      for (int digit = 1; digit < 16; digit++) below[digit] += key < (upper | (unsigned)digit << shift);
+    }
+    unsigned digits = 0;
+#pragma unroll
+    for (int digit = 1; digit < 16; digit++) digits += below[digit] <= views / 2;
+    upper |= digits << shift;
+  }
+  int before = 0;
+  for (int view = 0; view < views; view++) {
+    const unsigned key = keys[view * frame + pixel];
+    if (key < upper) lower = max(lower, key), before++;
+  }
+  out[pixel] = 0.5f * (of_key(upper) + of_key(2 * before < views ? upper : lower));
+}
+
+// A thread owns one pixel of the detector.
+KERNEL unrest(const float* __restrict__ y, const float* __restrict__ offsets, float* out, int views, int rows, int columns) {
+  if (column() >= columns) return;
+  const i64 row = (i64)blockIdx.x * columns;
+  float sum = 0.0f;
+  for (int view = 0; view < views; view++) {
+    const auto steady = [&](int k) { return y[(i64)view * rows * columns + row + k] - offsets[row + k]; };
+    sum += fabsf(steady(column()) - row_median(steady, column(), columns - 1));
+  }
+  out[row + column()] = sum / views;
+}
+
+KERNEL binned(const float* __restrict__ y, int height, int width, int down, int across, float* out, int rows, int columns) {
+  if (column() >= columns) return;
+  const float* block = y + ((i64)(blockIdx.x / rows) * height + blockIdx.x % rows * down) * width + column() * across;
+  float sum = 0.0f;
+  for (int i = 0; i < down; i++)
+    for (int j = 0; j < across; j++) sum += block[(i64)i * width + j];
+  out[(i64)blockIdx.x * columns + column()] = sum / (down * across);
+}
+
+KERNEL polynomial(float* y, const float* __restrict__ factors, int count, i64 size) {
+  const i64 n = element();
+  if (n >= size) return;
+  float result = 0.0f;
+  for (int k = count - 1; k >= 0; k--) result = (result + factors[k]) * y[n];
+  y[n] = result;
+}
+
+KERNEL widened(const float* __restrict__ y, const float* __restrict__ fade, int pad, float* out, int columns) {
+  if (column() >= columns) return;
+  const int width = columns - 2 * pad, own = column() - pad, beyond = max(-own, own + 1 - width);
+  const float value = y[(i64)blockIdx.x * width + within(own, width - 1)];
+  out[(i64)blockIdx.x * columns + column()] = beyond > 0 ? value * fade[beyond - 1] : value;
+}

@@ -1,0 +1,148 @@
+"""The corrections in plain NumPy. A backend's tuned ones have the same names, and are tested against these.
+
+Each takes ``(view, row, column)`` in float32, and may change it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tomogpu.backends import Array
+
+
+class Fields(NamedTuple):
+    """What turns the counts of some views and rows into line integrals. None leaves a correction out."""
+
+    flats: Array | None
+    """``(time, row, column)``."""
+    dark: Array | None
+    places: Array | None
+    """Where each view lies among several flats: 1.25 takes three quarters of the second."""
+    shift: Array | None
+    """What is taken from each view at the end."""
+    open_beam: float
+    log: bool
+    lit: tuple[int, int]
+    """The range of columns that get the beam. The others take the nearest one's value."""
+
+
+def line_integrals(counts: np.ndarray, fields: Fields, out: np.ndarray | None = None) -> np.ndarray:
+    """Return ``-log((counts - dark) / (flat - dark))`` of any type of counts; not finite where it has no value.
+
+    The result may be put in `out`.
+    """
+    y, flats, (start, stop) = np.empty(counts.shape, np.float32) if out is None else out, fields.flats, fields.lit
+    y[...] = counts
+    if fields.dark is not None:
+        y -= fields.dark
+    if flats is not None:
+        flat = flats[0]
+        if fields.places is not None:
+            first = np.minimum(fields.places.astype(int), len(flats) - 2)
+            flat = (
+                flats[first] + (fields.places - first).astype(np.float32)[:, None, None] * np.diff(flats, axis=0)[first]
+            )
+        beam = flat if fields.dark is None else flat - fields.dark
+        y /= np.where(beam > 0, beam, np.float32(np.nan))
+    if fields.log:
+        if fields.open_beam != 1:
+            y /= np.float32(fields.open_beam)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            np.negative(np.log(y, out=y), out=y)
+    if fields.shift is not None:
+        y -= fields.shift[:, None, None]
+    y[..., :start], y[..., stop:] = y[..., start, None], y[..., stop - 1, None]
+    return y
+
+
+def interpolate_rows(y: np.ndarray, bad: np.ndarray) -> None:
+    """Fill the `bad` pixels from the others of their row, if it has any."""
+    columns = np.arange(y.shape[-1])
+    for line in zip(*np.nonzero(bad.any(axis=-1) & ~bad.all(axis=-1)), strict=True):
+        y[line][bad[line]] = np.interp(columns[bad[line]], columns[~bad[line]], y[line][~bad[line]])
+
+
+def mend(y: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Interpolate what is not finite. The zeros `counts`, int32 ``(view, row)``, receive the number of those pixels."""
+    counts += (bad := ~np.isfinite(y)).sum(axis=2, dtype=np.int32)
+    interpolate_rows(y, bad)
+    return y
+
+
+def row_median(values: np.ndarray, size: int) -> np.ndarray:
+    """Return the running median along the last axis, whose ends continue."""
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(size // 2,) * 2], mode="edge")
+    return np.sort(np.lib.stride_tricks.sliding_window_view(padded, size, -1))[..., size // 2]
+
+
+def _windows(values: np.ndarray, size: int, axis: int) -> np.ndarray:
+    """Return each pixel's neighbours along an axis, as a new last one. At the ends the window moves inwards."""
+    count = values.shape[axis]
+    size = min(size, count - 1 + count % 2)
+    first = (np.arange(count) - size // 2).clip(0, count - size)
+    return np.lib.stride_tricks.sliding_window_view(values, size, axis).take(first, axis)
+
+
+def _specks(view: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Return a view without its outliers of one or two pixels along a row."""
+    median = row_median(view, 5)
+    beside = np.pad(median, [(0, 0), (2, 2)], mode="edge")
+    limit = least + np.abs(beside[:, 4:] - median) + np.abs(beside[:, :-4] - median)
+    return np.where(np.abs(view - median) > limit, median, view)
+
+
+def without_outliers(y: np.ndarray, factor: float, spot_row: int) -> np.ndarray:
+    """Replace what departs from its neighbours by more than `factor` times the middle one of its row's steps.
+
+    A spot departs from seven pixels of its column, and is the minority of `spot_row` pixels of its row.
+    """
+    for view in y:
+        steps = np.sort(np.abs(np.diff(view, append=np.float32(np.inf))))
+        least = np.float32(factor) * steps[:, (view.shape[1] - 1) // 2, None]
+        result = _specks(view, least)
+        if max(view.shape) >= 7:
+            ranked = np.sort(_windows(view, 7, 0 if len(view) >= 7 else 1))  # a sinogram has no columns to go by
+            low, median, high = (ranked[..., k] for k in (0, 3, 6))
+            spot = np.abs(view - median) > least + 2 * np.minimum(median - low, high - median)
+            along = np.median(_windows(view, spot_row, 1)[spot], axis=-1)
+            spot[spot] = (view[spot] - along) / (view[spot] - median[spot]) > 0.5
+            result[spot] = median[spot]
+        view[...] = result
+    return y
+
+
+def slope_medians(y: np.ndarray) -> np.ndarray:
+    """Return for each detector pixel, as the median over the views, how far its slope departs from those beside it."""
+    slopes = (np.diff(sinogram, prepend=sinogram[:, :1]) for sinogram in y.swapaxes(0, 1))
+    return np.array([np.median(slope - row_median(slope, 5), axis=0) for slope in slopes])
+
+
+def unrest(y: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Return for each detector pixel how far ``y - offsets`` departs from its neighbours, on average."""
+    steadied = (sinogram - own for sinogram, own in zip(y.swapaxes(0, 1), offsets, strict=True))
+    return np.array([np.abs(steady - row_median(steady, 5)).mean(axis=0) for steady in steadied])
+
+
+def without_stripes(y: np.ndarray, offsets: np.ndarray, erratic: np.ndarray) -> np.ndarray:
+    """Take each detector pixel's offset from it, and interpolate those that are `erratic`."""
+    y -= offsets
+    interpolate_rows(y, np.broadcast_to(erratic, y.shape))
+    return y
+
+
+def binned(y: np.ndarray, factors: tuple[int, int]) -> np.ndarray:
+    """Average blocks of pixels, of any type and also in a sinogram. Rows and columns that fill no block are dropped."""
+    for axis, factor in zip(range(y.ndim - 1, 0, -1), factors[::-1], strict=False):
+        kept = y.take(np.arange(y.shape[axis] // factor * factor), axis) if y.shape[axis] % factor else y
+        y = kept.reshape(*y.shape[:axis], -1, factor, *y.shape[axis + 1 :]).mean(axis=axis + 1)
+    return y
+
+
+def polynomial(y: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Return ``factors[0] y + factors[1] y² + ...``."""
+    return np.polyval(factors[::-1], y) * y
+
+
+def widened(y: np.ndarray, fade: np.ndarray) -> np.ndarray:
+    """Continue each row on both sides, by its edge's value times `fade`."""
+    return np.concatenate([y[..., :1] * fade[::-1], y, y[..., -1:] * fade], axis=-1)
