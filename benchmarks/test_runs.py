@@ -116,6 +116,4 @@ def test_ten_times_the_scan(name, shape, backend, tmp_path, report):
         scan = exchange(tmp_path / f"{views}-{rows}.h5", *counts, compression="gzip", chunks=(1, rows, 512))
         runs.append(partial(tg.reconstruct, scan, out=tmp_path / "volume.tif", **options))
     short, long = in_turn(runs)
-    report(
-        f"Ten times the {name} of 300 × 64 × 512 counts from gzip, all corrections: {long / short:.1f} times the time"
-    )
+    report(f"Ten times the {name} of 300 × 64 × 512 counts from gzip, corrected: {long / short:.1f} times the time")

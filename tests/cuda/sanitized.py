@@ -50,6 +50,19 @@ def exercise(backend, A):
     assert np.isfinite(x.get()).all()
 
 
+def correct(backend, shape):
+    from tomogpu.preprocess.reference import Fields
+
+    kernels, y, offsets = backend.tuned("corrections"), backend.asarray(noise(shape)), backend.asarray(noise(shape[1:]))
+    flats, places = backend.asarray(noise((2, *shape[1:]))), backend.asarray(np.linspace(0, 1, len(y)))
+    counts = backend.asarray(np.ones(shape), np.uint8)
+    lost = kernels.line_integrals(counts, Fields(flats, offsets, places, places, 1.0, True, (0, shape[2])))
+    kernels.mend(lost, backend.asarray(np.zeros(shape[:2]), np.int32))
+    kernels.without_stripes(y, kernels.slope_medians(y), backend.asarray(noise(shape[1:]) > 0, bool))
+    kernels.unrest(kernels.without_outliers(y, 0.1, 15), offsets)
+    kernels.widened(kernels.polynomial(kernels.binned(y, (min(shape[1], 2), min(shape[2], 3))), places), places)
+
+
 def main():
     device = emulator.start()
     from tomogpu.backends.cuda import launch, sources
@@ -60,6 +73,8 @@ def main():
         x = backend.asarray(np.zeros(33))
         launch.launch_each("residual", 34, x, x, None, 34)
     shapes, detectors = [(1, 1, 1), (2, 3, 1), (9, 33, 7), (35, 5, 6)], [(1, 1), (9, 34), (67, 5)]
+    for shape in shapes:
+        correct(backend, shape)
     for shape, detector, pixel in itertools.product(shapes, detectors, (0.3, 1, 1.4)):
         for beam in beams(detector, pixel):
             grid = tg.Grid(shape[-1 - len(beam.detector_shape) :])

@@ -21,7 +21,7 @@ _BATCH = 2**29
 _VOLUME_SHARE, _BATCH_SHARE = 0.7, 0.1
 
 
-@needs(2, 3)
+@needs(2, 3, streams=False)
 def fbp(
     A: Projector, y: Any, filter: filters.Filter = "ram-lak", cutoff: float = 1.0, *, progress: bool = False
 ) -> Any:

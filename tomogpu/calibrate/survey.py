@@ -13,6 +13,7 @@ from tomogpu.common.messages import listed, notes
 from tomogpu.common.threads import spread
 from tomogpu.geometry import Geometry, VectorBeam
 from tomogpu.geometry.beams import with_angles
+from tomogpu.io.decoded import Decoded
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.iterative.noise import noise_level
 from tomogpu.preprocess.center import telling_rows
@@ -81,6 +82,8 @@ def _sinogram(reader: Reader, rows: slice) -> tuple[np.ndarray, np.ndarray]:
             valid = np.isfinite(y).all(axis=2, keepdims=True)
             sinogram[views] = np.where(valid, y, 0).sum(axis=1) / np.maximum(valid.sum(axis=1), 1).astype(np.float32)
 
+    if isinstance(frames := reader.scan.projections, Decoded):  # else the threads would decode in turn
+        frames.keep_all()
     spread(look_at, len(batches), count * height * columns)
     if reader.log:
         return sinogram, air.without_beam(brightness)

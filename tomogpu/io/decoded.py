@@ -51,7 +51,11 @@ class Decoded(LazyFrames):
                     self._file.write(np.ascontiguousarray(image).data)
                 self._file.flush()
 
-    def keep(self, frames: np.ndarray) -> None:
+    def keep_all(self) -> None:
+        """Decode every frame now, by reading a row of each."""
+        self[:, self._rows.start : self._rows.start + 1]
+
+    def _keep(self, frames: np.ndarray) -> None:
         """Decode those frames that are not kept yet, with the others of their chunks."""
         with self._filling:
             (deep, tall), line = self._frames.chunks or (1, 1), self.shape[2] * self.dtype.itemsize
@@ -78,7 +82,7 @@ class Decoded(LazyFrames):
         if gone or not (wanted and wanted[0] in self._rows and wanted[-1] in self._rows):
             return self._frames._read(frames, rows)
         if not self._kept[frames].all():
-            self.keep(frames)
+            self._keep(frames)
         own = slice(wanted[0] - self._rows.start, wanted[-1] - self._rows.start + 1, wanted.step)
         if self._memory is not None:
             return self._memory[frames, own]

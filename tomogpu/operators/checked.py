@@ -22,12 +22,13 @@ _Checked = TypeVar("_Checked", bound="CheckedOperator")
 
 
 def holds(
-    volumes: float, sets: float, accept: Callable[[Any, bool], Any] = lambda A, on_device: A
+    volumes: float, sets: float, accept: Callable[[Any, bool], Any] = lambda A, on_device: A, streams: bool = True
 ) -> Callable[[Callable[_Parameters, _Result]], Callable[_Parameters, _Result]]:
     """Mark a function of an operator with the volumes and projection sets that it holds at once.
 
-    The function then goes piece by piece if that is more than the GPU holds, and says how much it needs if it runs
-    out of memory. `accept` makes a `CheckedOperator` of its first argument, or refuses it.
+    The function then goes piece by piece if that is more than the GPU holds, unless it sees to that itself and
+    `streams` is off. It says how much it needs if it runs out of memory.
+    `accept` makes a `CheckedOperator` of its first argument, or refuses it.
     """
 
     def decorate(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
@@ -37,7 +38,8 @@ def holds(
             A = accept(A, on_device)
             amount = memory_needed((volumes, sets), A.volume_shape, A.projection_shape)
             try:
-                return function(A if on_device or A.xp is np else holding(A, amount), *arguments, **keywords)
+                stays = on_device or A.xp is np or not streams
+                return function(A if stays else holding(A, amount), *arguments, **keywords)
             except MemoryError as error:
                 cause = str(error)
             # Raised out here, the error keeps none of the failed call's arrays alive.

@@ -102,7 +102,7 @@ def _any_operator(A: Any, data_on_device: bool) -> CheckedOperator:
 
 
 def needs(
-    volumes: float, sets: float, any_operator: bool = False
+    volumes: float, sets: float, any_operator: bool = False, streams: bool = True
 ) -> Callable[[Callable[_Parameters, _Result]], Callable[_Parameters, _Result]]:
     """Mark a method as `holds` does. It refuses anything but a projector, unless it takes `any_operator`."""
-    return holds(volumes, sets, _any_operator if any_operator else lambda A, on_device: checked(A))
+    return holds(volumes, sets, _any_operator if any_operator else lambda A, on_device: checked(A), streams)

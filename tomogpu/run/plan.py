@@ -115,11 +115,14 @@ class Needs:
         rows_read = rows.stop - rows.start
         shape = self._views, max(rows_read, slices if self.divisible else 0), self._columns
         data = 4 * math.prod(shape)
-        # Beside the method's arrays: the kernels' copy of the data, the slab being written and the one being read.
-        others = data * (self._rays if self._rays == 1 else 3 * self._rays) + (0 if whole else volume + data)
-        others += self._steps(shape[1]) + int(self._method.tables(volume, data, self._views, self._job.options))
-        others += self._method.group_bytes(self._plane, self._views, self._columns) * (slices > 1)
-        return memory_needed(self._method.holds, (slices, *self._plane), shape) + others + _TABLES * lines * self._rays
+        # Beside the method's arrays: the slab being written, the one being read, and the steps'.
+        others = (0 if whole else volume + data) + self._steps(shape[1])
+        others += int(self._method.tables(volume, data, self._views, self._job.options))
+        # The kernels' copy of the data and their tables, unless a group of slices takes their place.
+        kernels = data * (self._rays if self._rays == 1 else 3 * self._rays) + _TABLES * lines * self._rays
+        if slices > 1 and (group := self._method.group_bytes(self._plane, self._views, self._columns)):
+            kernels = max(group + _WEIGHTS * lines - data, kernels)
+        return memory_needed(self._method.holds, (slices, *self._plane), shape) + others + kernels
 
     def least(self) -> int:
         """Return the smallest budget that will do."""

@@ -9,8 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from tomogpu.common import checks, machine
 from tomogpu.common.messages import notes
 from tomogpu.io.decoded import Decoded
@@ -47,7 +45,7 @@ class Scratch(ExitStack):
             if size > _SHARE_OF_DISK * (shutil.disk_usage(folder).free - volume):
                 raise OSError(f"it lacks {machine.size_text(size)}")
             create = partial((folder / "frames").open, "w+b") if shared else partial(tempfile.TemporaryFile, dir=folder)
-            file = self.enter_context(create())
+            file: Any = self.enter_context(create())
             decoded = Decoded(frames, rows, file)
         except OSError as error:
             checks.warn(
@@ -57,5 +55,5 @@ class Scratch(ExitStack):
             return scan
         notes.info(f"the decoded frames, {machine.size_text(size)}, are kept in {folder} during the run")
         if shared:
-            decoded.keep(np.arange(len(frames)))
+            decoded.keep_all()
         return replace(scan, projections=decoded)

@@ -24,11 +24,11 @@ def _filled(name: str, shape: tuple[int, ...], *arguments: Any) -> Array:
 
 
 def line_integrals(counts: Array, fields: Any, out: Array | None = None) -> Array:
-    """See the reference."""
+    """See the reference. Using `out` would save nothing, as `mend` makes a copy."""
     stored = counts.view(np.uint8), STORED_TYPES.index(counts.dtype)
     flats = fields.flats, 0 if fields.flats is None else len(fields.flats)
     rest = fields.dark, fields.places, fields.shift, fields.open_beam, bool(fields.log), *fields.lit
-    return _filled("line_integrals", counts.shape, *stored, *flats, *rest)  # `out` would save nothing: `mend` copies
+    return _filled("line_integrals", counts.shape, *stored, *flats, *rest)
 
 
 def mend(y: Array, counts: Array) -> Array:
