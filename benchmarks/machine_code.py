@@ -22,16 +22,20 @@ class Usage(NamedTuple):
     """Bytes of spills and of stack."""
 
 
-def compile_for(file: str, architecture: int) -> tuple[bytes, dict[str, Usage]]:
-    """Return a file's machine code, compiled by NVRTC as CuPy would, and what each kernel uses."""
+def compile_for(file: str, architecture: int, flat: bool = False) -> tuple[bytes, dict[str, Usage]]:
+    """Return a file's machine code, compiled by NVRTC as CuPy would, and what each kernel uses.
+
+    `flat` leaves out the branch that only a curved detector takes.
+    """
     from cuda.bindings import nvrtc
 
     def check(status, *results):
         assert not status, (status, log)
         return results[0] if results else None
 
-    log = b""
-    program = check(*nvrtc.nvrtcCreateProgram(sources.source(file).encode(), file.encode(), 0, [], []))
+    log, code = b"", sources.source(file)
+    code = code.replace("if (bend != 0.0f)", "if (false)") if flat else code
+    program = check(*nvrtc.nvrtcCreateProgram(code.encode(), file.encode(), 0, [], []))
     options = [*sources.OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
     compiled = nvrtc.nvrtcCompileProgram(program, len(options), [option.encode() for option in options])
     log = b" " * check(*nvrtc.nvrtcGetProgramLogSize(program))
@@ -59,62 +63,74 @@ def disassemble(cubin: bytes) -> dict[str, list[tuple[int, str]]]:
     }
 
 
-def loops(code: list[tuple[int, str]]) -> list[list[str]]:
-    """Return the bodies of the loops that read global memory and hold no such loop themselves."""
+def loops(code: list[tuple[int, str]]) -> dict[tuple[int, int], list[str]]:
+    """Return the bodies of the loops that read global memory, by their first and last address."""
     jumps = ((re.search(r"\bBRA\b.*0x([0-9a-f]+)", text), at) for at, text in code)
     spans = [(int(jump[1], 16), at) for jump, at in jumps if jump and int(jump[1], 16) < at]
     bodies = {span: [text for at, text in code if span[0] <= at <= span[1]] for span in spans}
-    bodies = {span: body for span, body in bodies.items() if loads(body)}
-    return [
-        body for (a, b), body in bodies.items() if not any((a, b) != (c, d) and a <= c and d <= b for c, d in bodies)
-    ]
+    return {span: body for span, body in bodies.items() if loads(body)}
 
 
 def loads(body: list[str]) -> int:
     return sum(bool(re.search(r"\bLDG?\b", text)) for text in body)
 
 
-def by_rows(body: list[str]) -> dict[str, list[str]]:
-    """Return the two ways through the cone adjoint's loop, which takes one of its two large blocks."""
-    blocks = [[]]
-    for text in body:
-        blocks[-1].append(text)
-        if re.search(r"\bBRA\b", text):
-            blocks.append([])
-    *shared, two, three = sorted(blocks, key=loads)
-    common = [text for block in shared for text in block]
-    return {", rows a voxel or more apart": common + two, ", closer rows": common + three}
-
-
-# For each kernel: the voxel updates in one turn of its largest inner loop. An update is one ray in one
-# plane or, going backwards, one voxel in one view. A gathering adjoint turns about twice per view, once
-# for each detector column that touches the voxel, and the general one about six times.
+# For each kernel: the voxel updates in one turn of a loop, and how often each loop within that one turns. An update is
+# one ray in one plane or, going backwards, one voxel in one view. A voxel meets about 2 columns, and 2 rows of each.
 UPDATES = {
-    "slice_forward": 4,
-    "stack_forward": 16,
-    "upright_forward": 8,
-    "general_forward": 2,
-    "slice_back_project": 1,
-    "stack_back_project": 8,
-    "cone_back_project": 8,
-    "slice_adjoint": 1 / 2,
-    "stack_adjoint": 8 / 2,
-    "upright_adjoint": 8 / 2,
-    "general_adjoint": 1 / 6,
+    "slice_forward": (4,),
+    "stack_forward": (16,),
+    "upright_forward": (8,),
+    "general_forward": (2,),
+    "slice_back_project": (1,),
+    "stack_back_project": (32,),
+    "fans_back_project": (32,),
+    "coarse_back_project": (8,),
+    "cone_back_project": (16,),
+    "slice_adjoint": (1, 2),
+    "stack_adjoint": (8, 2),
+    "upright_adjoint": (16, 2),
+    "general_adjoint": (1 / 6,),
+    "masked_forward": (1, 2, 2),
+    "masked_adjoint": (1, 2, 2),
 }
+
+
+def per_update(name: str, code: list[tuple[int, str]]) -> tuple[float, float]:
+    """Return the instructions and the global loads of an update, from the largest inner loop and those around it."""
+    bodies, (updates, *turns) = loops(code), UPDATES[name]
+
+    def around(inner):
+        return [span for span in bodies if span[0] <= inner[0] and inner[1] <= span[1]]
+
+    innermost = [span for span in bodies if not any(span in around(other) for other in bodies if other != span)]
+    nest = sorted(around(max(innermost, key=lambda span: len(bodies[span]))), key=lambda span: len(bodies[span]))
+    counts = []
+    for count in (len, loads):
+        total = count(bodies[nest[0]])
+        for times, inner, outer in zip(turns[::-1], nest, nest[1:], strict=False):
+            total = times * total + count(bodies[outer]) - count(bodies[inner])
+        counts.append(total / updates)
+    return counts[0], counts[1]
+
+
+def counted(architecture: int) -> dict[str, tuple[int, float, float]]:
+    """Return each kernel's registers, and its instructions and loads for an update."""
+    found = {}
+    for file in sources.files():
+        if any(sources.kernels()[name][0] == file for name in UPDATES):
+            cubin, usage = compile_for(file, architecture, flat=True)
+            for name, code in sorted(disassemble(cubin).items()):
+                if name in UPDATES:
+                    found[name] = usage[name].registers, *per_update(name, code)
+    return found
 
 
 def main(architecture: int) -> None:
     print(f"sm_{architecture}, per voxel update\n")
     print("| Kernel | Registers | Instructions | Global loads |\n|---|---|---|---|")
-    for file in sources.files():
-        cubin, usage = compile_for(file, architecture)
-        for name, code in sorted(disassemble(cubin).items()):
-            if name in UPDATES:
-                body = max(loops(code), key=len)
-                for label, path in (by_rows(body) if name == "upright_adjoint" else {"": body}).items():
-                    counts = f"{len(path) / UPDATES[name]:.1f} | {loads(path) / UPDATES[name]:.1f}"
-                    print(f"| `{name}`{label} | {usage[name].registers} | {counts} |")
+    for name, (registers, instructions, reads) in counted(architecture).items():
+        print(f"| `{name}` | {registers} | {instructions:.1f} | {reads:.1f} |")
 
 
 if __name__ == "__main__":

@@ -1,14 +1,15 @@
 // The back projection of FBP and FDK: each voxel adds the filtered views, interpolated where it projects,
 // over the square of its depth. Matrices take centred voxel positions to centred detector positions.
+// A launch takes the lines of the volume from `top` on.
 #include "common.cuh"
 
-const int DEPTH = 8;
+const int SLICES = 8, DEPTH = 16;
 
 // From projections (view, slice, column). A thread owns one pixel in WIDTH slices.
 template <int WIDTH>
 DEVICE void onto_planes(const float* __restrict__ y, const float4* __restrict__ matrices, float* x, int views,
-                        int columns, int nz, int ny, int nx) {
-  const int i = blockIdx.x * blockDim.x + threadIdx.x, j = blockIdx.y * blockDim.y + threadIdx.y;
+                        int columns, int nz, int ny, int nx, int top) {
+  const int i = blockIdx.x * blockDim.x + threadIdx.x, j = top + blockIdx.y * blockDim.y + threadIdx.y;
   if (i >= nx || j >= ny) return;
   // The last group steps back to stay whole, and leaves the slices that it shares to the group before.
   const int own = blockIdx.z * WIDTH, z0 = min(own, nz - WIDTH);
@@ -32,45 +33,117 @@ DEVICE void onto_planes(const float* __restrict__ y, const float4* __restrict__ 
 }
 
 KERNEL slice_back_project(const float* __restrict__ y, const float4* __restrict__ matrices, float* x, int views,
-                          int columns, int nz, int ny, int nx) {
-  onto_planes<1>(y, matrices, x, views, columns, nz, ny, nx);
+                          int columns, int nz, int ny, int nx, int top) {
+  onto_planes<1>(y, matrices, x, views, columns, nz, ny, nx, top);
 }
 
-KERNEL stack_back_project(const float* __restrict__ y, const float4* __restrict__ matrices, float* x, int views,
-                          int columns, int nz, int ny, int nx) {
-  onto_planes<DEPTH>(y, matrices, x, views, columns, nz, ny, nx);
+KERNEL coarse_back_project(const float* __restrict__ y, const float4* __restrict__ matrices, float* x, int views,
+                          int columns, int nz, int ny, int nx, int top) {
+  onto_planes<SLICES>(y, matrices, x, views, columns, nz, ny, nx, top);
 }
 
-// From padded projections (view, column, row). A thread owns DEPTH voxels along z, blockDim.x apart.
-KERNEL cone_back_project(const float* __restrict__ y, const float4* __restrict__ matrices, float* x, int views,
-                         int rows, int columns, int nz, int ny, int nx) {
-  const int j = blockIdx.x, i = blockIdx.y * blockDim.y + threadIdx.y, z0 = blockIdx.z * blockDim.x * DEPTH + threadIdx.x;
-  if (i >= nx || z0 >= nz) return;
-  const float px = i - nx / 2, py = j - ny / 2;
-  const Axis across(columns), down(rows);
-  const i64 line = rows + 3;
-  float z[DEPTH], sum[DEPTH] = {};
+// Copies projections (view, slice, column) to (group, view, column, SLICES), with four empty columns on each side.
+KERNEL slices_innermost(const float* __restrict__ y, float4* out, int columns, int nz) {
+  const int own = blockIdx.x * blockDim.x + threadIdx.x, column = own - 4;
+  if (own >= columns + 8) return;
+  float v[SLICES];
 #pragma unroll
-  for (int k = 0; k < DEPTH; k++) z[k] = z0 + k * (int)blockDim.x - nz / 2;
-  y += across.origin * line + down.origin;
+  for (int s = 0; s < SLICES; s++) {
+    const int z = blockIdx.z * SLICES + s;
+    v[s] = z < nz && column >= 0 && column < columns ? y[((i64)blockIdx.y * nz + z) * columns + column] : 0.0f;
+  }
+  out += 2 * (((i64)blockIdx.z * gridDim.y + blockIdx.y) * (columns + 8) + own);
+  out[0] = {v[0], v[1], v[2], v[3]}, out[1] = {v[4], v[5], v[6], v[7]};
+}
+
+// From that copy. A thread owns 2 x 2 pixels of a group. They span at most two columns, and so share four.
+template <bool DIVERGENT>
+DEVICE void onto_squares(const float4* __restrict__ y, const float4* __restrict__ matrices, float* x, int views,
+                         int columns, int nz, int ny, int nx, int top) {
+  const int i = 2 * (blockIdx.x * blockDim.x + threadIdx.x), j = top + 2 * (blockIdx.y * blockDim.y + threadIdx.y);
+  if (i >= nx || j >= ny) return;
+  const float px = i - nx / 2, py = j - ny / 2, left = -4 - columns / 2, right = columns - columns / 2;
+  float sum[4][SLICES] = {};
+  y += 2 * ((i64)blockIdx.z * views * (columns + 8) + 4 + columns / 2);
 #pragma unroll 1
-  for (int view = 0; view < views; view++, y += (columns + 3) * line, matrices += 3) {
+  for (int view = 0; view < views; view++, y += 2 * (columns + 8), matrices += 3) {
+    const float4 across = matrices[0], depth = matrices[2];
+    const float U = apply(across, 0.0f, py, px), W = apply(depth, 0.0f, py, px);
+    float u[4] = {U, U + across.z, U + across.y, U + across.y + across.z};
+    float scale[4] = {W, W + depth.z, W + depth.y, W + depth.y + depth.z};
+#pragma unroll
+    for (int p = 0; p < 4 * DIVERGENT; p++) scale[p] = __fdividef(1.0f, scale[p]), u[p] *= scale[p], scale[p] *= scale[p];
+    const Split at = split(clamp(fminf(fminf(u[0], u[1]), fminf(u[2], u[3])), left, right));
+#pragma unroll
+    for (int tap = 0; tap < 4; tap++) {
+      const float4 a = y[2 * (at.index + tap)], b = y[2 * (at.index + tap) + 1];
+      const float v[SLICES] = {a.x, a.y, a.z, a.w, b.x, b.y, b.z, b.w};
+#pragma unroll
+      for (int p = 0; p < 4; p++) {
+        const float weight = hat(u[p] - (at.whole + tap)) * (DIVERGENT ? scale[p] : 1.0f);
+#pragma unroll
+        for (int s = 0; s < SLICES; s++) sum[p][s] = fmaf(weight, v[s], sum[p][s]);
+      }
+    }
+  }
+#pragma unroll
+  for (int s = 0; s < SLICES; s++)
+#pragma unroll
+    for (int p = 0; p < 4; p++) {
+      const i64 z = blockIdx.z * SLICES + s;
+      if (z < nz && j + p / 2 < ny && i + p % 2 < nx) x[(z * ny + j + p / 2) * nx + i + p % 2] += sum[p][s];
+    }
+}
+
+// Their 32 sums need the registers of a third block.
+#undef BLOCKS
+#define BLOCKS 2
+KERNEL stack_back_project(const float4* __restrict__ y, const float4* __restrict__ matrices, float* x, int views,
+                          int columns, int nz, int ny, int nx, int top) {
+  onto_squares<false>(y, matrices, x, views, columns, nz, ny, nx, top);
+}
+
+KERNEL fans_back_project(const float4* __restrict__ y, const float4* __restrict__ matrices, float* x, int views,
+                         int columns, int nz, int ny, int nx, int top) {
+  onto_squares<true>(y, matrices, x, views, columns, nz, ny, nx, top);
+}
+#undef BLOCKS
+#define BLOCKS 3
+
+// From the pairs of `row_pairs`. A thread owns DEPTH voxels along z, blockDim.x apart. A voxel's row is found as a
+// share of the way through the padded rows, as clamping to [0, 1] is free.
+KERNEL cone_back_project(const float2* __restrict__ y, const float4* __restrict__ matrices, float* x, int views,
+                         int rows, int columns, int nz, int ny, int nx, int top) {
+  const int j = top + blockIdx.x, i = blockIdx.y * blockDim.y + threadIdx.y, z = blockIdx.z * blockDim.x * DEPTH + threadIdx.x;
+  const float px = i - nx / 2, py = j - ny / 2, pz = z - nz / 2, range = rows + 1, per_row = 1.0f / range;
+  const float offset = (rows / 2 + 1) * per_row, stride = blockDim.x * per_row;
+  const Axis across(columns);
+  const int line = rows + 2;
+  float sum[DEPTH] = {};
+  y += (i64)across.origin * line;
+#pragma unroll 1
+  for (int left = i < nx && z < nz ? views : 0; left > 0; left--, y += (i64)(columns + 3) * line, matrices += 3) {
     const float near = __fdividef(1.0f, apply(matrices[2], 0.0f, py, px));
     const Split at = across.locate(apply(matrices[0], 0.0f, py, px) * near);
-    const float middle = apply(matrices[1], 0.0f, py, px) * near, step = matrices[1].x * near;
+    const float first = fmaf(apply(matrices[1], pz, py, px) * near, per_row, offset), step = matrices[1].x * near * stride;
     const float high = at.rest * near * near, low = near * near - high;
-    const Line left(y + at.index * line), right(y + (at.index + 1) * line);
+    const float2* column = y + (i64)at.index * line;
+    const LineOf<float2> before(column), behind(column + line);
 #pragma unroll
-    for (int k = 0; k < DEPTH; k++) sum[k] = sample(left, right, low, high, down.locate(fmaf(z[k], step, middle)), sum[k]);
+    for (int k = 0; k < DEPTH; k++) {
+      const float share = saturated_fma(k, step, first);
+      const Split row = split_share(share, range, 0.0f);
+      const float rest = fmaf(share, range, -row.whole);
+      const float2 a = before.read(row, 0), b = behind.read(row, 0);
+      sum[k] = fmaf(low, fmaf(rest, a.y, a.x), fmaf(high, fmaf(rest, b.y, b.x), sum[k]));
+    }
   }
-#pragma unroll
-  for (int k = 0; k < DEPTH; k++) {
-    const i64 slice = z0 + k * blockDim.x;
-    if (slice < nz) x[(slice * ny + j) * nx + i] += sum[k];
-  }
+  turned(sum, [&](int slice, int own, float value) {
+    if (slice < nz && own < nx) x[((i64)slice * ny + j) * nx + own] += value;
+  });
 }
 
-// The transpose of all three, for FBP's gradient, onto projections (view, row, column). A thread owns one voxel.
+// The transpose of them all, for FBP's gradient, onto projections (view, row, column). A thread owns one voxel.
 // It scatters integers, which masked_finish turns into floats. `longest` is the greatest weight.
 KERNEL splat(const float* __restrict__ x, const float4* __restrict__ matrices, int planar,
              const double* square_norm, float longest, i64* y, int views, int rows, int columns, int nz, int ny, int nx) {

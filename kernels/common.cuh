@@ -4,7 +4,8 @@
 typedef long long i64;
 typedef unsigned char u8;
 // With no least number of blocks, the compiler spills registers to reach full occupancy.
-#define KERNEL extern "C" __global__ void __launch_bounds__(256, 3)
+#define BLOCKS 3
+#define KERNEL extern "C" __global__ void __launch_bounds__(256, BLOCKS)
 #define DEVICE __device__ __forceinline__
 
 // This thread's place in a launch of one thread per element.
@@ -26,6 +27,13 @@ DEVICE float saturated_fma(float a, float b, float c) {
   return result;
 }
 
+// hat(distance) * weight, for a weight of at most 1; likewise.
+DEVICE float scaled_hat(float distance, float weight) {
+  float size;
+  asm("abs.f32 %0, %1;" : "=f"(size) : "f"(distance));
+  return saturated_fma(size, -weight, weight);
+}
+
 DEVICE float clamp(float value, float low, float high) { return fminf(fmaxf(value, low), high); }
 
 // A position's floor, as an integer and as a float, and the rest. Adding 1.5 * 2^23 while rounding down leaves
@@ -43,6 +51,12 @@ DEVICE Split split(float position) {
 // The floor of low + share * range, for a whole number `low`. It has no rest.
 DEVICE Split split_share(float share, float range, float low) {
   const float shifted = __fmaf_rd(share, range, low + 12582912.0f);
+  return {__float_as_int(shifted) - BIAS, __float_as_int(shifted), shifted - 12582912.0f, 0.0f};
+}
+
+// The same, rounded to the nearest.
+DEVICE Split round_share(float share, float range, float low) {
+  const float shifted = __fmaf_rn(share, range, low + 12582912.0f);
   return {__float_as_int(shifted) - BIAS, __float_as_int(shifted), shifted - 12582912.0f, 0.0f};
 }
 
@@ -67,11 +81,13 @@ DEVICE void narrow(float start, float slope, const Axis& axis, int& first, int& 
 
 // A line of memory that is read many times. Its address absorbs the bias and is hidden from the optimiser, which
 // would otherwise redo the 64-bit arithmetic behind it for every read. So a read costs one multiply-add.
-struct Line {
-  const float* start;
-  DEVICE Line(const float* zero) : start(zero - BIAS) { asm("" : "+l"(start)); }
-  DEVICE float read(Split at, int offset) const { return __ldg(start + at.biased + offset); }
+template <class Value>
+struct LineOf {
+  const Value* start;
+  DEVICE LineOf(const Value* zero) : start(zero - BIAS) { asm("" : "+l"(start)); }
+  DEVICE Value read(Split at, int offset) const { return __ldg(start + at.biased + offset); }
 };
+typedef LineOf<float> Line;
 
 // Interpolates between two lines, and along them.
 DEVICE float sample(Line near, Line far, float near_weight, float far_weight, Split at, float sum) {
@@ -83,6 +99,27 @@ DEVICE float sample(Line near, Line far, float near_weight, float far_weight, Sp
 // One row of a view's matrix, applied to the point (z, y, x, 1).
 DEVICE float apply(float4 row, float z, float y, float x) {
   return fmaf(row.x, z, fmaf(row.y, y, fmaf(row.z, x, row.w)));
+}
+
+// Where threadIdx.x runs along z or the rows, a thread has DEPTH sums, blockDim.x apart. Stored from there, each lane
+// would touch a sector of its own. So they pass through shared memory, and put(z, x, sum) has its lanes along x.
+template <int DEPTH, class Put>
+DEVICE void turned(const float (&sum)[DEPTH], Put put) {
+  __shared__ float tile[2][256 + 32];
+  const int thread = threadIdx.y * blockDim.x + threadIdx.x, deep = thread / blockDim.y, across = thread % blockDim.y;
+#pragma unroll
+  for (int k = 0; k < DEPTH; k++) {
+    tile[k % 2][threadIdx.x * (blockDim.y + 1) + threadIdx.y] = sum[k];
+    __syncthreads();
+    put((blockIdx.z * DEPTH + k) * blockDim.x + deep, blockIdx.y * blockDim.y + across,
+        tile[k % 2][deep * (blockDim.y + 1) + across]);
+  }
+}
+
+// SART's update of a voxel, from its weighted sum of residuals and the sum of those weights. A NaN stays.
+DEVICE float updated(float x, float residuals, float weights, float step, float least, float low, float high) {
+  const float value = fmaf(step / fmaxf(weights, least), residuals, x);
+  return value < low ? low : value > high ? high : value;
 }
 
 // Threads that add to shared pixels add integers, whose sum does not depend on their order, so results repeat

@@ -1,14 +1,7 @@
-// The matched pair for one slice and for stacks, where every slice has the same rays.
-#include "tracks.cuh"
+// The matched pair for one slice and for stacks.
+#include "planar.cuh"
 
-// Reads the same pixel of WIDTH packed slices.
-template <int WIDTH>
-struct alignas(4 * WIDTH) Pixel {
-  float slice[WIDTH];
-};
-
-// Copies groups of slices into two padded images with the slices innermost: one by rows, and one by columns,
-// so that neighbouring rays read neighbouring memory on either main axis. A thread owns one pixel of a group.
+// Copies slices into the two images. A thread owns one pixel of a group.
 template <int WIDTH>
 DEVICE void pack(const float* __restrict__ x, float* by_rows, float* by_columns, int nz, int ny, int nx) {
   const int i = blockIdx.x * blockDim.x + threadIdx.x, j = blockIdx.y * blockDim.y + threadIdx.y;
@@ -20,8 +13,8 @@ DEVICE void pack(const float* __restrict__ x, float* by_rows, float* by_columns,
     const i64 z = group * WIDTH + s;
     pixel.slice[s] = z < nz ? x[(z * ny + j) * nx + i] : 0.0f;
   }
-  ((Pixel<WIDTH>*)by_rows)[(group * ny + j) * (nx + 3) + i + 1] = pixel;
-  ((Pixel<WIDTH>*)by_columns)[(group * nx + i) * (ny + 3) + j + 1] = pixel;
+  ((Pixel<WIDTH>*)by_rows)[padded_place(j, i, ny, nx)] = pixel;
+  ((Pixel<WIDTH>*)by_columns)[padded_place(i, j, nx, ny)] = pixel;
 }
 
 // Sums along the rays. A thread owns one column of one view, in one group of slices.
@@ -33,50 +26,32 @@ DEVICE void forward(const float* __restrict__ by_rows, const float* __restrict__
   if (column >= columns) return;
   const i64 view = blockIdx.y, group = blockIdx.z;
   const float4 track = tracks[view * columns + column];
-  const int planes = along_x(track) ? nx : ny, size = along_x(track) ? ny : nx;
-  const Axis across(size);
-  int first = -(planes / 2), stop = planes + first;
-  narrow(track.x, track.y, across, first, stop);
-
-  const Pixel<WIDTH>* line = (const Pixel<WIDTH>*)(along_x(track) ? by_columns : by_rows);
-  line += (group * planes + first + planes / 2) * (size + 3) + across.origin;
-  float sum[WIDTH] = {}, plane = first;
-#pragma unroll 4
-  for (int j = first; j < stop; j++, plane += 1.0f, line += size + 3) {
-    const Split at = across.locate(crossing(track, plane));
-    const Pixel<WIDTH> low = line[at.index], high = line[at.index + 1];
-#pragma unroll
-    for (int s = 0; s < WIDTH; s++) sum[s] = fmaf(at.rest, high.slice[s], fmaf(1.0f - at.rest, low.slice[s], sum[s]));
-  }
+  const Pixel<WIDTH> sum = follow<WIDTH>(by_rows, by_columns, track, ny, nx);
 #pragma unroll
   for (int s = 0; s < WIDTH; s++) {
     const i64 z = group * WIDTH + s;
-    if (z < nz) y[(view * rows + first_row + z) * columns + column] = sum[s] * track.z;
+    if (z < nz) y[(view * rows + first_row + z) * columns + column] = sum.slice[s] * track.z;
   }
 }
 
-// Gathers the rays that touch each pixel. A thread owns one pixel in WIDTH slices.
+// Gathers the rays that touch each pixel, in the lines from `top` on. A thread owns one pixel in WIDTH slices.
 template <int WIDTH>
 DEVICE void adjoint(const float* __restrict__ y, const float4* __restrict__ tracks,
                     const float4* __restrict__ matrices, float bend, float* x, int views, int columns, int nz,
-                    int ny, int nx, int add) {
-  const int i = blockIdx.x * blockDim.x + threadIdx.x, j = blockIdx.y * blockDim.y + threadIdx.y;
+                    int ny, int nx, int add, int top) {
+  const int i = blockIdx.x * blockDim.x + threadIdx.x, j = top + blockIdx.y * blockDim.y + threadIdx.y;
   if (i >= nx || j >= ny) return;
   // The last group steps back to stay whole, and leaves the slices that it shares to the group before.
   const int own = blockIdx.z * WIDTH, z0 = min(own, nz - WIDTH);
   const float px = i - nx / 2, py = j - ny / 2;
   float sum[WIDTH] = {};
   y += (i64)z0 * columns;
-  for (int view = 0; view < views; view++, y += (i64)nz * columns, tracks += columns, matrices += 3) {
-    const Columns near(matrices, py, px, bend, columns);
 #pragma unroll 1
-    for (int column = near.first; column <= near.last; column++) {
-      const float4 track = tracks[column];
-      const float weight = track_weight(track, py, px) * track.z;
+  for (int view = 0; view < views; view++, y += (i64)nz * columns, tracks += columns, matrices += 3)
+    touching(tracks, matrices, py, px, bend, columns, [&](int column, float weight) {
 #pragma unroll
       for (int s = 0; s < WIDTH; s++) sum[s] = fmaf(weight, y[s * columns + column], sum[s]);
-    }
-  }
+    });
 #pragma unroll
   for (int s = 0; s < WIDTH; s++) {
     float* voxel = x + ((i64)(z0 + s) * ny + j) * nx + i;
@@ -106,12 +81,12 @@ KERNEL stack_forward(const float* __restrict__ by_rows, const float* __restrict_
 
 KERNEL slice_adjoint(const float* __restrict__ y, const float4* __restrict__ tracks,
                      const float4* __restrict__ matrices, float bend, float* x, int views, int columns, int nz,
-                     int ny, int nx, int add) {
-  adjoint<1>(y, tracks, matrices, bend, x, views, columns, nz, ny, nx, add);
+                     int ny, int nx, int add, int top) {
+  adjoint<1>(y, tracks, matrices, bend, x, views, columns, nz, ny, nx, add, top);
 }
 
 KERNEL stack_adjoint(const float* __restrict__ y, const float4* __restrict__ tracks,
                      const float4* __restrict__ matrices, float bend, float* x, int views, int columns, int nz,
-                     int ny, int nx, int add) {
-  adjoint<8>(y, tracks, matrices, bend, x, views, columns, nz, ny, nx, add);
+                     int ny, int nx, int add, int top) {
+  adjoint<8>(y, tracks, matrices, bend, x, views, columns, nz, ny, nx, add, top);
 }

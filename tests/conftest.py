@@ -10,7 +10,8 @@ CUDA = pytest.param("cuda", marks=pytest.mark.cuda)
 
 
 def pytest_configure():
-    emulator.start()  # before anything imports CuPy, as ASTRA does
+    if device := emulator.start():  # before anything imports CuPy, as ASTRA does
+        device.streams.defer = True
 
 
 def pytest_runtest_setup(item):

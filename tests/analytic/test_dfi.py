@@ -42,7 +42,7 @@ def test_refuses_a_fan():
 
 @pytest.mark.parametrize(
     ("views", "rows", "columns", "plane"),
-    [(21, 5, 37, None), (40, 3, 60, (45, 27)), (3, 2, 8, (3, 9)), (9, 4, 600, (540, 130))],
+    [(21, 5, 37, None), (40, 3, 60, (45, 27)), (3, 2, 8, (5, 9)), (9, 4, 600, (540, 230))],
 )
 def test_the_kernels_for_stacks_agree_with_the_reference(views, rows, columns, plane):
     beam = tg.ParallelBeam(np.arange(views) * 2 * np.pi / views + 0.1, (rows, columns), center=columns / 2 + 1)
@@ -52,3 +52,11 @@ def test_the_kernels_for_stacks_agree_with_the_reference(views, rows, columns, p
     )
     tuned, plain = (tg.dfi(tg.Projector(beam, grid, backend=name), y) for name in ("cpu", "numpy"))
     assert np.abs(tuned - plain).max() < 1e-4 * plain.std()
+
+
+@pytest.mark.parametrize("grid", [(100, 1, 0), (32, 1, 0), (100, 0.2, 0), (96, 1, 60)], ids=str)
+def test_a_region_within_a_wider_object(grid):
+    beam, (size, side, offset) = tg.ParallelBeam(np.arange(400) * np.pi / 400, 256), grid
+    y = tg.simulate.project_exactly([tg.simulate.Ellipsoid(1, (0, 0), 122)], beam)
+    x = tg.dfi(tg.Projector(beam, tg.Grid((size, size), voxel_size=side, offset=(0, offset))), y)
+    assert x.mean() == pytest.approx(1, abs=1e-3)

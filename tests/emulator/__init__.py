@@ -4,7 +4,9 @@ CuPy reaches CUDA through the function tables of ``cuda.bindings``. `device` rep
 The real NVRTC still compiles every kernel, ours and CuPy's, to PTX; `ptx` and `instructions` turn that
 into C, and `native` compiles and runs it. Anything that is not implemented raises.
 
-It cannot show speed, the final machine code, the ordering of streams, or cuFFT, which SciPy stands in for.
+Launches run their threads forwards and backwards in turn, and fail on conflicting writes. With ``streams.defer`` set,
+non-blocking streams do their work only when it is awaited. ``TOMOGPU_EMULATOR_POOL=1`` keeps CuPy's own memory pool
+and accelerators. It cannot show speed, the final machine code, or cuFFT, which SciPy stands in for.
 """
 
 import ctypes

@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 
 from tests.emulator import fft, native
 from tests.emulator.memory import Memory
+from tests.emulator.streams import Streams
 
-_OUT_OF_MEMORY, _NOT_SUPPORTED = 2, 801
+_OUT_OF_MEMORY, _NOT_READY, _NOT_SUPPORTED = 2, 600, 801
 _DRIVER_ERROR = b"the emulated device refused a call; see standard error"
 _MAX_GRID, _MAX_BLOCK = (2**31 - 1, 65535, 65535), (1024, 1024, 64)
 # cudaDeviceAttr: threads per block, shared memory, warp size, multiprocessors, and compute capability 7.5.
@@ -38,6 +39,10 @@ class Log:
     """(kernel, device, stream) of each launch."""
     queue: list = field(default_factory=list)
     """(what, its kernel or "pinned", stream) of each launch, upload, download and wait of the host, in their order."""
+    allocations: list = field(default_factory=list)
+    """The bytes of each."""
+    sectors: dict = field(default_factory=dict)
+    """For each kernel that is entered here, the most sectors of 32 bytes that one store of a warp has touched."""
 
 
 class Device:
@@ -45,23 +50,29 @@ class Device:
 
     def __init__(self):
         assert "cupy" not in sys.modules, "the emulated device must start before CuPy is imported"
-        self.memory, self.log = Memory(), Log()
+        self.memory, self.log, self.streams = Memory(), Log(), Streams()
         self.last_blocks = None
         """If set, only this many blocks at the end of each axis of a grid run, for huge arrays."""
         self.errors = []
         """Why calls failed. CuPy sees only an error code."""
         self._modules, self._functions, self._handles = [None], [None], itertools.count(16, 16)
-        self._thread, self._callbacks = threading.local(), []
+        self._thread, self._callbacks, self._made_on = threading.local(), [], {}
         native.CACHE.mkdir(mode=0o700, exist_ok=True)
-        os.environ.update(CUPY_COMPILE_WITH_PTX="1", CUPY_ACCELERATORS="", CUPY_CACHE_DIR=str(native.CACHE))
+        os.environ.update(CUPY_COMPILE_WITH_PTX="1", CUPY_CACHE_DIR=str(native.CACHE))
+        as_installed = bool(os.environ.get("TOMOGPU_EMULATOR_POOL"))
+        os.environ.update({} if as_installed else {"CUPY_ACCELERATORS": ""})
         self._hook()
 
         import cupy
 
-        fft.substitute(cupy)
+        fft.substitute(cupy, self.streams)
         cupy.random = None  # its generators would return garbage
-        # Without the pool, every array is new memory: poisoned, and of its exact size.
-        cupy.cuda.set_allocator(self._allocator(cupy))
+        if as_installed:
+            # CUB's reductions of whole arrays are machine code. Those that CuPy compiles itself stay on.
+            cupy._core.set_routine_accelerators([])
+        else:
+            # Without the pool, every array is new memory: poisoned, and of its exact size.
+            cupy.cuda.set_allocator(self._allocator(cupy))
 
     @staticmethod
     def _allocator(cupy):
@@ -147,13 +158,20 @@ class Device:
         return _OUT_OF_MEMORY if address is None else _put(ctypes.c_uint64, out, address)
 
     def cudaMalloc(self, out, size):
-        return self._allocate(out, size, self.current)
+        self.log.allocations.append(size)
+        status = self._allocate(out, size, self.current)
+        self._made_on[ctypes.c_uint64.from_address(out).value] = sys.modules["cupy"].cuda.get_current_stream().ptr
+        return status
 
     def cudaHostAlloc(self, out, size, flags):
         return self._allocate(out, size, None)
 
     def cudaFree(self, address):
-        self.memory.free(address)
+        """As in CuPy's pool, the memory may be used again at once by the stream that it was made on."""
+        if address:
+            size = self.memory.forget(address)
+            self.streams.add(self._made_on.pop(address, 0), lambda: self.memory.poison(address, size))
+            self.streams.after_all(lambda: self.memory.release(address))
 
     cudaFreeHost = cudaFree
 
@@ -167,37 +185,66 @@ class Device:
         for kind, offset, value in zip([ctypes.c_int] * 2 + [ctypes.c_uint64] * 2, (0, 4, 8, 16), fields, strict=True):
             _put(kind, out + offset, value)
 
-    def cudaMemcpy(self, target, source, size, kind, stream=0):
+    def cudaMemcpy(self, target, source, size, kind=0, stream=0):
         to_host, from_host = (self.memory.device_of(address) is None for address in (target, source))
         if to_host != from_host:
             (self.log.downloads if to_host else self.log.uploads).append(size)
             pinned = "pinned" * self.memory.is_pinned(target if to_host else source)
             self.log.queue.append(("download" if to_host else "upload", pinned, stream))
-        ctypes.memmove(target, source, size)
+        if from_host and not self.memory.is_pinned(source) and stream and self.streams.defer:
+            source = ctypes.string_at(source, size)  # the driver stages pageable memory before it returns
+        self.streams.add(stream, lambda: ctypes.memmove(target, source, size))
+        if to_host and not self.memory.is_pinned(target):
+            self.streams.finish(stream)
 
     cudaMemcpyAsync = cudaMemcpy
 
-    def cudaMemset(self, address, value, size, *_):
-        self.memory.fill(address, value & 0xFF, size)
+    def cudaMemset(self, address, value, size, stream=0):
+        self.streams.add(stream, lambda: self.memory.fill(address, value & 0xFF, size))
 
     cudaMemsetAsync = cudaMemset
 
-    # Streams and events. All work is done by the time its call returns.
+    # Streams and events
 
     def _new_handle(self, out, *_):
         _put(ctypes.c_uint64, out, next(self._handles))
 
-    cudaStreamCreate = cudaStreamCreateWithFlags = cudaStreamCreateWithPriority = _new_handle
-    cudaEventCreateWithFlags = _new_handle
+    cudaStreamCreate = cudaEventCreateWithFlags = _new_handle
+
+    def cudaStreamCreateWithFlags(self, out, flags, *_):
+        self._new_handle(out)
+        self.streams.create(ctypes.c_uint64.from_address(out).value, non_blocking=flags & 1)
+
+    cudaStreamCreateWithPriority = cudaStreamCreateWithFlags
+
+    def cudaStreamSynchronize(self, stream):
+        self.log.queue.append(("wait", "", stream))
+        self.streams.finish(stream)
+
+    def cudaStreamDestroy(self, stream):
+        self.streams.finish(stream)
+
+    def cudaDeviceSynchronize(self):
+        self.streams.finish_all()
+
+    def cudaEventRecord(self, event, stream):
+        self.streams.record(event, stream)
+
+    def cudaStreamWaitEvent(self, stream, event, flags):
+        self.streams.add(stream, self.streams.waiter(event))
+
+    def cudaEventSynchronize(self, event):
+        self.streams.waiter(event)()
+
+    def cudaEventQuery(self, event):
+        return 0 if self.streams.reached(event) else _NOT_READY
+
+    def cudaEventDestroy(self, event):
+        self.streams.destroy(event)
 
     def _nothing(self, *_):
         pass
 
-    def cudaStreamSynchronize(self, stream):
-        self.log.queue.append(("wait", "", stream))
-
-    cudaStreamDestroy = cudaStreamWaitEvent = cudaDeviceSynchronize = _nothing
-    cudaEventRecord = cudaEventQuery = cudaEventSynchronize = cudaEventDestroy = _nothing
     cudaGetLastError = cuModuleUnload = _nothing
 
     def cudaStreamIsCapturing(self, stream, out):
@@ -224,4 +271,11 @@ class Device:
         self.log.launches.append((name, device, stream))
         self.log.queue.append(("launch", name, stream))
         first = [max(n - (self.last_blocks or n), 0) for n in grid]
-        library.run(name, grid + block + first, arguments)
+        values, sectors = library.copied(name, arguments), self.log.sectors
+
+        def run():
+            most = library.run(name, grid + block + first, values, name in sectors)
+            if name in sectors:
+                sectors[name] = max(sectors[name], most)
+
+        self.streams.add(stream, run)

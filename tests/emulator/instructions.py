@@ -5,7 +5,7 @@ import re
 TYPES = {"pred", "f32", "f64", *(f"{kind}{bits}" for kind in "sub" for bits in (8, 16, 32, 64))}
 # Modifiers that are either handled below or do not change a result that is computed exactly, in one thread.
 _KNOWN = {"rn", "rm", "rzi", "rmi", "rpi", "rni", "ftz", "sat", "approx", "full", "lo", "hi", "wide"}
-_KNOWN |= {"global", "shared", "local", "const", "param", "to", "nc", "volatile", "v2", "v4", "add"}
+_KNOWN |= {"global", "shared", "local", "const", "param", "to", "nc", "volatile", "v2", "v4", "add", "max"}
 _KNOWN |= {"uni", "sync", "warp", "up", "down", "bfly", "idx"}
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _BINARY = {"add": "+", "sub": "-", "mul": "*", "and": "&", "or": "|", "xor": "^"}
@@ -115,13 +115,18 @@ class Instruction:
 
     def op_st(self):
         values = self.operands[1].strip("{}").split(",")
-        stores = "".join(f"p[{i}] = {self.read(value)};" for i, value in enumerate(values))
+        if {"local", "param"} & set(self.modifiers):
+            stores = "".join(f"p[{i}] = {self.read(value)};" for i, value in enumerate(values))
+        else:
+            stores = "".join(f"STORE(p + {i}, {self.read(value)}, thread);" for i, value in enumerate(values))
         return f"{{ {self.pointer(self.operands[0], len(values))} {stores} }}"
 
     def op_atom(self):
-        if "add" not in self.modifiers or self.is_float:
+        if not {"add", "max"} & set(self.modifiers) or self.is_float:
             raise self.unsupported()  # a sum of floats would depend on the order of the threads
-        old = f"{c_type(self.type)} old = *p; *p += {self.read(self.operands[2])};"
+        value = self.read(self.operands[2])
+        new = f"old + {value}" if "add" in self.modifiers else f"MAXIMUM(old, {value})"
+        old = f"{c_type(self.type)} old = *p; *p = {new};"
         return f"{{ {self.pointer(self.operands[1])} {old} {self.result('old')} }}"
 
     def op_cvta(self):

@@ -21,7 +21,7 @@ class Memory:
 
     @property
     def used(self):
-        return sum(size for size, device in self._blocks.values() if device is not None)
+        return sum(size for size, device in list(self._blocks.values()) if device is not None)
 
     def allocate(self, size, device):
         """Return an address, or None if the device is full. A device of None means pinned host memory."""
@@ -30,15 +30,20 @@ class Memory:
         address = ctypes.c_uint64()
         if _libc.posix_memalign(ctypes.byref(address), mmap.PAGESIZE if size >= _HUGE else 512, size):
             return None
-        if size < _HUGE:
-            ctypes.memset(address.value, 0xFF, size)
+        self.poison(address.value, size)
         self._blocks[address.value] = size, device
         return address.value
 
-    def free(self, address):
-        if address:
-            del self._blocks[address]
-            _libc.free(address)
+    def poison(self, address, size):
+        if size < _HUGE:
+            ctypes.memset(address, 0xFF, size)
+
+    def forget(self, address):
+        """Take a block off the books, and return its size."""
+        return self._blocks.pop(address)[0]
+
+    def release(self, address):
+        _libc.free(address)
 
     def device_of(self, address):
         """Return the device that holds an address, or None for the host."""

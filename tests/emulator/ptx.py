@@ -31,6 +31,7 @@ class Module:
     source: str
     max_threads: dict
     shared_bytes: int
+    argument_sizes: dict
 
 
 def _kernel(name, parameters, body, symbols):
@@ -78,7 +79,7 @@ def translate(ptx):
     ptx = re.sub(r"//.*", "", ptx)
     if re.search(r"\.func\b|\.extern \.shared", ptx):
         raise NotImplementedError("the emulated device runs neither device function calls nor dynamic shared memory")
-    parts, symbols, shared, max_threads = ['#include "runtime.h"'], {}, 0, {}
+    parts, symbols, shared, max_threads, sizes = ['#include "runtime.h"'], {}, 0, {}, {}
     for space, alignment, kind, name, count, values in re.findall(_VARIABLE, ptx):
         if space == "shared":
             symbols[name] = str(shared)
@@ -90,4 +91,6 @@ def translate(ptx):
     for name, parameters, limits, body in re.findall(r"\.entry (\w+)\((.*?)\)([^{]*)\{(.*?)\n\}\s*?\n", ptx, re.DOTALL):
         parts.append(_kernel(name, parameters, body, symbols))
         max_threads[name] = int((re.findall(r"\.maxntid (\d+)", limits) or [1024])[0])
-    return Module("\n".join(parts), max_threads, shared)
+        declared = re.findall(r"\.param (?:\.align \d+ )?\.(\w+) [^,\[]*(?:\[(\d+)\])?", parameters)
+        sizes[name] = [bits(kind) // 8 * int(count or 1) for kind, count in declared]
+    return Module("\n".join(parts), max_threads, shared, sizes)

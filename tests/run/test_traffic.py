@@ -1,5 +1,6 @@
 """How often a scan is decoded, and what travels to a GPU and back."""
 
+import os
 import re
 
 import h5py
@@ -139,3 +140,42 @@ def test_fbp_of_a_host_array_moves_the_volume_once(share, device):
     y[5, 24, 3] = np.nan
     with pytest.raises(ValueError, match=r"\(5, 24, 3\)"):
         tg.fbp(A, y)
+
+
+def test_deep_chunks_are_decoded_once_for_a_few_slices(decoded, tmp_path):
+    tg.reconstruct(compressed(tmp_path / "a.h5", chunks=(20, 48, 48), compression="lzf"), slices=slice(8), **SETTINGS)
+    assert sum(decoded) == len(COUNTS)
+
+
+@pytest.mark.filterwarnings("ignore:views 33 had no beam")
+@pytest.mark.parametrize("compression", ["zlib", None])
+def test_a_damaged_frame_can_be_left_out(compression, tmp_path):
+    frames("p{}.tif", COUNTS, tmp_path, compression=compression)
+    choices = {"views": slice(0, 40, 2)}, {"drop_views": [33]}
+    wanted = [tg.reconstruct(tmp_path, center=24, **SETTINGS, **choice) for choice in choices]
+    os.truncate(tmp_path / "p33.tif", 500)
+    for choice, x in zip(choices, wanted, strict=True):
+        assert error(tg.reconstruct(tmp_path, center=24, **SETTINGS, **choice), x) < 1e-3
+    with pytest.raises(ValueError, match=r"view 33: .*p33\.tif"):
+        tg.reconstruct(tmp_path, drop_views=[3], **SETTINGS)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("dtype", [bool, np.longdouble])
+def test_rare_types_go_through_scratch(dtype, tmp_path):
+    counts = np.where(COUNTS.min() + 200 < COUNTS, COUNTS, 0).astype(dtype)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("exchange/data", data=counts, compression="gzip")
+        file["exchange/data_white"], file["exchange/data_dark"] = (np.full((2, 48, 48), n, dtype) for n in (9000, 0))
+    x = tg.reconstruct(tmp_path / "a.h5", angles="0:360", center=24, scratch=tmp_path)
+    scan = tg.Scan(projections=counts.astype(float), flats=np.full((1, 48, 48), float(dtype(9000))))
+    assert np.allclose(x, tg.reconstruct(scan, angles="0:360", center=24), atol=1e-6)
+
+
+@pytest.mark.cuda
+def test_flats_may_lie_on_the_gpu():
+    import cupy
+
+    scan, flats = tg.Scan(projections=COUNTS), np.full((48, 48), 9000)
+    assert np.array_equal(*(tg.reconstruct(scan, angles="0:360", flats=f) for f in (flats, cupy.asarray(flats))))
+    assert np.array_equal(*(tg.preprocess.normalize(COUNTS, f) for f in (flats, cupy.asarray(flats))))

@@ -7,12 +7,14 @@ import numpy as np
 
 from tomogpu.analytic import filters
 from tomogpu.analytic.bands import rows_at_slices
+from tomogpu.analytic.fbp import fbp
 from tomogpu.analytic.plan import Plan
 from tomogpu.backends import Array, Backend
 from tomogpu.backends.base import bump
 from tomogpu.common import messages
 from tomogpu.geometry.beams import poses_of
-from tomogpu.geometry.grid import as_volume
+from tomogpu.geometry.grid import Grid, as_volume
+from tomogpu.geometry.poses import Poses
 from tomogpu.operators.checked import binding_of
 from tomogpu.operators.projection import mix_rows
 from tomogpu.operators.projector import Projector, needs
@@ -30,7 +32,8 @@ def dfi(
     """Reconstruct a parallel-beam scan by the central slice theorem: the fastest way for large slices.
 
     The views' spectra are weighted as in `fbp`, spread onto a grid twice as fine as the image needs,
-    and transformed back; the spreading kernel is then divided out.
+    and transformed back; the spreading kernel is then divided out. A grid that spans less than a third of
+    the detector is back-projected by `fbp` instead, as the rest of the object would fold into it.
 
     Parameters
     ----------
@@ -48,6 +51,8 @@ def dfi(
     backend, poses, grid = binding.backend, poses_of(A.geometry), as_volume(A.grid)
     if not (poses.parallel and poses.planar):
         raise ValueError(f"dfi needs parallel rays within each slice, unlike this {type(A.geometry).__name__}; use fbp")
+    if _aliases(poses, grid):
+        return fbp(A, y, filter, cutoff, progress=progress)
     rows, mix = rows_at_slices(A, slice(0, grid.shape[0]))
     data = binding.projections("y", y)[:, rows]
     data = data if mix is None else mix_rows(backend, mix, data)
@@ -64,6 +69,13 @@ def dfi(
             gridding.invert(data, out, first)
             advance(min(step, len(out) - first))
     return binding.image(binding.masked(out), y)
+
+
+def _aliases(poses: Poses, grid: Grid) -> bool:
+    """Say whether the detector sees what lies one period away from the grid: 0.2 % of that would fold into it."""
+    reach = poses.columns / 2 * poses.pixel_at_origin()[1]
+    spans = zip(grid.shape[1:], grid.voxel_size[1:], grid.offset[1:], strict=True)
+    return any(1.5 * size * side < reach + abs(offset) for size, side, offset in spans)
 
 
 def working_bytes(plane: tuple[int, ...], views: int, columns: int) -> int:

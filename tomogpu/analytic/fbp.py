@@ -8,7 +8,7 @@ import numpy as np
 
 from tomogpu import backends
 from tomogpu.analytic import filters
-from tomogpu.analytic.bands import Bands
+from tomogpu.analytic.bands import Band, Bands
 from tomogpu.backends import Array, Backend, arrays
 from tomogpu.common import messages
 from tomogpu.operators.checked import binding_of
@@ -19,6 +19,8 @@ from tomogpu.operators.projector import Projector, needs
 _BATCH = 2**29
 # The share of a GPU's memory for the volume, and that of the rest for a batch; filtering it takes several copies.
 _VOLUME_SHARE, _BATCH_SHARE = 0.7, 0.1
+# The share for a batch that must be larger to fill the kernels. Beside it, filtering's copies are small.
+_DEEP_SHARE = 0.5
 
 
 @needs(2, 3, streams=False)
@@ -59,6 +61,12 @@ def fbp(
     return binding.image(binding.masked(binding.backend.asarray(out)), y)
 
 
+def _batch(backend: Backend, band: Band, room: float) -> float:
+    """Return the bytes for a batch of views, where the backend has so much `room`."""
+    deep = min(backend.fewest_views * band.bytes_per_view, _DEEP_SHARE * room)
+    return deep if deep > _BATCH else min(_BATCH, _BATCH_SHARE * room)
+
+
 def _from_the_host(A: Projector, device: Backend, y: Any, filter: filters.Filter, cutoff: float, progress: bool) -> Any:
     """Keep as many slices on the GPU as it holds, and send it the views of their rows in batches."""
     binding, host = binding_of(A), backends.select("numpy")
@@ -71,7 +79,7 @@ def _from_the_host(A: Projector, device: Backend, y: Any, filter: filters.Filter
             out = device.accumulator((stop - first, *shape[1:]))
             for band in bands.of(slice(first, stop)):
                 own = out[band.slices.start - first : band.slices.stop - first]
-                for views in band.batches(min(_BATCH, _BATCH_SHARE * (room - out.nbytes))):
+                for views in band.batches(_batch(device, band, room - out.nbytes)):
                     some = device.asarray(take_views(host, y[:, band.rows], views))
                     if not math.isfinite(device.dot(some, some)):
                         arrays.check_finite(host, "y", host.asarray(given), binding.projection_axes)
@@ -88,10 +96,11 @@ def _from_the_host(A: Projector, device: Backend, y: Any, filter: filters.Filter
 
 def add_fbp(A: Projector, y: Array, out: Array, filter: filters.Filter, cutoff: float, progress: bool = False) -> None:
     """Add the reconstruction of the backend's array `y` to an accumulator."""
+    backend = binding_of(A).backend
     with messages.bar("FBP", len(out), "slice", progress) as advance:
         for band in Bands(A, filter, cutoff).of(slice(0, len(out))):
-            for views in band.batches(_BATCH):
-                band.add(take_views(binding_of(A).backend, y, views)[:, band.rows], views, out[band.slices])
+            for views in band.batches(_batch(backend, band, backend.room())):
+                band.add(take_views(backend, y, views)[:, band.rows], views, out[band.slices])
                 advance(len(out[band.slices]) * len(views) / len(band.views))
 
 

@@ -86,6 +86,8 @@ class Backend(ABC):
     """The array namespace: NumPy or CuPy."""
     batch: int
     """How many samples a job of `in_parts` should hold."""
+    fewest_views = 1
+    """How many views a call of `back_project` should get, where there is room."""
     tuned_jobs: ClassVar[dict[str, str]] = {}
     """The modules that `tuned` finds."""
 
@@ -126,7 +128,10 @@ class Backend(ABC):
         return self
 
     def here(self) -> Callable[[], AbstractContextManager[Any]]:
-        """Return what makes a context in which another thread uses the caller's device, and waits for it."""
+        """Return what makes a context in which another thread uses the caller's device, and waits for it.
+
+        What the caller has queued by now is done before that.
+        """
         return nullcontext
 
     def in_parts(self, job: Callable[[slice], None], count: int, size: int) -> None:

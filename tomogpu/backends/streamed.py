@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from functools import cache
-from typing import ClassVar
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import numpy as np
 
-from tomogpu.backends.base import Array, Backend, Pair
+from tomogpu.backends.base import Array, Backend, Pair, Voxels
 from tomogpu.backends.cpu.backend import CpuBackend
+from tomogpu.backends.sweeps import Embedded, Sweeper, Sweeps
 from tomogpu.geometry.rays import Rays, rows_seeing
 
 # The share of the free memory that is planned with; the rest is for fragments.
@@ -32,53 +33,100 @@ def _slabs(shape: tuple[int, ...], room: float, copies: int) -> Iterator[tuple[s
 
 class _StreamedPair:
     def __init__(self, device: Backend, rays: Rays) -> None:
-        self._device, self._rays = device, rays
-
-        @cache
-        def piece(first: int, stop: int, first_view: int, stop_view: int) -> tuple[slice, Rays]:
-            return rays.subset(slice(first_view, stop_view)).slab(slice(first, stop))
-
-        self._piece = piece
+        self.device, self.rays = device, rays
         # The room is read once, so that every call takes the same pieces and gives the same bits.
-        self._room = device.room()
+        self.room = device.room()
 
-    def _pieces(self) -> Iterator[tuple[slice, list[tuple[slice, slice, Rays]]]]:
-        """Yield each slab, with its batches of views, the rows of those that see it, and their rays."""
-        rays, (views, _, columns) = self._rays, self._rays.poses.shape
+    @cached_property
+    def _pieces(self) -> list[tuple[slice, list[tuple[slice, slice, Any]]]]:
+        """Each slab, with its batches of views, the rows of those that see it, and their pair."""
+        rays, (views, _, columns), pieces = self.rays, self.rays.poses.shape, []
         copies, sets = {"planar": (2, 1), "upright": (1, 2), "general": (1, 7)}[rays.kind]
         pad = 4 * math.ceil(rays.rows_per_voxel) + 6 if rays.kind == "upright" else 0
-        for slices, left in _slabs(rays.shape, self._room, copies + 1):
+        for slices, left in _slabs(rays.shape, self.room, copies + 1):
             rows = rays.slab(slices)[1].poses.rows
             batches = _parts(views, left / (columns * (4 * (sets * rows + pad) + _TABLE)))
-            yield slices, [(b, *self._piece(slices.start, slices.stop, b.start, b.stop)) for b in batches]
+            seen = ((batch, *rays.subset(batch).slab(slices)) for batch in batches)
+            pieces.append((slices, [(batch, own, self.device.pair(part)) for batch, own, part in seen]))
+        return pieces
 
     def forward(self, x: Array, out: Array) -> None:
-        device = self._device
+        device = self.device
         out.fill(0)
-        for slices, batches in self._pieces():
+        for slices, batches in self._pieces:
             slab = device.asarray(x[slices])
-            for views, rows, rays in batches:
-                y = device.xp.empty(rays.poses.shape, np.float32)
-                device.pair(rays).forward(slab, y)
+            for views, rows, pair in batches:
+                y = device.xp.empty(pair.rays.poses.shape, np.float32)
+                pair.forward(slab, y)
+                pair.release()
                 out[views, rows] += device.to_host(y)
                 del y
             del slab
 
     def adjoint(self, y: Array, out: Array) -> None:
-        device = self._device
-        for slices, batches in self._pieces():
+        device = self.device
+        for slices, batches in self._pieces:
             total, part = (device.xp.zeros(out[slices].shape, np.float32) for _ in range(2))
-            for views, rows, rays in batches:
-                device.pair(rays).adjoint(device.asarray(y[views, rows]), part)
+            for views, rows, pair in batches:
+                pair.adjoint(device.asarray(y[views, rows]), part)
+                pair.release()
                 device.combine(total, 1.0, 1.0, part)
             out[slices] = device.to_host(total)
             del total, part
 
 
+class _SlabSweeps:
+    """Takes each slab through a whole pass on the device, while the data come a subset at a time."""
+
+    def __init__(self, pair: _StreamedPair, slabs: list[slice], sweeps: Sweeps, free: Array | None = None) -> None:
+        self._device, self._sweeps, self._free = pair.device, sweeps, free
+        parts = [(slice(None), pair.rays)] if len(slabs) == 1 else map(pair.rays.slab, slabs)
+        self._slabs = [(z, rows, pair.device.pair(rays)) for z, (rows, rays) in zip(slabs, parts, strict=True)]
+
+    def load(self, x: Array) -> None:
+        self._x = x
+
+    def store(self, x: Array) -> None:
+        pass
+
+    def sweep(self, order: np.ndarray) -> None:
+        device, sweeps = self._device, self._sweeps
+        for slices, rows, pair in self._slabs:
+            free = None if self._free is None else device.asarray(self._free[slices], np.uint8)
+            own = sweeps._replace(y=sweeps.y[:, rows], scales=sweeps.scales[:, rows])
+            sweeper, x = device.tuned("sweeps").whole_sweeper(pair, own, free), device.asarray(self._x[slices])
+            sweeper.load(x)
+            sweeper.sweep(order)
+            sweeper.store(x)
+            self._x[slices] = device.to_host(x)
+            pair.release()  # type: ignore[attr-defined]
+            del sweeper, x, free
+
+
+def sweeper_for(pair: _StreamedPair, part: tuple[Voxels, Pair] | None, sweeps: Sweeps) -> Sweeper | None:
+    """See ``backends.sweeps``. The volume goes to the device once in a pass, or not at all."""
+    rays, (views, rows, columns), device = pair.rays, sweeps.y.shape, pair.device
+    if rays.kind == "general" or sweeps.largest > device.tuned("sweeps").MOST_VIEWS:
+        return None
+    planar, (nz, ny, nx) = rays.kind == "planar", rays.shape
+    # A slice has its padded copies and its mask, and in a stack a subset's data, scales and residuals.
+    plane, line = (ny + 3) * (nx + 3) * (8 + 4 * planar + 2 * bool(part)), 4 * sweeps.largest * columns
+    beside = views * columns * _TABLE + (
+        0 if planar else line * (4 * rows + 4 * math.ceil(2 * rays.rows_per_voxel + 3))
+    )
+    fitting = (_SHARE * pair.room - beside) // (plane + 3 * line * planar) - 3
+    if fitting < (1 if planar else nz):
+        # Every view of a cone needs the whole volume. Moving that takes longer than updating it where it lies.
+        host = CpuBackend()
+        return host.tuned("sweeps").sweeper_for(host.pair(rays), part, sweeps)
+    make = partial(_SlabSweeps, pair, _parts(nz, fitting), sweeps)
+    return Embedded(np, part[0], make) if part else make()
+
+
 class StreamedBackend(CpuBackend):
     """Projects on `device`, and takes the cheap steps on the CPU."""
 
-    tuned_jobs: ClassVar = {"corrections": "cpu.corrections"}
+    tuned_jobs: ClassVar = {"corrections": "cpu.corrections", "sweeps": "streamed"}
 
     def __init__(self, device: Backend) -> None:
         self._device, self.name = device, device.name
@@ -94,7 +142,7 @@ class StreamedBackend(CpuBackend):
         device = self._device
         for slices, left in _slabs(out.shape, device.room(), 0):
             rows, moved = (slices, matrices) if planar else rows_seeing(matrices, out.shape, slices, filtered.shape[1])
-            slab, size = device.asarray(out[slices]), 8 * (rows.stop - rows.start + 3) * (filtered.shape[2] + 3)
+            slab, size = device.asarray(out[slices]), 12 * (rows.stop - rows.start + 3) * (filtered.shape[2] + 3)
             for views in _parts(len(filtered), left / size):
                 device.back_project(device.asarray(filtered[views, rows]), moved[views], planar, slab)
             out[slices] = device.to_host(slab)

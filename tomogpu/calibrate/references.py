@@ -64,7 +64,7 @@ class References:
 
     def _leave_out_faulty(self, profiles: np.ndarray, darks: np.ndarray, counts: np.ndarray, at: np.ndarray) -> None:
         flats = profiles.mean(axis=1)
-        views = np.nan_to_num(counts, posinf=0, neginf=0)
+        views = np.nan_to_num(counts.view(np.uint8) if counts.dtype == bool else counts, posinf=0, neginf=0)
         bright, written = float(np.quantile(views, 0.95)), darks[darks != 0]
         floor = (
             written.min()

@@ -1,5 +1,6 @@
 """One look at a few rows of every view, from which all that the file leaves open is settled."""
 
+from collections.abc import Sized
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -93,20 +94,21 @@ def _sinogram(reader: Reader, rows: slice) -> tuple[np.ndarray, np.ndarray]:
     return sinogram, blank
 
 
-def _dropped(blank: np.ndarray, asked: Any) -> np.ndarray:
-    """Return the views that the user names, and those without beam unless the user names none."""
-    count = len(blank)
+def named_views(asked: Any, count: int) -> list[int]:
+    """Return the views that ``drop_views`` names."""
+    items = [] if asked is None else asked if isinstance(asked, list | tuple | range | np.ndarray) else [asked]
     try:
-        items = [] if asked is None else asked if isinstance(asked, list | tuple | range | np.ndarray) else [asked]
-        named = [
-            view
-            for item in items
-            for view in np.atleast_1d(np.arange(count)[slice(*item) if isinstance(item, list) else item])
-        ]
+        parts = [np.arange(count)[slice(*item) if isinstance(item, list) else item] for item in items]
     except (IndexError, TypeError):
         raise ValueError(f"drop_views must list indices or slices of the {count} views, not {asked!r}") from None
+    return [view for part in parts for view in np.atleast_1d(part)]
+
+
+def _dropped(blank: np.ndarray, asked: Any) -> np.ndarray:
+    """Return the views that the user names, and those without beam unless the user names none."""
+    named = named_views(asked, count := len(blank))
     found = np.setdiff1d(np.flatnonzero(blank), named).astype(int)
-    if len(found) and asked is not None and not len(items):
+    if len(found) and isinstance(asked, Sized) and not len(asked):
         return np.empty(0, int)
     if len(found):
         checks.warn(

@@ -13,7 +13,7 @@ from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.discrete.thresholding import Thresholding
 from tomogpu.iterative.cgls import Cgls
 from tomogpu.iterative.order import Subsets
-from tomogpu.iterative.sart import Sart
+from tomogpu.iterative.sart import sart_solver
 from tomogpu.iterative.sirt import sirt_solver
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Solver, System, solve
@@ -27,7 +27,7 @@ def inner_solver(A: Projector, name: str, random: np.random.Generator) -> Callab
     """Return what makes the named solver for a system."""
     subsets = Subsets(A, min(A.projection_shape[0], MOST_SUBSETS), "random", random)
     solvers: dict[str, Callable[[System], Solver]] = {
-        "sart": lambda system: Sart(system, subsets),
+        "sart": lambda system: sart_solver(system, subsets),
         "sirt": sirt_solver,
         "cgls": Cgls,
     }

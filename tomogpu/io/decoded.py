@@ -48,7 +48,7 @@ class Decoded(LazyFrames):
             with self._writing:  # written, not mapped, so that a full disk is an error and no crash
                 for frame, image in zip(frames, values, strict=True):
                     self._file.seek((int(frame) * self._shape[1] + top) * image[0].nbytes)
-                    self._file.write(np.ascontiguousarray(image).data)
+                    self._file.write(np.ascontiguousarray(image).view(np.uint8).data)
                 self._file.flush()
 
     def keep_all(self) -> None:

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+_DAMAGE = (OSError, ValueError, KeyError, RuntimeError)
+
 
 class LazyFrames(ABC):
     """An array ``(frame, row, column)`` or ``(frame, column)`` in one or more files."""
@@ -40,7 +42,7 @@ class LazyFrames(ABC):
             rows, rest[0] = rest[0], slice(None)
         try:
             part = self._read(np.atleast_1d(frames), rows)
-        except (OSError, ValueError, KeyError, RuntimeError) as error:
+        except _DAMAGE as error:
             raise ValueError(f"cannot read {self.path}: {error}") from error
         return part[(slice(None) if np.ndim(frames) else 0, *rest)]
 
@@ -117,3 +119,25 @@ def turned(frames: Any, swapped: bool = False, flips: tuple[bool, bool] = (False
         return Adjusted(frames, swapped, flips)
     frames = np.swapaxes(frames, 1, 2) if swapped else np.asarray(frames)
     return frames[:, :: -1 if flips[0] else 1, :: -1 if flips[1] else 1]
+
+
+class PartlyNeeded(LazyFrames):
+    """Frames of which the `spared` ones may be damaged. Such a one reads as zeros."""
+
+    def __init__(self, frames: LazyFrames, spared: np.ndarray) -> None:
+        super().__init__(frames.path, frames.shape, frames.dtype)
+        self._frames, self._spared, self.chunks = frames, spared, frames.chunks
+
+    @property
+    def files(self) -> list[Path]:
+        return self._frames.files
+
+    def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
+        try:
+            return self._frames._read(frames, rows)
+        except _DAMAGE as error:
+            if len(frames) > 1:
+                return np.concatenate([self._read(half, rows) for half in np.array_split(frames, 2)])
+            if frames[0] not in self._spared:
+                raise ValueError(f"view {frames[0]}: {error}") from error
+        return np.zeros_like(self._empty(frames, rows))

@@ -57,6 +57,9 @@ class Orders:
         self._items = _fixed_order(order, ranked)
         self._random = np.random.default_rng(seed) if isinstance(order, str) and order == "random" else None
 
+    def __iter__(self) -> "Orders":
+        return self
+
     def __next__(self) -> np.ndarray:
         return self._items[self._random.permutation(len(self._items))] if self._random else self._items
 

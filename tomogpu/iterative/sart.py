@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from tomogpu.backends import Array
+from tomogpu.backends.sweeps import Sweeps
 from tomogpu.common import checks
 from tomogpu.common.checks import Seed
 from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.grid import as_volume
+from tomogpu.iterative.fused import Fused, sweeps_of
 from tomogpu.iterative.order import Order, Subsets
-from tomogpu.iterative.sirt import ray_scale, relaxation_factor, voxel_scale
+from tomogpu.iterative.sirt import ray_scale, relaxation_factor
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver, System
 from tomogpu.operators.matrix import take_views
@@ -20,6 +22,7 @@ from tomogpu.operators.projector import Projector, needs
 
 # Column sums are a volume per subset. Beyond this many values in all, they are computed anew each time.
 KEPT_SUMS = 2**26
+Window = Callable[[int], Array]
 
 
 def split(system: System, subsets: Subsets) -> list[System]:
@@ -36,41 +39,48 @@ def split(system: System, subsets: Subsets) -> list[System]:
 
 
 class Sart(Solver):
-    """One pass over the subsets per step."""
+    """One pass over the subsets per step, by any matrix's projections."""
 
     carried = ("system", "_orders")
 
-    def __init__(
-        self, system: System, subsets: Subsets, relaxation: float = 1.0, window: Callable[[int], Array] | None = None
-    ) -> None:
+    def __init__(self, system: System, subsets: Subsets, sweeps: Sweeps, window: Window | None) -> None:
         super().__init__(system)
-        if system.weights is not None:
-            # Within one view a weight would cancel against the column sums, so it scales the update instead.
-            largest = system.weights.max()
-            system = replace(system, weights=system.weights / (largest + (largest == 0)))
-        self._parts, self._orders = split(system, subsets), subsets.orders
-        self._relaxation, self._window, xp = relaxation, window, self.backend.xp
-        self._rays = [ray_scale(part) for part in self._parts]
+        self._parts, self._orders = split(replace(system, weights=sweeps.scales), subsets), subsets.orders
+        self._relaxation, self._least, self._window, xp = sweeps.step, sweeps.least, window, self.backend.xp
         keep = system.x.size * len(self._parts) <= KEPT_SUMS
         self._voxels = [self._voxel_scale(k) for k in range(len(self._parts))] if keep else None
         self._g = xp.empty_like(system.x)
-        self._r = xp.empty((max(map(len, subsets.views)), *system.y.shape[1:]), np.float32)
+        self._r = xp.empty((sweeps.largest, *system.y.shape[1:]), np.float32)
 
     def _voxel_scale(self, k: int) -> Array:
-        scale = voxel_scale(replace(self._parts[k], weights=None))
-        return scale if self._window is None else scale * self._window(k)
+        xp, sums = self.backend.xp, self._parts[k].A.column_sums()
+        xp.maximum(sums, np.float32(self._least * len(self._parts[k].y)), out=sums)
+        return xp.divide(np.float32(1) if self._window is None else self._window(k), sums, out=sums)
 
     def step(self) -> None:
         for k in next(self._orders):
             part = self._parts[k]
             r = part.A.forward(part.x, self._r[: len(part.y)])
-            self.backend.residual(r, part.y, self._rays[k])
+            self.backend.residual(r, part.y, part.weights)
             part.A.adjoint(r, self._g)
             scale = self._voxels[k] if self._voxels else self._voxel_scale(k)
             self.backend.descend(part.x, self._g, scale, self._relaxation, part.low, part.high)
 
 
-def _hamming(A: Projector, problem: Problem) -> Callable[[int], Array]:
+def sart_solver(system: System, subsets: Subsets, relaxation: float = 1.0, window: Window | None = None) -> Solver:
+    """Return SART for a system: fused where the backend has the kernels for it."""
+    scales = ray_scale(system)
+    if system.weights is not None:
+        # Within one view a weight would cancel against the column sums, so it scales the update instead.
+        largest = system.weights.max()
+        scales /= largest + (largest == 0)
+    sweeps = sweeps_of(system, scales, subsets.views, relaxation)
+    if window is None and (sweeper := system.A.sweeper(sweeps)):
+        return Fused(system, sweeper, subsets.orders)
+    return Sart(system, subsets, sweeps, window)
+
+
+def _hamming(A: Projector, problem: Problem) -> Window:
     """Return each view's window: 1 in the middle of a ray's chord through the grid's circle, 0.08 at its ends."""
     backend, xp, grid, poses = problem.binding.backend, A.xp, as_volume(A.grid), poses_of(A.geometry)
     radius = max(n * side for n, side in zip(grid.shape[1:], grid.voxel_size[1:], strict=True)) / 2
@@ -144,4 +154,4 @@ def sart(
         if len(parts.views) != A.projection_shape[0]:
             raise ValueError(f"window needs one view per subset, so leave out subsets={subsets}")
         along = _hamming(A, problem)
-    return loop.run(problem, Sart(problem.system, parts, relaxation, along))
+    return loop.run(problem, sart_solver(problem.system, parts, relaxation, along))

@@ -73,18 +73,18 @@ class Loop:
             residual = solver.residual() if watched else math.inf
             stop = goal is not None and residual <= goal
             if self.callback is not None:
-                stop |= asks_to_stop(self.callback(iteration, problem.image(system.x.copy()), residual))
+                stop |= asks_to_stop(self.callback(iteration, problem.image(solver.system.x.copy()), residual))
             if self.patience:
                 error = residual
                 if reference is not None:
-                    difference = system.x - reference
+                    difference = solver.system.x - reference
                     error = float(backend.dot(difference, difference))
                 if error < best.error:
-                    best.x[...], best.error, best.iteration = system.x, error, iteration
+                    best.x[...], best.error, best.iteration = solver.system.x, error, iteration
                 stop |= iteration - best.iteration >= self.patience
             if stop:
                 break
-        x = best.x if best.iteration else system.x
+        x = best.x if best.iteration else solver.system.x
         if not math.isfinite(backend.dot(x, x)):
             raise FloatingPointError(f"{self.name} overflowed float32; scale the data or the lengths nearer to 1")
         return problem.image(x)

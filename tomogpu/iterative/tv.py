@@ -94,7 +94,7 @@ class TotalVariation(Solver):
         self._step = _PACE * scales.contrast / self._unit
         self._field_step = _TV_SHARE / (4 * np.sum(self._axes[-len(self._field) :] ** 2) * self._step * self._unit)
         densest = max(float(part.A.column_sums(None, self._change).max()) for part in self._parts)
-        gain = (1 - _TV_SHARE) / (self._step * len(self._parts) * (densest or sides.min()))
+        gain = (1 - _TV_SHARE) / (self._step * len(self._parts) * (densest or float(sides.min())))
         self._rates, self._inverse_weights, self._targets = [], [], []
         for part in self._parts:
             steps, weights = (

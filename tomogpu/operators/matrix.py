@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from tomogpu.backends import Array, Backend
+from tomogpu.backends.sweeps import Sweeper, Sweeps
 
 
 def take_views(backend: Backend, y: Array, views: np.ndarray) -> Array:
@@ -49,6 +50,10 @@ class Matrix(ABC):
     def holding(self, amount: float) -> "Matrix":
         """Return this matrix or, if its GPU lacks `amount` bytes, one that keeps its arrays on the host."""
         return self
+
+    def sweeper(self, sweeps: Sweeps) -> Sweeper | None:
+        """Return fused passes of SART, if there are kernels for them and they would be quicker."""
+        return None
 
     def row_sums(self) -> Array:
         """Return each ray's length within the unknowns."""

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tomogpu.backends.base import Array, Backend, Pair, Voxels
+from tomogpu.backends.sweeps import Sweeper, Sweeps
 from tomogpu.geometry.sampling import RowMix, Sampling
 from tomogpu.operators.matrix import Matrix
 
@@ -74,6 +75,12 @@ class Projection(Matrix):
 
     def restrict(self, voxels: Array) -> "Projection":
         return Projection(self.backend, self.sampling, (self, Voxels(voxels, self.x_shape, self.y_shape[0])))
+
+    def sweeper(self, sweeps: Sweeps) -> Sweeper | None:
+        (whole, voxels), tuned = self._part or (self, None), self.backend.tuned("sweeps")
+        if not (tuned and self.sampling.direct and math.prod(self.x_shape)):
+            return None
+        return tuned.sweeper_for(whole._pair, voxels and (voxels, self._pair), sweeps)
 
     def holding(self, amount: float) -> "Projection":
         copies = 8 * (math.prod(n + 3 for n in self.x_shape) + math.prod(self.sampling.rays.poses.shape))

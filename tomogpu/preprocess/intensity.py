@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu.backends import arrays
 from tomogpu.common import checks
-from tomogpu.preprocess.placement import Views, kernels_of, views_of
+from tomogpu.preprocess.placement import Views, kernels_of, on_host, views_of
 from tomogpu.preprocess.reference import Fields, interpolate_rows
 
 
@@ -78,9 +77,7 @@ def normalize(counts: Any, flats: Any, darks: Any = None) -> Any:
     backend, values, _, shape = views = views_of("counts", counts, stored=True)
 
     def frame(name: str, frames: Any) -> Any:
-        frames = (
-            backend.to_host(arrays.as_array(backend, name, frames)) if arrays.on_device(frames) else np.asarray(frames)
-        )
+        frames = np.asarray(on_host(name, frames))
         if frames.shape[frames.ndim == len(shape) :] not in ((), shape[1:]):
             raise ValueError(f"{name} has shape {frames.shape}, but a projection has {shape[1:]}")
         mean = mean_frame(frames if frames.ndim == len(shape) else frames[None])

@@ -15,6 +15,11 @@ def kernels_of(backend: Backend) -> Any:
     return backend.tuned("corrections") or reference
 
 
+def on_host(name: str, value: Any) -> Any:
+    """Return a copy on the host of a GPU array, and anything else as it is."""
+    return arrays.as_array(backends.select("cuda"), name, value).get() if arrays.on_device(value) else value
+
+
 class Views(NamedTuple):
     """A caller's ``(view, column)`` or ``(view, row, column)``, as the kernels take it."""
 

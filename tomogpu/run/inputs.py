@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 
 from tomogpu.calibrate.line_integrals import Reader
-from tomogpu.calibrate.survey import Calibration, Choices, calibrate
+from tomogpu.calibrate.survey import Calibration, Choices, calibrate, named_views
 from tomogpu.common import checks
 from tomogpu.geometry.parts import assemble, parts_of
 from tomogpu.io.formats import side_file
-from tomogpu.io.lazy import LazyFrames, turned
+from tomogpu.io.lazy import LazyFrames, PartlyNeeded, turned
 from tomogpu.io.load import open_scan
 from tomogpu.io.scan import Scan
 from tomogpu.io.text import is_number
 from tomogpu.io.units import length_unit
+from tomogpu.run import regions
 from tomogpu.run.recipe import Recipe
 from tomogpu.run.resume import folder_for
 
@@ -110,7 +111,11 @@ def opened(scan: Scan | str | os.PathLike[str], recipe: Recipe) -> Scan:
                 monitor = None if context.monitor is None else context.monitor[: len(scan.projections)]
                 context, found["logged"] = replace(context, flats_at=found.pop("flats_at"), monitor=monitor), False
             scan = replace(scan, notes=(*scan.notes, *[f"the {role} are {given}"] * bool(files[role])), **found)
-    scan = replace(scan, context=context)
+    scan, count = replace(scan, context=context), len(scan.projections)
+    if isinstance(scan.projections, LazyFrames) and (recipe.views is not None or recipe.drop_views is not None):
+        # Calibration looks at every view, but one that is left out must not stop the run.
+        used = np.setdiff1d(regions.choose("views", recipe.views, count), named_views(recipe.drop_views, count))
+        scan = replace(scan, projections=PartlyNeeded(scan.projections, np.setdiff1d(np.arange(count), used)))
     return _upright(scan) if recipe.axis == "horizontal" else scan
 
 

@@ -53,7 +53,8 @@ class LiveReconstruction:
         self._backend, self._keep = binding_of(self._A).backend, bool(keep)
         self._filter = {"filter": filter, "cutoff": cutoff}
         self._bands = list(Bands(self._A, filter, cutoff).of(slice(0, shape[0])))
-        self._volume, self._on_device = self._backend.accumulator(shape), self._backend.here()
+        self._volume = self._backend.accumulator(shape)
+        self._on_device = self._backend.here()
         default = int(np.clip(views * _BACKLOG, 2, 2 * _BATCH))
         backlog = default if backlog is None else checks.count("backlog", backlog)
         self._batch, self._slots = min(-(-backlog // 2), _BATCH), threading.Semaphore(backlog)

@@ -143,7 +143,9 @@ def run_recipe(
 
     with Scratch(scratch, target, budget) as space:
         # Calibration decodes every frame. They are kept, unless only some rows, or other machines, need them.
-        whole = recipe.slices is None and client is None and scheduler is None
+        # Chunks of several views would be decoded again for each look at a few, so they are kept in any case.
+        deep = (getattr(scan.projections, "chunks", None) or (1,))[0] > 1
+        whole = (recipe.slices is None or deep) and client is None and scheduler is None
         with clock("calibrating"):
             job = Job(inputs.calibrated(space.decoding_once(scan) if whole else scan, recipe), recipe, backend)
         job.check_grid()

@@ -185,5 +185,6 @@ def _split(job: Job, budget: Budget, kept: int, workers: int) -> Split:
         thickness -= solved % (job.method.group if group == 1 and solved > job.method.group < 8 else group)
     thickness, host = min(thickness, count), host + kept * (thickness >= count)
     room = min(host, budget.device) - (8 * thickness * math.prod(job.shape[1:]) if job.method.by_views else 0)
-    batch, spare = int(min(max(room, 1), _LARGEST_BATCH)), int(min(host - needs(thickness), 2**62))
+    largest = _LARGEST_BATCH * (1 if budget.device == math.inf else 4)  # a GPU's launches want many views
+    batch, spare = int(min(max(room, 1), largest)), int(min(host - needs(thickness), 2**62))
     return Split(thickness, needs.overlap, batch, spare, bool(on_device), small)

@@ -18,6 +18,7 @@ from tomogpu.io.formats import side_file
 from tomogpu.io.text import read_lines
 from tomogpu.methods import METHODS, method_of
 from tomogpu.preprocess.intensity import hardening_factors
+from tomogpu.preprocess.placement import on_host
 
 RECIPE_VERSION = 1
 _PREPARATION = ("views", "slices", "size", "voxel_size", "log", "outliers", "rings", "hardening", "binning", "pad")
@@ -85,6 +86,7 @@ class Recipe:
     def of(cls, settings: Mapping[str, Any], inherited: dict[str, Any] | None = None) -> Self:
         """Return the recipe of these keywords of `reconstruct`, checked. Those that it does not know are options."""
         own = {name: value for name, value in settings.items() if name in SETTINGS}
+        own |= {role: on_host(role, own[role]) for role in ("flats", "darks") if role in own}
         options = {name: value for name, value in settings.items() if name not in SETTINGS}
         recipe = cls(**own, options=options, inherited=inherited or {})
         (method := method_of(recipe.method)).check_options(options)

@@ -53,7 +53,7 @@ class Scratch(ExitStack):
                 "(scratch=) names another folder"
             )
             return scan
-        notes.info(f"the decoded frames, {machine.size_text(size)}, are kept in {folder} during the run")
+        notes.info(f"the decoded frames, {machine.size_text(size)}, are kept in {folder.absolute()} during the run")
         if shared:
             decoded.keep_all()
         return replace(scan, projections=decoded)

@@ -7,7 +7,9 @@ strides, and turns an empty grid into one block. Each of those would give a sile
 import functools
 import math
 import numbers
-from typing import Any
+import operator
+from collections.abc import Callable
+from typing import Any, NoReturn
 
 import cupy
 import numpy as np
@@ -28,6 +30,8 @@ _ALIGNMENT = {"float2": 8, "float4": 16}
 _MAX_GRID = (2**31 - 1, 65535, 65535)
 THREADS = 256
 """The most threads in a block. Every kernel is compiled for this bound."""
+_NULL, _current_device = np.uint64(0), cupy.cuda.runtime.getDevice
+Launch = Callable[[], None]
 
 
 @functools.cache
@@ -35,53 +39,86 @@ def _module(file: str) -> Any:
     return cupy.RawModule(code=sources.source(file), options=sources.OPTIONS)
 
 
-@functools.cache
-def _kernel(name: str, device: int) -> Any:
-    return _module(sources.kernels()[name][0]).get_function(name)
-
-
-def _checked(kernel: str, parameter: sources.Parameter, value: Any, device: int) -> Any:
-    """Return `value` as the kernel expects it."""
+def _complain(kernel: str, parameter: sources.Parameter, value: Any, device: int) -> NoReturn:
+    """Say why a value does not suit its parameter."""
     dtype, what = _TYPES[parameter.type], f"{parameter.name} of the kernel {kernel}"
     if not parameter.pointer:
-        whole = issubclass(dtype, np.integer)
-        if not isinstance(value, numbers.Integral if whole else numbers.Real):
-            raise TypeError(f"{what} must be a number of type {parameter.type}, not {type(value).__name__}")
-        if whole and not np.iinfo(dtype).min <= int(value) <= np.iinfo(dtype).max:  # type: ignore[call-overload]
+        if isinstance(value, numbers.Integral):
             raise ValueError(f"{what} is {value}, which does not fit the type {parameter.type}")
-        return dtype(value)
-    if value is None:
-        return np.uint64(0)
+        raise TypeError(f"{what} must be a number of type {parameter.type}, not {type(value).__name__}")
     if not isinstance(value, cupy.ndarray) or value.dtype != dtype:
         given = f"{type(value).__module__}.{type(value).__name__} of {getattr(value, 'dtype', None)}"
         raise TypeError(f"{what} must be a CuPy array of {dtype.__name__}, not {given}")
-    if not value.flags.c_contiguous or value.data.ptr % _ALIGNMENT.get(parameter.type, value.itemsize):
-        raise ValueError(f"{what} must be contiguous and aligned")
-    if value.size and value.data.device_id != device:
+    if value.data.device_id != device:
         raise ValueError(f"{what} is on device {value.data.device_id}, but the current device is {device}")
-    return value
+    raise ValueError(f"{what} must be contiguous and aligned")
 
 
-def launch(name: str, threads: tuple[int, ...], block: tuple[int, ...], *arguments: Any) -> None:
-    """Run a kernel on the current device and stream, with at least `threads` along each axis."""
-    launch_blocks(name, tuple(-(-n // size) for n, size in zip(threads, block, strict=True)), block, *arguments)
+def _converter(kernel: str, parameter: sources.Parameter, device: int) -> Callable[[Any], Any]:
+    """Return what checks an argument, and gives it as the kernel expects it. All that can be is settled here."""
+    kind, complain = _TYPES[parameter.type], functools.partial(_complain, kernel, parameter, device=device)
+    dtype, ndarray = np.dtype(kind), cupy.ndarray
+    alignment = _ALIGNMENT.get(parameter.type, dtype.itemsize)
+
+    def pointer(value: Any) -> Any:
+        if value is None:
+            return _NULL
+        if not (isinstance(value, ndarray) and value.dtype == dtype and value.flags.c_contiguous):
+            complain(value)
+        if (data := value.data).ptr % alignment or (data.device_id != device and value.size):
+            complain(value)
+        return value
+
+    def number(value: Any) -> Any:
+        if dtype.kind == "f":
+            return kind(value) if isinstance(value, numbers.Real) else complain(value)
+        fits = isinstance(value, numbers.Integral) and np.iinfo(kind).min <= int(value) <= np.iinfo(kind).max
+        return kind(value) if fits else complain(value)
+
+    # Sizes recur from launch to launch, and looking one up is quicker than making NumPy's scalar.
+    return pointer if parameter.pointer else functools.lru_cache(256, typed=True)(number)
 
 
-def launch_blocks(name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any) -> None:
-    """Run a kernel on a grid of blocks. An empty grid runs nothing."""
-    parameters, device = sources.kernels()[name][1], cupy.cuda.runtime.getDevice()
-    if len(arguments) != len(parameters):
-        raise TypeError(f"the kernel {name} takes {len(parameters)} arguments, not {len(arguments)}")
-    values = tuple(_checked(name, *pair, device) for pair in zip(parameters, arguments, strict=True))
+@functools.cache
+def _kernel(name: str, device: int) -> tuple[Any, list[Callable[[Any], Any]]]:
+    file, parameters = sources.kernels()[name]
+    return _module(file).get_function(name).kernel, [_converter(name, each, device) for each in parameters]
+
+
+@functools.lru_cache(1024)
+def _runs(name: str, grid: tuple[int, ...], block: tuple[int, ...]) -> bool:
     if not 0 < math.prod(block) <= THREADS or any(n > limit for n, limit in zip(grid, _MAX_GRID, strict=False)):
         raise ValueError(
             f"the kernel {name} cannot run {grid} blocks of {block} threads: the limits are {_MAX_GRID} "
             f"blocks of {THREADS} threads"
         )
-    if min(grid) > 0:
-        _kernel(name, device)(grid, block, values)
+    return min(grid) > 0
+
+
+def prepared(name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any) -> Launch:
+    """Check a launch once. Return what runs it, on the device that is current now and the stream that is then."""
+    kernel, converters = _kernel(name, _current_device())
+    if len(arguments) != len(converters):
+        raise TypeError(f"the kernel {name} takes {len(converters)} arguments, not {len(arguments)}")
+    values = tuple(map(operator.call, converters, arguments))
+    return functools.partial(kernel, grid, block, values) if _runs(name, grid, block) else lambda: None
+
+
+def covering(threads: tuple[int, ...], block: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the grid and the block that have at least `threads` along each axis."""
+    return tuple(-(-n // size) for n, size in zip(threads, block, strict=True)), block
+
+
+def launch_blocks(name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any) -> None:
+    """Run a kernel on a grid of blocks, on the current device and stream. An empty grid runs nothing."""
+    prepared(name, grid, block, *arguments)()
+
+
+def launch(name: str, threads: tuple[int, ...], block: tuple[int, ...], *arguments: Any) -> None:
+    """Run a kernel with at least `threads` along each axis."""
+    prepared(name, *covering(threads, block), *arguments)()
 
 
 def launch_each(name: str, size: int, *arguments: Any) -> None:
     """Run a kernel with one thread per element."""
-    launch(name, (size,), (THREADS,), *arguments)
+    prepared(name, (-(-size // THREADS),), (THREADS,), *arguments)()

@@ -16,12 +16,28 @@ SCRATCH = 2**25
 """About the most values in a temporary copy of some views or slices."""
 # A launch of this many voxel updates should end long before a display's watchdog steps in.
 _UPDATES = 2**32
+# A launch that goes backwards reads and writes its voxels once, so it should have at least these views.
+DEEP_BATCH = 32
+COLUMN = 16
+"""How many voxels along z a thread sums when it goes backwards through a cone."""
 
 
 def view_batches(views: int, updates_per_view: int, scratch_per_view: int = 1) -> Iterator[slice]:
     """Split the views into launches."""
     step = max(1, min(_UPDATES // max(updates_per_view, 1), SCRATCH // scratch_per_view, 65535))
     return (slice(first, min(first + step, views)) for first in range(0, views, step))
+
+
+def deep_batches(views: int, scratch_per_view: int = 1) -> Iterator[slice]:
+    """Split the views for a kernel that goes backwards, evenly. Its launches are kept short by `tiles` instead."""
+    parts = max(views // min(max(SCRATCH // scratch_per_view, DEEP_BATCH), 16 * DEEP_BATCH), 1)
+    return (slice(views * k // parts, views * (k + 1) // parts) for k in range(parts))
+
+
+def tiles(shape: tuple[int, ...], views: int, multiple: int = 1) -> Iterator[tuple[int, int]]:
+    """Yield the first line and the number of lines for each launch over a volume. The first is a `multiple`."""
+    step = max(_UPDATES // (views * shape[0] * shape[2] * multiple), 1) * multiple
+    return ((top, min(step, shape[1] - top)) for top in range(0, shape[1], step))
 
 
 def along_z(outer: int, across: int, depth: int, per_thread: int = DEPTH) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -41,21 +57,36 @@ def _transpose(source: Any, target: Any, start: int, sheet: int, swap: bool) -> 
     a, b, columns = source.shape
     sheets, rows, strides = (b, a, (columns, b * columns)) if swap else (a, b, (b * columns, columns))
     grid = (sheets, -(-rows // 32), -(-columns // 32))
-    launch_blocks("transpose", grid, TILE, source, *strides, target, start, sheet, target.shape[2], rows, columns)
+    launch_blocks("transpose", grid, TILE, source, 0, *strides, target, start, sheet, target.shape[2], rows, columns)
 
 
-def z_innermost(x: Any) -> Any:
-    """Return a volume as ``(y, x, z)``, with one zero before each axis and two behind."""
+def z_innermost(x: Any, packed: Any = None) -> Any:
+    """Return a volume as ``(y, x, z)``, with one zero before each axis and two behind. It may reuse one."""
     nz, ny, nx = x.shape
-    packed = cupy.zeros((ny + 3, nx + 3, nz + 3), np.float32)
+    packed = cupy.zeros((ny + 3, nx + 3, nz + 3), np.float32) if packed is None else packed
     sheet = (nx + 3) * (nz + 3)
     _transpose(x, packed, sheet + nz + 3 + 1, sheet, swap=True)
     return packed
 
 
-def rows_innermost(y: Any, column_pad: tuple[int, int], row_pad: tuple[int, int]) -> Any:
-    """Return projections as ``(view, column, row)``, with these many zeros before and behind."""
+def z_outermost(packed: Any, x: Any) -> None:
+    """Fill `x` from what `z_innermost` gave."""
+    (nz, ny, nx), sheet = x.shape, packed.size // len(packed)
+    source, grid = (packed, sheet + nz + 3 + 1, sheet, nz + 3), (ny, -(-nx // 32), -(-nz // 32))
+    launch_blocks("transpose", grid, TILE, *source, x, 0, nx, ny * nx, nx, nz)
+
+
+def row_pairs(y: Any) -> Any:
+    """Return projections as the kernel of this name lays them out."""
     views, rows, columns = y.shape
-    packed = cupy.zeros((views, columns + sum(column_pad), rows + sum(row_pad)), np.float32)
-    _transpose(y, packed, column_pad[0] * packed.shape[2] + row_pad[0], packed.size // views, swap=False)
+    pairs = cupy.empty((views, columns + 3, rows + 2, 2), np.float32)
+    launch_blocks("row_pairs", (views, -(-(rows + 2) // 32), -(-(columns + 3) // 32)), TILE, y, pairs, rows, columns)
+    return pairs
+
+
+def rows_innermost(y: Any, pad: int) -> Any:
+    """Return projections as ``(view, column, row)``, with so many zeros before and behind the rows."""
+    views, rows, columns = y.shape
+    packed = cupy.zeros((views, columns, rows + 2 * pad), np.float32)
+    _transpose(y, packed, pad, packed.size // views, swap=False)
     return packed

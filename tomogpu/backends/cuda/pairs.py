@@ -10,7 +10,7 @@ import numpy as np
 from tomogpu.backends.base import Array
 from tomogpu.backends.cuda import layout
 from tomogpu.backends.cuda.launch import launch, launch_blocks, launch_each
-from tomogpu.backends.cuda.tables import Constants, Tables
+from tomogpu.backends.cuda.tables import Tables
 from tomogpu.geometry.rays import Rays
 
 
@@ -21,6 +21,10 @@ class CudaPair:
         self.rays, self.tables = rays, Tables(rays)
         self.work = max(rays.poses.rows * rays.poses.columns * max(rays.shape[1:]), math.prod(rays.shape))
         """About the updates in one view: by its rays' crossings or by the voxels, whichever are more."""
+
+    def release(self) -> None:
+        """Free what the pair keeps on the device."""
+        self.tables.release()
 
 
 class PlanarPair(CudaPair):
@@ -44,14 +48,21 @@ class PlanarPair(CudaPair):
     def adjoint(self, y: Array, out: Array) -> None:
         nz, ny, nx = out.shape
         name, groups = ("stack", -(-nz // layout.DEPTH)) if nz >= layout.DEPTH else ("slice", nz)
-        for batch in layout.view_batches(len(y), self.work):
+        for batch in layout.deep_batches(len(y)):
             part, table = y[batch], self.tables.current().of(batch)
             arguments = (part, table.tracks, table.matrices, self.rays.poses.bend, out, len(part), y.shape[2])
-            launch(f"{name}_adjoint", (nx, ny, groups), layout.TILE, *arguments, *out.shape, batch.start > 0)
+            arguments += (nz, ny, nx, batch.start > 0)
+            for top, lines in layout.tiles(out.shape, len(part) * self.work // out.size, layout.TILE[1]):
+                launch(f"{name}_adjoint", (nx, lines, groups), layout.TILE, *arguments, top)
 
 
 class UprightPair(CudaPair):
     """Cone beam on a circle or a helix, and any other beam whose detector columns are vertical."""
+
+    @property
+    def pad(self) -> int:
+        """The rows beyond the detector that the adjoint may read."""
+        return math.ceil(2 * self.rays.rows_per_voxel) + 3
 
     def forward(self, x: Array, out: Array) -> None:
         volume, (views, rows, columns) = layout.z_innermost(x), out.shape
@@ -61,16 +72,17 @@ class UprightPair(CudaPair):
             launch_blocks("upright_forward", *layout.along_z(len(y), columns, rows), *arguments)
 
     def adjoint(self, y: Array, out: Array) -> None:
-        (nz, ny, nx), (views, rows, columns) = out.shape, y.shape
-        pad = math.ceil(2 * self.rays.rows_per_voxel) + 3
+        (nz, _, nx), (views, rows, columns), pad = out.shape, y.shape, self.pad
         name = "dense_adjoint" if self.rays.rows_per_voxel > 1.5 else "upright_adjoint"
-        for batch in layout.view_batches(views, self.work, columns * (rows + 2 * pad)):
-            packed, table = (layout.rows_innermost(y[batch], (0, 0), (pad, pad)), self.tables.current().of(batch))
+        for batch in layout.deep_batches(views, columns * (rows + 2 * pad)):
+            packed, table = (layout.rows_innermost(y[batch], pad), self.tables.current().of(batch))
             rays = (packed, table.tracks, table.heights)
-            grid = (len(packed) * columns, -(-rows // 64))
+            grid = (len(packed), columns, -(-rows // 64))
             launch_blocks("upright_weigh", grid, (64, 1), *rays, self.rays.voxel_size[0], pad, rows)
             arguments = (*rays, table.matrices, out, len(packed), pad, rows, columns, *out.shape, batch.start > 0)
-            launch_blocks(name, *layout.along_z(ny, nx, nz), *arguments)
+            for top, lines in layout.tiles(out.shape, len(packed) * self.work // out.size):
+                launch_blocks(name, *layout.along_z(lines, nx, nz, layout.COLUMN), *arguments, top)
+            del packed, rays, arguments
 
 
 class GeneralPair(CudaPair):
@@ -97,21 +109,25 @@ class MaskedPair:
     """A list of voxels in a planar or upright beam."""
 
     def __init__(self, whole: CudaPair, voxels: Array, dot: Callable[[Array, Array], Any]) -> None:
-        self._rays, self._tables, self._voxels, self._dot = whole.rays, whole.tables, voxels, dot
+        self._rays, self._tables, self._voxels, self.dot = whole.rays, whole.tables, voxels, dot
+        self.longest = math.hypot(*whole.rays.voxel_size)
 
-    def _beam(self, table: Constants, y: Array) -> tuple[Any, ...]:
-        rays = self._rays
-        return (table.tracks, table.heights, table.matrices, rays.poses.bend, rays.voxel_size[0], *y.shape, *rays.shape)
+    def beam(self, views: slice | Array, count: int) -> tuple[Any, ...]:
+        """Return the kernels' last arguments, for a range of so many views, or for those that an array names."""
+        rays, table, ranged = self._rays, self._tables.current(), isinstance(views, slice)
+        table = table.of(views) if ranged else table
+        constants = table.tracks, table.heights, table.matrices, rays.poses.bend, rays.voxel_size[0]
+        return (*constants, None if ranged else views, count, *rays.poses.shape[1:], *rays.shape)
 
     def forward(self, x: Array, out: Array) -> None:
-        unit = self._dot(x, x), math.hypot(*self._rays.voxel_size)
+        unit = self.dot(x, x), self.longest
         for batch in layout.view_batches(len(out), 16 * x.size, 2 * math.prod(out.shape[1:])):
             y = out[batch]
-            sums, beam = cupy.zeros(y.shape, np.int64), self._beam(self._tables.current().of(batch), y)
+            sums, beam = cupy.zeros(y.shape, np.int64), self.beam(batch, len(y))
             launch_each("masked_forward", x.size, x, self._voxels, x.size, *unit, sums, *beam)
             launch_each("masked_finish", y.size, sums, *unit, y, y.size)
 
     def adjoint(self, y: Array, out: Array) -> None:
         for batch in layout.view_batches(len(y), 8 * out.size):
-            beam = self._beam(self._tables.current().of(batch), y[batch])
+            beam = self.beam(batch, batch.stop - batch.start)
             launch_each("masked_adjoint", out.size, y[batch], self._voxels, out.size, out, batch.start > 0, *beam)

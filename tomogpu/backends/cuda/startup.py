@@ -4,7 +4,10 @@ import importlib.util
 
 from tomogpu.backends.base import Backend
 
-_INSTALL = "install tomogpu with the extra [cuda12] or [cuda13], whichever nvidia-smi shows as the CUDA version"
+_INSTALL = (
+    "install tomogpu with the extra [cuda12], which every current driver runs ([cuda13] needs a driver for CUDA 13, "
+    "and cannot compile for a V100, a GTX 10xx or any other GPU below compute capability 7.5)"
+)
 
 
 def cupy_is_installed() -> bool:

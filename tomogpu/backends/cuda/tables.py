@@ -1,5 +1,6 @@
 """A beam's constants as the kernels read them: prepared in float64, and uploaded once."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import cupy
@@ -46,14 +47,18 @@ class Tables:
     """Keeps the constants for each device and stream that uses them, so that no stream waits for another."""
 
     def __init__(self, rays: Rays) -> None:
-        self._rays = rays
+        self._host = cache(lambda: _on_host(rays))
         self._uploaded: dict[tuple[int, int], Constants] = {}
+
+    def release(self) -> None:
+        """Free the device's copies. The host keeps its own."""
+        self._uploaded = {}
 
     def current(self) -> Constants:
         """Return the constants for the caller's device and stream."""
         key = cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream().ptr
         if (constants := self._uploaded.get(key)) is None:
-            arrays = (None if a is None else cupy.asarray(a, order="C") for a in _on_host(self._rays))
+            arrays = (None if a is None else cupy.asarray(a, order="C") for a in self._host())
             constants = Constants(*arrays)
             # A caller that makes a new stream for every call must not fill the device.
             self._uploaded = dict(list(self._uploaded.items())[-15:]) | {key: constants}

@@ -1,0 +1,137 @@
+"""SART's passes on the device. All launches are prepared beforehand, so a pass neither allocates nor checks."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import partial
+
+import cupy
+import numpy as np
+
+from tomogpu.backends.base import Array, Pair, Voxels
+from tomogpu.backends.cuda import layout
+from tomogpu.backends.cuda.launch import THREADS, Launch, covering, launch, prepared
+from tomogpu.backends.cuda.pairs import MaskedPair, PlanarPair, UprightPair
+from tomogpu.backends.sweeps import Embedded, Sweeper, Sweeps
+
+# Larger subsets repay the layout of plain projections, whose kernels go backwards with half the sums.
+MOST_VIEWS = 32
+
+
+class _Launches(ABC):
+    """The data may lie on the host. Then each subset's go up before its launches."""
+
+    def __init__(self, sweeps: Sweeps) -> None:
+        self._sweeps, self._on_host = sweeps, isinstance(sweeps.y, np.ndarray)
+        shape, ends = (sweeps.largest, *sweeps.y.shape[1:]), np.cumsum([len(views) for views in sweeps.subsets])
+        self._data = [cupy.empty(shape, np.float32) if self._on_host else a for a in (sweeps.y, sweeps.scales)]
+        chosen = cupy.asarray(np.concatenate(sweeps.subsets).astype(np.int32))
+        self._launches = [
+            list(self._of(chosen[end - len(views) : end])) for views, end in zip(sweeps.subsets, ends, strict=True)
+        ]
+
+    @abstractmethod
+    def _of(self, chosen: Array) -> Iterator[Launch]:
+        """Yield the launches for one subset."""
+
+    def sweep(self, order: np.ndarray) -> None:
+        for k in order:
+            for buffer, whole in zip(self._data, self._sweeps[:2], strict=True) if self._on_host else ():
+                buffer[: len(part := whole[self._sweeps.subsets[k]])].set(part)
+            for run in self._launches[k]:
+                run()
+
+
+class _Planar(_Launches):
+    def __init__(self, pair: PlanarPair, sweeps: Sweeps, free: Array | None = None) -> None:
+        (nz, ny, nx), self._pair, self._free = pair.rays.shape, pair, free
+        self._name, width = ("stack", 4) if nz > 2 else ("slice", 1)
+        self._groups = -(-nz // width)
+        self._images = [cupy.zeros((self._groups, a, b + 3, width), np.float32) for a, b in ((ny, nx), (nx, ny))]
+        self._r = cupy.empty((self._groups, sweeps.largest, sweeps.y.shape[2], width), np.float32)
+        super().__init__(sweeps)
+
+    def _of(self, chosen: Array) -> Iterator[Launch]:
+        rays, table, views, columns = self._pair.rays, self._pair.tables.current(), len(chosen), self._r.shape[2]
+        blocks, data = covering((columns, views, self._groups), (128, 1, 1)), (*self._data, self._on_host, self._r)
+        yield prepared(
+            f"{self._name}_residual", *blocks, *self._images, table.tracks, chosen, *data, columns, *rays.shape
+        )
+        beam = table.tracks, table.matrices, rays.poses.bend, chosen, views, self._r, self._free
+        for top, lines in layout.tiles(rays.shape, views, 32):
+            blocks = covering((rays.shape[2], lines, self._groups), (8, 32, 1))  # it writes along both axes
+            rest = *self._sweeps.numbers(views), columns, *rays.shape, top
+            yield prepared(f"{self._name}_update", *blocks, *self._images, *beam, *rest)
+
+    def load(self, x: Array) -> None:
+        launch(f"{self._name}_pack", (x.shape[2], x.shape[1], self._groups), layout.TILE, x, *self._images, *x.shape)
+
+    def store(self, x: Array) -> None:
+        for lane in range(width := self._images[0].shape[3]):
+            x[lane::width] = self._images[0][: len(x[lane::width]), :, 1:-2, lane]
+
+
+class _Upright(_Launches):
+    def __init__(self, pair: UprightPair, sweeps: Sweeps, free: Array | None = None) -> None:
+        (nz, ny, nx), (_, rows, columns), self._pair = pair.rays.shape, sweeps.y.shape, pair
+        self._free = None if free is None else cupy.ascontiguousarray(free.transpose(1, 2, 0))
+        self._volume = cupy.zeros((ny + 3, nx + 3, nz + 3), np.float32)
+        self._r = cupy.zeros((sweeps.largest, columns, rows + 2 * pair.pad, 2), np.float32)
+        super().__init__(sweeps)
+
+    def _of(self, chosen: Array) -> Iterator[Launch]:
+        rays, table, views = self._pair.rays, self._pair.tables.current(), len(chosen)
+        (nz, _, nx), (_, rows, columns) = rays.shape, rays.poses.shape
+        given, sizes = (self._volume, table.tracks, table.heights), (self._pair.pad, rows, columns, *rays.shape)
+        for part in layout.view_batches(views, self._pair.work):
+            data = [whole[part] if self._on_host else whole for whole in self._data]
+            rest = rays.voxel_size[0], chosen[part], *data, self._on_host, self._r[part]
+            yield prepared("upright_residual", *layout.along_z(len(chosen[part]), columns, rows), *given, *rest, *sizes)
+        for top, lines in layout.tiles(rays.shape, views):
+            rest = table.matrices, chosen, views, self._r, self._free, *self._sweeps.numbers(views)
+            yield prepared("upright_update", *layout.along_z(lines, nx, nz), *given, *rest, *sizes, top)
+
+    def load(self, x: Array) -> None:
+        layout.z_innermost(x, self._volume)
+
+    def store(self, x: Array) -> None:
+        layout.z_outermost(self._volume, x)
+
+
+class _Listed(_Launches):
+    def __init__(self, pair: MaskedPair, voxels: Voxels, sweeps: Sweeps) -> None:
+        self._pair, self._voxels, shape = pair, voxels.flat, (sweeps.largest, *sweeps.y.shape[1:])
+        self._sums, self._r = cupy.zeros(shape, np.int64), cupy.empty(shape, np.float32)
+        self._x, self._square_norm = cupy.empty(len(voxels.flat), np.float32), cupy.empty((), np.float64)
+        super().__init__(sweeps)
+
+    def _of(self, chosen: Array) -> Iterator[Launch]:
+        count, views, frame = len(self._x), len(chosen), math.prod(self._r.shape[1:])
+        each, beam = covering((count,), (THREADS,)), self._pair.beam(chosen, views)
+        unit, numbers = (self._square_norm, self._pair.longest), self._sweeps.numbers(views)
+        yield prepared("masked_forward", *each, self._x, self._voxels, count, *unit, self._sums, *beam)
+        pixels = covering((frame, views), (THREADS, 1))
+        yield prepared("masked_residual", *pixels, self._sums, *unit, chosen, *self._data, self._r, frame)
+        yield prepared("masked_update", *each, self._r, self._voxels, count, self._x, unit[0], *numbers, *beam)
+
+    def load(self, x: Array) -> None:
+        self._x[...], self._square_norm[...] = x, self._pair.dot(x, x)
+
+    def store(self, x: Array) -> None:
+        x[...] = self._x
+
+
+def whole_sweeper(pair: PlanarPair | UprightPair, sweeps: Sweeps, free: Array | None = None) -> Sweeper:
+    """Return the sweeper of a whole volume, of which only the voxels that are `free` change."""
+    return _Planar(pair, sweeps, free) if isinstance(pair, PlanarPair) else _Upright(pair, sweeps, free)
+
+
+def sweeper_for(pair: Pair, part: tuple[Voxels, Pair] | None, sweeps: Sweeps) -> Sweeper | None:
+    """See ``backends.sweeps``."""
+    if not isinstance(pair, PlanarPair | UprightPair) or sweeps.largest > MOST_VIEWS:
+        return None
+    if part is None:
+        return whole_sweeper(pair, sweeps)
+    if isinstance(part[1], MaskedPair):
+        return _Listed(part[1], part[0], sweeps)
+    return Embedded(cupy, part[0], partial(whole_sweeper, pair, sweeps))
