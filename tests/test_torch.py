@@ -69,7 +69,7 @@ def test_work_goes_to_the_tensor_s_device_and_stream(device, monkeypatch):
         tt._fill(A, tt._Linear(tt._project, tt._back_project, True), given, out)
     assert {launch[1:] for launch in device.log.launches} == {(1, stream.ptr)}
     assert not device.log.downloads
-    assert error(out.get()[1], A(x[1])) < 1e-6
+    assert error(out.get(stream)[1], A(x[1])) < 1e-6
 
 
 def test_vmap_is_a_batch():

@@ -2,8 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from tomogpu.backends import Array
 from tomogpu.common import checks
+from tomogpu.iterative.fused import Fused, sweeps_of
+from tomogpu.iterative.order import Orders
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver, System, invert_sums
 from tomogpu.operators.projector import needs
@@ -55,7 +59,11 @@ class GradientSteps(Solver):
 
 def sirt_solver(system: System, relaxation: float = 1.0) -> Solver:
     """Return SIRT for a system."""
-    return GradientSteps(system, ray_scale(system), voxel_scale(system), relaxation)
+    scales, views = ray_scale(system), np.arange(len(system.y))
+    # Few views do not repay laying the volume out for each projection. Without weights, SIRT is SART with one subset.
+    if system.weights is None and (sweeper := system.A.sweeper(sweeps_of(system, scales, [views], relaxation))):
+        return Fused(system, sweeper, Orders("sequential", views[:1], 0))
+    return GradientSteps(system, scales, voxel_scale(system), relaxation)
 
 
 @needs(4, 3, any_operator=True)

@@ -1,20 +1,17 @@
 """The ``cpu`` backend: Numba kernels with explicit vectors, on a thread pool."""
 
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from collections.abc import Callable
 from typing import Any, ClassVar
-from weakref import WeakKeyDictionary
 
 import llvmlite.binding
 import numba
 import numpy as np
 
 from tomogpu.backends.base import Array, Pair, Scalar, Voxels
-from tomogpu.backends.cpu import backproject, gridding, labelling, layout, masked, rolled, stack, steps, variation
+from tomogpu.backends.cpu import backproject, gridding, labelling, layout, masked, rolled, steps, variation
 from tomogpu.backends.cpu.general import GeneralPair
 from tomogpu.backends.cpu.layout import frozen
-from tomogpu.backends.cpu.listing import Lister
-from tomogpu.backends.cpu.single import SlicePair
+from tomogpu.backends.cpu.planar import PlanarPair, slice_groups
 from tomogpu.backends.cpu.splat import splat
 from tomogpu.backends.cpu.upright import UprightPair
 from tomogpu.backends.reference import NumpyBackend
@@ -22,38 +19,7 @@ from tomogpu.common.machine import thread_count
 from tomogpu.common.threads import spread
 from tomogpu.geometry.rays import Rays
 
-_LISTERS: WeakKeyDictionary[Pair, Lister] = WeakKeyDictionary()
 _NOTHING = frozen(np.empty(0, np.float32))
-
-
-def _slice_groups(slices: int) -> Iterator[int | slice]:
-    """Split a stack into groups for the stack kernels, and single slices where too few are left."""
-    for first in range(0, slices, stack.DEPTH):
-        stop = min(first + stack.DEPTH, slices)
-        yield from range(first, stop) if stop - first < stack.FEWEST else [slice(first, stop)]
-
-
-class _PlanarPair:
-    def __init__(self, rays: Rays) -> None:
-        self.rays, self._tracks, self._shape = rays, rays.tracks, rays.shape[1:]
-
-    @cached_property
-    def _slice(self) -> SlicePair:
-        return SlicePair(self._tracks, self._shape)
-
-    def forward(self, x: Array, out: Array) -> None:
-        for z in _slice_groups(len(x)):
-            if isinstance(z, slice):
-                stack.project(self._tracks, x[z], out[:, z], adjoint=False)
-            else:
-                self._slice.forward(x[z], out[:, z])
-
-    def adjoint(self, y: Array, out: Array) -> None:
-        for z in _slice_groups(len(out)):
-            if isinstance(z, slice):
-                stack.project(self._tracks, out[z], y[:, z], adjoint=True)
-            else:
-                self._slice.adjoint(y[:, z], out[z])
 
 
 def _given(array: Array | None) -> np.ndarray:
@@ -68,7 +34,7 @@ class CpuBackend(NumpyBackend):
     """The tuned path for any processor that LLVM supports."""
 
     name = "cpu"
-    tuned_jobs: ClassVar = {"corrections": "cpu.corrections", "inversion": "cpu.inversion"}
+    tuned_jobs: ClassVar = {"corrections": "cpu.corrections", "inversion": "cpu.inversion", "sweeps": "cpu.sweeps"}
 
     def describe(self) -> str:
         return f"{llvmlite.binding.get_host_cpu_name()}, {thread_count()} threads, Numba {numba.__version__}"
@@ -84,15 +50,12 @@ class CpuBackend(NumpyBackend):
 
     def pair(self, rays: Rays) -> Pair:
         if rays.kind == "planar":
-            return _PlanarPair(rays)
+            return PlanarPair(rays)
         return UprightPair(rays) if rays.kind == "upright" else rolled.pair_for(rays) or GeneralPair(rays)
 
     def restrict(self, pair: Pair, voxels: Voxels) -> Pair:
-        if isinstance(pair, _PlanarPair | UprightPair):
-            if (lister := _LISTERS.get(pair)) is None:
-                lister = _LISTERS[pair] = Lister(pair.rays)
-            if listed := masked.pair_for(lister, voxels):
-                return listed
+        if isinstance(pair, PlanarPair | UprightPair) and (listed := masked.pair_for(pair.lister, voxels)):
+            return listed
         return super().restrict(pair, voxels)
 
     def accumulator(self, shape: tuple[int, ...]) -> Array:
@@ -111,7 +74,7 @@ class CpuBackend(NumpyBackend):
         if not planar:
             backproject.onto_cone(filtered, matrices, out)
             return
-        for z in _slice_groups(len(out)):
+        for z in slice_groups(len(out)):
             if isinstance(z, slice):
                 backproject.onto_stack(filtered[:, z], matrices, out[z])
             else:

@@ -1,15 +1,17 @@
 """The voxel-driven back projection of FBP and FDK. Every task sums a tile of voxels, and then adds it to the volume."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from tomogpu.backends.cpu import layout, stack
-from tomogpu.backends.cpu.interpolation import BITS, ONE, fixed, packet_size
+from tomogpu.backends.cpu.interpolation import BITS, ONE, packet_size
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.vector import (
     WINDOW,
     add_product,
+    address,
     clip,
     fma,
     gather_pairs,
@@ -39,7 +41,7 @@ _TILE = 64
 _PATCHES = _TILE // _WIDE
 _ROW_PAD = LANES + 2
 _STACK_TILE, _STACK_LINE = 32, 8
-_CONE_TILE, _CONE_VIEWS, _CONE_PAD = 8, 8, 2 * WINDOW
+_CONE_TILE, _CONE_PAD = 16, 2 * WINDOW
 
 Target = tuple[np.ndarray, tuple[int, int, int], tuple[int, int]]
 """Slices of an accumulator: their memory, their shape ``(z, y, x)``, and the steps along y and x."""
@@ -189,55 +191,88 @@ def _onto_stack(y: np.ndarray, terms: np.ndarray, target: Target, first: int, st
         _add_tile(tile, top, left, target)
 
 
-@kernel
-def _onto_cone(y: np.ndarray, rows: int, matrices: np.ndarray, target: Target, first: int, stop: int) -> None:
-    """Back-project ``(view, padded column, row)``.
+@inline
+def _applied(terms: np.ndarray, a: int, j: int, i: int) -> Any:
+    """Return a row of a vector of matrices, applied to the voxel ``(0, j, i)``."""
+    return fma(
+        load(terms, (4 * a + 1) * LANES), j, fma(load(terms, (4 * a + 2) * LANES), i, load(terms, (4 * a + 3) * LANES))
+    )
 
-    For each column of voxels, two detector columns are blended into a line, which is then sampled along z.
-    """
-    (views, padded, tall), (nz, height, width) = y.shape, target[1]
-    tiles, stride, depth = -(-width // _CONE_TILE), tall + 2 * _CONE_PAD, (nz // LANES + 2) * LANES
-    tile, lines = layout.aligned(_CONE_TILE, _CONE_TILE, depth), layout.aligned(1, _CONE_VIEWS, stride)
+
+@inline
+def _blend(y: np.ndarray, v0: int, seen: tuple[Any, ...], nz: int, room: np.ndarray, lines: np.ndarray) -> None:
+    """Blend two detector columns into a line for each of a vector of views, as far as a column of voxels reaches."""
+    (_, padded, tall), (column, row, step, weight) = y.shape, seen
+    u = clip(column, 0, padded - 2)
+    k = truncate(u)
+    store_ints(room, 0, k)
+    store(room, LANES, (u - to_floats(k)) * weight)
+    store(room, 2 * LANES, weight)
+    store_ints(room, 3 * LANES, truncate(clip(row - 1, 0, tall)) & -LANES)
+    store_ints(room, 4 * LANES, truncate(clip(fma(step, nz - 1, row + 3), 0, tall)))
+    for v in range(min(LANES, len(y) - v0)):
+        at, line = ((v0 + v) * padded + peek_int(room, v)) * tall, address(lines, v * lines.shape[2] + _CONE_PAD)
+        high, left, right = splat(peek(room, LANES + v)), address(y, at), address(y, at + tall)
+        low = peek(room, 2 * LANES + v) - high
+        for r in range(peek_int(room, 3 * LANES + v), peek_int(room, 4 * LANES + v), LANES):
+            store(line, r, fma(low, load(left, r), high * load(right, r)))
+
+
+@inline
+def _sample(lines: np.ndarray, views: int, row: Any, step: Any, nz: int, room: np.ndarray, column: Any) -> None:
+    """Add those lines, sampled from `row` on in steps, to a column of the tile."""
+    (stride, steepest), starts = (lines.shape[2], np.float32(0)), address(room, LANES * (LANES + 1))
+    store(room, 0, step)
+    for v in range(LANES):
+        steepest = max(steepest, peek(room, v))
+        store_ints(room, (v + 1) * LANES, lane_numbers() * np.int64(peek(room, v) * np.float32(ONE)))
+    n, packets = packet_size(steepest), 0
+    # Where each packet starts in each line is noted first, so that the sums need no scalar arithmetic.
+    for z in range(0, nz, n):
+        place = fma(step, z, row)
+        whole = truncate(clip(place + _CONE_PAD, 0, stride - _CONE_PAD))
+        store_ints(starts, 2 * LANES * packets, lane_numbers() * stride + whole)
+        store_ints(starts, (2 * packets + 1) * LANES, truncate(clip(place - to_floats(whole - _CONE_PAD), 0, 1) * ONE))
+        packets += 1
+    for packet in range(packets):
+        lows, rises, own = splat(0), splat(0), address(starts, 2 * LANES * packet)
+        for v in range(views):
+            positions = load_ints(room, (v + 1) * LANES) + peek_int(own, LANES + v)
+            low, high = pick_pairs(lines, peek_int(own, v), positions >> BITS)
+            lows += low
+            rises = fma(to_floats(positions & (ONE - 1)), high - low, rises)
+        add_product(column, packet * n, leading(fma(rises, 1 / ONE, lows), n), 1)
+
+
+@kernel
+def _onto_cone(y: np.ndarray, matrices: np.ndarray, target: Target, first: int, stop: int) -> None:
+    """Back-project ``(view, padded column, row)``, a vector of views at a time."""
+    (views, _, tall), (nz, height, width) = y.shape, target[1]
+    tiles, depth = -(-width // _CONE_TILE), (nz // LANES + 2) * LANES
+    tile, lines = layout.aligned(_CONE_TILE, _CONE_TILE, depth), layout.aligned(1, LANES, tall + 2 * _CONE_PAD)
+    room, terms = layout.aligned(1, LANES + 5 + 2 * nz, LANES), layout.aligned(3, 4, LANES)
     lines.fill(0)
-    leads, advances = np.empty(_CONE_VIEWS, np.int64), np.empty(_CONE_VIEWS, np.int64)
-    ramps = np.empty(_CONE_VIEWS * LANES, np.int32)
     for number in range(first, stop):
         top, left = number // tiles * _CONE_TILE, number % tiles * _CONE_TILE
         tile.fill(0)
-        for v0 in range(0, views, _CONE_VIEWS):
-            for j in range(top, min(top + _CONE_TILE, height)):
-                for i in range(left, min(left + _CONE_TILE, width)):
-                    count, steepest = 0, 0.0
-                    for view in range(v0, min(v0 + _CONE_VIEWS, views)):
-                        m = matrices[np.uint64(view)]
-                        near = 1 / (m[2, 1] * j + m[2, 2] * i + m[2, 3])
-                        u = (m[0, 1] * j + m[0, 2] * i + m[0, 3]) * near + 1
-                        row, step = (m[1, 1] * j + m[1, 2] * i + m[1, 3]) * near, m[1, 0] * near
-                        if not (0 < u < padded - 2 and row < rows and row + step * (nz - 1) > -1):
-                            continue
-                        k = int(u)
-                        low, high = splat((1 - (u - k)) * near * near), splat((u - k) * near * near)
-                        at, end = (view * padded + k) * tall, min(int(row + step * (nz - 1)) + 3, rows)
-                        for r in range(max(int(row) - 1, 0) // LANES * LANES, end, LANES):
-                            value = fma(low, load(y, at + r), high * load(y, at + tall + r))
-                            store(lines, count * stride + _CONE_PAD + r, value)
-                        leads[np.uint64(count)], advances[np.uint64(count)] = fixed(row), fixed(step)
-                        store_ints(ramps, count * LANES, lane_numbers() * fixed(step))
-                        count, steepest = count + 1, max(steepest, step)
-                    if not count:
-                        continue
-                    n = packet_size(steepest)
-                    for z in range(0, nz, n):
-                        lows, rises = splat(0), splat(0)
-                        for v in range(count):
-                            lead = leads[v] + z * advances[v]
-                            positions = load_ints(ramps, v * LANES) + (lead & (ONE - 1))
-                            at = v * stride + _CONE_PAD + min(max(lead >> BITS, -WINDOW - 1), rows)
-                            low, high = pick_pairs(lines, at, positions >> BITS)
-                            lows += low
-                            rises = fma(to_floats(positions & (ONE - 1)), high - low, rises)
-                        value = leading(fma(rises, 1 / ONE, lows), n)
-                        add_product(tile, ((j - top) * _CONE_TILE + i - left) * depth + z, value, 1)
+        for v0 in range(0, views, LANES):
+            # Counted from the tile's corner, float32 holds the positions well.
+            for a in range(3):
+                for v in range(LANES):
+                    m = matrices[min(v0 + v, views - 1), a]
+                    terms[a, 0, v], terms[a, 1, v], terms[a, 2, v] = m[0], m[1], m[2]
+                    terms[a, 3, v] = m[1] * top + m[2] * left + m[3]
+            for j in range(min(_CONE_TILE, height - top)):
+                for i in range(min(_CONE_TILE, width - left)):
+                    near = splat(1) / _applied(terms, 2, j, i)
+                    u, row = fma(_applied(terms, 0, j, i), near, 1), _applied(terms, 1, j, i) * near
+                    step = load(terms, 4 * LANES) * near
+                    _blend(y, v0, (u, row, step, near * near), nz, room, lines)
+                    column = address(tile, (j * _CONE_TILE + i) * depth)
+                    if views - v0 >= LANES:  # a constant number lets the loop unroll
+                        _sample(lines, LANES, row, step, nz, room, column)
+                    else:
+                        _sample(lines, views - v0, row, step, nz, room, column)
         _add_tile(tile, top, left, target)
 
 
@@ -276,5 +311,5 @@ def onto_stack(y: np.ndarray, matrices: np.ndarray, out: np.ndarray) -> None:
 
 def onto_cone(y: np.ndarray, matrices: np.ndarray, out: np.ndarray) -> None:
     """Add the back projection of whole views to slices of an accumulator."""
-    arguments = _columns_first(y, len(y)), y.shape[1], matrices, _target(out)
+    arguments = _columns_first(y, len(y)), matrices, _target(out)
     spread(_onto_cone, _tiles(out.shape, _CONE_TILE), out.size * len(y), *arguments)

@@ -47,9 +47,10 @@ def whole_vectors(size: int) -> int:
 
 
 @inline
-def _transpose(
+def transpose_sheet(
     source: np.ndarray, source_stride: int, target: np.ndarray, target_stride: int, rows: int, columns: int
 ) -> None:
+    """Within a kernel: transpose between two flat arrays."""
     whole_rows, whole_columns = rows - rows % LANES, columns - columns % LANES
     for block in range(0, whole_columns, 4 * LANES):
         for i in range(0, whole_rows, LANES):
@@ -66,7 +67,7 @@ def _transpose(
 def _transpose_sheets(source: np.ndarray, target: np.ndarray, layout: tuple[int, ...], first: int, stop: int) -> None:
     source_sheet, source_stride, target_sheet, target_stride, rows, columns = layout
     for sheet in range(first, stop):
-        _transpose(
+        transpose_sheet(
             source[sheet * source_sheet :], source_stride, target[sheet * target_sheet :], target_stride, rows, columns
         )
 

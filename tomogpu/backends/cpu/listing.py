@@ -6,6 +6,7 @@ neighbouring pixels of a line: a detector's row in a planar beam, or its column 
 more pixels at each end, and the weights leave out the rays' lengths.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -35,7 +36,7 @@ from tomogpu.backends.cpu.vector import (
 from tomogpu.common.threads import spread
 from tomogpu.geometry.rays import Rays, centred, corners
 
-PAD, _BLOCK = 2, 4096
+PAD, BLOCK = 2, 4096
 _ENTRY = np.dtype([("voxel", "u4"), ("pixel", "u4"), ("low", "f4"), ("high", "f4")])
 # Beyond this many voxels or pixels from the middle, float32 holds a position too coarsely.
 _FARTHEST = 4096
@@ -151,7 +152,7 @@ def _list(
     for task in range(first, stop):
         view, block = divmod(task, listed.first.shape[1])
         at, m = listed.first[view, block], matrices[view]
-        for n in range(block * _BLOCK, min((block + 1) * _BLOCK, count), LANES):
+        for n in range(block * BLOCK, min((block + 1) * BLOCK, count), LANES):
             point, lanes = (load(places, n), load(places, step + n), load(places, 2 * step + n)), min(count - n, LANES)
             if beam[0]:
                 at = _upright(point, m, beam, sink, at, n, lanes)
@@ -206,10 +207,21 @@ class Lister:
     def __call__(self, voxels: Voxels, views: slice) -> Listed:
         """Count the entries of some views, and then write them."""
         count, matrices = len(voxels.flat), self._matrices[views]
-        first = np.zeros((len(matrices), -(-count // _BLOCK)), np.int64)
+        first = np.zeros((len(matrices), -(-count // BLOCK)), np.int64)
         given, work = (_places(voxels, self.planar), count, matrices, self._beam), len(matrices) * count * self.typical
         spread(_list, first.size, 5 * work, *given, counted := Listed(np.empty(0, _ENTRY), first, first.copy()))
         ends = np.cumsum(counted.stop + 1).reshape(first.shape)
         listed = Listed(np.empty(ends[-1, -1], _ENTRY), ends - counted.stop - 1, counted.stop)
         spread(_list, first.size, 5 * work, *given, listed)
         return listed
+
+
+class Listable:
+    """A pair whose weights can be listed."""
+
+    rays: Rays
+
+    @cached_property
+    def lister(self) -> Lister:
+        """What lists them."""
+        return Lister(self.rays)

@@ -25,16 +25,22 @@ _WHOLE = {"slice": 1.8, "stack": 0.6, "upright": 2.2}
 
 
 @kernel
+def sum_view(listed: Listed, view: int, x: np.ndarray, pairs: np.ndarray) -> None:
+    """Sum a view's entries. Each pair of pixels has sums of its own, as one that overlaps the last would wait."""
+    entries, floats = listed.entries, listed.entries.view(np.float32)
+    pairs.fill(0)
+    for block in range(listed.first.shape[1]):
+        for n in range(listed.first[view, block], listed.stop[view, block]):
+            entry = entries[np.uint64(n)]
+            add_pair(pairs, 2 * np.int64(entry.pixel), floats, 4 * n + 2, peek(x, entry.voxel))
+
+
+@kernel
 def _forward(listed: Listed, x: np.ndarray, y: np.ndarray, first: int, stop: int) -> None:
-    """A task owns some views. Each pair of pixels has sums of its own, as one that overlaps the last would wait."""
-    (entries, starts, stops), pairs = listed, np.empty(2 * y.shape[1], np.float32)
-    floats = entries.view(np.float32)
+    """A task owns some views."""
+    pairs = np.empty(2 * y.shape[1], np.float32)
     for view in range(first, stop):
-        pairs.fill(0)
-        for block in range(starts.shape[1]):
-            for n in range(starts[view, block], stops[view, block]):
-                entry = entries[np.uint64(n)]
-                add_pair(pairs, 2 * np.int64(entry.pixel), floats, 4 * n + 2, peek(x, entry.voxel))
+        sum_view(listed, view, x, pairs)
         out = y[view, 1:]
         for k in range(len(out)):
             out[k] = pairs[2 * k + 1] + pairs[2 * k + 2]
@@ -78,15 +84,31 @@ class MaskedPair:
         self._parts = [slice(v, v + step) for v in range(0, lister.rays.poses.shape[0], step)]
         self._kept = [lister(voxels, part) for part in self._parts] if keep else None
 
-    def _lists(self) -> Iterator[tuple[slice, Listed, np.ndarray]]:
-        """Yield some views, their list, and empty lines for them."""
+    @property
+    def whole_list(self) -> Listed | None:
+        """The entries of all views, if they are kept in one list."""
+        return self._kept[0] if self._kept and len(self._kept) == 1 else None
+
+    def _lists(self) -> Iterator[tuple[slice, Listed]]:
+        """Yield some views, and their list."""
         for k, part in enumerate(self._parts):
-            listed = self._kept[k] if self._kept else self._lister(self._voxels, part)
-            yield part, listed, np.zeros((len(listed.first), *self._lister.lines), np.float32)
+            yield part, self._kept[k] if self._kept else self._lister(self._voxels, part)
+
+    def in_lines(self, y: np.ndarray, weighed: bool = False, views: slice = slice(None)) -> np.ndarray:
+        """Return these views' projections in the list's lines; if `weighed`, times the rays' lengths."""
+        rays, lines = self._lister.rays, np.zeros((len(y), *self._lister.lines), np.float32)
+        if self._lister.planar:
+            np.multiply(y, rays.tracks.length[views, None] if weighed else 1, out=lines[self._lister.inside])
+        else:
+            layout.transpose(y, lines[self._lister.inside])
+            if weighed:
+                upright.weigh(rays, lines, PAD, views)
+        return lines
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> None:
         rays, x = self._lister.rays, np.ascontiguousarray(x)
-        for part, listed, lines in self._lists():
+        for part, listed in self._lists():
+            lines = np.zeros((len(listed.first), *self._lister.lines), np.float32)
             spread(_forward, len(lines), 3 * len(listed.entries), listed, x, lines.reshape(len(lines), -1))
             if self._lister.planar:
                 np.multiply(lines[self._lister.inside], rays.tracks.length[part, None], out=out[part])
@@ -95,12 +117,7 @@ class MaskedPair:
                 layout.transpose(lines[self._lister.inside], out[part])
 
     def adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
-        rays = self._lister.rays
         out.view(np.uint8).fill(0)  # several times as fast as for floats
-        for part, listed, lines in self._lists():
-            if self._lister.planar:
-                np.multiply(y[part], rays.tracks.length[part, None], out=lines[self._lister.inside])
-            else:
-                layout.transpose(y[part], lines[self._lister.inside])
-                upright.weigh(rays, lines, PAD, part)
+        for part, listed in self._lists():
+            lines = self.in_lines(y[part], True, part)
             spread(_adjoint, listed.first.shape[1], 3 * len(listed.entries), listed, lines.reshape(len(lines), -1), out)

@@ -1,25 +1,26 @@
 """The matched pair for one slice. Packets of rays are summed together, and rays are added back one by one.
 
-Both follow the same fixed-point positions, so they have the same weights.
+Both follow the same fixed-point positions, so they have the same weights. Parallel rays that are a pixel or more
+apart go backwards more quickly by `gathering`, in fixed point too.
 """
 
 import numpy as np
 
-from tomogpu.backends.cpu import layout, walk
+from tomogpu.backends.cpu import gathering, layout, walk
 from tomogpu.backends.cpu.interpolation import BITS, ONE, fixed, march, within
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.vector import PAIR_WINDOW, WINDOW, add_product, leading, load, load_ints
 from tomogpu.common.machine import thread_count
 from tomogpu.common.threads import spread
-from tomogpu.geometry.rays import Tracks
+from tomogpu.geometry.rays import Rays
 
 # A packet follows all its rays for as long as one of them is within the image.
-_PAD = WINDOW + 2 * walk.STEPS
+PAD = WINDOW + 2 * walk.STEPS
 _STRIP, _ADJOINT_STRIP, _RUNS, _RAYS = 64, 128, 8, 32
 # A ray in fixed point, and the planes in which it meets the image. A packet has the same for its lowest ray and
 # for all of its rays, with their number and the first one's index.
 _RAY = [("start", "i8"), ("step", "i4"), ("first", "i4"), ("stop", "i4")]
-_PACKET = np.dtype([*_RAY, ("size", "i4"), ("ray", "i8")])
+PACKET = np.dtype([*_RAY, ("size", "i4"), ("ray", "i8")])
 _U = np.uint64
 
 
@@ -41,7 +42,7 @@ def _plan(
             ray.first, ray.stop = within(start[view, k], slope[view, k], -1, shape[1 - axis], 0, shape[axis])
             if ray.first < ray.stop:
                 ray.step = fixed(slope[view, k])
-                ray.start = fixed(start[view, k] + slope[view, k] * middle + _PAD) - ray.step * middle
+                ray.start = fixed(start[view, k] + slope[view, k] * middle + PAD) - ray.step * middle
 
 
 @kernel
@@ -75,7 +76,7 @@ def _pack(runs: np.ndarray, rays: np.ndarray, packets: np.ndarray, ends: np.ndar
 
 
 @kernel
-def _forward(
+def project_runs(
     image: np.ndarray,
     packets: np.ndarray,
     ends: np.ndarray,
@@ -86,7 +87,11 @@ def _forward(
     stop: int,
 ) -> None:
     """A task owns some runs. `lanes` holds the low bits of every ray's start, and of its step."""
-    line, steps, sums = image.shape[1], lanes.shape[1], np.zeros((_RUNS, y.shape[1] + LANES), np.float32)
+    line, steps, sums = (
+        image.shape[1],
+        lanes.shape[1],
+        np.zeros((min(_RUNS, stop - first), y.shape[1] + LANES), np.float32),
+    )
     for block in range(first, stop, _RUNS):
         last = min(block + _RUNS, stop)
         for strip in range(0, len(image), _STRIP):
@@ -146,46 +151,55 @@ def _adjoint(
 class SlicePair:
     """Projects one image at a time: first the rays along y, then those along x through its transpose."""
 
-    def __init__(self, tracks: Tracks, shape: tuple[int, ...]) -> None:
+    def __init__(self, rays: Rays) -> None:
+        tracks, shape, self.terms = rays.tracks, rays.shape[1:], gathering.parallel_terms(rays)
         self._tracks, self._shape, size = tracks, shape, tracks.start.size
         self._rays = np.zeros(tracks.start.shape, _RAY)
         spread(_plan, len(tracks.runs), 20 * size, tracks.runs, tracks.start, tracks.slope, shape, self._rays)
-        self._lanes = np.zeros((2, size + LANES), np.int32)
-        self._lanes[:, :size] = self._rays["start"].ravel().astype(np.int32), self._rays["step"].ravel()
-        self._length = np.r_[tracks.length.ravel(), np.zeros(LANES, np.float32)]
-        self._axes = []
+        self.lanes = np.zeros((2, size + LANES), np.int32)
+        self.lanes[:, :size] = self._rays["start"].ravel().astype(np.int32), self._rays["step"].ravel()
+        self.length = np.r_[tracks.length.ravel(), np.zeros(LANES, np.float32)]
+        self.axes = []
         for axis, runs in enumerate(tracks.runs_by_axis):
-            packets, ends = np.empty(size, _PACKET), np.zeros(len(runs) + 1, np.int64)
+            packets, ends = np.empty(size, PACKET), np.zeros(len(runs) + 1, np.int64)
             if count := _pack(runs, self._rays, packets, ends):
-                self._axes.append((axis, runs, packets[:count].copy(), ends))
+                self.axes.append((axis, runs, packets[:count].copy(), ends))
+
+    def padded_shape(self, axis: int) -> tuple[int, int]:
+        """Return the shape of the image whose lines are the planes of a main axis."""
+        # An odd number of cache lines keeps the image's lines out of each other's cache sets.
+        return -(-self._shape[axis] // walk.STEPS) * walk.STEPS + 1, (
+            -(-(self._shape[1 - axis] + 2 * PAD) // 16) | 1
+        ) * 16
 
     def _image(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return an empty, padded image whose lines are the planes of a main axis, and its inside."""
-        planes, size = self._shape[axis], self._shape[1 - axis]
-        # An odd number of cache lines keeps the image's lines out of each other's cache sets.
-        image = layout.borrowed(-(-planes // walk.STEPS) * walk.STEPS + 1, (-(-(size + 2 * _PAD) // 16) | 1) * 16)
-        return image, image[:planes, _PAD : _PAD + size]
+        """Return such an image, empty, and its inside."""
+        image = layout.borrowed(*self.padded_shape(axis))
+        return image, image[: self._shape[axis], PAD : PAD + self._shape[1 - axis]]
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> None:
         """Project an image to a sinogram."""
         y = out if out.flags.c_contiguous else np.empty(out.shape, np.float32)
         y.fill(0)
-        for axis, runs, packets, ends in self._axes:
+        for axis, runs, packets, ends in self.axes:
             image, inside = self._image(axis)
             if axis:
                 layout.transpose(x[None], inside[None])
             else:
                 inside[...] = x
-            spread(_forward, len(runs), x.size * len(runs) / 2, image, packets, ends, self._lanes, self._length, y)
+            spread(project_runs, len(runs), x.size * len(runs) / 2, image, packets, ends, self.lanes, self.length, y)
         if y is not out:
             out[...] = y
 
     def adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
         """Back-project a sinogram to an image."""
+        if self.terms is not None:
+            gathering.parallel_adjoint(y, self._tracks.length, self.terms, out)
+            return
         weighted = y * self._tracks.length
-        if not self._axes:
+        if not self.axes:
             out.fill(0)
-        for done, (axis, runs, _, _) in enumerate(reversed(self._axes)):
+        for done, (axis, runs, _, _) in enumerate(reversed(self.axes)):
             image, inside = self._image(axis)
             strip = min(max(len(inside) // (32 * thread_count()), 2) * 16, _ADJOINT_STRIP)
             spread(_adjoint, -(-len(inside) // strip), out.size * len(runs), image, runs, self._rays, weighted, strip)

@@ -1,10 +1,20 @@
 """The solvers' fused steps on flat arrays. Tasks are blocks of a fixed size, so sums repeat bit for bit."""
 
+from typing import Any
+
 import numpy as np
 
-from tomogpu.backends.cpu.jit import kernel, summing_kernel
+from tomogpu.backends.cpu.jit import inline, kernel, summing_kernel
+from tomogpu.backends.cpu.vector import fma, larger, smaller
 
 BLOCK = 2**14
+
+
+@inline
+def updated(x: Any, residuals: Any, weights: Any, numbers: tuple[float, float, float, float]) -> Any:
+    """Return SART's update of a vector of voxels, from their sums of weighted residuals and of those weights."""
+    step, least, low, high = numbers
+    return smaller(high, larger(low, fma(residuals / larger(least, weights), step, x)))  # in this order a NaN stays
 
 
 @summing_kernel

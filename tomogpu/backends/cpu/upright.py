@@ -11,6 +11,7 @@ import numpy as np
 from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.interpolation import ONE, fixed, locate, march, packet_size, within
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
+from tomogpu.backends.cpu.listing import Listable
 from tomogpu.backends.cpu.vector import (
     WINDOW,
     add_product,
@@ -34,6 +35,7 @@ _ADJOINT_STRIP = 8
 _RUNS = 4
 _COLUMNS = 8
 _BATCH = 2**21
+_ALL = slice(None)
 # A ray climbs at most one voxel per plane, so a packet that meets the sheet stays within this margin.
 _MARGIN = _STRIP + 2 * WINDOW
 
@@ -101,7 +103,7 @@ def _collect(
 
 
 @kernel
-def _forward(
+def project_runs(
     volume: np.ndarray,
     nz: int,
     y: np.ndarray,
@@ -219,13 +221,13 @@ def _adjoint(
                                 add_product(volume, at + across + z, high, value)
 
 
-def weigh(rays: Rays, y: np.ndarray, pad: int, views: slice = slice(None)) -> None:
+def weigh(rays: Rays, y: np.ndarray, pad: int, views: slice | np.ndarray = _ALL) -> None:
     """Multiply projections ``(view, column, row)``, with `pad` more rows in front, by the rays' lengths."""
     lengths = rays.tracks.length[views], rays.heights[views], rays.voxel_size[0]
     spread(_weigh_rows, len(y), y.size, y, pad, rays.poses.rows, *lengths)
 
 
-class UprightPair:
+class UprightPair(Listable):
     """Cone beam on a circle or a helix, and any other beam whose detector columns are vertical."""
 
     def __init__(self, rays: Rays) -> None:
@@ -235,27 +237,28 @@ class UprightPair:
         step = max(_BATCH // (rows * columns), 32)
         self._batches = [(part, rays.subset(part)) for part in (slice(v, v + step) for v in range(0, views, step))]
         # The adjoint reads up to two voxels' worth of rows beyond the detector, where rows are densest.
-        self._pad = layout.whole_vectors(math.ceil(2 * rays.rows_per_voxel) + WINDOW + 2)
+        self.pad = layout.whole_vectors(math.ceil(2 * rays.rows_per_voxel) + WINDOW + 2)
 
-    def _volume(self) -> tuple[np.ndarray, np.ndarray]:
+    def volume(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return an empty, padded volume ``(y, x, z)``, and its inside."""
         nz, ny, nx = self.rays.shape
         # An odd number of vectors keeps neighbouring columns out of each other's cache sets.
         volume = layout.zeros(ny + 3, nx + 3, layout.whole_vectors(nz) | LANES)
         return volume, volume[1:-2, 1:-2, :nz]
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> None:
-        (volume, inner), (_, rows, columns) = self._volume(), out.shape
+        (volume, inner), (_, rows, columns) = self.volume(), out.shape
         layout.transpose(x.swapaxes(0, 1), inner)
         for part, rays in self._batches:
             y = layout.zeros(len(out[part]), columns, layout.whole_vectors(rows) + LANES)
             for runs in filter(len, rays.tracks.runs_by_axis):
                 table = runs, rays.tracks.start, rays.tracks.slope, rays.heights
-                spread(_forward, len(runs), x.size * len(runs), volume, len(x), y, rows, *table)
+                spread(project_runs, len(runs), x.size * len(runs), volume, len(x), y, rows, *table)
             weigh(rays, y, 0)
             layout.transpose(y[..., :rows], out[part])
 
     def adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
-        (volume, inner), (_, rows, columns), pad = self._volume(), y.shape, self._pad
+        (volume, inner), (_, rows, columns), pad = self.volume(), y.shape, self.pad
         for part, rays in self._batches:
             packed = layout.zeros(len(y[part]), columns, layout.whole_vectors(rows) + 2 * pad)
             layout.transpose(y[part], packed[..., pad : pad + rows])

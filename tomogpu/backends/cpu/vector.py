@@ -171,6 +171,14 @@ def load_ints(builder: Any, data: Any, offset: Any) -> Any:
     return builder.load(_at(builder, data, offset, _INTS), align=4)
 
 
+@function(floats, None, types.int64)
+def load_bytes(builder: Any, data: Any, offset: Any) -> Any:
+    """Read consecutive bytes, as floats."""
+    return builder.uitofp(
+        builder.load(_at(builder, data, offset, ir.VectorType(ir.IntType(8), LANES)), align=1), _FLOATS
+    )
+
+
 @function(types.float32, None, types.int64)
 def peek(builder: Any, data: Any, offset: Any) -> Any:
     """Read one float."""
@@ -273,6 +281,12 @@ def total(builder: Any, value: Any) -> Any:
     return _lane(builder, value, 0)
 
 
+@function(types.UniTuple(types.int32, 2), ints)
+def end_lanes(builder: Any, value: Any) -> Any:
+    """Return the first and the last lane."""
+    return cgutils.pack_array(builder, [_lane(builder, value, lane) for lane in (0, LANES - 1)])
+
+
 @function(types.int64, floats)
 def count_positive(builder: Any, value: Any) -> Any:
     """Return how many lanes are above zero."""
@@ -295,7 +309,9 @@ def _pick(builder: Any, data: Any, offset: Any, index: Any, width: int) -> Any:
         name = "vpermi2var.ps.512" if width > LANES else "permvar.sf.512"
         return _call(builder, f"llvm.x86.avx512.{name}", halves[0], index, *halves[1:])
     if LANES == 8 and "+avx2" in FEATURES:
-        return _call(builder, "llvm.x86.avx2.permps", halves[0], index)
+        # AMD's cores permute from a register at twice the rate, so the load is kept apart.
+        window = builder.asm(ir.FunctionType(_FLOATS, [_FLOATS]), "", "=x,0", halves, side_effect=False)
+        return _call(builder, "llvm.x86.avx2.permps", window, index)
     start, result = builder.gep(data, [offset]), ir.Constant(_FLOATS, ir.Undefined)
     wrapped = builder.and_(index, ir.Constant(_INTS, [width - 1] * LANES))
     for lane in range(LANES):
