@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import tomogpu as tg
+from benchmarks import machine_code
 from benchmarks.conftest import in_turn, seconds
 from benchmarks.problems import CONE, SLICES, cone, fan, half_turn
 from tomogpu.backends.cpu import layout
@@ -98,14 +99,27 @@ def test_cliffs(backend, report):
     report(["Time per update, as a ratio", "Forward", "Adjoint", "FBP"], *rows)
 
 
-@pytest.mark.parametrize(
-    ("name", "beam"), [("512², 180 views", parallel(512)), ("cone, 128³, 60 views", cone(128, 60))]
-)
-def test_single_views(name, beam, backend, report):
-    A = tg.Projector(beam, backend=backend)
-    y = A.forward(np.ones(A.volume_shape))
-    sart, sirt = in_turn([partial(method, A, y, 5) for method in (tg.sart, tg.sirt)])
-    report(f"A pass of SART, one view at a time, takes {sart / sirt:.1f} SIRT iterations: {name}")
+SOLVED = {
+    "parallel, 512²": (partial(parallel, 512), 360),
+    "fan, 512²": (partial(fan, 512), 360),
+    "parallel, 32 × 512²": (partial(parallel, 512, rows=32), 90),
+    "cone, 128³": (partial(cone, 128), 90),
+}
+
+
+def test_single_and_few_views(backend, report):
+    def solving(method, beam, passes):
+        A = tg.Projector(beam, backend=backend)
+        return partial(method, A, A.forward(np.ones(A.volume_shape)), passes)
+
+    rows = []
+    for name, (beam, views) in SOLVED.items():
+        sart, sirt = in_turn([solving(method, beam(views), 10) for method in (tg.sart, tg.sirt)])
+        ratios = [in_turn([solving(method, beam(n), 20) for n in (10, 180)], 2) for method in (tg.sirt, tg.sart)]
+        rows.append([name, f"{sart / sirt:.1f} ({views})", *(f"{18 * few / many:.1f}" for few, many in ratios)])
+    report(
+        ["Ratios of time", "A pass of SART to one of SIRT (views)", "An update, 10 views to 180: SIRT", "SART"], *rows
+    )
 
 
 def test_a_small_projection(backend, report):
@@ -115,3 +129,13 @@ def test_a_small_projection(backend, report):
             f"{1e6 * seconds(partial(tg.Projector(parallel(64, views), backend=backend).forward, x), 3000):.0f}"
         )
     report(f"A warm 64² projection in 1, 16 and 64 views: {', '.join(times)} µs")
+
+
+def test_instructions_of_the_cuda_kernels(report):
+    counts = machine_code.counted(80)
+    report(
+        ["CUDA kernel, sm_80", "Registers", "Instructions", "Global loads"],
+        *([f"`{name}`", str(used), f"{all_:.1f}", f"{reads:.1f}"] for name, (used, all_, reads) in counts.items()),
+    )
+    for name, most in {"cone_back_project": 16, "stack_back_project": 7, "upright_adjoint": 40}.items():
+        assert counts[name][1] <= most

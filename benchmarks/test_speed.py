@@ -12,7 +12,7 @@ from skimage.io import imread
 
 import tomogpu as tg
 from benchmarks import peers
-from benchmarks.problems import CONE, SLICES, blob
+from benchmarks.problems import CONE, SLICES, blob, cone
 
 ITERATIONS = 10
 INNER = (slice(60, -60),) * 3
@@ -71,8 +71,9 @@ def test_a_measured_cone_beam_agrees_with_rtk(backend, report, tmp_path):
 
 
 @pytest.mark.parametrize("step", ["forward", "adjoint", "FDK"])
-def test_cone(step, backend, compare, request):
-    A = tg.Projector(CONE, backend=backend)
+@pytest.mark.parametrize("beam", [cone(192, 120), CONE], ids=["192", "256"])
+def test_cone(beam, step, backend, compare, request):
+    A = tg.Projector(beam, backend=backend)
     x = blob(A.grid)
     ours, given, algorithm = {
         "forward": (A.forward, x, "FP3D_CUDA"),
@@ -84,7 +85,7 @@ def test_cone(step, backend, compare, request):
     else:
         request.getfixturevalue("rtk_agrees")
         peer = "RTK", partial(getattr(peers.Rtk(A), step.lower()), given)
-    compare(f"Cone {step}, 256³, 180 views", partial(ours, given), *peer, rounds=3)
+    compare(f"Cone {step}, {len(x)}³, {len(beam.angles)} views", partial(ours, given), *peer, rounds=3)
 
 
 @pytest.mark.parametrize("peer_name", ["scikit-image", "ASTRA", "Algotom"])

@@ -25,5 +25,6 @@ if __name__ == "__main__":
         few = x > 2
         masked = binding_of(A).matrix.restrict(np.flatnonzero(few))
         assert error(masked.adjoint(binding_of(A).projections("y", y)), reference.adjoint(y)[few]) < 1e-4, case
+        assert error(tg.sart(A, y, 1, mask=x > 0), tg.sart(reference, y, 1, mask=x > 0)) < 1e-3, case
         for step in (tg.Projector.adjoint, tg.fbp, *[tg.dfi] * isinstance(case[0], tg.ParallelBeam)):
             assert error(step(A, y), step(reference, y)) < 1e-4, (case, step)

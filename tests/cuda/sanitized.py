@@ -8,6 +8,8 @@ import numpy as np
 import tomogpu as tg
 from tests import emulator
 from tests.support.cases import noise, turn
+from tomogpu.backends.base import Voxels
+from tomogpu.backends.sweeps import Sweeps
 from tomogpu.operators.checked import binding_of
 
 
@@ -27,6 +29,7 @@ def exercise(backend, A):
     pair.adjoint(y, x)
     voxels = backend.asarray(np.unique([0, x.size - 1]), np.int64)
     few = backend.smooth(x, voxels, np.ones((3, 3, 3)))
+    masked = None
     if rays.kind != "general":
         from tomogpu.backends.cuda.pairs import MaskedPair
 
@@ -36,6 +39,12 @@ def exercise(backend, A):
         if y.shape[2] > 1:
             backend.back_project(y, rays.poses.to_detector(), rays.kind == "planar", x)
             backend.splat(x, rays.poses.to_detector(), rays.kind == "planar", y)
+    scales, subsets = backend.asarray(np.zeros(y.shape)), [np.array([0, 2, 4]), np.array([1, 3])]
+    for part, unknowns in [(None, x), ((Voxels(voxels, x.shape, len(y)), masked), few)] * (rays.kind != "general"):
+        sweeper = backend.tuned("sweeps").sweeper_for(pair, part, Sweeps(y, scales, subsets, 1, 1e-4, -1, 1))
+        sweeper.load(unknowns)
+        sweeper.sweep([0, 1])
+        sweeper.store(unknowns)
     backend.unlike(backend.classify(x, np.float32([0, 1])), True, 1, 0.5)
     backend.combine(x, 0.5, backend.ratio(1.0, backend.dot(y, y)), x)
     backend.residual(y, y, y)

@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import tomogpu as tg
-from tests.support.cases import error, noise, projector, turn
-from tests.support.files import run
+from tests.support.cases import error, noise, projector
 from tomogpu.operators.checked import binding_of
 
 pytestmark = pytest.mark.cuda
@@ -114,67 +113,15 @@ def test_batches_of_views_and_slices_give_the_same(name, monkeypatch):
 
     def results():
         masked = A.restrict(x > 1)
-        return A.forward(x), A.adjoint(y), tg.fbp(A, y), tg.sirt(masked, np.abs(y), 2)
+        return A.forward(x), A.adjoint(y), tg.fbp(A, y), tg.sirt(masked, np.abs(y), 2), tg.sart(A, y, 1, subsets=2)
 
-    A = projector(name, 5, 11, "cuda")
+    A = projector(name, 5, 35, "cuda")
     x, y = noise(A.volume_shape), noise(A.projection_shape)
     whole = results()
     assert all(map(np.array_equal, whole, results()))
-    monkeypatch.setattr(layout, "SCRATCH", 2)
+    for constant in ("SCRATCH", "DEEP_BATCH", "_UPDATES"):
+        monkeypatch.setattr(layout, constant, 2)
     assert max(map(error, results(), whole)) < 1e-5
-
-
-@pytest.mark.parametrize("kind", ["stack", "cone", "rolled cone"])
-def test_offsets_beyond_2_to_the_31(kind, cupy, device):
-    """Only the blocks at the far corner of a huge volume run. A small grid in that place is the answer."""
-    shape, corner, sides = (2080, 1024, 1024), np.s_[-4:, -4:, -4:], {"voxel_size": 1.0}
-    t, place = turn(3, start=0.2), np.array([510, -510, -1038])
-    if kind == "stack":
-        beam = tg.ParallelBeam([0.0], (2080, 12), center=-504.3)
-    else:
-        ahead, across = np.c_[-np.sin(t), np.cos(t), 0 * t], np.c_[np.cos(t), np.sin(t), 0 * t]
-        tilt = 0.05 * (kind == "rolled cone") * across
-        beam = tg.VectorBeam(
-            (8, 8), source=place - 4e4 * ahead, detector=place, column_step=across, row_step=tilt - (0, 0, 1)
-        )
-    huge = tg.Projector(beam, tg.Grid(shape, **sides), backend="cuda")
-    small = tg.Projector(beam, tg.Grid((4, 4, 4), offset=place[::-1], **sides), backend="numpy")
-    x, y = noise((4, 4, 4)), noise(huge.projection_shape)
-    assert np.ravel_multi_index((2076, 0, 0), shape) > 2**31
-
-    device.last_blocks = 8
-    assert error(huge.adjoint(cupy.asarray(y))[corner].get(), small.adjoint(y)) < 1e-3
-    if kind != "stack":  # a stack is projected in parts, each with small offsets
-        volume = cupy.zeros(shape, np.float32)
-        volume[corner] = cupy.asarray(x)
-        assert error(huge.forward(volume).get(), small.forward(x)) < 1e-3
-    if kind == "cone":
-        voxels = np.ravel_multi_index(np.indices((4, 4, 4)).reshape(3, -1) + np.c_[np.subtract(shape, 4)], shape)
-        masked = binding_of(huge).matrix.restrict(cupy.asarray(voxels))
-        assert error(masked.forward(cupy.asarray(x.ravel())).get(), small.forward(x)) < 1e-3
-        assert error(masked.adjoint(cupy.asarray(y)).get(), small.adjoint(y).ravel()) < 1e-3
-
-
-def test_doctor_checks_the_kernels_but_does_not_time_an_emulator(device):
-    result = run("doctor")
-    assert result.exit_code == 0
-    assert "cuda: works (emulated device, sm_75" in result.stdout
-    assert " ms" not in result.stdout
-    assert result.stdout.count("  ok ") >= 30
-
-
-def test_doctor_reports_a_wrong_kernel_and_times_a_real_gpu(monkeypatch):
-    from tomogpu.backends.cuda import backend, pairs
-    from tomogpu.reports import doctor
-
-    monkeypatch.setattr(doctor, "_TIMED", (4, 2))
-    monkeypatch.setattr(doctor, "_STEPS", {name: doctor._STEPS[name] for name in ("forward", "adjoint")})
-    monkeypatch.setattr(backend.CudaBackend, "describe", lambda _: "a card")
-    monkeypatch.setattr(pairs.GeneralPair, "adjoint", lambda _, y, out: out.fill(0))
-    result = run("doctor")
-    assert result.exit_code == 1
-    assert "FAILED rolled cone" in result.stdout
-    assert result.stdout.count(" ms") == 10
 
 
 SCRIPT = """

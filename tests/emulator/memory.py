@@ -9,7 +9,7 @@ _libc.free.argtypes = [ctypes.c_void_p]
 _libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 
 # Blocks this large are left untouched, so that they take no real memory until they are used.
-_HUGE = 2**30
+_HUGE, _NO_RESERVE = 2**30, 0x4000
 
 
 class Memory:
@@ -17,7 +17,7 @@ class Memory:
 
     def __init__(self):
         self.capacity = 2**36
-        self._blocks = {}
+        self._blocks, self._mapped = {}, {}
 
     @property
     def used(self):
@@ -28,7 +28,11 @@ class Memory:
         if device is not None and self.used + size > self.capacity:
             return None
         address = ctypes.c_uint64()
-        if _libc.posix_memalign(ctypes.byref(address), mmap.PAGESIZE if size >= _HUGE else 512, size):
+        if size >= _HUGE:
+            mapped = mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _NO_RESERVE)
+            address.value = ctypes.addressof(ctypes.c_char.from_buffer(mapped))
+            self._mapped[address.value] = mapped
+        elif _libc.posix_memalign(ctypes.byref(address), 512, size):
             return None
         self.poison(address.value, size)
         self._blocks[address.value] = size, device
@@ -43,7 +47,8 @@ class Memory:
         return self._blocks.pop(address)[0]
 
     def release(self, address):
-        _libc.free(address)
+        if self._mapped.pop(address, None) is None:
+            _libc.free(address)
 
     def device_of(self, address):
         """Return the device that holds an address, or None for the host."""

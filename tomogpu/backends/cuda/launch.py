@@ -31,6 +31,7 @@ _MAX_GRID = (2**31 - 1, 65535, 65535)
 THREADS = 256
 """The most threads in a block. Every kernel is compiled for this bound."""
 _NULL, _current_device = np.uint64(0), cupy.cuda.runtime.getDevice
+_USED: set[str] = set()
 Launch = Callable[[], None]
 
 
@@ -82,6 +83,7 @@ def _converter(kernel: str, parameter: sources.Parameter, device: int) -> Callab
 @functools.cache
 def _kernel(name: str, device: int) -> tuple[Any, list[Callable[[Any], Any]]]:
     file, parameters = sources.kernels()[name]
+    _USED.add(name)
     return _module(file).get_function(name).kernel, [_converter(name, each, device) for each in parameters]
 
 
@@ -102,6 +104,11 @@ def prepared(name: str, grid: tuple[int, ...], block: tuple[int, ...], *argument
         raise TypeError(f"the kernel {name} takes {len(converters)} arguments, not {len(arguments)}")
     values = tuple(map(operator.call, converters, arguments))
     return functools.partial(kernel, grid, block, values) if _runs(name, grid, block) else lambda: None
+
+
+def never_used() -> list[str]:
+    """Return the kernels that this process has not asked for."""
+    return sorted(set(sources.kernels()) - _USED)
 
 
 def covering(threads: tuple[int, ...], block: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:

@@ -51,9 +51,9 @@ class PlanarPair(CudaPair):
         for batch in layout.deep_batches(len(y)):
             part, table = y[batch], self.tables.current().of(batch)
             arguments = (part, table.tracks, table.matrices, self.rays.poses.bend, out, len(part), y.shape[2])
-            arguments += (nz, ny, nx, batch.start > 0)
+            rest = nz, ny, nx, batch.start > 0
             for top, lines in layout.tiles(out.shape, len(part) * self.work // out.size, layout.TILE[1]):
-                launch(f"{name}_adjoint", (nx, lines, groups), layout.TILE, *arguments, top)
+                launch(f"{name}_adjoint", (nx, lines, groups), layout.TILE, *arguments, *rest, top)
 
 
 class UprightPair(CudaPair):

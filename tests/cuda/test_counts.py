@@ -1,0 +1,100 @@
+"""Launches, allocations, sectors and instructions. They are counts, not speeds."""
+
+import gc
+
+import numpy as np
+import pytest
+
+import tomogpu as tg
+from tests.support.cases import error, noise, projector
+from tomogpu.backends.cuda import sources
+
+pytestmark = pytest.mark.cuda
+
+
+def per_pass(device, run):
+    """Return the launches, the allocations and the bytes moved in one more pass."""
+    counts = []
+    for passes in (2, 2, 3):
+        device.log = log = type(device.log)()
+        run(passes)
+        counts.append([len(log.launches), len(log.allocations), sum(log.uploads) + sum(log.downloads)])
+    return np.subtract(counts[2], counts[1])
+
+
+@pytest.mark.parametrize("share", [None, 0.5, 0.05])
+@pytest.mark.parametrize("name", ["fan", "stack", "cone"])
+def test_a_view_of_sart(name, share, device):
+    A = projector(name, 8, 16, "cuda")
+    mask = share and np.random.default_rng(0).random(A.volume_shape) < share
+    launches, allocations, moved = per_pass(device, lambda n: tg.sart(A, noise(A.projection_shape), n, mask=mask))
+    assert (launches / 8, allocations, moved) == (3 if share == 0.05 else 2, 0, 0)
+
+
+@pytest.mark.parametrize("fixed", [0.85, 1])
+def test_a_pass_of_dart(fixed, device):
+    A = projector("parallel", 64, 48, "cuda")
+    truth = tg.simulate.rasterize([tg.simulate.Ellipsoid(1, (0, 0), 5)], A.grid)
+    y = A.forward(truth)
+    assert per_pass(device, lambda n: tg.dart(A, y, [0, 1], n, x0=truth, fix_probability=fixed))[0] <= 450
+
+
+@pytest.mark.parametrize(("name", "volumes", "moves"), [("cone", 6, 2), ("stack", 2, 2), ("cone", 1.5, 0)])
+def test_sart_beyond_the_device_moves_the_volume_once_in_a_pass(name, volumes, moves, device, monkeypatch):
+    from tomogpu.backends.cuda import tables
+
+    A, built, build = projector(name, 8, 32, "cuda"), [], tables._on_host
+    y, results = np.abs(noise(A.projection_shape)), []
+    monkeypatch.setattr(tables, "_on_host", lambda rays: built.append(rays) or build(rays))
+    gc.collect()
+    device.memory.capacity = device.memory.used + int(volumes * 4 * 32**3)
+    moved = per_pass(device, lambda n: results.append(tg.sart(A, y, n)))[2]
+    assert moves * 4 * 32**3 <= moved <= 1.1 * moves * 4 * 32**3 + 4 * y.nbytes
+    assert error(results[-1], tg.sart(projector(name, 8, 32, "numpy"), y, 3)) < 1e-4
+    for method in (tg.sart, tg.cgls):
+        built.clear()
+        method(A, y, 3)
+        assert len(built) == len(set(built))
+
+
+def test_a_warp_stores_to_few_sectors(device):
+    beam = tg.ConeBeam(np.arange(3) * 2.1, (512, 16), source_axis=2000, source_detector=2000)
+    A, names = tg.Projector(beam, backend="cuda"), ["upright_forward", "upright_adjoint", "cone_back_project"]
+    device.log.sectors = dict.fromkeys([*names, "upright_update"], 0)
+    tg.sart(A, y := A.forward(A.adjoint(noise(A.projection_shape))), 1)
+    tg.fbp(A, y)
+    assert device.log.sectors == dict.fromkeys(names, 4) | {"upright_update": 5}
+
+
+@pytest.mark.parametrize("step", [tg.Projector.adjoint, tg.fbp])
+def test_a_launch_at_1536_has_many_views_and_few_voxels(step, device, monkeypatch):
+    import cupy
+
+    from tomogpu.analytic.bands import Band
+    from tomogpu.backends.cuda import backend, layout, pairs
+
+    def note(name, grid, block, *arguments):
+        if name in ("upright_adjoint", "cone_back_project"):
+            named = dict(zip((parameter.name for parameter in sources.kernels()[name][1]), arguments, strict=True))
+            launches.append((named["views"], grid[0]))
+
+    def unfiltered(band, y, views, out):
+        backend.CudaBackend().back_project(y, band._matrices[views], False, out)
+
+    launches, angles = [], np.arange(100) * np.pi / 50
+    A = tg.Projector(tg.ConeBeam(angles, (1536, 1536), source_axis=6000, source_detector=6000), backend="cuda")
+    for module in (backend, pairs, layout):
+        monkeypatch.setattr(module, "launch_blocks", note)
+    monkeypatch.setattr(Band, "add", unfiltered)
+    monkeypatch.setattr(backend.CudaBackend, "dot", lambda *_: 1.0)
+    monkeypatch.setattr(device.memory, "poison", lambda *_: None)
+    monkeypatch.setattr(device.memory, "fill", lambda *_: None)
+    step(A, cupy.empty(A.projection_shape, np.float32))
+    assert min(views for views, _ in launches) >= 32
+    assert max(views * lines for views, lines in launches) * 1536**2 <= 2**32
+    assert sum(views * lines for views, lines in launches) == 100 * 1536
+
+
+def test_tv_when_no_ray_meets_the_grid():
+    A = tg.Projector(tg.ParallelBeam([0.0, 0.01], 8), tg.Grid((4, 4), offset=(0, 100)), backend="cuda")
+    assert not tg.tv(A, np.ones((2, 8)), 1).any()
