@@ -50,7 +50,7 @@ def test_another_library_gets_finished_work(cupy):
     given, wanted = Foreign(cupy.asarray(x)), A.forward(x)
     with cupy.cuda.Stream(non_blocking=True):
         A.forward(given, out=Foreign(y))
-    assert np.array_equal(y.get(), wanted)
+        assert np.array_equal(y.get(cupy.cuda.Stream.null), wanted)
 
 
 @pytest.mark.parametrize("gpu", [0, 1])
