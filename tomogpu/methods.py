@@ -136,7 +136,7 @@ METHODS = {
         Method(dfi, direct=True, separable=True, group=GROUP, group_bytes=working_bytes),
         Method(art),
         Method(sirt, separable=True),
-        Method(sart, separable=True, tables=_column_sums(math.inf)),
+        Method(sart, separable=True),
         Method(landweber, separable=True),
         Method(cgls),
         # The matrix, and its decomposition in float64.

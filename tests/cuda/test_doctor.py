@@ -13,7 +13,7 @@ def test_it_checks_every_kernel_but_does_not_time_an_emulator(tmp_path):
     script = "from tests import emulator; emulator.start(); from tomogpu.cli import main; main()"
     command = [sys.executable, "-c", script, "doctor", "--report", tmp_path / "report.txt"]
     done = subprocess.run(command, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, ""), done.stdout
+    assert (done.returncode, done.stderr) == (0, f"Wrote {command[-1]}\n"), done.stdout
     assert (tmp_path / "report.txt").read_text() == done.stdout
     assert "cuda: works (emulated device, sm_75" in done.stdout
     assert " ms" not in done.stdout

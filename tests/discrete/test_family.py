@@ -89,12 +89,12 @@ def test_one_sdart_pass_is_the_dense_solution(penalty):
     assert np.array_equal(found.labels.ravel()[clear], expected[clear] > 0.5)
 
 
-def test_sdart_beats_dart_under_noise_and_gains_from_views(data):
-    def wrong(method, views):
+def test_sdart_beats_the_published_dart_under_noise_and_gains_from_views(data):
+    def wrong(method, views, **options):
         A, truth, y = public_phantom(data, "cloud", views)
-        return misclassified(method(A, poisson_noise(y, 100, scale=y.max()), [0, 1], 20).image, truth)
+        return misclassified(method(A, poisson_noise(y, 100, scale=y.max()), [0, 1], 20, **options).image, truth)
 
-    assert wrong(tg.sdart, 32) < wrong(tg.sdart, 8) < 0.7 * wrong(tg.dart, 8)
+    assert wrong(tg.sdart, 32) < wrong(tg.sdart, 8) < 0.7 * wrong(tg.dart, 8, noise=0)
 
 
 @pytest.mark.parametrize("kept", [True, False])

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+import scipy.ndimage
 from skimage.io import imread
 
 import tomogpu as tg
 from tests.support.cases import turn
+from tests.support.objects import random_scan, thresholded_tv
 from tomogpu.metrics import mcc, misclassified
 from tomogpu.simulate import phantom, poisson_noise, project_finely
 
@@ -69,3 +71,26 @@ def test_air_that_a_short_arc_smears_is_still_air(data):
     path = data / "htc2022/htc2022_tb_full.mat"
     result = tg.reconstruct(path, "segment", levels=2, iterations=10, binning=4, size=128, views=slice(0, 121, 3))
     assert result.levels == pytest.approx([0, 0.035], abs=0.004)
+
+
+def test_a_true_mask_leaves_air_at_zero():
+    A = tg.Projector(tg.ParallelBeam(turn(60, np.pi / 2), 128))
+    truth, y = phantom("block", A.grid), project_finely("block", A)
+    masked, plain = (tg.segment(A, y, 2, mask=mask) for mask in (scipy.ndimage.binary_fill_holes(truth), None))
+    assert masked.levels[0] == 0
+    assert mcc(masked.labels, truth) > mcc(plain.labels, truth) - 0.01
+
+
+def test_a_thin_tube_in_a_wide_field(fast_backend):
+    A = tg.Projector(tg.ParallelBeam(np.deg2rad(np.linspace(-50, 50, 36)), 200), backend=fast_backend)
+    tube = [tg.simulate.Ellipsoid(value, (31, -18), radius) for value, radius in ((1, 9), (-1, 5.5))]
+    found = tg.segment(A, tg.simulate.project_exactly(tube, A.geometry), 2, 25)
+    assert mcc(found.labels, tg.simulate.rasterize(tube, A.grid) > 0.5) > 0.9
+    assert found.levels[1] == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("seed", [5, 29])
+def test_rare_materials_get_their_own_levels(seed):
+    A, y, truth, levels = random_scan(seed, 128)
+    assert np.bincount(truth.ravel()).min() < 0.004 * truth.size
+    assert np.mean(tg.segment(A, y, len(levels)).labels != truth) < np.mean(thresholded_tv(A, y, levels) != truth)

@@ -59,3 +59,10 @@ def test_threads_that_share_a_slice_give_the_same(name, monkeypatch):
     monkeypatch.setattr(slice_sweeps, "_SHARED", 0)
     monkeypatch.setattr(threads, "_SMALL", 0)
     assert np.array_equal(tg.sart(A, y, 2, subsets=3), alone)
+
+
+def test_sirt_keeps_its_least_column_sum(fast_backend):
+    beam = tg.ConeBeam(np.arange(3) * np.pi / 2, (21, 2), source_axis=100, source_detector=200, pixel_size=0.2)
+    A, reference = (tg.Projector(beam, tg.Grid((17, 17, 23)), backend=name) for name in (fast_backend, "numpy"))
+    y = reference.forward(np.ones(A.volume_shape))
+    assert np.abs(tg.sirt(A, y, 1) - tg.sirt(reference, y, 1)).max() < 0.01

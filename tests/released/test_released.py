@@ -39,6 +39,9 @@ def test_every_line_of_the_interface_has_only_gained_options():
 
 def test_the_methods_give_the_same_results():
     for name, found in write.results():
+        if name.startswith("tvmin_dart"):  # it no longer ends worse than its start, which changes a few labels
+            assert np.mean(found != RESULTS[name]) < 0.03, name
+            continue
         # Landweber's step comes from the operator's norm, which is an estimate.
         assert error(found, RESULTS[name]) < (2e-3 if name == "landweber cone" else 1e-4), name
 

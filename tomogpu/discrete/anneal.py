@@ -20,6 +20,9 @@ _FRESH_WEIGHT, _REFINING_WEIGHT = 0.7, 1.4
 _RADIUS = 1.15
 # The pull towards the voted levels, as a share of the TV weight; little noise adds up to 1.
 _ATTRACTION = 0.6
+# The share of a gap by which a run may move a level, and what it may add without noise. Left free, a rare material's
+# level drifts off to fit the noise of a common one.
+_LEEWAY, _CALM_LEEWAY = 0.07, 0.3
 
 
 @dataclass
@@ -86,6 +89,8 @@ class Annealing:
         self._subsets = Subsets(tier.projector, min(len(system.y), _SUBSETS), "random", random)
         self._solver = TotalVariation(system, tier.free, self._subsets, scales, strength * scales.back_projected_noise)
         self._force: Array = 0
+        inner, gaps = start.levels[1:-1], (_LEEWAY + _CALM_LEEWAY * self._calm**4) * np.diff(start.levels)
+        self._leeway = inner - gaps[:-1], inner + gaps[1:]
         if estimate.levels[0] >= 0:
             # Beyond the grid's sides there is nothing, so matter that touches them has an edge there too.
             for border in (np.s_[:, 0], np.s_[:, -1], np.s_[..., 0], np.s_[..., -1]):
@@ -132,6 +137,7 @@ class Annealing:
         levels = np.r_[
             estimate.levels[0], (estimate.levels[1:-1] + fitted[1:-1] / (fitted[-1] or 1)) / 2, estimate.levels[-1]
         ]
+        levels[1:-1] = levels[1:-1].clip(*self._leeway)
         if in_order(levels):
             estimate.levels = levels
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu.common.checks import Seed
-from tomogpu.discrete.labelled_image import LabelledImage
+from tomogpu.discrete.labelled_image import LabelledImage, beyond_noise
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.discrete.thresholding import Thresholding
 from tomogpu.iterative.art import Art
@@ -32,11 +32,13 @@ def bart(
     weights: Any = None,
     callback: Callback = None,
     progress: bool = False,
+    noise: float | None = None,
 ) -> Segmentation:
     """Reconstruct by binary-steered ART, a baseline for the other discrete methods.
 
     Before sweep k of n, every voxel that is within ``(k - 1) / n`` of the way from its level to the
     threshold is set to that level. Then `art` sweeps over all voxels, on the CPU. Any number of levels works.
+    A sweep counts only as far as the misfit exceeds the `noise`.
 
     `relaxation` and `order` are as for `art`, and the other parameters as for `dart`.
 
@@ -52,6 +54,7 @@ def bart(
     threshold, xp = Thresholding(scene, levels, estimate), scene.backend.xp
     scene.problem.system = system = scene.within(*threshold.limits())
     sweeps = Art(scene.problem, "linear", relaxation, order, seed)
+    noise_norm = scene.noise(noise)
     if x0 is None:
         sweeps.step()
     threshold()
@@ -64,6 +67,10 @@ def bart(
         )
         near = (system.x >= image - below) & (system.x <= image + above)
         system.x[...] = xp.where(near if scene.support is None else near & scene.support, image, system.x)
+        before = system.x.copy() if noise_norm else None
         sweeps.step()
+        if before is not None:
+            misfit = system.size(system.y - system.A.forward(before))
+            scene.backend.combine(system.x, share := beyond_noise(misfit, noise_norm), 1 - share, before)
 
     return scene.run(loop, steer_and_sweep, threshold, solver=sweeps)

@@ -6,29 +6,32 @@ from typing import Any
 
 import numpy as np
 
+from tomogpu.backends import Array
 from tomogpu.common import checks
 from tomogpu.common.checks import Seed
-from tomogpu.discrete.labelled_image import LabelledImage, uses_diagonals
+from tomogpu.discrete.labelled_image import LabelledImage, beyond_noise, uses_diagonals
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.discrete.thresholding import Thresholding
 from tomogpu.iterative.cgls import Cgls
 from tomogpu.iterative.order import Subsets
 from tomogpu.iterative.sart import sart_solver
-from tomogpu.iterative.sirt import sirt_solver
+from tomogpu.iterative.sirt import relaxation_factor, sirt_solver
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Solver, System, solve
 from tomogpu.operators.projector import Projector, needs
 
 # More subsets than this bring SART no gain per pass, and cost time.
 MOST_SUBSETS = 32
+# The default relaxation for noisy data. A full step would hand each view's noise to the few free voxels.
+_UNDER_NOISE = 0.25
 
 
-def inner_solver(A: Projector, name: str, random: np.random.Generator) -> Callable[[System], Solver]:
+def inner_solver(A: Projector, name: str, random: np.random.Generator, relaxation: float) -> Callable[[System], Solver]:
     """Return what makes the named solver for a system."""
     subsets = Subsets(A, min(A.projection_shape[0], MOST_SUBSETS), "random", random)
     solvers: dict[str, Callable[[System], Solver]] = {
-        "sart": lambda system: sart_solver(system, subsets),
-        "sirt": sirt_solver,
+        "sart": lambda system: sart_solver(system, subsets, relaxation),
+        "sirt": lambda system: sirt_solver(system, relaxation),
         "cgls": Cgls,
     }
     return solvers[checks.choice("solver", name, solvers)]
@@ -63,13 +66,26 @@ class DartPass:
         neighbours: int | None,
         smoothing: float | str,
         seed: Seed,
+        relaxation: float | None,
+        noise: float | None,
     ) -> None:
         self._scene, self._random = scene, np.random.default_rng(seed)
-        self.solver = inner_solver(scene.projector, solver, self._random)
+        self._noise = scene.noise(noise)
+        relaxation = (_UNDER_NOISE if self._noise else 1.0) if relaxation is None else relaxation_factor(relaxation)
+        self.solver = inner_solver(scene.projector, solver, self._random, relaxation)
         self._iterations = checks.count("inner_iterations", inner_iterations)
         self._share = 1 - checks.between("fix_probability", fix_probability, 0, 1)
         self._diagonal = uses_diagonals(scene.projector, neighbours)
         self._taps = smoothing_taps(smoothing, scene.x.shape)
+
+    def _solved(self, system: System) -> Array:
+        """Return the free voxels, moved towards their solution by the share of the misfit that is not noise."""
+        if not self._noise:
+            return solve(self.solver(system), self._iterations)
+        misfit, start = system.size(system.y - system.A.forward(system.x)), system.x.copy()
+        if share := beyond_noise(misfit, self._noise):
+            system.A.backend.combine(start, 1 - share, share, solve(self.solver(system), self._iterations))
+        return start
 
     def __call__(self, left: int) -> None:
         scene = self._scene
@@ -85,7 +101,7 @@ class DartPass:
                 x=xp.take(scene.x, voxels),
                 y=scene.system.y - scene.project(x),
             )
-            x.ravel()[voxels] = solve(self.solver(system), self._iterations)
+            x.ravel()[voxels] = self._solved(system)
             if left:
                 x.ravel()[voxels] = backend.smooth(x, voxels, self._taps)
         scene.x = x
@@ -111,6 +127,8 @@ def dart(
     weights: Any = None,
     callback: Callback = None,
     progress: bool = False,
+    relaxation: float | None = None,
+    noise: float | None = None,
 ) -> Segmentation:
     """Reconstruct an object of a few materials by DART (Batenburg and Sijbers 2011).
 
@@ -148,6 +166,11 @@ def dart(
         Limits on the continuous values. The default is the lowest and the highest level.
     callback
         As for `sirt`; it sees the labelled image and its residual.
+    relaxation
+        A factor on each update of SART or SIRT, between 0 and 2. The default is 1, or 0.25 if there is noise.
+    noise
+        The standard deviation of the noise in `y`, times the root of any `weights`. The free voxels are fitted only
+        as far as the misfit exceeds it. The default is read from `y`; 0 fits them in full, as the paper does.
 
     Returns
     -------
@@ -156,7 +179,7 @@ def dart(
     """
     loop, scene = Loop("DART", iterations, callback, progress), LabelledImage(A, y, x0, bounds, mask, weights)
     threshold = Thresholding(scene, levels, estimate)
-    update = DartPass(scene, solver, inner_iterations, fix_probability, neighbours, smoothing, seed)
+    update = DartPass(scene, solver, inner_iterations, fix_probability, neighbours, smoothing, seed, relaxation, noise)
     if x0 is None:
         scene.adopt(solve(update.solver(scene.within(*threshold.limits())), 10 * inner_iterations))
     threshold()

@@ -19,9 +19,9 @@ def sample_values(backend: Backend, x: Array, support: Array | None = None) -> n
 
 
 class Histogram:
-    """256 bins over the values' range, less a few outliers."""
+    """256 bins over the values' range, less a few outliers. Thresholds go by a `power` of the counts."""
 
-    def __init__(self, values: np.ndarray) -> None:
+    def __init__(self, values: np.ndarray, power: float = 1.0) -> None:
         low, high = np.quantile(values, (0.0005, 0.9995)) if values.size else (0.0, 0.0)
         if low == high and values.size:
             low, high = values.min(), values.max()
@@ -31,8 +31,8 @@ class Histogram:
             )
         self._values = values
         self._counts, self._edges = np.histogram(np.clip(values, low, high), _COARSE * _FINE, (low, high))
-        self._mass = np.r_[0, np.cumsum(self._counts)]
-        self._moment = np.r_[0, np.cumsum(self._counts * np.arange(len(self._counts)))].astype(float)
+        self._mass = np.r_[0, np.cumsum(weights := self._counts**power)]
+        self._moment = np.r_[0, np.cumsum(weights * np.arange(len(self._counts)))].astype(float)
 
     def valleys(self) -> int:
         """Count the dips of the histogram in 32 bins. A flat stretch counts once."""

@@ -1,7 +1,9 @@
 """The image with its labels that the DART family works on, and the loop that they share."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,10 @@ from tomogpu.backends import Array
 from tomogpu.common import checks
 from tomogpu.discrete.levels import midpoints
 from tomogpu.discrete.segmentation import Segmentation
+from tomogpu.iterative.noise import mean_noise
 from tomogpu.iterative.stopping import Loop, asks_to_stop
 from tomogpu.iterative.system import Bounds, Problem, System
+from tomogpu.iterative.tv import Scales, default_strength
 from tomogpu.operators.projector import Projector
 
 
@@ -60,6 +64,31 @@ class LabelledImage:
         """Return the weighted norm of what the labelled image leaves of the data."""
         return self.system.size(self.data() - self.project(self.image()))
 
+    @cached_property
+    def scales(self) -> Scales:
+        """The sizes that are read from the data."""
+        return Scales(self.system)
+
+    def noise(self, given: float | None) -> float:
+        """Return the weighted norm of the noise, given for a ray or else read from the data; 0 if they are clean."""
+        system, rays = self.system, math.sqrt(self.system.y.size)
+        if given is not None:
+            return checks.between("noise", given, 0) * rays
+        sides = system.A.voxel_size[1:]
+        width = max(n * side for n, side in zip(self.x.shape[1:], sides, strict=True))
+        return (
+            mean_noise(self.backend, system.y, system.weights, float(abs(system.y).max()) / width * min(sides)) * rays
+        )
+
+    def variation(self) -> float:
+        """Return the sum of the labelled image's steps along all axes."""
+        image = self.image()
+        return sum(float(abs(self.backend.xp.diff(image, axis=k)).sum()) for k in range(3) if image.shape[k] > 1)
+
+    def cost(self) -> float:
+        """Return what `tv` minimises by default, for the labelled image."""
+        return self.residual() ** 2 / 2 + default_strength(self.scales) * self.variation()
+
     def within(self, low: float, high: float) -> System:
         """Return the system, with these bounds unless the caller gave some."""
         return self.system if self.system.bounded else replace(self.system, low=float(low), high=float(high))
@@ -76,7 +105,17 @@ class LabelledImage:
                 loop.callback(iteration, shown(self.image(), self._given), self.residual())
             ):
                 break
-        return Segmentation(shown(self.labels, self._given), self.levels, shown(self.image(), self._given))
+        return self.result()
+
+    def result(self) -> Segmentation:
+        """Return the present labels as the caller gets them."""
+        labels, image = (self.problem.binding.image(part, self._given) for part in (self.labels, self.image()))
+        return Segmentation(labels, self.levels, image)
+
+
+def beyond_noise(misfit: float, noise: float) -> float:
+    """Return the share of a misfit's square that is not noise."""
+    return 1 - (noise / misfit) ** 2 if misfit > noise else 0.0
 
 
 def uses_diagonals(A: Projector, neighbours: int | None) -> bool:

@@ -19,6 +19,7 @@ from tomogpu.operators.projector import Projector
 # The coarsest grid is at most this wide, in an image or a thin stack, and in a volume.
 _WIDTH, _VOLUME_WIDTH, _THIN = 160, 80, 8
 _VIEWS = 48
+Box = tuple[slice, ...]
 
 
 @dataclass
@@ -30,13 +31,18 @@ class Tier:
     factors: tuple[int, ...]
     projector: Projector
     """The caller's projector, with this tier's views."""
+    origin: tuple[int, ...] = (0, 0, 0)
+    """Its first voxel, in the caller's grid."""
 
     def enlarge(self, x: Array, coarser: "Tier") -> Array:
         """Return an image of a coarser tier on this one's grid."""
         backend = self.system.A.backend
         for axis, size in enumerate(self.system.A.x_shape):
-            index = np.arange(size) // (coarser.factors[axis] // self.factors[axis])
-            x = backend.xp.take(x, backend.asarray(index, np.int64), axis=axis)
+            places = np.arange(size) * self.factors[axis] + self.origin[axis] - coarser.origin[axis]
+            own = (index := places // coarser.factors[axis]).clip(0, x.shape[axis] - 1)
+            x = backend.xp.take(x, backend.asarray(own, np.int64), axis=axis)
+            if np.any(own != index):
+                x *= backend.asarray(own == index).reshape(-1, *[1] * (2 - axis))
         return x
 
 
@@ -49,8 +55,11 @@ def _binned(backend: Backend, array: Array, factors: tuple[int, ...], shape: tup
     return array
 
 
-def _coarse(A: Projector, system: System, free: Array | None, factor: int, most_views: int) -> Tier:
-    backend, grid = binding_of(A).backend, as_volume(A.grid)
+def _coarse(A: Projector, system: System, free: Array | None, box: Box, factor: int, most_views: int) -> Tier:
+    backend, whole, origin = binding_of(A).backend, as_volume(A.grid), tuple(int(part.start) for part in box)
+    sizes = tuple(int(part.stop - part.start) for part in box)
+    moved = np.array([-1, -1, 1]) * (np.add(origin, np.subtract(sizes, whole.shape) / 2) * whole.voxel_size)
+    grid = replace(whole, shape=sizes, offset=(whole.offset + moved).tolist())
     factors = (min(factor, 1 << int(math.log2(max(grid.shape[0] // _THIN, 1)))), factor, factor)
     shape = tuple(-(-n // f) for n, f in zip(grid.shape, factors, strict=True))
     sides = np.multiply(grid.voxel_size, factors)
@@ -84,17 +93,22 @@ def _coarse(A: Projector, system: System, free: Array | None, factor: int, most_
         weights = bin_rays(system.weights)
         y = bin_rays(system.y * system.weights) / (weights + (weights == 0))
     if free is not None:
-        free = _binned(backend, free.astype(np.float32), factors, shape) > 0
+        free = _binned(backend, free[box].astype(np.float32), factors, shape) > 0
     operator = Projection(backend, Sampling.of(poses, coarse))
-    return Tier(System(operator, backend.xp.zeros(shape, np.float32), y, weights), free, factors, A.subset(views))
+    coarse_system = System(operator, backend.xp.zeros(shape, np.float32), y, weights)
+    return Tier(coarse_system, free, factors, A.subset(views), origin)
 
 
-def tiers(A: Projector, system: System, free: Array | None) -> list[Tier]:
-    """Return the problem from its coarsest copy up to itself, each twice as fine as the last."""
-    shape, found = system.A.x_shape, [Tier(system, free, (1, 1, 1), A)]
-    factor, width = 1, _WIDTH if shape[0] <= _THIN else _VOLUME_WIDTH
-    while math.sqrt(shape[1] * shape[2]) / factor > width:
+def tiers(A: Projector, system: System, free: Array | None, box: Box | None = None) -> list[Tier]:
+    """Return the problem from its coarsest copy up to itself, each twice as fine as the last.
+
+    With a `box` that holds the object, the copies cover that alone, and so start finer.
+    """
+    part, found = box or tuple(slice(0, n) for n in system.A.x_shape), [Tier(system, free, (1, 1, 1), A)]
+    depth, tall, wide = (span.stop - span.start for span in part)
+    factor, width = 1, _WIDTH if depth <= _THIN else _VOLUME_WIDTH
+    while math.sqrt(tall * wide) / factor > width:
         factor *= 2
-    for step in range(int(math.log2(factor))):
-        found.insert(-1, _coarse(A, system, free, factor >> step, _VIEWS << 2 * step))
+    for step in range(max(int(math.log2(factor)), bool(box))):
+        found.insert(-1, _coarse(A, system, free, part, factor >> step, _VIEWS << 2 * step))
     return found

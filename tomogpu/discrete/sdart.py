@@ -11,6 +11,7 @@ from tomogpu.backends import Array
 from tomogpu.backends.base import DRAWN
 from tomogpu.common import checks
 from tomogpu.common.checks import Seed
+from tomogpu.discrete.anneal import vote
 from tomogpu.discrete.labelled_image import LabelledImage, uses_diagonals
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.discrete.thresholding import Thresholding
@@ -18,14 +19,13 @@ from tomogpu.iterative.cgls import Cgls
 from tomogpu.iterative.sirt import sirt_solver
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, solve
-from tomogpu.iterative.tv import Scales
 from tomogpu.operators.projector import Projector, needs
 
 Penalty = str | Callable[[np.ndarray], np.ndarray]
 # The strengths tried, strongest first, as multiples of the data's own pull at a voxel; and their trial passes.
 _STRENGTHS, _TRIAL_PASSES = (0.4, 0.1, 0.025), 8
-# A residual this much above the estimated noise still counts as within it.
-_SLACK = 1.15
+# The least pull under noise, in units of (noise / gap between levels)², and the radius of the vote that it pulls to.
+_LEAST, _VOTE = 4, 1.0
 
 
 def _penalty_table(penalty: Penalty, all_round: int) -> np.ndarray:
@@ -62,39 +62,42 @@ class SdartPass:
         self._diagonal = uses_diagonals(scene.projector, neighbours)
         all_round = (8 if self._diagonal else 4) if len(scene.x) == 1 else (26 if self._diagonal else 6)
         self._table = _penalty_table(penalty, all_round)
-        self.strength = 0.0
+        self.strength = self._least = 0.0
 
     def __call__(self) -> None:
         scene, backend = self._scene, self._scene.backend
         unlike = backend.unlike(scene.labels, self._diagonal, int(self._random.integers(2**32)), self._share)
         pull = scene.problem.unknowns(backend.xp.take(backend.asarray((self.strength * self._table) ** 2), unlike))
         labelled: Array = scene.problem.unknowns(scene.image())
+        if self._least:
+            # Under noise, most voxels have unlike neighbours. With no pull left they would fit that noise.
+            voted = vote(backend, scene.image(), scene.levels, _VOTE)
+            around = scene.problem.unknowns(backend.xp.take(backend.asarray(scene.levels), voted))
+            labelled = (pull * labelled + np.float32(self._least) * around) / (pull + np.float32(self._least))
+            pull += np.float32(self._least)
         system = replace(scene.system, x=scene.problem.unknowns(scene.x).copy())
         # The penalties span many decades, which conjugate gradients cannot cross without a preconditioner.
         stiffness = np.float32(self.stiffness)
         scene.adopt(solve(Cgls(system, pull, labelled, stiffness / (pull + stiffness)), self._iterations))
 
     def choose_strength(self, threshold: Thresholding, given: float | None) -> None:
-        """Take the strongest pull whose labels explain the data to within the noise, or nearly as well as any."""
-        scene, scales = self._scene, Scales(self._scene.system)
-        side = min(scene.system.A.voxel_size[1:])
+        """Try some pulls. A weak one lowers the residual even by scattering labels, so their boundaries count too."""
+        scene, scales, side = self._scene, self._scene.scales, min(self._scene.system.A.voxel_size[1:])
         self.stiffness = scales.cover * side * max(scene.x.shape) or 1.0
         if given is not None:
             self.strength = given
             return
-        start, levels, residuals = scene.x, threshold.levels, []
+        self._least = _LEAST * (scene.noise(None) / np.diff(scene.levels).mean()) ** 2 / scene.system.y.size
+        start, levels, scores = scene.x, threshold.levels, []
         for factor in _STRENGTHS:
             self.strength = factor * math.sqrt(scales.cover * side)
             for _ in range(_TRIAL_PASSES):
                 self()
                 threshold()
-            residuals.append(scene.residual())
+            scores.append(scene.variation() * math.sqrt(scene.residual()))
             scene.x, threshold.levels = start, levels
             threshold()
-            if residuals[-1] <= _SLACK * scales.noise * math.sqrt(scene.system.y.size):
-                return
-        factor = next(f for f, residual in zip(_STRENGTHS, residuals, strict=True) if residual <= 1.02 * min(residuals))
-        self.strength = factor * math.sqrt(scales.cover * side)
+        self.strength = _STRENGTHS[int(np.argmin(scores))] * math.sqrt(scales.cover * side)
 
 
 @needs(10, 4)
@@ -130,8 +133,9 @@ def sdart(
         Gives d from a voxel's count b of unlike neighbours. ``"nb"`` is ``100 / 3**b``, with b scaled
         to 8 neighbours; ``"orig"`` is 1e6 for ``b = 0`` and 0 otherwise; or a function of an array of counts.
     strength
-        The paper's λ, a length. By default it grows with the root of the number of views, and is the
-        strongest of a few trials whose residual is within the noise.
+        The paper's λ, a length. By default it grows with the root of the number of views, and is the one of a few
+        trials with the least product of total variation and root of the residual. Noisy data then also get a least
+        pull, towards the label that is most common around each voxel.
     inner_iterations
         CGLS iterations per pass.
     free_share

@@ -11,54 +11,44 @@ from tomogpu.common import checks, messages
 from tomogpu.common.checks import Seed
 from tomogpu.discrete import levels as grey
 from tomogpu.discrete.anneal import Annealing, Estimate, vote
-from tomogpu.discrete.histogram import Histogram, sample_values
+from tomogpu.discrete.first_look import bounding_box, level_guesses, rough_image
 from tomogpu.discrete.pyramid import Tier, tiers
 from tomogpu.discrete.response import Response
 from tomogpu.discrete.segmentation import Segmentation
-from tomogpu.iterative.noise import inverse_variances, sample_rows
+from tomogpu.iterative.noise import inverse_variances
 from tomogpu.iterative.stopping import Callback, Loop, asks_to_stop
 from tomogpu.iterative.system import Problem
-from tomogpu.iterative.tv import Scales, TotalVariation, default_subsets
+from tomogpu.iterative.tv import Scales
 from tomogpu.operators.projector import Projector, needs
 
 # A run from nothing, on the coarsest tier, has this many times the passes of a run that refines.
 _FRESH = 4
+# What a face between two labels costs, as a logarithm of probability.
+_FACE = 1.0
 # The search tries the best response so far at these densities, and goes on while one helps.
 _WIDE_STEP, _NARROW_STEPS, _MOST_RUNS = 1.1, (1.04, 0.96, 1.0, 1.02, 0.98), 12
 
 
-def _least_attenuation(tier: Tier) -> float:
-    """Return the mean attenuation along the emptiest rays. A short arc smears an image's values, but not this."""
-    system, backend = tier.system, tier.system.A.backend
-    lengths = system.A.row_sums() if tier.free is None else system.A.forward(tier.free.astype(np.float32))
-    lengths, readings = sample_rows(backend, lengths), sample_rows(backend, system.y)
-    long = (lengths > lengths.max() / 4) & (system.weights is None or sample_rows(backend, system.weights) > 0)
-    return float(np.quantile(readings[long] / lengths[long], 0.02)) if long.any() else 0.0
+def _start(tier: Tier, levels: np.ndarray) -> Estimate:
+    scale = float(np.abs(levels).max())
+    return Estimate(tier.system.x, levels / scale, Response(0.0, scale))
 
 
-def _first_guess(tier: Tier, count: int, random: np.random.Generator) -> np.ndarray:
-    """Return levels from the histogram of a short TV reconstruction."""
-    system = replace(tier.system, x=tier.system.x.copy(), low=0.0)
-    scales = Scales(system)
-    solver = TotalVariation(
-        system, tier.free, default_subsets(tier.projector, random), scales, 2 * scales.back_projected_noise
-    )
-    for _ in range(30):
-        solver.step()
-    histogram = Histogram(sample_values(solver.backend, system.x, tier.free))
-    levels = histogram.levels(histogram.otsu(count))
-    if levels[0] < 0.15 * levels[1] or _least_attenuation(tier) < 0.5 * levels[0]:
-        levels[0] = 0  # air
-    return levels
+def _cost(tier: Tier, estimate: Estimate) -> float:
+    """Return how unlikely a run's labels are: by their misfit, at whatever noise suits it, and by their boundaries."""
+    backend = tier.system.A.backend
+    labels = vote(backend, estimate.x, estimate.levels, estimate.radius, sharpness=1.5)
+    faces = float(backend.unlike(labels, False, 0, 0.0).sum(dtype=np.int64)) / 2
+    return tier.system.y.size * np.log(estimate.misfit or 1e-30) + _FACE * faces
 
 
-def _search(run: Callable[[Estimate], Estimate], start: Estimate) -> Estimate:
+def _search(run: Callable[[Estimate], Estimate], start: Estimate, first: Estimate) -> Estimate:
     """Find the top level, and return the mean of the runs that explain the data best.
 
     Few or close views can be met by a larger, lighter object or by a smaller, denser one, and a run keeps much
     of the density that it starts with. Only the right one leaves no misfit and no grey.
     """
-    runs = [run(start)]
+    runs = [first]
 
     def attempt(factor: float) -> bool:
         best = min(runs, key=lambda found: found.misfit)
@@ -133,9 +123,12 @@ def segment(
     if weights is None:
         system.weights = inverse_variances(backend, system.y, Scales(system).mismatch)
     pyramid = tiers(A, system, problem.free)
-    values = _first_guess(pyramid[0], count, random) if known is None else known.astype(float)
-    scale = float(np.abs(values).max())
-    top = None if known is None else scale
+    rough = rough_image(pyramid[0], random) if known is None or known[0] == 0 else None
+    if rough is not None and (box := bounding_box(pyramid[0], rough, system.x.shape)):
+        pyramid = tiers(A, system, problem.free, box)
+        rough = rough_image(pyramid[0], random) if known is None else None
+    guesses = [known] if known is not None else level_guesses(pyramid[0], rough, count)
+    top = None if known is None else float(np.abs(known).max())
 
     def result(estimate: Estimate) -> Segmentation:
         labels = vote(backend, estimate.x, estimate.levels, estimate.radius, sharpness=1.5)
@@ -164,8 +157,12 @@ def segment(
         def from_nothing(start: Estimate) -> Estimate:
             return Annealing(pyramid[0], start, top, random, fresh=True).run(_FRESH * passes, after_pass)
 
-        estimate = Estimate(pyramid[0].system.x, values / scale, Response(0.0, scale))
-        estimate = _search(from_nothing, estimate) if known is None else from_nothing(estimate)
+        starts = [_start(pyramid[0], values.astype(float)) for values in guesses]
+        runs = [from_nothing(start) for start in starts]
+        best = int(np.argmin([_cost(pyramid[0], run) for run in runs])) if len(runs) > 1 else 0
+        estimate = runs[best]
+        if known is None and count == 2:
+            estimate = _search(from_nothing, starts[best], estimate)
         coarser = pyramid[0]
         for tier in pyramid[1:] or pyramid:
             start, coarser = replace(estimate, x=tier.enlarge(estimate.x, coarser)), tier

@@ -30,14 +30,10 @@ class _ByCost(Thresholding):
         self._chosen: np.ndarray | None = None
 
     def _cost_of(self, levels: np.ndarray, thresholds: np.ndarray) -> float:
-        """Return the labels' TV plus half their squared projection error, in voxels and shares of the contrast."""
-        scene, contrast = self.scene, float(np.ptp(levels))
+        """Return the labels' TV plus half their squared projection error, weighed as `tv` does by default."""
+        scene = self.scene
         scene.threshold(levels, thresholds)
-        image, side = scene.image(), min(scene.projector.grid.voxel_size[-2:])
-        steps = (scene.backend.xp.diff(image, axis=axis) for axis in range(3) if image.shape[axis] > 1)
-        return (
-            sum(float(abs(step).sum()) for step in steps) / contrast + (scene.residual() / (contrast * side)) ** 2 / 2
-        )
+        return scene.cost()
 
     def thresholds(self, levels: np.ndarray) -> np.ndarray:
         previous = (
@@ -50,8 +46,11 @@ class _ByCost(Thresholding):
         for k in range(self.count - 1):
             trials = [np.r_[chosen[:k], t, chosen[k + 1 :]] for t in candidates if levels[k] < t < levels[k + 1]]
             if trials:
-                costs = [self._cost_of(levels, trial) for trial in trials]
-                chosen, cost = trials[np.argmin(costs)], min(costs)
+                trials.insert(0, np.r_[chosen[:k], (levels[k] + levels[k + 1]) / 2, chosen[k + 1 :]])
+                costs = np.array([self._cost_of(levels, trial) for trial in trials])
+                # The midpoint stays unless another is clearly better: a slightly lower cost may come from noise.
+                best = int(costs.argmin()) if costs.min() * (1 + self._guard) < costs[0] else 0
+                chosen, cost = trials[best], costs[best]
         if cost > self._cost * (1 + self._guard):
             chosen, cost = previous, self._cost_of(levels, previous)
         self._chosen, self._cost = chosen, cost
@@ -80,17 +79,21 @@ def tvmin_dart(
     weights: Any = None,
     callback: Callback = None,
     progress: bool = False,
+    relaxation: float | None = None,
+    noise: float | None = None,
 ) -> Segmentation:
     """Run `dart` from a `tv` start, with thresholds that minimise total variation plus projection error.
 
     The histogram's valleys count the candidate thresholds, and Otsu's method in two stages places them.
+    DART's smoothing may lose thin parts that TV has found, so the start is returned if its labels cost less.
 
     Parameters
     ----------
     strength
         The start's TV strength, as for `tv`.
     guard
-        New thresholds are refused if they raise the cost by more than this share.
+        New thresholds are refused if they raise the cost by more than this share, or if they do not beat the
+        midpoints by as much.
     estimate
         ``"least-squares"``, or None to keep the given levels.
 
@@ -103,9 +106,14 @@ def tvmin_dart(
     """
     loop, scene = Loop("TvMin+DART", iterations, callback, progress), LabelledImage(A, y, x0, bounds, mask, weights)
     threshold = _ByCost(scene, levels, estimate, guard)
-    update = DartPass(scene, solver, inner_iterations, fix_probability, neighbours, smoothing, seed)
+    update = DartPass(scene, solver, inner_iterations, fix_probability, neighbours, smoothing, seed, relaxation, noise)
     if x0 is None:
         start = Problem(A, y, None, bounds or threshold.limits(), mask, weights, compact=False)
         scene.x = solve(default_solver(start, strength, seed), _TV_PASSES)
     threshold()
-    return scene.run(loop, update, threshold, step=update)
+    start, cost = (scene.labels.copy(), scene.levels.copy()), scene.cost()
+    found = scene.run(loop, update, threshold, step=update)
+    if scene.cost() <= cost:
+        return found
+    scene.labels, scene.levels = start
+    return scene.result()

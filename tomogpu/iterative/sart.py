@@ -10,6 +10,7 @@ from tomogpu.backends import Array
 from tomogpu.backends.sweeps import Sweeps
 from tomogpu.common import checks
 from tomogpu.common.checks import Seed
+from tomogpu.common.machine import spare_memory
 from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.grid import as_volume
 from tomogpu.iterative.fused import Fused, sweeps_of
@@ -47,7 +48,7 @@ class Sart(Solver):
         super().__init__(system)
         self._parts, self._orders = split(replace(system, weights=sweeps.scales), subsets), subsets.orders
         self._relaxation, self._least, self._window, xp = sweeps.step, sweeps.least, window, self.backend.xp
-        keep = system.x.size * len(self._parts) <= KEPT_SUMS
+        keep = system.x.size * len(self._parts) <= min(KEPT_SUMS, spare_memory() // 4)
         self._voxels = [self._voxel_scale(k) for k in range(len(self._parts))] if keep else None
         self._g = xp.empty_like(system.x)
         self._r = xp.empty((sweeps.largest, *system.y.shape[1:]), np.float32)

@@ -59,11 +59,13 @@ class GradientSteps(Solver):
 
 def sirt_solver(system: System, relaxation: float = 1.0) -> Solver:
     """Return SIRT for a system."""
-    scales, views = ray_scale(system), np.arange(len(system.y))
+    scales, views, voxels = ray_scale(system), np.arange(len(system.y)), voxel_scale(system)
     # Few views do not repay laying the volume out for each projection. Without weights, SIRT is SART with one subset.
-    if system.weights is None and (sweeper := system.A.sweeper(sweeps_of(system, scales, [views], relaxation))):
-        return Fused(system, sweeper, Orders("sequential", views[:1], 0))
-    return GradientSteps(system, scales, voxel_scale(system), relaxation)
+    if system.weights is None and voxels.size:
+        sweeps = sweeps_of(system, scales, [views], relaxation)._replace(least=1 / float(voxels.max()) / len(views))
+        if sweeper := system.A.sweeper(sweeps):
+            return Fused(system, sweeper, Orders("sequential", views[:1], 0))
+    return GradientSteps(system, scales, voxels, relaxation)
 
 
 @needs(4, 3, any_operator=True)
@@ -84,6 +86,8 @@ def sirt(
     progress: bool = False,
 ) -> Any:
     """Reconstruct by SIRT: ``x += C Aᵀ R (y - A x)``, with the inverse column and row sums C and R.
+
+    A sum counts as at least 1e-4 of the largest, as a smaller one is mostly rounding error.
 
     The other iterative methods share the parameters from `x0` on.
 

@@ -256,7 +256,6 @@ def _onto_cone(y: np.ndarray, matrices: np.ndarray, target: Target, first: int, 
         top, left = number // tiles * _CONE_TILE, number % tiles * _CONE_TILE
         tile.fill(0)
         for v0 in range(0, views, LANES):
-            # Counted from the tile's corner, float32 holds the positions well.
             for a in range(3):
                 for v in range(LANES):
                     m = matrices[min(v0 + v, views - 1), a]
