@@ -2,9 +2,9 @@
 
 Run ``python -m benchmarks.discrete_papers [FOLDER]``; the curves go to ``figures`` by default.
 
-- J. C. Aarts, Discrete Tomography, TU Delft 2024: views and arcs, against FBP and SART.
+- J. C. Aarts, Discrete Tomography, TU Delft 2024: views and arcs, against FBP and SART; the fix probability.
 - A compressed sensing based approach on DART, Istanbul Technical University: noise, wrong levels,
-  fix probability, line pairs.
+  line pairs.
 - Bleichrodt, Tabak and Batenburg, SDART, 2014: photon counts and convergence.
 """
 

@@ -87,7 +87,7 @@ UPDATES = {
     "fans_back_project": (32,),
     "coarse_back_project": (8,),
     "cone_back_project": (16,),
-    "slice_adjoint": (1, 2),
+    "slice_adjoint": (2,),  # its loop is unrolled by four, which hides its search
     "stack_adjoint": (8, 2),
     "upright_adjoint": (16, 2),
     "general_adjoint": (1 / 6,),

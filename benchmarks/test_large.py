@@ -38,7 +38,7 @@ def scan_file(path, beam):
     flags = {"--angles": "0:180", "--center": beam.center}
     if isinstance(beam, tg.ConeBeam):
         flags |= {"--angles": "0:360", "--source-axis": beam.source_axis, "--source-detector": beam.source_detector}
-    return [path, "--pixel-size", beam.pixel_size, *(part for flag in flags.items() for part in flag)]
+    return [path, "--log", "--pixel-size", beam.pixel_size, *(part for flag in flags.items() for part in flag)]
 
 
 def file_to_file(folder, beam, memory, backend):
@@ -54,7 +54,7 @@ def file_to_file(folder, beam, memory, backend):
 def test_file_to_file(name, backend, tmp_path, report):
     beam = cone(1024, 256) if name == "cone" else tg.ParallelBeam(half_turn(256), (1024, 1024))
     streamed, peak = file_to_file(tmp_path, beam, "1GB", backend)
-    job = Job(Calibration(Reader(tg.load(tmp_path / "scan.npy"), None), beam), Recipe(), backend)
+    job = Job(Calibration(Reader(tg.load(tmp_path / "scan.npy"), True), beam), Recipe(), backend)
     split, A = planner.plan(job, planner.Budget(1e9, planner.free_here(backend).device)), job.projector()
     y, engine = job.read(job.views, slice(0, 1024))[0], binding_of(A).backend
     (tmp_path / "scan.npy").unlink()
@@ -86,7 +86,7 @@ def test_two_workers(backend, tmp_path, report):
 
     beam, times = tg.ParallelBeam(half_turn(360), (512, 512)), []
     scan_file(tmp_path / "scan.npy", beam)
-    options = {"angles": beam.angles, "center": beam.center, "backend": backend, "overwrite": True}
+    options = {"angles": beam.angles, "center": beam.center, "log": True, "backend": backend, "overwrite": True}
     for count in (1, 2):
         settings = {
             "n_workers": count,

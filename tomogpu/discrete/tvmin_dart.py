@@ -111,9 +111,9 @@ def tvmin_dart(
         start = Problem(A, y, None, bounds or threshold.limits(), mask, weights, compact=False)
         scene.x = solve(default_solver(start, strength, seed), _TV_PASSES)
     threshold()
-    start, cost = (scene.labels.copy(), scene.levels.copy()), scene.cost()
+    first, cost = (scene.labels.copy(), scene.levels.copy()), scene.cost()
     found = scene.run(loop, update, threshold, step=update)
     if scene.cost() <= cost:
         return found
-    scene.labels, scene.levels = start
+    scene.labels, scene.levels = first
     return scene.result()

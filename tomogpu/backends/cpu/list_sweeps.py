@@ -39,7 +39,7 @@ def _update(
             own = rays[n]
             for e in range(listed.first[view, block], listed.stop[view, block]):
                 entry = listed.entries[np.uint64(e)]
-                at, pixel, low, high = entry.voxel % np.uint32(BLOCK), 2 * np.int64(entry.pixel), entry.low, entry.high
+                at, pixel, low, high = entry.voxel & (BLOCK - 1), 2 * np.int64(entry.pixel), entry.low, entry.high
                 poke(sums, at, peek(sums, at) + low * peek(own, pixel) + high * peek(own, pixel + 2))
                 poke(
                     sums, BLOCK + at, peek(sums, BLOCK + at) + low * peek(own, pixel + 1) + high * peek(own, pixel + 3)
@@ -54,6 +54,7 @@ class ListSweeps:
 
     def __init__(self, pair: masked.MaskedPair, listed: Listed, sweeps: Sweeps) -> None:
         self._listed, self._sweeps = listed, sweeps
+        self._work = 3 * float((listed.stop - listed.first).sum()) / len(sweeps.y)
         lines = [pair.in_lines(sweeps.y), pair.in_lines(sweeps.scales), pair.in_lines(np.ones_like(sweeps.y), True)]
         self._data = np.reshape(lines, (3, len(sweeps.y), -1))
         self._rays = layout.zeros(sweeps.largest, self._data.shape[2], 2)
@@ -68,6 +69,6 @@ class ListSweeps:
     def sweep(self, order: np.ndarray) -> None:
         listed, sweeps = self._listed, self._sweeps
         for views in (sweeps.subsets[k] for k in order):
-            work, given = 3 * len(listed.entries) * len(views) / len(sweeps.y), (listed, self._x, views)
+            work, given = self._work * len(views), (listed, self._x, views)
             spread(_residuals, len(views), work, *given, self._data, self._rays)
             spread(_update, listed.first.shape[1], work, *given, self._rays, sweeps.numbers(len(views)))

@@ -33,6 +33,7 @@ from tomogpu.backends.cpu.vector import (
     to_floats,
     truncate,
 )
+from tomogpu.common.machine import spare_memory
 from tomogpu.common.threads import spread
 from tomogpu.geometry.rays import Rays, centred, corners
 
@@ -203,13 +204,19 @@ class Lister:
         across, down = np.median(np.abs(self._matrices[:, :2, :3]).max(axis=2) / self._matrices[:, 2:3, 3], axis=0)
         self.typical = max(across, 1) if self.planar else 2 * across * (down + 0.5)
         """About how many entries a voxel has in one view."""
+        # Then a voxel reaches fewer than four columns, and has at most two entries in a view.
+        self._sparse = self.planar and poses.parallel and np.abs(self._matrices[:, 0, 1:3]).max() < 1.4
 
     def __call__(self, voxels: Voxels, views: slice) -> Listed:
-        """Count the entries of some views, and then write them."""
+        """Write the entries of some views. They are counted first, unless room for the most there can be is cheap."""
         count, matrices = len(voxels.flat), self._matrices[views]
         first = np.zeros((len(matrices), -(-count // BLOCK)), np.int64)
         given, work = (_places(voxels, self.planar), count, matrices, self._beam), len(matrices) * count * self.typical
-        spread(_list, first.size, 5 * work, *given, counted := Listed(np.empty(0, _ENTRY), first, first.copy()))
+        counted = Listed(np.empty(0, _ENTRY), first, first.copy())
+        if self._sparse and 2 * _ENTRY.itemsize * count * voxels.views <= spare_memory() / 16:
+            counted.stop[...] = 2 * np.minimum(BLOCK, count - np.arange(0, count, BLOCK))
+        else:
+            spread(_list, first.size, 5 * work, *given, counted)
         ends = np.cumsum(counted.stop + 1).reshape(first.shape)
         listed = Listed(np.empty(ends[-1, -1], _ENTRY), ends - counted.stop - 1, counted.stop)
         spread(_list, first.size, 5 * work, *given, listed)
