@@ -61,7 +61,7 @@ class SdartPass:
         self._share = checks.between("free_share", free_share, 0, 1)
         self._diagonal = uses_diagonals(scene.projector, neighbours)
         all_round = (8 if self._diagonal else 4) if len(scene.x) == 1 else (26 if self._diagonal else 6)
-        self._table = _penalty_table(penalty, all_round)
+        self._table, self._usual = _penalty_table(penalty, all_round), penalty == "nb"
         self.strength = self._least = 0.0
 
     def __call__(self) -> None:
@@ -87,7 +87,8 @@ class SdartPass:
         if given is not None:
             self.strength = given
             return
-        self._least = _LEAST * (scene.noise(None) / np.diff(scene.levels).mean()) ** 2 / scene.system.y.size
+        if self._usual:
+            self._least = _LEAST * (scene.noise(None) / np.diff(scene.levels).mean()) ** 2 / scene.system.y.size
         start, levels, scores = scene.x, threshold.levels, []
         for factor in _STRENGTHS:
             self.strength = factor * math.sqrt(scales.cover * side)
@@ -134,8 +135,8 @@ def sdart(
         to 8 neighbours; ``"orig"`` is 1e6 for ``b = 0`` and 0 otherwise; or a function of an array of counts.
     strength
         The paper's λ, a length. By default it grows with the root of the number of views, and is the one of a few
-        trials with the least product of total variation and root of the residual. Noisy data then also get a least
-        pull, towards the label that is most common around each voxel.
+        trials with the least product of total variation and root of the residual. With ``"nb"``, noisy data then
+        also get a least pull, towards the label that is most common around each voxel.
     inner_iterations
         CGLS iterations per pass.
     free_share

@@ -14,7 +14,7 @@ from tomogpu.backends.cuda import layout, pairs
 from tomogpu.backends.cuda.launch import THREADS, launch, launch_blocks, launch_each
 from tomogpu.geometry.rays import Rays, centred, corners
 
-# The masked kernels take about nine times the instructions for a voxel, so they pay up to this share of the volume.
+# The masked kernels take about ten times the instructions for a voxel, so they pay up to this share of the volume.
 _MASKED_SHARE = 0.11
 
 
