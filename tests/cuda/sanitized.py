@@ -16,6 +16,7 @@ from tomogpu.operators.checked import binding_of
 def beams(detector, pixel):
     angles, pose = np.r_[turn(8)[:4], 0.3], {"source_axis": 30, "source_detector": 30, "pixel_size": pixel}
     yield tg.ParallelBeam(angles, detector[1], pixel_size=pixel)
+    yield tg.ParallelBeam(angles, detector, pixel_size=pixel)
     yield tg.FanBeam(angles, detector, curved=detector[1] * pixel < 30, center=-0.5, **pose)
     yield tg.ConeBeam(angles, detector, pitch=11, **pose)
     yield tg.ConeBeam(angles, detector, roll=0.7, center_row=-2, **pose)
@@ -38,6 +39,7 @@ def exercise(backend, A):
         masked.adjoint(y, few)
         if y.shape[2] > 1:
             backend.back_project(y, rays.poses.to_detector(), rays.kind == "planar", x)
+            backend.back_project(y, rays.poses.to_detector() * [[5], [1], [1]], rays.kind == "planar", x)
             backend.splat(x, rays.poses.to_detector(), rays.kind == "planar", y)
     scales, subsets = backend.asarray(np.zeros(y.shape)), [np.array([0, 2, 4]), np.array([1, 3])]
     for part, unknowns in [(None, x), ((Voxels(voxels, x.shape, len(y)), masked), few)] * (rays.kind != "general"):

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from tomogpu.analytic import filters
 from tomogpu.analytic.bands import Band, Bands
 from tomogpu.backends import Array, Backend, arrays
 from tomogpu.common import messages
-from tomogpu.operators.checked import binding_of
+from tomogpu.operators.checked import binding_of, holding
 from tomogpu.operators.matrix import take_views
 from tomogpu.operators.projector import Projector, needs
 
@@ -55,7 +56,9 @@ def fbp(
     """
     binding, device = binding_of(A), backends.select(A.backend)
     if device.xp is not np and not arrays.on_device(y):
-        return _from_the_host(A, device, y, filter, cutoff, progress)
+        with suppress(MemoryError):
+            return _from_the_host(A, device, y, filter, cutoff, progress)
+        binding = binding_of(A := holding(A, math.inf))  # the GPU has no room to filter a view, so the host does that
     data, out = binding.projections("y", y), binding.backend.accumulator(binding.matrix.x_shape)
     add_fbp(A, data, out, filter, cutoff, progress)
     return binding.image(binding.masked(binding.backend.asarray(out)), y)
