@@ -94,17 +94,19 @@ def test_a_laboratory_folder(backend, tmp_path, report):
     )
 
 
-def test_compressed_frames_are_read_once(backend, tmp_path, report):
+def test_compressed_frames_are_read_once(backend, tmp_path, report, caplog):
+    caplog.set_level("INFO", "tomogpu")
     beam = tg.ParallelBeam(half_turn(2000), (256, 128))
     folder = folder_of(tmp_path / "scan", *measured(beam), compression="zlib")
 
     def run(out):
         before = int(Path("/proc/self/io").read_text().split()[1])
-        tg.reconstruct(folder, out=tmp_path / out, angles=beam.angles, rings=True, backend=backend, memory="110MB")
+        tg.reconstruct(folder, out=tmp_path / out, angles=beam.angles, rings=True, backend=backend, memory="7MB")
         return int(Path("/proc/self/io").read_text().split()[1]) - before
 
     run("first.npy")  # it reads the libraries too
     passes = run("second.npy") / sum(path.stat().st_size for path in folder.iterdir())
+    assert "in slabs of 16 slices" in caplog.text
     report(f"2,000 compressed frames in 16 slabs, with rings removed and the centre found: read {passes:.2f} times")
 
 
