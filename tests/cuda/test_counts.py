@@ -71,7 +71,7 @@ def test_a_launch_at_1536_has_many_views_and_few_voxels(step, device, monkeypatc
     import cupy
 
     from tomogpu.analytic.bands import Band
-    from tomogpu.backends.cuda import backend, layout, pairs
+    from tomogpu.backends.cuda import backend, backproject, layout, pairs
 
     def note(name, grid, block, *arguments):
         if name in ("upright_adjoint", "cone_back_project"):
@@ -83,7 +83,7 @@ def test_a_launch_at_1536_has_many_views_and_few_voxels(step, device, monkeypatc
 
     launches, angles = [], np.arange(100) * np.pi / 50
     A = tg.Projector(tg.ConeBeam(angles, (1536, 1536), source_axis=6000, source_detector=6000), backend="cuda")
-    for module in (backend, pairs, layout):
+    for module in (backproject, pairs, layout):
         monkeypatch.setattr(module, "launch_blocks", note)
     monkeypatch.setattr(Band, "add", unfiltered)
     monkeypatch.setattr(backend.CudaBackend, "dot", lambda *_: 1.0)

@@ -10,7 +10,7 @@ import cupy
 import numpy as np
 
 from tomogpu.backends.base import Array, Backend, Pair, Scalar, Voxels, host_array
-from tomogpu.backends.cuda import layout, pairs
+from tomogpu.backends.cuda import backproject, layout, pairs
 from tomogpu.backends.cuda.launch import THREADS, launch, launch_blocks, launch_each
 from tomogpu.geometry.rays import Rays, centred, corners
 
@@ -26,13 +26,6 @@ def _factor(value: Scalar) -> tuple[float, Array | None]:
 def _centred_table(matrices: np.ndarray, projections: tuple[int, ...], volume: tuple[int, ...]) -> Array:
     shift = np.array([[1, 0, -(projections[2] // 2)], [0, 1, -(projections[1] // 2)], [0, 0, 1]])
     return cupy.asarray(centred(shift @ matrices, volume))
-
-
-def _widest_square(matrices: np.ndarray, shape: tuple[int, ...]) -> float:
-    """Return the most columns that lie between any 2 x 2 pixels of a slice."""
-    across, _, depth = np.moveaxis(matrices @ corners(shape, 1), 1, 0)
-    steps = matrices[:, 0, 1:3, None] - (across / depth)[:, None] * matrices[:, 2, 1:3, None]
-    return float((np.abs(steps).sum(axis=1).max(axis=1) / depth.min(axis=1)).max())
 
 
 @contextmanager
@@ -113,26 +106,7 @@ class CudaBackend(Backend):
         return super().restrict(pair, voxels)
 
     def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
-        (views, rows, columns), (nz, _, nx) = filtered.shape, out.shape
-        table, groups = _centred_table(matrices, filtered.shape, out.shape), -(-nz // layout.DEPTH)
-        squares = planar and nz > 2 and _widest_square(matrices, out.shape) <= 2
-        for batch in layout.deep_batches(views, 2 * rows * columns):
-            y, count = filtered[batch], batch.stop - batch.start
-            if squares:
-                y = cupy.empty((groups, count, columns + 8, layout.DEPTH), np.float32)
-                launch("slices_innermost", (columns + 8, count, groups), (128, 1, 1), filtered[batch], y, columns, nz)
-            arguments = y if planar else layout.row_pairs(y), table[batch], out, count
-            for top, lines in layout.tiles(out.shape, count, 2 * layout.TILE[1] if planar else 1):
-                if not planar:
-                    blocks = layout.along_z(lines, nx, nz, layout.COLUMN)
-                    launch_blocks("cone_back_project", *blocks, *arguments, rows, columns, *out.shape, top)
-                    continue
-                name, threads = ("coarse", (nx, lines, groups)) if nz >= layout.DEPTH else ("slice", (nx, lines, nz))
-                if squares:
-                    name = "stack" if np.all(matrices[:, 2] == (0, 0, 0, 1)) else "fans"
-                    threads = -(-nx // 2), -(-lines // 2), groups
-                launch(f"{name}_back_project", threads, layout.TILE, *arguments, columns, *out.shape, top)
-            del y, arguments
+        backproject.back_project(filtered, matrices, _centred_table(matrices, filtered.shape, out.shape), planar, out)
 
     def splat(self, x: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
         table, sums = _centred_table(matrices, out.shape, x.shape), cupy.zeros(out.shape, np.int64)
