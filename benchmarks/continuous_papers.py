@@ -76,7 +76,7 @@ def fourier(folder):
     A = tg.Projector(tg.ParallelBeam(np.arange(180) * np.pi / 180, 513))
     shapes = simulate.shepp_logan(A.grid)
     truth, clean = simulate.rasterize(shapes, A.grid, samples=2), simulate.project_exactly(shapes, A.geometry)
-    methods = {"dfi": tg.dfi} | {name: partial(tg.fbp, filter=name) for name in ("ram-lak", "hann", "cubed-sinc")}
+    methods = {"dfi": tg.dfi} | {name: partial(tg.fbp, filter=name) for name in ("ram-lak", "hann", "wide-cubed-sinc")}
     shares = (0, 0.05, 0.1, 0.15, 0.2)
     images = {
         s: {name: run(A, simulate.salt_and_pepper_noise(clean, s)) for name, run in methods.items()} for s in shares
@@ -93,6 +93,10 @@ def fourier(folder):
         errors = (f"{metrics.rmse(images[s][name], truth):.3f}" for s in (0, 0.05, 0.2))
         rows.append((name, f"{metrics.l1(x, truth):.0f}", f"{metrics.linf(x, truth):.2f}", *errors))
     table(["Method", "L1", "L∞", "RMSE", "RMSE at 5 % salt and pepper", "At 20 %"], rows)
+    # The report appends the mirrored views, to be rid of a shadow. Views that are weighted by their arcs leave none.
+    doubled = tg.Projector(tg.ParallelBeam(np.arange(360) * np.pi / 180, 513))
+    change = metrics.linf(tg.fbp(doubled, np.r_[clean, clean[:, ::-1]]), images[0]["ram-lak"])
+    print(f"Doubling the angles changes no pixel of FBP by more than {change:.1e}.\n")
 
 
 def comparison(folder):

@@ -9,6 +9,7 @@ Run ``python -m benchmarks.discrete_papers [FOLDER]``; the curves go to ``figure
 """
 
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -33,8 +34,8 @@ METHODS = {"fbp": tg.fbp, "sart": partial(tg.sart, bounds=(0, 1))} | {
 }
 
 
-def scan(crime, name="block", views=10, arc=180, photons=None, gaussian=0.0):
-    A = tg.Projector(tg.ParallelBeam(np.deg2rad(np.arange(views) * arc / views), SIZE))
+def scan(crime, name="block", views=10, arc=180, photons=None, gaussian=0.0, size=SIZE):
+    A = tg.Projector(tg.ParallelBeam(np.deg2rad(np.arange(views) * arc / views), size))
     truth = simulate.phantom(name, A.grid)
     y = A.forward(truth) if crime else simulate.project_finely(name, A)
     y = simulate.poisson_noise(y, photons, scale=y.max()) if photons else y
@@ -97,4 +98,5 @@ def main(folder):
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "the scan does not determine")
     main(Path(sys.argv[1] if sys.argv[1:] else "figures"))

@@ -1,12 +1,14 @@
 """The discrete methods on public phantoms and measured scans.
 
-Run ``python -m benchmarks.public_data [phantoms | scans]`` with ``TOMOGPU_DATA`` set. It needs the folders
-``phantoms`` (from OhGreat/DART_python) and ``htc2022`` (Helsinki Tomography Challenge 2022).
+Run ``python -m benchmarks.public_data [phantoms | scans | harder]`` with ``TOMOGPU_DATA`` set. It needs the folders
+``phantoms`` (from OhGreat/DART_python), ``htc2022`` and ``htc2022_harder``
+(Helsinki Tomography Challenge 2022).
 """
 
 import os
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,7 @@ from skimage.io import imread
 
 import tomogpu as tg
 from benchmarks.drawing import table
-from tests.support.cases import FEW_VIEWS, public_phantom
+from tests.support.cases import FEW_VIEWS, HARDER, helsinki, public_phantom
 from tomogpu.metrics import mcc, misclassified
 
 
@@ -51,7 +53,17 @@ def scans(data):
     table(["Scan", *names, "Mean", "Longest, in s"], rows)
 
 
+def harder(data):
+    rows = []
+    for arc in (40, 30):
+        cases = [helsinki(data, name, arc, start) for name in HARDER for start in (0, 120, 240)]
+        scores = [[mcc(tg.segment(A, y, 2, outline=o).labels, x) for A, y, x in cases] for o in (None, "smooth")]
+        rows.append((f"{arc}°", *(f"{np.mean(some):.3f} ({min(some):.2f})" for some in scores)))
+    table(["Arc", "Plain: mean (least)", "With the outline"], rows)
+
+
 if __name__ == "__main__":
-    for experiment in (phantoms, scans):
+    warnings.filterwarnings("ignore", "the scan does not determine")
+    for experiment in (phantoms, scans, harder):
         if sys.argv[1:] in ([], [experiment.__name__]):
             experiment(Path(os.environ["TOMOGPU_DATA"]))

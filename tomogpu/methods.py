@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -119,7 +120,8 @@ def _discrete(function: Callable[..., Any], **more: Any) -> Method:
         levels = grey.parse(options["levels"])[1]
         if levels is None or options.get("estimate"):
             A, y, own, _ = sample()
-            levels = function(A, y, **own).levels
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # the slabs will give their own
+                levels = function(A, y, **{name: v for name, v in own.items() if name != "confidence"}).levels
         return {"levels": levels.tolist()} | ({"estimate": None} if "estimate" in options else {})
 
     return Method(function, labels=True, halo=HALO, estimate=shared_levels, **more)

@@ -149,3 +149,10 @@ def test_beams_that_fbp_cannot_invert():
         tg.fbp(tg.Projector(tg.FanBeam(turn(20, 3.5), 40, center=5, **FAN)), np.zeros((20, 40)))
     with pytest.warns(UserWarning, match="helix rises"):
         tg.fbp(tg.Projector(tg.ConeBeam(t, (8, 8), pitch=40, **FAN)), np.zeros((20, 8, 8)))
+
+
+def test_the_wide_cubed_sinc_goes_on_beyond_its_cutoff():
+    A = tg.Projector(tg.ParallelBeam(np.arange(20) * np.pi / 20, 32))
+    y = np.random.default_rng(0).random(A.projection_shape)
+    expected = tg.fbp(A, y, lambda f: np.abs(np.sin(np.pi * (f + 1e-9) / 0.6) / (np.pi * (f + 1e-9) / 0.6)) ** 3)
+    assert tg.fbp(A, y, "wide-cubed-sinc", 0.3) == pytest.approx(expected, abs=1e-6)

@@ -1,9 +1,14 @@
+import itertools
+from unittest import mock
+
 import numpy as np
 import pytest
+import scipy.ndimage
 
 import tomogpu as tg
 from tests.support.cases import noise, projector, turn
 from tomogpu import backends
+from tomogpu.discrete.labelled_image import LabelledImage
 from tomogpu.simulate import Ellipsoid, rasterize
 
 PART = [Ellipsoid(0.5, (0, 0), (20, 16), 0.3), Ellipsoid(-0.5, (-8, 2), (4, 6)), Ellipsoid(0.5, (7, -3), (5, 4))]
@@ -86,3 +91,42 @@ def test_steps_agree_with_the_reference(shape, diagonal, fast_backend):
         results.append([backend.to_host(step) for step in steps])
     for found, expected in zip(*results, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def one_pass(x0, levels, passes=1, **options):
+    """Return the continuous image after the first of some passes, on data that the start meets."""
+    A, seen = tg.Projector(tg.ParallelBeam(turn(6, np.pi), len(x0)), backend=options.pop("backend")), []
+    original = LabelledImage.threshold
+
+    def threshold(scene, *arguments):
+        seen.append(scene.backend.to_host(scene.x)[0].copy())
+        original(scene, *arguments)
+
+    with mock.patch.object(LabelledImage, "threshold", threshold):
+        tg.dart(A, A(x0), levels, passes, x0=x0, fix_probability=1, noise=0, **options)
+    return seen[1]
+
+
+@pytest.mark.parametrize(("radius", "width"), [(1, 1.0), (3, 1.5)])
+def test_the_gaussian_s_width_and_radius(radius, width, backend):
+    x = np.pad(np.ones((8, 8)), 6)
+    found = one_pass(x, [0, 1], 2, smoothing="gaussian", gaussian_radius=radius, gaussian_width=width, backend=backend)
+    free = scipy.ndimage.maximum_filter(x, 3) != scipy.ndimage.minimum_filter(x, 3)
+    assert found == pytest.approx(np.where(free, scipy.ndimage.gaussian_filter(x, width, radius=radius), x), abs=1e-4)
+
+
+def test_close_levels_make_no_boundary(backend):
+    x = np.pad(np.pad(np.ones((4, 4)), 4, constant_values=0.97), 4)
+    loose, strict = (one_pass(x, [0, 0.97, 1], 2, boundary_tolerance=t, backend=backend) for t in (0.04, 0.02))
+    assert loose[6:14, 6:14] == pytest.approx(x[6:14, 6:14])
+    assert strict[6:14, 6:14] != pytest.approx(x[6:14, 6:14], abs=1e-3)
+    assert loose[:6] == pytest.approx(strict[:6], abs=1e-3)
+
+
+@pytest.mark.parametrize("method", [tg.dart, tg.tvmin_dart])
+def test_it_stops_when_little_changes(method):
+    A, images = tg.Projector(tg.ParallelBeam(turn(5, np.pi), 64)), []
+    y = A(tg.simulate.phantom("block", A.grid))
+    method(A, y, [0, 1], x0=tg.sirt(A, y, 3), least_change=0.06, callback=lambda i, x, r: images.append(x))
+    changes = [np.linalg.norm(b - a) / np.linalg.norm(a) for a, b in itertools.pairwise(images)]
+    assert changes[-1] <= 0.06 < min(changes[:-1])

@@ -9,6 +9,8 @@ from tests.support.objects import random_scan, thresholded_tv
 from tomogpu.metrics import mcc, misclassified
 from tomogpu.simulate import phantom, poisson_noise, project_finely
 
+pytestmark = pytest.mark.filterwarnings("ignore:the scan does not determine")
+
 
 @pytest.mark.parametrize(("name", "levels"), [("blob", [0, 1]), ("grains", [0, 0.5, 1])])
 def test_beats_the_best_tv_under_noise(name, levels):

@@ -82,6 +82,7 @@ def dense(A):
     return np.array([reference.forward(unit).ravel() for unit in units], float).T
 
 
+HARDER = ("03b", "03c", "05a", "05b", "05c")
 FEW_VIEWS = {"paw": 8, "cloud": 8, "semilunar": 14, "alien": 14}
 
 
@@ -91,3 +92,12 @@ def public_phantom(data, name, views=None):
     truth /= truth.max()
     A = tg.Projector(tg.ParallelBeam(turn(views or FEW_VIEWS[name], np.pi), 256))
     return A, truth, A.forward(truth)
+
+
+def helsinki(data, name, arc, start=0):
+    """Return the projector, the sinogram and the true labels of an arc of a Helsinki scan. Angles are degrees."""
+    (path,) = data.glob(f"htc2022*/htc2022_{name}_full.mat")
+    (picture,) = path.parent.glob(f"htc2022_{name}_*seg.png")
+    scan, views = tg.load(path), np.arange(2 * start, 2 * (start + arc) + 1) % 720
+    A = tg.Projector(scan.geometry, tg.Grid((512, 512), voxel_size=0.148322)).subset(views)
+    return A, np.asarray(scan.projections)[views], imread(picture, as_gray=True) > 0

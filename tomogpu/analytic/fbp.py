@@ -42,8 +42,8 @@ def fbp(
         Line integrals, ``(view, column)`` or ``(view, row, column)``.
     filter
         The window on the ramp: ``"ram-lak"``, ``"shepp-logan"``, ``"cosine"``, ``"hamming"``,
-        ``"hann"``, ``"cubed-sinc"``, or a function of the frequency, which runs from 0 to 1 at the
-        cutoff. ``"none"`` leaves out the ramp too, and gives the plain back projection.
+        ``"hann"``, ``"cubed-sinc"``, ``"wide-cubed-sinc"``, or a function of the frequency, which runs from 0 to 1
+        at the cutoff. ``"none"`` leaves out the ramp too, and gives the plain back projection.
     cutoff
         The highest frequency kept, as a share of the detector's Nyquist frequency.
     progress

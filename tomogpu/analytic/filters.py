@@ -16,7 +16,10 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(np.pi * f),
     "hann": lambda f: 0.5 + 0.5 * np.cos(np.pi * f),
     "cubed-sinc": lambda f: np.sinc(f) ** 3,
+    "wide-cubed-sinc": lambda f: np.abs(np.sinc(f / 2)) ** 3,
 }
+# The window of Warther and Vaughn (2018) fades by itself, and goes on beyond the cutoff.
+_UNCUT = "wide-cubed-sinc"
 NAMES = (*WINDOWS, "none")
 
 
@@ -29,7 +32,7 @@ def window(filter: Filter, cutoff: float, frequency: np.ndarray) -> np.ndarray:
     """Return the window at frequencies given as a share of the Nyquist frequency."""
     cutoff = checks.between("cutoff", checks.positive("cutoff", cutoff), 0, 1)
     share = frequency / cutoff
-    passed = share <= 1 + 1e-9
+    passed = share <= (np.inf if isinstance(filter, str) and filter == _UNCUT else 1 + 1e-9)
     if is_plain(filter):
         return passed.astype(float)
     shape = filter if callable(filter) else WINDOWS[checks.choice("filter", filter, NAMES)]

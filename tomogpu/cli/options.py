@@ -67,6 +67,8 @@ _method = _group(
         "--levels", type=values.levels, metavar="N|A,B", help="How many materials, air included; or their values."
     ),
     click.option("--estimate", type=click.Choice(ESTIMATES), help="How the DART family renews the levels."),
+    click.option("--outline", type=click.Choice(["smooth"]), help="For segment: solid at a smooth convex surface."),
+    click.option("--noise", type=float, help="The noise that DART does not fit.  [default: from the data]"),
     click.option("--bounds", type=values.bounds, metavar="LOW:HIGH", help="Limits on the attenuation."),
     click.option("--strength", type=float, help="That of TV, or of SDART's pull.  [default: from the noise]"),
     click.option("--relaxation", type=float, help="A factor on each update, between 0 and 2."),

@@ -10,14 +10,14 @@ from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.run.pipeline import run_recipe
 
 
-def report(result: Any, output: Path, picture: Path | str | None) -> None:
+def report(result: Any, output: Path, *others: Path | str | None) -> None:
     """Say what was written."""
     if isinstance(result, Segmentation):
         click.echo(f"Levels: {', '.join(f'{level:.6g}' for level in result.levels)}")
         result = result.labels
     click.echo(f"Wrote {output}: {' x '.join(map(str, result.shape))}, {result.dtype}")
-    if picture:
-        click.echo(f"Wrote {picture}")
+    for other in filter(None, others):
+        click.echo(f"Wrote {other}")
 
 
 @click.command()
@@ -27,6 +27,7 @@ def report(result: Any, output: Path, picture: Path | str | None) -> None:
 )
 @options.reconstruction
 @click.option("--preview", is_flag=False, flag_value="", metavar="[PNG]", help="Also draw slices and a histogram.")
+@click.option("--confidence", type=options.FILE, help="Also write the probability that each label of segment is right.")
 @click.option("--resume", is_flag=True, help="Go on with a run that was cut short.")
 @click.option("--scheduler", metavar="ADDRESS", help="Have the workers of this Dask scheduler make the slabs.")
 @click.option(
@@ -37,4 +38,4 @@ def reconstruct(path: Path, output: Path, preview: str | None, quiet: bool, **gi
     picture = None if preview is None else preview or output.with_suffix(".png")
     where = {name: given.pop(name) for name in ("backend", "memory", "scheduler", "resume", "overwrite", "scratch")}
     result = run_recipe(options.recipe_of(given), path, output, picture, progress=not quiet, loaded=False, **where)
-    report(result, output, picture)
+    report(result, output, given["confidence"], picture)

@@ -13,9 +13,12 @@ from tomogpu.iterative import checkpoint
 from tomogpu.iterative.order import Subsets
 from tomogpu.iterative.tv import Scales, TotalVariation
 
-_SUBSETS = 8
+# In a volume, each subset's own steps cost more than its projections, and the pull can be renewed less often.
+_SUBSETS, _VOLUME_SUBSETS = 8, 4
 # The TV weight, in units of the noise's pull at a voxel: for a run from nothing, and for one that refines.
 _FRESH_WEIGHT, _REFINING_WEIGHT = 0.7, 1.4
+# The share of the first that is dropped if there is little noise; a known surface lets more go.
+_RELIEF, _BOUND_RELIEF = 0.3, 0.87
 # The radius of the vote, per root of the distance by which noise may move an edge.
 _RADIUS = 1.15
 # The pull towards the voted levels, as a share of the TV weight; little noise adds up to 1.
@@ -62,7 +65,7 @@ def vote(backend: Backend, x: Array, levels: np.ndarray, radius: float, sharpnes
     labels, most = xp.zeros(x.shape, np.uint8), 1 - above[0]
     for label, share in enumerate(above, 1):
         own = share - above[label] if label < len(above) else share
-        labels, most = xp.where(own > most, np.uint8(label), labels), xp.maximum(own, most)
+        labels, most = xp.maximum(labels, (own > most) * np.uint8(label)), xp.maximum(own, most)
     return labels
 
 
@@ -75,7 +78,7 @@ class Annealing:
         self, tier: Tier, start: Estimate, top: float | None, random: np.random.Generator, fresh: bool
     ) -> None:
         self._tier, self._top, self._fresh, self._backend = tier, top, fresh, tier.system.A.backend
-        self.estimate = estimate = replace(start, x=start.x.copy() if tier.free is None else start.x * tier.free)
+        self.estimate = estimate = replace(start, x=tier.held(start.x.copy(), start.levels))
         self._paths = estimate.response.paths(tier.system)
         system = replace(
             tier.system, x=estimate.x, y=self._paths, low=float(estimate.levels[0]), high=float(estimate.levels[-1])
@@ -86,7 +89,10 @@ class Annealing:
         wander = scales.back_projected_noise / (scales.cover * side * np.ptp(estimate.levels))
         estimate.radius, self._calm = _RADIUS * np.sqrt(wander), 1 / (1 + 4 * wander**2)
         strength = _FRESH_WEIGHT if fresh else _REFINING_WEIGHT
-        self._subsets = Subsets(tier.projector, min(len(system.y), _SUBSETS), "random", random)
+        subsets = _VOLUME_SUBSETS if tier.deep else _SUBSETS
+        if fresh:
+            strength *= 1 - (_RELIEF if tier.body is None else _BOUND_RELIEF) * float(self._calm)
+        self._subsets = Subsets(tier.projector, min(len(system.y), subsets), "random", random)
         self._solver = TotalVariation(system, tier.free, self._subsets, scales, strength * scales.back_projected_noise)
         self._force: Array = 0
         inner, gaps = start.levels[1:-1], (_LEEWAY + _CALM_LEEWAY * self._calm**4) * np.diff(start.levels)
@@ -113,10 +119,10 @@ class Annealing:
 
     def _calibrate(self, sharpness: float) -> None:
         """Fit the response and any inner levels, and hand the solver the paths that follow."""
-        backend, system, estimate = self._backend, self._tier.system, self.estimate
+        system, estimate = self._tier.system, self.estimate
         if self._top is None and len(estimate.levels) > 2:
             self._fit_inner_levels()
-        paths = self._project(sharpened(backend, estimate.x, estimate.levels, sharpness))
+        paths = self._project(sharpness)
         response, _ = estimate.response.refitted(system, paths, self._noise, self._top)
         # TV dims small objects. Making up for that by a denser material would dim them further, without end.
         if response.slope > estimate.response.slope and float(estimate.x.max()) < 0.9 * estimate.levels[-1]:
@@ -126,13 +132,17 @@ class Annealing:
         self._solver.shift_data(paths - self._paths)
         self._paths = paths
 
-    def _project(self, x: Array) -> Array:
-        return self._tier.system.A.forward(x if self._tier.free is None else x * self._tier.free)
+    def _project(self, sharpness: float) -> Array:
+        x, levels = self.estimate.x, self.estimate.levels
+        return self._tier.system.A.forward(self._tier.held(sharpened(self._backend, x, levels, sharpness), levels))
 
     def _fit_inner_levels(self) -> None:
         backend, estimate = self._backend, self.estimate
         labels = vote(backend, estimate.x, estimate.levels, max(estimate.radius, 0.7))
-        columns = [self._project((labels == k).astype(np.float32)) for k in range(len(estimate.levels))]
+        tier, only = self._tier, np.eye(len(estimate.levels))
+        columns = [
+            tier.system.A.forward(tier.held((labels == k).astype(np.float32), own)) for k, own in enumerate(only)
+        ]
         fitted, _ = least_squares(backend, columns, self._paths, self._tier.system.weights, estimate.levels)
         levels = np.r_[
             estimate.levels[0], (estimate.levels[1:-1] + fitted[1:-1] / (fitted[-1] or 1)) / 2, estimate.levels[-1]
@@ -140,19 +150,21 @@ class Annealing:
         levels[1:-1] = levels[1:-1].clip(*self._leeway)
         if in_order(levels):
             estimate.levels = levels
+            estimate.x[...] = tier.held(estimate.x, levels)
 
     def run(self, passes: int, after_pass: Callable[[Estimate], bool], kept: bool = False) -> Estimate:
         """Iterate until `after_pass` says to stop, with checkpoints if `kept`. A fresh start lets the pull grow."""
+        slow = 1 + self._tier.deep
         for done in checkpoint.passes(self._backend, passes, annealing=self) if kept else range(1, passes + 1):
             self._solver.step()
             share = done / passes
-            if done % 2 == 0:
+            if done % (2 * slow) == 0:
                 self._attract(max(share - 0.1, 0) if self._fresh else min(4 * share, 1))
-            if done % (2 if self._fresh else 5) == 0 and share > 0.05:
+            if done % (slow * (2 if self._fresh else 5)) == 0 and share > 0.05:
                 # Labels that the views leave open would mislead the fit, so they are sharpened late.
                 self._calibrate(1 + (2 * (1 - self._calm) * share if self._fresh else 2))
             if after_pass(self.estimate):
                 break
-        paths = self._project(sharpened(self._backend, self.estimate.x, self.estimate.levels, 1.5))
+        paths = self._project(1.5)
         _, self.estimate.misfit = self.estimate.response.refitted(self._tier.system, paths, self._noise, self._top)
         return self.estimate

@@ -11,6 +11,7 @@ from tomogpu.common import checks
 from tomogpu.common.checks import Seed
 from tomogpu.discrete.labelled_image import LabelledImage, beyond_noise, uses_diagonals
 from tomogpu.discrete.segmentation import Segmentation
+from tomogpu.discrete.smoothing import Smoothing
 from tomogpu.discrete.thresholding import Thresholding
 from tomogpu.iterative.cgls import Cgls
 from tomogpu.iterative.order import Subsets
@@ -37,21 +38,6 @@ def inner_solver(A: Projector, name: str, random: np.random.Generator, relaxatio
     return solvers[checks.choice("solver", name, solvers)]
 
 
-def smoothing_taps(smoothing: float | str, shape: tuple[int, ...]) -> np.ndarray:
-    """Return the 3 x 3 x 3 kernel: Gaussian, or one that leaves a voxel this share of its value."""
-    if isinstance(smoothing, str):
-        checks.choice("smoothing", smoothing, ["gaussian"])
-        line = np.array([0.25, 0.5, 0.25])
-        return line[:, None, None] * line[:, None] * line
-    own = checks.between("smoothing", smoothing, 0, 1)
-    taps = np.ones((3, 3, 3))
-    if shape[0] == 1:
-        taps[::2] = 0
-    taps *= (1 - own) / (taps.sum() - 1)
-    taps[1, 1, 1] = own
-    return taps
-
-
 class DartPass:
     """Frees the boundaries and a random share, solves for them alone, and smooths them."""
 
@@ -64,10 +50,11 @@ class DartPass:
         inner_iterations: int,
         fix_probability: float,
         neighbours: int | None,
-        smoothing: float | str,
+        smoothing: Smoothing,
         seed: Seed,
         relaxation: float | None,
         noise: float | None,
+        tolerance: float,
     ) -> None:
         self._scene, self._random = scene, np.random.default_rng(seed)
         self._noise = scene.noise(noise)
@@ -76,7 +63,18 @@ class DartPass:
         self._iterations = checks.count("inner_iterations", inner_iterations)
         self._share = 1 - checks.between("fix_probability", fix_probability, 0, 1)
         self._diagonal = uses_diagonals(scene.projector, neighbours)
-        self._taps = smoothing_taps(smoothing, scene.x.shape)
+        self._smoothing, self._tolerance = smoothing, checks.between("boundary_tolerance", tolerance, 0)
+
+    def _free(self) -> Array:
+        scene, key = self._scene, int(self._random.integers(2**32))
+        backend, far = scene.backend, np.abs(scene.levels[:, None] - scene.levels) > self._tolerance
+        if far.sum() == far.size - len(far):
+            return backend.unlike(scene.labels, self._diagonal, key, self._share) > 0
+        free = backend.xp.zeros(scene.labels.shape, bool)
+        for label, others in enumerate(far):
+            unlike = backend.xp.take(backend.asarray(others, np.uint8), scene.labels)
+            free |= (scene.labels == label) & (backend.unlike(unlike, self._diagonal, key, self._share) > 0)
+        return free
 
     def _solved(self, system: System) -> Array:
         """Return the free voxels, moved towards their solution by the share of the misfit that is not noise."""
@@ -90,7 +88,7 @@ class DartPass:
     def __call__(self, left: int) -> None:
         scene = self._scene
         backend, xp = scene.backend, scene.backend.xp
-        free = backend.unlike(scene.labels, self._diagonal, int(self._random.integers(2**32)), self._share) > 0
+        free = self._free()
         voxels = xp.flatnonzero(free if scene.support is None else free & scene.support)
         x = scene.image()
         if len(voxels):
@@ -103,7 +101,7 @@ class DartPass:
             )
             x.ravel()[voxels] = self._solved(system)
             if left:
-                x.ravel()[voxels] = backend.smooth(x, voxels, self._taps)
+                x.ravel()[voxels] = self._smoothing(backend, x, voxels)
         scene.x = x
 
 
@@ -129,6 +127,10 @@ def dart(
     progress: bool = False,
     relaxation: float | None = None,
     noise: float | None = None,
+    gaussian_width: float | None = None,
+    gaussian_radius: int = 1,
+    boundary_tolerance: float = 0.0,
+    least_change: float | None = None,
 ) -> Segmentation:
     """Reconstruct an object of a few materials by DART (Batenburg and Sijbers 2011).
 
@@ -171,6 +173,12 @@ def dart(
     noise
         The standard deviation of the noise in `y`, times the root of any `weights`. The free voxels are fitted only
         as far as the misfit exceeds it. The default is read from `y`; 0 fits them in full, as the paper does.
+    gaussian_width, gaussian_radius
+        The Gaussian's standard deviation and its reach, in voxels. By default it falls to a half at its reach.
+    boundary_tolerance
+        Neighbours whose levels differ by no more than this attenuation make no boundary.
+    least_change
+        Stop once a pass changes the labelled image by no more than this share of its norm.
 
     Returns
     -------
@@ -179,8 +187,20 @@ def dart(
     """
     loop, scene = Loop("DART", iterations, callback, progress), LabelledImage(A, y, x0, bounds, mask, weights)
     threshold = Thresholding(scene, levels, estimate)
-    update = DartPass(scene, solver, inner_iterations, fix_probability, neighbours, smoothing, seed, relaxation, noise)
+    smooth = Smoothing(smoothing, gaussian_width, gaussian_radius, scene.x.shape)
+    update = DartPass(
+        scene,
+        solver,
+        inner_iterations,
+        fix_probability,
+        neighbours,
+        smooth,
+        seed,
+        relaxation,
+        noise,
+        boundary_tolerance,
+    )
     if x0 is None:
         scene.adopt(solve(update.solver(scene.within(*threshold.limits())), 10 * inner_iterations))
     threshold()
-    return scene.run(loop, update, threshold, step=update)
+    return scene.run(loop, update, threshold, least_change, step=update)

@@ -14,6 +14,8 @@ from tomogpu.iterative.tv import Scales, TotalVariation, default_subsets
 _PASSES = 30
 # The powers of the histogram's counts. A low one lets a rare material stand beside a common one.
 _POWERS = (1.0, 0.5, 0.2)
+# One guess has a level this many times the densest that the image shows, as TV dims small inclusions.
+_DENSER = 1.7
 # Two guesses whose levels are within this share of the top one count as the same.
 _ALIKE = 0.06
 # A box holds what is above this share of the peak, with a margin by its width. It is used if it is this small.
@@ -77,6 +79,9 @@ def level_guesses(tier: Tier, x: Array, count: int) -> list[np.ndarray]:
             guesses.append(airy)
         else:  # there is no air, or none that a ray meets alone
             guesses += [airy, levels]
+    if count > 2:
+        fewer = (histogram := Histogram(values, _POWERS[1])).levels(histogram.otsu(count - 1))
+        guesses.append(np.r_[guesses[0][0], fewer[1:], _DENSER * fewer[-1]])
     return [
         levels
         for k, levels in enumerate(guesses)

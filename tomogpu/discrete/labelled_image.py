@@ -94,17 +94,28 @@ class LabelledImage:
         return self.system if self.system.bounded else replace(self.system, low=float(low), high=float(high))
 
     def run(
-        self, loop: Loop, update: Callable[[int], None], threshold: Callable[[], None], **parts: Any
+        self,
+        loop: Loop,
+        update: Callable[[int], None],
+        threshold: Callable[[], None],
+        least_change: float | None = None,
+        **parts: Any,
     ) -> Segmentation:
         """Alternate `update`, which is told how many passes follow, and `threshold`. `parts` hold its state."""
         shown = self.problem.binding.image
+        least = None if least_change is None else checks.between("least_change", least_change, 0)
         for iteration in loop.passes(self.backend, scene=self, threshold=threshold, **parts):
+            before = None if least is None else self.image()
             update(loop.iterations - iteration)
             threshold()
             if loop.callback and asks_to_stop(
                 loop.callback(iteration, shown(self.image(), self._given), self.residual())
             ):
                 break
+            if least is not None:
+                change = self.image() - before
+                if float(self.backend.dot(change, change)) <= least**2 * float(self.backend.dot(before, before)):
+                    break
         return self.result()
 
     def result(self) -> Segmentation:

@@ -27,12 +27,39 @@ class Tier:
     """The problem on voxels that are `factors` times as large."""
 
     system: System
-    free: Array | None
+    free: Array
     factors: tuple[int, ...]
     projector: Projector
     """The caller's projector, with this tier's views."""
+    grid: Grid
     origin: tuple[int, ...] = (0, 0, 0)
     """Its first voxel, in the caller's grid."""
+    body: Array = None
+    """The share of each voxel that lies within a known surface. Those that are not free are filled that far."""
+    surface: int = 0
+    """The label of the material at that surface."""
+
+    @property
+    def deep(self) -> bool:
+        """Whether it is a volume, rather than an image or a thin stack."""
+        return self.grid.shape[0] > _THIN
+
+    def held(self, x: Array, levels: np.ndarray) -> Array:
+        """Return an image with the known values in the voxels that are not free."""
+        if self.body is None:
+            return x if self.free is None else x * self.free
+        return self.system.A.backend.xp.where(self.free, x, self.body * np.float32(levels[self.surface]))
+
+    def labelled(self, labels: Array) -> Array:
+        """Return labels with the known ones in the voxels that are not free."""
+        if self.body is None:
+            return labels if self.free is None else labels * self.free
+        return self.system.A.backend.xp.where(self.free, labels, (self.body > 0.5) * np.uint8(self.surface))
+
+    def shrink(self, x: Array) -> Array:
+        """Return an image of the caller's grid on this one's."""
+        part = x[tuple(slice(first, None) for first in self.origin)]
+        return _binned(self.system.A.backend, part, self.factors, self.system.A.x_shape)
 
     def enlarge(self, x: Array, coarser: "Tier") -> Array:
         """Return an image of a coarser tier on this one's grid."""
@@ -96,7 +123,7 @@ def _coarse(A: Projector, system: System, free: Array | None, box: Box, factor: 
         free = _binned(backend, free[box].astype(np.float32), factors, shape) > 0
     operator = Projection(backend, Sampling.of(poses, coarse))
     coarse_system = System(operator, backend.xp.zeros(shape, np.float32), y, weights)
-    return Tier(coarse_system, free, factors, A.subset(views), origin)
+    return Tier(coarse_system, free, factors, A.subset(views), as_volume(coarse), origin)
 
 
 def tiers(A: Projector, system: System, free: Array | None, box: Box | None = None) -> list[Tier]:
@@ -104,7 +131,10 @@ def tiers(A: Projector, system: System, free: Array | None, box: Box | None = No
 
     With a `box` that holds the object, the copies cover that alone, and so start finer.
     """
-    part, found = box or tuple(slice(0, n) for n in system.A.x_shape), [Tier(system, free, (1, 1, 1), A)]
+    part, found = (
+        box or tuple(slice(0, n) for n in system.A.x_shape),
+        [Tier(system, free, (1, 1, 1), A, as_volume(A.grid))],
+    )
     depth, tall, wide = (span.stop - span.start for span in part)
     factor, width = 1, _WIDTH if depth <= _THIN else _VOLUME_WIDTH
     while math.sqrt(tall * wide) / factor > width:

@@ -1,6 +1,5 @@
 """`segment`: labels from the scan alone."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,9 +10,11 @@ from tomogpu.common import checks, messages
 from tomogpu.common.checks import Seed
 from tomogpu.discrete import levels as grey
 from tomogpu.discrete.anneal import Annealing, Estimate, vote
+from tomogpu.discrete.confidence import Signs, judged
 from tomogpu.discrete.first_look import bounding_box, level_guesses, rough_image
-from tomogpu.discrete.pyramid import Tier, tiers
-from tomogpu.discrete.response import Response
+from tomogpu.discrete.outline import KINDS, ContradictedError, Outline
+from tomogpu.discrete.pyramid import tiers
+from tomogpu.discrete.search import Search
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.iterative.noise import inverse_variances
 from tomogpu.iterative.stopping import Callback, Loop, asks_to_stop
@@ -22,56 +23,7 @@ from tomogpu.iterative.tv import Scales
 from tomogpu.operators.projector import Projector, needs
 
 # A run from nothing, on the coarsest tier, has this many times the passes of a run that refines.
-_FRESH = 4
-# What a face between two labels costs, as a logarithm of probability.
-_FACE = 1.0
-# The search tries the best response so far at these densities, and goes on while one helps.
-_WIDE_STEP, _NARROW_STEPS, _MOST_RUNS = 1.1, (1.04, 0.96, 1.0, 1.02, 0.98), 12
-
-
-def _start(tier: Tier, levels: np.ndarray) -> Estimate:
-    scale = float(np.abs(levels).max())
-    return Estimate(tier.system.x, levels / scale, Response(0.0, scale))
-
-
-def _cost(tier: Tier, estimate: Estimate) -> float:
-    """Return how unlikely a run's labels are: by their misfit, at whatever noise suits it, and by their boundaries."""
-    backend = tier.system.A.backend
-    labels = vote(backend, estimate.x, estimate.levels, estimate.radius, sharpness=1.5)
-    faces = float(backend.unlike(labels, False, 0, 0.0).sum(dtype=np.int64)) / 2
-    return tier.system.y.size * np.log(estimate.misfit or 1e-30) + _FACE * faces
-
-
-def _search(run: Callable[[Estimate], Estimate], start: Estimate, first: Estimate) -> Estimate:
-    """Find the top level, and return the mean of the runs that explain the data best.
-
-    Few or close views can be met by a larger, lighter object or by a smaller, denser one, and a run keeps much
-    of the density that it starts with. Only the right one leaves no misfit and no grey.
-    """
-    runs = [first]
-
-    def attempt(factor: float) -> bool:
-        best = min(runs, key=lambda found: found.misfit)
-        runs.append(run(replace(start, levels=best.levels, response=best.response.scaled(factor))))
-        return runs[-1].misfit < best.misfit
-
-    def settled() -> bool:
-        first, second = sorted(runs, key=lambda found: found.misfit)[:2]
-        return float(abs(first.x - second.x).mean()) < 0.01 * float(abs(first.x).mean())
-
-    for factor in (_WIDE_STEP, 1 / _WIDE_STEP):
-        before = len(runs)
-        while len(runs) < _MOST_RUNS - len(_NARROW_STEPS) and attempt(factor) and not settled():
-            pass
-        if len(runs) > before + 1 or settled():
-            break
-    for factor in _NARROW_STEPS:
-        if settled():
-            break
-        attempt(factor)
-    best = min(runs, key=lambda found: found.misfit)
-    shares = np.array([(best.misfit / found.misfit) ** 12 if found.misfit else 1.0 for found in runs])
-    return replace(best, x=sum(np.float32(s) * found.x for s, found in zip(shares / shares.sum(), runs, strict=True)))
+_FRESH, _VOLUME_FRESH = 4, 2
 
 
 @needs(16, 8)
@@ -86,6 +38,8 @@ def segment(
     weights: Any = None,
     callback: Callback = None,
     progress: bool = False,
+    outline: str | None = None,
+    confidence: bool = False,
 ) -> Segmentation:
     """Label an object of a few materials, from few, noisy or limited-angle views. It needs no tuning.
 
@@ -109,6 +63,12 @@ def segment(
         How much each ray counts. The default follows the noise found in the scan.
     callback
         As for `dart`, on the final grid.
+    outline
+        ``"smooth"`` if the object is known to be solid, of one material, at a smooth convex surface. That surface is
+        fitted to the shadows' edges, and tells the beam hardening. If the scan contradicts it, a warning says so.
+    confidence
+        Whether to give the probability that each label is right, in the result's `confidence`. It takes up to
+        five times as long. With or without it, a warning says if the scan leaves many labels open.
 
     Returns
     -------
@@ -118,6 +78,10 @@ def segment(
     """
     loop, (count, known) = Loop("segment", iterations, callback, progress), grey.parse(levels)
     passes, random = checks.count("iterations", iterations), np.random.default_rng(seed)
+    checks.choice("outline", outline, KINDS)
+    checks.choice("confidence", confidence, (True, False))
+    if outline and known is not None and known[0] != 0:
+        raise ValueError(f"an outline has air around it, so the lowest of the levels must be 0, not {known[0]:g}")
     problem = Problem(A, y, mask=mask, weights=weights, compact=False)
     system, backend = problem.system, problem.binding.backend
     if weights is None:
@@ -131,8 +95,7 @@ def segment(
     top = None if known is None else float(np.abs(known).max())
 
     def result(estimate: Estimate) -> Segmentation:
-        labels = vote(backend, estimate.x, estimate.levels, estimate.radius, sharpness=1.5)
-        labels = labels if problem.free is None else labels * problem.free
+        labels = pyramid[-1].labelled(vote(backend, estimate.x, estimate.levels, estimate.radius, sharpness=1.5))
         found = known
         if found is None:
             found = (estimate.levels * estimate.response.mean_slope(system, system.A.forward(estimate.x))).astype(
@@ -154,19 +117,23 @@ def segment(
             )
             return asks_to_stop(callback(watched, problem.binding.image(image, y), residual))
 
-        def from_nothing(start: Estimate) -> Estimate:
-            return Annealing(pyramid[0], start, top, random, fresh=True).run(_FRESH * passes, after_pass)
-
-        starts = [_start(pyramid[0], values.astype(float)) for values in guesses]
-        runs = [from_nothing(start) for start in starts]
-        best = int(np.argmin([_cost(pyramid[0], run) for run in runs])) if len(runs) > 1 else 0
-        estimate = runs[best]
-        if known is None and count == 2:
-            estimate = _search(from_nothing, starts[best], estimate)
+        search = Search(pyramid[0], top, random, (_VOLUME_FRESH if pyramid[0].deep else _FRESH) * passes, after_pass)
+        estimate, bound = search.likeliest(guesses), False
+        try:
+            if outline:
+                surface = Outline.of(pyramid[-1])
+                estimate, label = search.within(surface, estimate)
+                pyramid, bound = [surface.bound(tier, label) if label else tier for tier in pyramid], True
+        except ContradictedError as reason:
+            checks.warn(f"the object is not solid at a smooth convex surface: {reason}; the outline is left out")
+        if known is None and count == 2 and not bound:
+            estimate = search.densest(estimate)
         coarser = pyramid[0]
         for tier in pyramid[1:] or pyramid:
             start, coarser = replace(estimate, x=tier.enlarge(estimate.x, coarser)), tier
             watch = partial(after_pass, final=tier is pyramid[-1])
             estimate = Annealing(tier, start, top, random, fresh=False).run(passes, watch, kept=tier is pyramid[-1])
     found = result(estimate)
-    return Segmentation(problem.binding.image(found.labels, y), found.levels, problem.binding.image(found.image, y))
+    sure = judged(Signs(pyramid, estimate, found.labels, random), problem.free, confidence)
+    labels, image, sure = (x if x is None else problem.binding.image(x, y) for x in (found.labels, found.image, sure))
+    return Segmentation(labels, found.levels, image, sure)

@@ -18,8 +18,11 @@ class Segmentation:
         Each material's attenuation per unit of length, ascending, as a NumPy array.
     image
         ``levels[labels]``, as float32.
+    confidence
+        The probability that each label is right, as float32; None unless `segment` was asked for it.
     """
 
     labels: Any
     levels: np.ndarray
     image: Any
+    confidence: Any = None

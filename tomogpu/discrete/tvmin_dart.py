@@ -9,6 +9,7 @@ from tomogpu.common.checks import Seed
 from tomogpu.discrete.dart import DartPass
 from tomogpu.discrete.labelled_image import LabelledImage
 from tomogpu.discrete.segmentation import Segmentation
+from tomogpu.discrete.smoothing import Smoothing
 from tomogpu.discrete.thresholding import Thresholding
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, solve
@@ -81,6 +82,10 @@ def tvmin_dart(
     progress: bool = False,
     relaxation: float | None = None,
     noise: float | None = None,
+    gaussian_width: float | None = None,
+    gaussian_radius: int = 1,
+    boundary_tolerance: float = 0.0,
+    least_change: float | None = None,
 ) -> Segmentation:
     """Run `dart` from a `tv` start, with thresholds that minimise total variation plus projection error.
 
@@ -106,13 +111,25 @@ def tvmin_dart(
     """
     loop, scene = Loop("TvMin+DART", iterations, callback, progress), LabelledImage(A, y, x0, bounds, mask, weights)
     threshold = _ByCost(scene, levels, estimate, guard)
-    update = DartPass(scene, solver, inner_iterations, fix_probability, neighbours, smoothing, seed, relaxation, noise)
+    smooth = Smoothing(smoothing, gaussian_width, gaussian_radius, scene.x.shape)
+    update = DartPass(
+        scene,
+        solver,
+        inner_iterations,
+        fix_probability,
+        neighbours,
+        smooth,
+        seed,
+        relaxation,
+        noise,
+        boundary_tolerance,
+    )
     if x0 is None:
         start = Problem(A, y, None, bounds or threshold.limits(), mask, weights, compact=False)
         scene.x = solve(default_solver(start, strength, seed), _TV_PASSES)
     threshold()
     first, cost = (scene.labels.copy(), scene.levels.copy()), scene.cost()
-    found = scene.run(loop, update, threshold, step=update)
+    found = scene.run(loop, update, threshold, least_change, step=update)
     if scene.cost() <= cost:
         return found
     scene.labels, scene.levels = first

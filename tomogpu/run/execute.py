@@ -14,8 +14,8 @@ from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.io.scaling import Scale
 from tomogpu.preprocess.intensity import report_repairs
+from tomogpu.run import confidence, slabs
 from tomogpu.run import shared_estimates as estimates
-from tomogpu.run import slabs
 from tomogpu.run.clock import Clock
 from tomogpu.run.cluster import Cluster, Local
 from tomogpu.run.plan import Split
@@ -36,14 +36,14 @@ class LevelFrames(LazyFrames):
         return self._levels[self._labels[frames, rows]]
 
 
-def as_result(volume: Any, levels: Any) -> Any:
+def as_result(volume: Any, levels: Any, sure: Any = None) -> Any:
     """Return a volume as the methods do: labels with their levels, or else as it is."""
     if levels is None:
         return volume
     levels = np.array(levels, np.float32)
     if isinstance(volume, LazyFrames):
-        return Segmentation(volume, levels, LevelFrames(volume, levels))
-    return Segmentation(volume.astype(np.uint8, copy=False), levels, levels[volume])
+        return Segmentation(volume, levels, LevelFrames(volume, levels), sure)
+    return Segmentation(volume.astype(np.uint8, copy=False), levels, levels[volume], sure)
 
 
 def _on_worker(
@@ -60,8 +60,24 @@ def _on_worker(
 class Run:
     """One attempt at a job. With a journal, it goes on from what that holds, and writes the output."""
 
-    def __init__(self, job: Job, split: Split, workers: Local, journal: Journal | None, clock: Clock) -> None:
-        self._clock = clock
+    def __init__(
+        self,
+        job: Job,
+        split: Split,
+        workers: Local,
+        journal: Journal | None,
+        clock: Clock,
+        confidence_file: Path | None = None,
+    ) -> None:
+        self._clock, self._confidence_file = clock, confidence_file
+        self._confidence: Any = None
+        """A draft in the journal's folder, or else an array."""
+        if job.wants_confidence:
+            self._confidence = (
+                confidence.gathering(job, journal.folder, journal.fingerprint)
+                if journal
+                else np.empty(job.shape, np.float32)
+            )
         self._job, self._split, self._workers, self._journal = job, split, workers, journal
         self._whole = split.thickness >= job.shape[0]
         self._result: Any = None
@@ -122,6 +138,10 @@ class Run:
                 f"{self._job.method.name} gives the levels {slab.levels} in one slab and {self._levels} in another; "
                 "give it their values, or raise --memory (memory=)"
             )
+        if slab.confidence is not None and self._journal:
+            self._confidence.writer()(slab.slices.start, slab.confidence)
+        elif slab.confidence is not None:
+            self._confidence[slab.slices] = slab.confidence
         if self._journal and self._write:
             if slab.result is not None:
                 self._write(slab.slices.start, slab.values)
@@ -151,10 +171,13 @@ class Run:
         with self._clock("writing"):
             if job.recipe.dtype and not (journal and journal.state["complete"]):
                 self._scale(job.recipe.dtype)
+            if self._confidence_file:
+                values = self._confidence.opened()[0] if journal else self._confidence
+                confidence.write(self._confidence_file, values, job, self._record())
             if journal:
                 journal.save(complete=True)
                 journal.output.publish()
-        return self._result if self._whole or journal else as_result(self._result, self._levels)
+        return self._result if self._whole or journal else as_result(self._result, self._levels, self._confidence)
 
     def _make(self, left: list[slice], done: int, progress: bool) -> None:
         job, split, far = self._job, self._split, isinstance(self._workers, Cluster)

@@ -14,7 +14,7 @@ from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.io import preview as previews
 from tomogpu.io import volumes
 from tomogpu.io.scan import Scan
-from tomogpu.run import cluster, inputs, plan
+from tomogpu.run import cluster, confidence, inputs, plan
 from tomogpu.run import resume as journals
 from tomogpu.run.clock import Clock
 from tomogpu.run.execute import Run, as_result
@@ -55,6 +55,7 @@ class Setting:
     clock: Clock = field(default_factory=Clock)
     loaded: bool = True
     """Whether a small volume that went to a file is wanted in memory too."""
+    confidence_file: Path | None = None
 
 
 def _keep_rows(job: Job, split: plan.Split, setting: Setting, shared: Path | None) -> None:
@@ -72,11 +73,20 @@ def _complete(job: Job, out: Path | None, setting: Setting) -> Any:
     pool, resume, overwrite, progress = setting.pool, setting.resume, setting.overwrite, setting.progress
     budget, count = pool.budget(job.backend)
     budget = budget if setting.memory is None else plan.Budget(setting.memory, budget.device)
-    kept = 0 if out or isinstance(pool, cluster.Cluster) else (5 if job.method.labels else 4) * math.prod(job.shape)
+    kept = (
+        0
+        if out or isinstance(pool, cluster.Cluster)
+        else (4 + bool(job.method.labels) + 4 * job.wants_confidence) * math.prod(job.shape)
+    )
     split = plan.plan(job, budget, kept, count)
+    sure = setting.confidence_file
+    if out and job.wants_confidence and not sure and (split.thickness < job.shape[0] or not setting.loaded):
+        raise ValueError(
+            "the confidence needs a file of its own here; give its name, with --confidence FILE (confidence=)"
+        )
     if out is None:
         _keep_rows(job, split, setting, None)
-        return Run(job, split, pool, None, setting.clock).finish(progress)
+        return Run(job, split, pool, None, setting.clock, sure).finish(progress)
     with journals.opened(out, identify(job), bool(job.recipe.dtype), resume, overwrite) as journal:
         # The same slabs give the same bits, and find their checkpoints.
         before = journal.state["thickness"] or split.thickness
@@ -87,21 +97,25 @@ def _complete(job: Job, out: Path | None, setting: Setting) -> Any:
                 f"the checkpoint in {journal.folder} needs a budget of {needed}; raise --memory (memory=), "
                 "or delete the checkpoint-*.npz there to redo that part in thinner slabs"
             )
-        if resume and journal.state["thickness"] is None and _holds(out, journal.fingerprint):
+        if (
+            resume
+            and journal.state["thickness"] is None
+            and all(_holds(path, journal.fingerprint) for path in (out, sure) if path)
+        ):
             notes.info(f"{out} is finished already")
             result = None
         else:
             _check_output(job, journal, overwrite)
             _keep_rows(job, split, setting, journal.folder)
-            result = Run(job, split, pool, journal, setting.clock).finish(progress)
+            result = Run(job, split, pool, journal, setting.clock, sure).finish(progress)
     if result is not None:
         return result
-    volume, record = volumes.opened(out)
-    whole = setting.loaded and (split.small or split.thickness >= job.shape[0])
-    return as_result(
-        np.asarray(volume).reshape(job.grid.shape) if whole or len(job.grid.shape) == 2 else volume,
-        record.get("levels"),
-    )
+    whole = len(job.grid.shape) == 2 or (setting.loaded and (split.small or split.thickness >= job.shape[0]))
+
+    def opened(path: Path) -> Any:
+        return np.asarray(volumes.opened(path)[0]).reshape(job.grid.shape) if whole else volumes.opened(path)[0]
+
+    return as_result(opened(out), volumes.opened(out)[1].get("levels"), sure and opened(sure))
 
 
 def run_job(job: Job, out: Path | None, picture: Path | None, setting: Setting) -> Any:
@@ -130,12 +144,18 @@ def run_recipe(
 ) -> Any:
     """Apply a recipe to a scan. See `Setting` for `loaded`, and `reconstruct` for the rest."""
     clock, budget = Clock(), None if memory is None else machine.parse_size("memory", memory)
+    recipe, sure = confidence.named_file(recipe)
     scan, target = inputs.opened(scan, recipe), None if out is None else Path(out)
     inputs.spare(inputs.files_of(scan), target, picture := None if preview is None else Path(preview))
     if target:
         volumes.check_output(target, overwrite or resume)
     elif resume:
         raise ValueError("resume goes on with a run towards a file; give out too")
+    if sure:
+        if target and sure.resolve() == target.resolve():
+            raise ValueError(f"the labels and their confidence need a file each, but both are to go to {sure}")
+        inputs.spare(inputs.files_of(scan), sure, None)
+        volumes.check_output(sure, overwrite or resume)
     if picture:
         previews.check_picture(picture, overwrite, resume)
     for note in scan.notes:
@@ -150,7 +170,7 @@ def run_recipe(
             job = Job(inputs.calibrated(space.decoding_once(scan) if whole else scan, recipe), recipe, backend)
         job.check_grid()
         with cluster.connected(client, scheduler) as pool:
-            setting = Setting(budget, pool, resume, overwrite, progress, None if whole else space, clock, loaded)
+            setting = Setting(budget, pool, resume, overwrite, progress, None if whole else space, clock, loaded, sure)
             result = run_job(job, target, picture, setting)
     notes.info(clock.report())
     return result

@@ -126,7 +126,8 @@ class Recipe:
 
     def as_json(self) -> dict[str, Any]:
         """Return it as a file or a record holds it."""
-        options = {name: value for name, value in self.options.items() if name != "callback"}
+        aside = ("callback", "confidence") if method_of(self.method).labels else ("callback",)  # they shape no result
+        options = {name: value for name, value in self.options.items() if name not in aside}
         own = {"recipe_version": RECIPE_VERSION, "method": self.method, **self.settings(), "options": options}
         return plain(own | ({"inherited": self.inherited} if self.inherited else {}))
 

@@ -144,7 +144,8 @@ def reconstruct(
     scratch
         The folder in which a compressed scan's decoded frames are kept during the run. The default is that of `out`.
     **options
-        For the method, such as ``iterations`` or ``levels``.
+        For the method, such as ``iterations`` or ``levels``. The ``confidence`` of `segment` may be the name of a
+        file, in any format of `out`.
 
     Returns
     -------

@@ -93,6 +93,11 @@ class Job:
         """The recipe's method."""
         return method_of(self.recipe.method)
 
+    @property
+    def wants_confidence(self) -> bool:
+        """Whether the method gives the confidence in its labels too."""
+        return bool(self.method.labels and self.options.get("confidence"))
+
     def record(self) -> dict[str, Any]:
         """Return what the output says of how it was made."""
         return {
@@ -142,5 +147,6 @@ class Job:
             return result
         inner = np.s_[..., self._margin : -self._margin, self._margin : -self._margin]
         if isinstance(result, Segmentation):
-            return replace(result, labels=result.labels[inner].copy(), image=result.image[inner].copy())
+            volumes = {name: x for name, x in vars(result).items() if name != "levels" and x is not None}
+            return replace(result, **{name: x[inner].copy() for name, x in volumes.items()})
         return result[inner].copy()

@@ -42,6 +42,7 @@ class Slab:
     levels: list[float] | None = None
     clock: Clock | None = None
     """The time that it took on a worker."""
+    confidence: np.ndarray | None = None
 
     @property
     def values(self) -> np.ndarray:
@@ -96,7 +97,10 @@ def _solved(
             with clock("solving"), kept_by(Checkpoint(keep[own.start]) if keep else None), at_most_spare(split.spare):
                 done = Slab(own, job.solve(part, y.pop() if stays else backend.to_host(y.pop()), progress), repairs)
             done.levels = done.result.levels.tolist() if isinstance(done.result, Segmentation) else None
-            result = done.result if own == solved else done.values[own.start - solved.start : own.stop - solved.start]
+            kept = slice(own.start - solved.start, own.stop - solved.start)
+            result = done.result if own == solved else done.values[kept]
+            if job.wants_confidence:
+                done.confidence = done.result.confidence.reshape(-1, *job.shape[1:])[kept]
             advance(own.stop - own.start)
             yield _Made(
                 replace(done, result=None), transfers.download(result) if on_device(result) else partial(_same, result)

@@ -1,5 +1,6 @@
 """The ``cpu`` backend: Numba kernels with explicit vectors, on a thread pool."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -137,4 +138,12 @@ class CpuBackend(NumpyBackend):
         if len(x) == 1:
             taps = taps.sum(axis=0, keepdims=True)
         spread(labelling.smooth, len(voxels), 30 * len(voxels), x, voxels, taps.astype(np.float32), out)
+        return out
+
+    def convolve(self, x: Array, taps: np.ndarray, axis: int) -> Array:
+        x, along = self.asarray(x), axis == x.ndim - 1
+        shape = (math.prod(x.shape[:axis]), x.shape[axis], *([] if along else [-1]))
+        out, kernel = np.empty_like(x), labelling.convolve_along if along else labelling.convolve_across
+        arguments = frozen(x.reshape(shape)), taps.astype(np.float32), out.reshape(shape)
+        spread(kernel, shape[0] * (1 if along else shape[1]), x.size * len(taps) / 4, *arguments)
         return out

@@ -63,3 +63,36 @@ def smooth(x: np.ndarray, voxels: np.ndarray, taps: np.ndarray, out: np.ndarray,
                 total += taps[k, j, 0] * x[near, row, left] + taps[k, j, 1] * x[near, row, i]
                 total += taps[k, j, 2] * x[near, row, right]
         out[n] = total
+
+
+@kernel
+def convolve_across(x: np.ndarray, taps: np.ndarray, out: np.ndarray, first: int, stop: int) -> None:
+    """Convolve along the middle one of three axes, a line of the last at a time."""
+    count, radius = x.shape[1], len(taps) // 2
+    for line in range(first, stop):
+        k, j = divmod(line, count)
+        own, total = x[k, j], out[k, j]
+        for i in range(len(total)):
+            total[i] = taps[radius] * own[i]
+        for step in range(1, radius + 1):
+            before, after, tap = x[k, max(j - step, 0)], x[k, min(j + step, count - 1)], taps[radius + step]
+            for i in range(len(total)):
+                total[i] += tap * (before[i] + after[i])
+
+
+@kernel
+def convolve_along(x: np.ndarray, taps: np.ndarray, out: np.ndarray, first: int, stop: int) -> None:
+    """Convolve each of some lines."""
+    count, radius = x.shape[1], len(taps) // 2
+    padded = np.empty(count + 2 * radius, np.float32)
+    for line in range(first, stop):
+        own, total, middle = x[line], out[line], padded[radius:]
+        for i in range(count):
+            middle[i] = own[i]
+            total[i] = taps[radius] * own[i]
+        for i in range(radius):
+            padded[i], middle[count + i] = own[0], own[count - 1]
+        for step in range(1, radius + 1):
+            before, after, tap = padded[radius - step :], padded[radius + step :], taps[radius + step]
+            for i in range(count):
+                total[i] += tap * (before[i] + after[i])
