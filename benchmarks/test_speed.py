@@ -119,3 +119,16 @@ def test_dfi(peer_name, backend, compare):
     algotom = partial(dfi_reconstruction, y, 1023.5, A.geometry.angles, apply_log=False)
     peer = algotom if peer_name == "Algotom" else partial(tg.fbp, A, y)
     compare("DFI, 2048², 1,500 views", partial(tg.dfi, A, y), peer_name, peer)
+
+
+def test_the_phase_filter_is_algotom_s():
+    from algotom.prep.filtering import fresnel_filter
+
+    from tests.support.instruments import propagated_sphere
+
+    intensity, seen = propagated_sphere(35, 192, 1.0, 20, 3e4, 4e-7, 2e-9)[0], []
+    scan = tg.Scan(projections=np.array([intensity] * 2), geometry=tg.ParallelBeam([0, 1], (192, 192)), unit="um")
+    settings = {"phase": 200, "energy": 20, "distance": 3e4, "flats": 1, "follow_beam": False, "size": 4}
+    tg.reconstruct(scan, lambda A, y: seen.append(y.copy()) or A.T(y), backend="cpu", **settings)
+    theirs = fresnel_filter(intensity, np.pi * 1.23984198e-3 / 20 * 3e4 * 200, dim=2, pad=0, apply_log=False)
+    assert seen[0][0] == pytest.approx(-np.log(theirs), abs=1e-4)

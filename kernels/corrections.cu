@@ -209,3 +209,25 @@ KERNEL widened(const float* __restrict__ y, const float* __restrict__ fade, int 
   const float value = y[(i64)blockIdx.x * width + within(own, width - 1)];
   out[(i64)blockIdx.x * columns + column()] = beyond > 0 ? value * fade[beyond - 1] : value;
 }
+
+// Cubic convolution (Keys 1981): the weight of tap k, from 0 to 3, for a place t beyond tap 1.
+__device__ __forceinline__ float cubic(int k, float t) {
+  const float d = fabsf(t + 1 - k);
+  return k == 1 || k == 2 ? (1.5f * d - 2.5f) * d * d + 1 : ((-0.5f * d + 2.5f) * d - 4) * d + 2;
+}
+
+KERNEL moved(const float* __restrict__ y, const float* __restrict__ moves, int top, float* out, int rows, int columns) {
+  if (column() >= columns) return;
+  const int view = blockIdx.x / rows, row = blockIdx.x % rows;
+  const float *m = moves + 6 * (i64)view, *frame = y + (i64)view * rows * columns;
+  const float down = m[0] + m[1] * (row + top) + m[2] * column(), right = m[3] + m[4] * (row + top) + m[5] * column();
+  const float above = floorf(down), left = floorf(right);
+  float sum = 0.0f;
+  for (int i = 0; i < 4; i++) {
+    const float* line = frame + (i64)within(row + (int)above + i - 1, rows - 1) * columns;
+    float along = 0.0f;
+    for (int j = 0; j < 4; j++) along += cubic(j, right - left) * line[within(column() + (int)left + j - 1, columns - 1)];
+    sum += cubic(i, down - above) * along;
+  }
+  out[(i64)blockIdx.x * columns + column()] = sum;
+}

@@ -27,6 +27,7 @@ from tomogpu.iterative.tsvd import tsvd
 from tomogpu.iterative.tv import tv
 from tomogpu.operators.projector import Projector
 from tomogpu.operators.protocol import Operator
+from tomogpu.run.calibration import calibrate
 from tomogpu.run.live import LiveReconstruction
 from tomogpu.run.reconstruct import reconstruct
 
@@ -45,6 +46,7 @@ __all__ = [
     "__version__",
     "art",
     "bart",
+    "calibrate",
     "cgls",
     "dart",
     "dfi",

@@ -70,6 +70,7 @@ def correct(backend, shape):
     lost = kernels.line_integrals(counts, Fields(flats, offsets, places, places, 1.0, True, (0, shape[2])))
     kernels.mend(lost, backend.asarray(np.zeros(shape[:2]), np.int32))
     kernels.without_stripes(y, kernels.slope_medians(y), backend.asarray(noise(shape[1:]) > 0, bool))
+    kernels.moved(y, backend.asarray(3 * noise((len(y), 6))), 2)
     kernels.unrest(kernels.without_outliers(y, 0.1, 15), offsets)
     kernels.widened(kernels.polynomial(kernels.binned(y, (min(shape[1], 2), min(shape[2], 3))), places), places)
 

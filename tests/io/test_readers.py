@@ -114,7 +114,7 @@ def test_flags_supply_the_geometry_and_ask_for_the_rest():
     np.save("s.npy", tg.simulate.project_exactly(SHAPES, beam))
     start = ["reconstruct", "s.npy", "-o", "x.npy", "--source-axis", "90"]
     assert "pass --angles (angles=) and --source-detector" in run(*start).stderr
-    assert "no use for --roll" in run(*start[:4], "--angles", "0:360", "--roll", 1).stderr
+    assert "no use for --pitch" in run(*start[:4], "--angles", "0:360", "--pitch", 1).stderr
     run(*start, "--source-detector", 180, "--angles", "0:360", "--pixel-size", 2)
     assert error(np.load("x.npy")[1:3], TRUTH[1:3]) < 0.12
 

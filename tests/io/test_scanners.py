@@ -113,7 +113,6 @@ def test_waygate_from_its_folder_and_while_it_is_written(form, data, tmp_path, m
     assert error(np.load(tmp_path / "x.npy"), tg.reconstruct(folder)) < 1e-5
 
 
-@pytest.mark.filterwarnings("ignore:.*has shifts")
 def test_zeiss_in_parallel_and_in_cone_beam(data, tmp_path):
     (path := tmp_path / "a.txrm").write_bytes((data / "zeiss/chip.txrm").read_bytes())
     scan = tg.load(path)
@@ -125,3 +124,22 @@ def test_zeiss_in_parallel_and_in_cone_beam(data, tmp_path):
     cone = tg.load(path)
     assert (cone.geometry.source_axis, cone.geometry.source_detector, cone.unit) == (20, 80, "mm")
     assert cone.geometry.pixel_size == pytest.approx(4e-3 * scan.geometry.pixel_size)
+
+
+def test_the_shifts_of_a_zeiss_file(data):
+    shifts = tg.load(data / "zeiss/chip.txrm").context.shifts
+    assert shifts[:2].ravel() == pytest.approx([-0.244, -0.259, -0.224, 0.944], abs=1e-3)
+
+
+@pytest.mark.parametrize("line", ["{}, {:.2f}, {:.2f}", "{};{:.2f};{:.2f}"])
+def test_a_skyscan_table_of_drift(line, tmp_path):
+    keys = {"Filename Prefix": "a_", "Rotation Step (deg)": 90, "Object to Source (mm)": 9, "Camera to Source (mm)": 18}
+    (tmp_path / "a_.log").write_text("".join(f"{k}={v}\n" for k, v in (keys | {"Image Pixel Size (um)": 9}).items()))
+    for k in range(4):
+        tifffile.imwrite(tmp_path / f"a_{k:04}.tif", np.full((8, 8), 99, "u2"))
+    rows = [line.format(k, 0.5 * k, -k).replace(".", "," if ";" in line else ".") for k in range(4)]
+    (tmp_path / "a__TS.csv").write_text("\r\n".join(["Pixel shifts", "Slice, Y1, Y2", *rows]))
+    assert tg.load(tmp_path).context.shifts.tolist() == [[k, -0.5 * k] for k in range(4)]
+    (tmp_path / "a__TS.csv").write_text("\n".join(rows[:2]))
+    with pytest.warns(UserWarning, match="does not list a shift for each"):
+        assert tg.load(tmp_path).context.shifts is None

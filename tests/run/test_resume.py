@@ -58,7 +58,7 @@ KEPT = {
     "segment": (
         {"levels": 3},
         "annealing.estimate.levels annealing.estimate.response annealing.force annealing.paths"
-        + "".join(f" annealing.solver.{key}" for key in [*_TV.split(), *(f"targets.{k}" for k in range(2, 8))]),
+        + "".join(f" annealing.solver.{key}" for key in [*_TV.split(), *(f"targets.{k}" for k in range(2, 4))]),
     ),
 }
 
@@ -170,3 +170,28 @@ def test_a_run_that_is_killed_at_any_moment_resumes(method, kills, tmp_path):
         killer.stdin.close()
     assert killed >= kills / 2
     assert not list(tmp_path.glob("*.unfinished"))
+
+
+def test_a_volume_s_checkpoint_with_eight_subsets_is_taken_up(interrupted, tmp_path, monkeypatch):
+    scan, out, options = (
+        simulated("cone", 8, 14, photons=1e3),
+        tmp_path / "x.npy",
+        {"levels": [0, 0.07, 0.14], "iterations": 6},
+    )
+    with monkeypatch.context() as earlier:
+        earlier.setattr("tomogpu.discrete.anneal._VOLUME_SUBSETS", 8)
+        whole = tg.reconstruct(scan, "segment", **options)
+        interrupted(journal.Checkpoint, "offer", scan, "segment", out, **options)
+    assert np.mean(tg.reconstruct(scan, "segment", out, resume=True, **options).labels != whole.labels) < 0.003
+
+
+def test_a_run_that_began_without_an_overhang_ends_so(interrupted, tmp_path, monkeypatch):
+    beam = tg.ConeBeam(np.arange(12) * np.pi / 6, (12, 16), source_axis=40, source_detector=40)
+    scan = tg.Scan(
+        projections=tg.simulate.project_exactly([tg.simulate.Ellipsoid(1, (0, 0), 6)], beam), geometry=beam, logged=True
+    )
+    with monkeypatch.context() as earlier:
+        earlier.setattr("tomogpu.run.regions._MATTER", 9)
+        interrupted(journal.Checkpoint, "offer", scan, "sirt", tmp_path / "x.npy", iterations=6)
+    found = tg.reconstruct(scan, "sirt", tmp_path / "x.npy", resume=True, iterations=6)
+    assert np.array_equal(found, tg.sirt(tg.Projector(beam), scan.projections, 6))

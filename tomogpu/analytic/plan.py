@@ -7,7 +7,7 @@ import numpy as np
 
 from tomogpu.analytic import filters
 from tomogpu.analytic.straighten import straight_poses
-from tomogpu.analytic.weights import ray_weights
+from tomogpu.analytic.weights import elevations, ray_weights
 from tomogpu.backends import Array, Backend
 from tomogpu.geometry.grid import Grid
 from tomogpu.geometry.poses import Poses
@@ -63,7 +63,7 @@ class Plan:
         self._flat: Array = None
         if poses.parallel:
             pitch = np.abs(np.cross(poses.column_step, poses.source)[:, 2]) / np.linalg.norm(poses.source, axis=1)
-            weights = weights / pitch[:, None]
+            weights = weights * (np.cos(elevations(poses)) ** 2 / pitch)[:, None]
         else:
             # A ray's weight is the source's speed across it, over the detector's distance and pitch.
             distance = np.abs(np.cross(poses.column_step, poses.central)[:, 2]) / width

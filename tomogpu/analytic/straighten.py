@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from tomogpu.analytic.weights import elevations
 from tomogpu.backends import Array, Backend
 from tomogpu.geometry.poses import Poses
-from tomogpu.geometry.sampling import RowMix
+from tomogpu.geometry.sampling import RowMix, cubic_taps
 
 _MAX_TILT = 15.0
 _MAX_PARALLEL_TILT = 2.0
@@ -26,7 +27,13 @@ def straight_poses(poses: Poses) -> Poses:
         return poses
     normal = _unit(poses.source if poses.parallel else np.cross(poses.column_step, poses.row_step))
     tilt = np.rad2deg(np.arcsin(np.minimum(np.abs(normal[:, 2]), 1)))
-    if tilt.max() > (_MAX_PARALLEL_TILT if poses.parallel else _MAX_TILT):
+    # In laminography, rays and detector keep their slant, and turn together.
+    slants = (
+        elevations(poses),
+        *((_unit(step) * _unit(poses.central)).sum(axis=1) for step in (poses.column_step, poses.row_step)),
+    )
+    steady = np.ptp(slants, axis=1).max() < 1e-3 and np.ptp(tilt) < 0.1 and tilt.max() < 81
+    if not steady and tilt.max() > (_MAX_PARALLEL_TILT if poses.parallel else _MAX_TILT):
         raise ValueError(
             f"filtered back projection needs a beam that turns about the z axis, but view {tilt.argmax()} "
             f"is tilted by {tilt.max():.0f}°; use sirt or cgls"
@@ -39,16 +46,21 @@ def straight_poses(poses: Poses) -> Poses:
         steps, sizes = steps[::-1], sizes[::-1]
     height, width = (np.linalg.norm(step, axis=1, keepdims=True) for step in steps)
     across = _unit(np.cross(normal, (0, 0, 1)))
-    return replace(poses, column_step=width * across, row_step=height * (0, 0, -1), rows=sizes[0], columns=sizes[1])
+    straight = replace(poses, column_step=width * across, row_step=height * (0, 0, -1), rows=sizes[0], columns=sizes[1])
+    return _covering(straight, poses) if steady and tilt.max() > _MAX_PARALLEL_TILT else straight
 
 
-def _cubic_taps(position: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return four indices and weights of cubic convolution (Keys 1981); the edge values continue."""
-    position = np.clip(position, 0, size - 1)
-    index = np.floor(position).astype(np.int64) + np.arange(-1, 3).reshape(4, *(1,) * position.ndim)
-    d = np.abs(position - index)
-    weight = np.where(d < 1, (1.5 * d - 2.5) * d * d + 1, ((-0.5 * d + 2.5) * d - 4) * d + 2)
-    return np.clip(index, 0, size - 1), weight
+def _covering(straight: Poses, measured: Poses) -> Poses:
+    """Return an upright detector with rows as dense as a tilted one's, which holds all that it sees."""
+    straight = replace(straight, row_step=straight.row_step / np.cos(elevations(measured))[:, None])
+    ends = np.array([(c, r) for c in (-0.5, 0.5) for r in (-0.5, 0.5)]) * (measured.columns - 1, measured.rows - 1)
+    corners = measured.middle[0] + ends @ (measured.column_step[0], measured.row_step[0])
+    u, v, w = straight.to_detector()[0] @ np.c_[corners, np.ones(4)].T
+    if w.min() < 0.3:
+        raise ValueError("filtered back projection cannot take so wide a cone at so large a tilt; use sirt or cgls")
+    (left, top), (right, bottom) = (np.round(extreme([u / w, v / w], axis=1), 6) for extreme in (np.min, np.max))
+    middle = straight.middle + (left + right) / 2 * straight.column_step + (top + bottom) / 2 * straight.row_step
+    return replace(straight, middle=middle, columns=int(np.ceil(right - left)) + 1, rows=int(np.ceil(bottom - top)) + 1)
 
 
 class Straightener:
@@ -74,10 +86,12 @@ class Straightener:
         """Return flat indices and weights, ``(tap, ...)``: within a row if curved, else within a view."""
         bend, columns, last = self._measured.bend, self._measured.columns, self.rows.stop - self.rows.start - 1
         if bend:
-            index, weight = _cubic_taps(np.arctan(self._column * bend) / bend + (columns - 1) / 2, columns)
+            index, weight = cubic_taps(
+                np.clip(np.arctan(self._column * bend) / bend + (columns - 1) / 2, 0, columns - 1), columns
+            )
         else:
             u, v, w = (m[0] * self._column + m[1] * self._row + m[2] for m in self._maps[view])
-            across, along = _cubic_taps(u / w, columns)
+            across, along = cubic_taps(np.clip(u / w, 0, columns - 1), columns)
             v = np.clip(v / w - self.rows.start, 0, last)
             above = np.floor(v).astype(np.int64)
             index = np.concatenate([above * columns + across, np.minimum(above + 1, last) * columns + across])

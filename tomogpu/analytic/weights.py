@@ -11,12 +11,19 @@ _TURN = 2 * np.pi
 _MISSING, _SMALL_GAP = 2.5, np.deg2rad(5)
 _SCAN_TAPER = np.deg2rad(30)
 _DETECTOR_TAPER = 32
+# From these elevations on, a scan is laminography.
+_RISING, _RISING_CONE = np.deg2rad(2), np.deg2rad(15)
 
 
 def azimuths(poses: Poses) -> np.ndarray:
     """Return each view's angle, modulo a full turn."""
     x, y, _ = (-poses.source if poses.parallel else poses.source).T
     return np.arctan2(x, -y)
+
+
+def elevations(poses: Poses) -> np.ndarray:
+    """Return the angle at which each view's central ray rises."""
+    return np.arctan2(poses.central[:, 2], np.hypot(*poses.central[:, :2].T))
 
 
 def arcs(angles: np.ndarray, period: float) -> tuple[np.ndarray, list[tuple[float, float]]]:
@@ -98,6 +105,12 @@ def ray_weights(poses: Poses) -> np.ndarray:
             "the detector is far off centre, but the views do not cover a full turn: the image is right only "
             "within the reach of the detector's short side"
         )
+    # Rays that rise have no opposite ones, but each frequency is still met twice in a full turn.
+    rising = np.abs(elevations(poses)).min() > (_RISING if poses.parallel else _RISING_CONE)
+    if rising and scanned:
+        checks.warn("laminography needs a full turn: without one, features are smeared and their values are too low")
+    if rising and (scanned or detector is None):
+        return arc[:, None] / 2
     if poses.parallel and (detector is None or (len(scanned) == 1 and scanned[0][1] <= np.pi + 1.5 * arc.max())):
         return arcs(angles, np.pi)[0][:, None]
 

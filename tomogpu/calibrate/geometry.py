@@ -32,7 +32,11 @@ def filling_in(scan: Scan, given: dict[str, Any], inherited: dict[str, Any]) -> 
     own = parts_of(scan.geometry) if scan.geometry else scan.partial_geometry
     own = {name: value for name, value in own.items() if value is not None}
     if own.get("beam", "parallel") == "parallel":  # these are defaults, not statements
-        own = {name: value for name, value in own.items() if name == "angles" or (name == "pixel_size" and value != 1)}
+        own = {
+            name: value
+            for name, value in own.items()
+            if name in ("angles", "roll", "tilt") or (name == "pixel_size" and value != 1)
+        }
     others = {name: value for name, value in inherited.items() if name not in (*given, "center", "unit")}
     for name in sorted(others.keys() & own.keys()):
         alike = (

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu.calibrate import air, logarithm, turning
+from tomogpu.calibrate import air, instrument, turning
+from tomogpu.calibrate.beam_level import follow_the_beam
 from tomogpu.calibrate.geometry import filling_in, stated_geometry
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.common import checks
@@ -21,8 +22,6 @@ from tomogpu.preprocess.center import telling_rows
 from tomogpu.preprocess.reference import interpolate_rows
 
 _BATCH, _FEW_ROWS, _WHOLE_VIEWS = 2**18, 8, 10
-# Air that reads less than this, or changes by less, is left alone: as a line integral, and as a share of the contrast.
-_STEADY_BEAM, _SMALL_OFFSET = 0.02, 0.05
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,9 @@ class Choices:
     axis: str | None = None
     drop_views: Any = None
     follow_beam: bool | None = None
+    align: bool = False
+    keep_roll: bool = False
+    backend: str = "auto"
 
 
 @dataclass
@@ -49,10 +51,13 @@ class Calibration:
     """The guesses on the geometry."""
     columns: tuple[int, int] | None = None
     """The first and the last in which the object is seen, if they are known."""
+    shifts: np.ndarray | None = None
+    """How many rows down and columns right each stored view lies."""
 
     def corrections(self) -> dict[str, Any]:
         """Return what is done to the data beyond the plain formula."""
-        return self.reader.corrections() | ({"dropped_views": self.dropped} if len(self.dropped) else {})
+        moved = {} if self.shifts is None else {"shifts": self.shifts.round(3).tolist()}
+        return self.reader.corrections() | ({"dropped_views": self.dropped} if len(self.dropped) else {}) | moved
 
     def record(self) -> dict[str, Any]:
         """Return all that was decided."""
@@ -75,7 +80,7 @@ def _sinogram(reader: Reader, rows: slice) -> tuple[np.ndarray, np.ndarray]:
             y = reader.raw(views, rows)
             if reader.log:
                 with np.errstate(over="ignore"):
-                    brightness[views] = _finite(np.exp(-y[:, :: -(-height // 4)])).mean(axis=1)
+                    brightness[views] = _finite(np.exp(-y[:, :: 1 if rows.step else -(-height // 4)])).mean(axis=1)
             if np.isfinite(mean := y.mean(axis=1)).all():
                 sinogram[views] = mean
                 continue
@@ -121,81 +126,6 @@ def _dropped(blank: np.ndarray, asked: Any) -> np.ndarray:
     return dropped
 
 
-def _beam_change(reader: Reader, sinogram: np.ndarray, forced: bool) -> np.ndarray | None:
-    """Return what a change of the beam adds to each view, as the air shows it."""
-    if not (seen := air.air_levels(sinogram)):
-        if forced:
-            raise ValueError("--follow-beam needs air at an edge of the detector, but none is seen")
-        if not reader.references.groups and reader.open_beam != 1 and reader.vote >= logarithm.SURE:
-            checks.warn(
-                "there is no flat field, and no even air at the detector's edge to stand in for one, so the values "
-                "are only approximate; pass --flats (flats=)"
-            )
-        return None
-    levels, (flats, _) = air.steadied(*seen[:2]), reader.references.fields(slice(0, 1))
-    # A measured flat holds at some time of the scan. A level that a log states may be off throughout.
-    measured = flats is not None and np.ptp(flats[0]) > 0
-    if measured and levels.min() > 2.5 * _STEADY_BEAM and not forced:
-        if seen[2] == 2:
-            checks.warn(
-                f"the detector's edges get at most {np.exp(-levels.min()):.0%} of the flats' beam. If they see air, "
-                "the beam has changed: pass --follow-beam (else --no-follow-beam)"
-            )
-        return None
-    changes = np.ptp(levels) > _STEADY_BEAM + 6 * seen[1] and levels.std() > _STEADY_BEAM / 4
-    if not (forced or changes or (flats is not None and abs(levels.mean()) > _STEADY_BEAM + seen[1])):
-        return None
-    notes.info(
-        f"the air shows a beam of {np.exp(-levels.max()):.0%} to {np.exp(-levels.min()):.0%} of the open beam, which "
-        "is corrected"
-    )
-    return levels
-
-
-def _offset(reader: Reader, sinogram: np.ndarray, told: bool) -> np.ndarray | None:
-    """Return what vacuum reads in each view of line integrals, if that is far from 0."""
-    contrast = float(np.median(np.ptp(sinogram, axis=1)))
-    if reader.vote >= logarithm.SURE and not told and reader.scan.logged:
-        checks.warn(
-            "the views are brighter beside the object than within, as in bright field; pass --log (else --no-log)"
-        )
-        return None
-    seen = air.air_levels(sinogram)
-    level = float(np.median(seen[0])) if seen else 0.0
-    if seen and abs(level) > _SMALL_OFFSET * contrast + 3 * seen[1]:
-        # A slab that fills the view is level too, but grows thicker as it tilts.
-        if not told and (level < 0 or np.ptp(seen[0]) < 0.1 * level + 8 * seen[1]):
-            notes.info(
-                f"the vacuum beside the object reads {level:.6g}, and this offset is subtracted; --no-log keeps it"
-            )
-            return air.steadied(*seen[:2])
-        checks.warn(
-            f"the detector's edges read {level:.6g}. If they see vacuum, this offset shifts the image; --follow-beam "
-            "subtracts it"
-        )
-    elif np.mean(sinogram < -_SMALL_OFFSET * contrast) > 0.6:
-        checks.warn("most values are negative, so the data have the wrong sign or an offset; correct that first")
-    return None
-
-
-def _follow_the_beam(reader: Reader, sinogram: np.ndarray, used: np.ndarray, choices: Choices) -> None:
-    """Set what the reader subtracts from each view, and subtract it from the sinogram of the `used` views."""
-    scan, forced, every = reader.scan, bool(choices.follow_beam), np.arange(len(reader.scan.projections))
-    shift = reader.references.monitored(scan.context.monitor) if reader.log else None
-    if shift is not None:
-        notes.info(f"the monitor shows a beam that changes by {np.ptp(shift):.1%}, which is corrected")
-        sinogram -= shift[used, None].astype(np.float32)
-    levels = None
-    if reader.log or forced:
-        levels = _beam_change(reader, sinogram, forced)
-    elif scan.logged is None or not scan.context.zero_known:
-        levels = _offset(reader, sinogram, told=choices.log is not None)
-    if levels is not None:
-        sinogram -= levels[:, None].astype(np.float32)
-        shift = np.interp(every, used, levels) + (0 if shift is None else shift)
-    reader.shift = None if shift is None else shift.astype(np.float32)
-
-
 def _lies_the_other_way(reader: Reader, sinogram: np.ndarray, used: np.ndarray) -> bool:
     """Say whether the rotation axis runs along the rows."""
     if len(reader.scan.projections.shape) == 2:
@@ -238,6 +168,9 @@ def calibrate(reader: Reader, choices: Choices) -> Calibration:
     scan, given = reader.scan, dict(choices.geometry)
     center = given.pop("center", None)
     automatic = isinstance(center, str) and center.lower() == "auto"
+    find_roll = isinstance(given.get("roll"), str) and checks.choice(
+        "roll, unless it is a number,", given.pop("roll").lower(), ["auto"]
+    )
     if center is not None and not automatic:
         given["center"] = checks.number('center, unless it is "auto",', center)
     geometry: Any = stated_geometry(scan, filling_in(scan, given, choices.inherited) | given)
@@ -248,6 +181,7 @@ def calibrate(reader: Reader, choices: Choices) -> Calibration:
     vouched = scan.center_known and scan.direction_known and not (find_center or "angles" in given)
     if (
         vouched
+        and not (find_roll or choices.align or scan.context.shifts is not None)
         and scan.logged
         and not reader.log
         and not isinstance(scan.projections, LazyFrames)
@@ -259,13 +193,16 @@ def calibrate(reader: Reader, choices: Choices) -> Calibration:
     rows = range(reader.rows)[telling_rows(geometry)]
     if not find_center and len(rows) > _FEW_ROWS:
         rows = rows[(len(rows) - _FEW_ROWS) // 2 :][:_FEW_ROWS]
-    sinogram, blank = _sinogram(reader, slice(rows.start, rows.stop))
+    shaken = choices.align or scan.context.shifts is not None
+    # An object that moves up and down may leave a few rows.
+    moves, everywhere = shaken or bool(getattr(geometry, "tilt", 0)), slice(None, None, -(-reader.rows // 64))
+    sinogram, blank = _sinogram(reader, everywhere if moves else slice(rows.start, rows.stop))
     calibration.dropped = _dropped(blank, choices.drop_views)
     sinogram = sinogram[used := np.setdiff1d(np.arange(len(sinogram)), calibration.dropped)]
     sideways = (
         turns
         and choices.axis != "vertical"
-        and not getattr(geometry, "pitch", 0)
+        and not (getattr(geometry, "pitch", 0) or moves)
         and _lies_the_other_way(reader, sinogram, used)
     )
     if sideways:
@@ -278,9 +215,16 @@ def calibrate(reader: Reader, choices: Choices) -> Calibration:
         checks.warn(f"{subject}, and then the image is meaningless; {remedy}")
         return calibration
     if choices.follow_beam is not False:
-        _follow_the_beam(reader, sinogram, used, choices)
+        follow_the_beam(reader, sinogram, used, bool(choices.follow_beam), choices.log is not None)
     if not turns:
+        if find_roll or choices.align:
+            raise ValueError(
+                "a geometry of per-view vectors has no roll or shifts to find; leave out --roll and --align"
+            )
         return calibration
+    if not choices.align and (shifts := instrument.stated_shifts(reader, geometry, used)) is not None:
+        calibration.shifts, reader = shifts, instrument.steadied(reader, geometry, shifts)
+        sinogram = np.array([reader.read(view[None], slice(rows.start, rows.stop))[0].mean(axis=0) for view in used])
 
     _checked_angles(calibration, sinogram, used, "angles" in given or scan.context.angle_unit_known)
     calibration.columns, geometry = _object_columns(sinogram), calibration.geometry
@@ -288,13 +232,29 @@ def calibrate(reader: Reader, choices: Choices) -> Calibration:
     recorded = choices.inherited.get("center", -1) if find_center and not automatic else -1
     if inherits := 0 <= recorded < geometry.detector_shape[-1]:
         geometry = replace(geometry, center=recorded)
-    if not vouched:
-        may_reverse = not scan.direction_known and "angles" not in given
-        geometry, found = turning.aligned(geometry, sinogram, used, find_center, may_reverse)
+    may_reverse = not scan.direction_known and "angles" not in given
+    if getattr(geometry, "tilt", 0):
+        geometry, found = turning.centred_on_the_mean(geometry, sinogram, used) if find_center else (geometry, {})
+        calibration.found |= found
+    elif may_reverse if choices.align else not vouched:
+        geometry, found = turning.aligned(geometry, sinogram, used, find_center and not choices.align, may_reverse)
         calibration.found |= found
     if inherits and abs(geometry.center - recorded) < 0.5:
         geometry = replace(geometry, center=recorded)
     elif inherits:
         notes.info(f"the recipe's centre, {recorded:g}, is not this scan's; --center sets it")
+    if choices.align:
+        with_roll = bool(find_roll) or not ("roll" in given or choices.keep_roll)
+        geometry, calibration.shifts, found = instrument.aligned(
+            reader, geometry, used, with_roll, find_center, choices.backend
+        )
+        calibration.found |= found
+    elif find_roll:
+        geometry, found = instrument.with_found_roll(
+            reader, geometry, used, center is None or automatic, choices.backend
+        )
+        calibration.found |= found
+    elif "roll" not in given and not choices.keep_roll:
+        instrument.check_roll(reader, geometry, used)
     calibration.geometry = geometry
     return calibration

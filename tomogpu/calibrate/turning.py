@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tomogpu.analytic.weights import arcs
 from tomogpu.common import checks
 from tomogpu.common.messages import notes
 from tomogpu.geometry import ParallelBeam
@@ -123,6 +124,17 @@ def aligned(
     elif find_center:
         undecided(geometry, str(reason))
     return geometry, found
+
+
+def centred_on_the_mean(geometry: Any, sinogram: np.ndarray, used: np.ndarray) -> tuple[Any, dict[str, Any]]:
+    """Do as `aligned` for laminography. No ray has an opposite one there, but a full turn's mean is symmetric."""
+    covered, parts = arcs(geometry.angles[used], _TURN)
+    if parts:
+        undecided(geometry, "a tilted axis needs a full turn")
+        return geometry, {}
+    level = ParallelBeam(np.arange(8) * _TURN / 8, sinogram.shape[1], center=geometry.center)
+    level, found = aligned(level, np.tile(covered @ sinogram / _TURN, (8, 1)), np.arange(8), True, False)
+    return replace(geometry, center=level.center), found
 
 
 def undecided(geometry: Any, reason: str) -> None:

@@ -44,7 +44,16 @@ geometry = _group(
     click.option("--source-axis", type=float, help="The distance from the source to the rotation axis."),
     click.option("--source-detector", type=float, help="The distance from the source to the detector."),
     click.option("--center-row", type=float, help="The row that the source's plane meets."),
-    click.option("--roll", type=values.degrees, metavar="DEGREES", help="The detector's turn in its own plane."),
+    click.option(
+        "--roll",
+        type=values.or_auto(values.degrees),
+        metavar="auto|DEGREES",
+        help="The detector's turn in its own plane.",
+    ),
+    click.option(
+        "--tilt", type=values.degrees, metavar="DEGREES", help="Laminography: the axis's lean towards the beam."
+    ),
+    click.option("--align/--no-align", default=None, help="Find each view's shift, and the axis's angle."),
     click.option("--pitch", type=float, help="A helix's rise per turn."),
     click.option("--curved", is_flag=True, default=None, help="The fan's detector is an arc about the source."),
     click.option("--log/--no-log", default=None, help="The data are intensities, or line integrals already."),
@@ -86,7 +95,15 @@ _preparation = _group(
     click.option(
         "--rings/--no-rings", "--remove-rings", "rings", default=None, help="Remove the stripes that make rings."
     ),
-    click.option("--hardening", type=values.numbers, metavar="A,B", help="Replace y by A y + B y² and so on."),
+    click.option(
+        "--hardening",
+        type=values.or_auto(values.numbers),
+        metavar="auto|A,B",
+        help="Replace y by A y + B y² and so on.",
+    ),
+    click.option("--phase", type=float, metavar="DELTA_OVER_BETA", help="Retrieve the phase, by Paganin's method."),
+    click.option("--energy", type=float, metavar="KEV", help="For --phase.  [default: the file's]"),
+    click.option("--distance", metavar="LENGTH", help="From object to detector, such as 50mm.  [default: the file's]"),
     click.option("--bin", "binning", type=int, metavar="N", help="Average N by N pixels."),
     click.option("--pad", type=int, metavar="COLUMNS", help="Widen the views, for an object wider than the detector."),
 )

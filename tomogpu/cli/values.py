@@ -1,5 +1,8 @@
 """The values of command-line options, from text."""
 
+from collections.abc import Callable
+from typing import Any
+
 import click
 import numpy as np
 
@@ -48,6 +51,11 @@ def center(text: str) -> float | str:
         return "auto" if text.lower() == "auto" else float(text)
     except ValueError:
         raise click.BadParameter(f"{text!r} is neither a column nor auto") from None
+
+
+def or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    """Return a parser that takes ``auto`` too."""
+    return lambda text: "auto" if text.lower() == "auto" else parse(text)
 
 
 def degrees(text: str) -> float:

@@ -89,7 +89,9 @@ class Annealing:
         wander = scales.back_projected_noise / (scales.cover * side * np.ptp(estimate.levels))
         estimate.radius, self._calm = _RADIUS * np.sqrt(wander), 1 / (1 + 4 * wander**2)
         strength = _FRESH_WEIGHT if fresh else _REFINING_WEIGHT
-        subsets = _VOLUME_SUBSETS if tier.deep else _SUBSETS
+        # A checkpoint has a target for each subset, and an earlier release took as many in a volume as in an image.
+        earlier = tier.factors == (1, 1, 1) and checkpoint.will_restore(f"annealing.solver.targets.{_VOLUME_SUBSETS}")
+        subsets = _VOLUME_SUBSETS if tier.deep and not earlier else _SUBSETS
         if fresh:
             strength *= 1 - (_RELIEF if tier.body is None else _BOUND_RELIEF) * float(self._calm)
         self._subsets = Subsets(tier.projector, min(len(system.y), subsets), "random", random)

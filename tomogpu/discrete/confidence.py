@@ -17,6 +17,7 @@ from tomogpu.common import checks
 from tomogpu.discrete.anneal import Estimate, vote
 from tomogpu.discrete.chains import Chains, Schedule
 from tomogpu.discrete.pyramid import Tier
+from tomogpu.geometry.beams import poses_of
 
 _COOL, _HOT = Schedule(8, 16, 0.6, memory=False), Schedule(16, 50, 3.0, memory=True)
 # The chance of an error where nothing is known: labels are never worse than a toss among a few.
@@ -52,6 +53,8 @@ FULL: Weights = {
 }
 # The foretold share of errors that is warned of: between 1 %, which must pass, and 8 %, which must not.
 WARNED = 0.03
+# A narrower grid is mostly boundary, where voxels are partly filled and no label is right.
+_NARROWEST = 32
 
 
 class Signs:
@@ -144,8 +147,11 @@ class Signs:
         left = self._estimate.response.paths(system) - system.A.forward(self._estimate.x)
         left = left if system.weights is None else left * backend.xp.sqrt(system.weights)
         # A misfit far below one voxel's worth is the grid's own, whatever its pattern.
-        least = left.size * (0.1 * min(system.A.voxel_size[1:]) * np.diff(self._estimate.levels).mean()) ** 2
-        alike = float(backend.dot(backend.asarray(left[..., 2:]), backend.asarray(left[..., :-2])))
+        least = left.size * (0.1 * max(system.A.voxel_size[1:]) * np.diff(self._estimate.levels).mean()) ** 2
+        # Rays within a voxel of each other share its error, so those two voxels apart are compared.
+        pixel = poses_of(self._coarse.projector.geometry).pixel_at_origin()[1]
+        lag = max(round(2 * max(system.A.voxel_size[1:]) / pixel), 2) if self._coarse is self._fine else 2
+        alike = float(backend.dot(backend.asarray(left[..., lag:]), backend.asarray(left[..., :-lag])))
         return float(np.clip(alike / (float(backend.dot(left, left)) + least), 0, 0.6))
 
     def term(self, name: str | tuple[str, str]) -> Any:
@@ -165,7 +171,7 @@ def judged(signs: Signs, mask: Array | None, full: bool) -> Array | None:
     errors = signs.errors(FULL if full else QUICK)
     if mask is not None:
         errors *= mask
-    if (share := float(errors.mean())) > WARNED:
+    if (share := float(errors.mean())) > WARNED and errors.shape[-1] >= _NARROWEST:
         checks.warn(
             f"the scan does not determine the labels: {100 * share:.0f} % or more may be "
             f"wrong{'' if full else '; --confidence (confidence=) shows where'}. More views, a wider arc, a mask or "

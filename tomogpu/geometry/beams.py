@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from tomogpu.common import checks
 from tomogpu.geometry.grid import Grid, axis_lengths
-from tomogpu.geometry.poses import Poses
+from tomogpu.geometry.poses import Poses, leaning
 
 _GOLDEN = (1 + 5**0.5) / 2
 
@@ -154,6 +154,12 @@ class _Turning(Geometry):
         )
 
 
+def _leanings(roll: Any, tilt: Any) -> dict[str, float]:
+    if abs(tilt := checks.number("tilt", tilt)) > np.deg2rad(80):
+        raise ValueError(f"tilt counts from upright and must be within 80°, or 1.4 radians, not {tilt:g} radians")
+    return {"roll": checks.number("roll", roll), "tilt": tilt}
+
+
 def _middle(name: str, value: Any, size: int) -> float:
     return (size - 1) / 2 if value is None else checks.number(name, value)
 
@@ -172,7 +178,16 @@ class ParallelBeam(_Turning):
         The pixel pitch: one length, or ``(row, column)``.
     center
         The column onto which the rotation axis projects. The default is ``(columns - 1) / 2``.
+    roll
+        The detector's turn in its own plane about `center` in its middle row, in radians, anticlockwise as seen
+        from the source.
+    tilt
+        For laminography: the angle by which the axis leans from upright towards the beam, in radians. If it is
+        positive, the rays rise through the object.
     """
+
+    roll: float = 0.0
+    tilt: float = 0.0
 
     def __init__(
         self,
@@ -181,11 +196,22 @@ class ParallelBeam(_Turning):
         *,
         pixel_size: float | Sequence[float] = 1.0,
         center: float | None = None,
+        roll: float = 0.0,
+        tilt: float = 0.0,
     ) -> None:
-        self._set_turning(angles, detector_shape, pixel_size, center)
+        self._set_turning(angles, detector_shape, pixel_size, center, **_leanings(roll, tilt))
+        if (self.roll or self.tilt) and len(self.detector_shape) != 2:
+            raise ValueError(f"a roll or a tilt needs detector_shape=(rows, columns), not {detector_shape!r}")
 
     def _poses(self) -> Poses:
-        return self._parallel_poses()
+        poses = self._parallel_poses()
+        if not (self.roll or self.tilt):
+            return poses
+        poses = leaning(poses, self.roll, self.tilt, 0.0, self.center, (poses.rows - 1) / 2)
+        if self.roll:
+            return poses
+        # An upright detector meets the same rays, and the quick kernels take it.
+        return replace(poses, row_step=np.outer(np.linalg.norm(poses.row_step, axis=1), (0, 0, -1)) / np.cos(self.tilt))
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -289,11 +315,14 @@ class ConeBeam(_Divergent):
     pitch
         How far source and detector rise per full turn, as a length. At angle ``t`` the source
         is at the height ``pitch * t / (2 * pi)``.
+    tilt
+        As for `ParallelBeam`. The source's plane is then the one through the source and the origin.
     """
 
     center_row: float
     roll: float
     pitch: float
+    tilt: float = 0.0
 
     def __init__(
         self,
@@ -307,9 +336,11 @@ class ConeBeam(_Divergent):
         center_row: float | None = None,
         roll: float = 0.0,
         pitch: float = 0.0,
+        tilt: float = 0.0,
     ) -> None:
-        roll, pitch = checks.number("roll", roll), checks.number("pitch", pitch)
-        self._set_turning(angles, detector_shape, pixel_size, center, roll=roll, pitch=pitch)
+        self._set_turning(
+            angles, detector_shape, pixel_size, center, pitch=checks.number("pitch", pitch), **_leanings(roll, tilt)
+        )
         self._set_distances(source_axis, source_detector)
         if len(self.detector_shape) != 2:
             raise ValueError(
@@ -318,25 +349,10 @@ class ConeBeam(_Divergent):
         vars(self).update(center_row=_middle("center_row", center_row, self.detector_shape[0]))
 
     def _poses(self) -> Poses:
-        poses = self._flat_poses()
-        height, width = np.broadcast_to(self.pixel_size, 2)
-        cos, sin = np.cos(self.roll), np.sin(self.roll)
-        column_step = cos * poses.column_step - sin * poses.row_step * (width / height)
-        row_step = cos * poses.row_step + sin * poses.column_step * (height / width)
+        behind = self.source_detector - self.source_axis
+        poses = leaning(self._parallel_poses(), self.roll, self.tilt, behind, self.center, self.center_row)
         rise = np.outer(self.angles * self.pitch / (2 * np.pi), (0, 0, 1))
-        middle = (
-            poses.source * (1 - self.source_detector / self.source_axis)
-            + ((poses.columns - 1) / 2 - self.center) * column_step
-            + ((poses.rows - 1) / 2 - self.center_row) * row_step
-        )
-        return replace(
-            poses,
-            source=poses.source + rise,
-            middle=middle + rise,
-            column_step=column_step,
-            row_step=row_step,
-            planar=False,
-        )
+        return replace(poses, source=rise - self.source_axis * poses.source, middle=poses.middle + rise, parallel=False)
 
     def _default_grid(self) -> Grid:
         """Centre the grid on what the detector sees. A long helix makes it as tall as its travel, less a turn."""

@@ -17,7 +17,9 @@ class IncompleteError(ValueError):
 def parts_of(geometry: Geometry) -> dict[str, Any]:
     """Return the arguments that make a geometry, less its detector's shape, with its kind as ``beam``."""
     kind = next((name for name, beam in BEAMS.items() if type(geometry) is beam), "vectors")
-    return {"beam": kind} | {name: value for name, value in geometry._values().items() if name != "detector_shape"}
+    # Stored records and hashes have these only where they are in use.
+    idle = [name for name in ("tilt", *["roll"] * (kind == "parallel")) if not getattr(geometry, name, 0)]
+    return {"beam": kind} | {k: value for k, value in geometry._values().items() if k not in ("detector_shape", *idle)}
 
 
 def flag(name: str) -> str:

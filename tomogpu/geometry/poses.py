@@ -107,3 +107,21 @@ class Poses:
     def upright(self) -> bool:
         """Whether the columns of the detector are vertical in every view (z is the last component)."""
         return bool(np.all(np.hypot(*self.row_step[:, :2].T) <= 1e-9 * np.abs(self.row_step[:, 2])))
+
+
+def leaning(poses: Poses, roll: float, tilt: float, behind: float, center: float, center_row: float) -> Poses:
+    """Return a level parallel beam with its rays raised by `tilt`, and its detector rolled.
+
+    The ray through the origin meets the detector `behind` it, at ``(center_row, center)``.
+    """
+    height, width = (np.linalg.norm(step[0]) for step in (poses.row_step, poses.column_step))
+    across, down = poses.column_step / width, poses.row_step / height
+    ahead, down = np.cos(tilt) * poses.source - np.sin(tilt) * down, np.cos(tilt) * down + np.sin(tilt) * poses.source
+    column_step = width * (np.cos(roll) * across - np.sin(roll) * down)
+    row_step = height * (np.cos(roll) * down + np.sin(roll) * across)
+    middle = (
+        behind * ahead
+        + ((poses.columns - 1) / 2 - center) * column_step
+        + ((poses.rows - 1) / 2 - center_row) * row_step
+    )
+    return replace(poses, source=ahead, middle=middle, column_step=column_step, row_step=row_step, planar=False)

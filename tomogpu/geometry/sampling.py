@@ -44,6 +44,14 @@ def interpolation(position: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarr
     return np.nonzero(keep)[1], index[keep], weight[keep]
 
 
+def cubic_taps(position: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return four indices and weights of cubic convolution (Keys 1981); the edge values continue."""
+    index = np.floor(position).astype(np.int64) + np.arange(-1, 3).reshape(4, *(1,) * position.ndim)
+    d = np.abs(position - index)
+    weight = np.where(d < 1, (1.5 * d - 2.5) * d * d + 1, ((-0.5 * d + 2.5) * d - 4) * d + 2)
+    return np.clip(index, 0, size - 1), weight
+
+
 def slice_positions(poses: Poses, grid: Grid, per_row: int = 1) -> np.ndarray:
     """Return the slice index at which each row of a stack (split in `per_row`) meets the grid."""
     rows = poses.rows * per_row

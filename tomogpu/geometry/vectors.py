@@ -99,3 +99,18 @@ class VectorBeam(Geometry):
             parallel=self.source is None,
             planar=self.row_step is None,
         )
+
+
+def shifted(geometry: Geometry, shifts: np.ndarray) -> VectorBeam:
+    """Return the beam in which each view lies so many rows down and columns right, ``(view, 2)``."""
+    poses, size = geometry._poses(), len(geometry.detector_shape) + 1
+    if poses.bend or (poses.planar and not poses.parallel and size == 3):
+        raise ValueError("vectors cannot describe a curved detector or a stack of fans; reconstruct takes align=True")
+    middle = poses.middle - shifts[:, :1] * poses.row_step * (size == 3) - shifts[:, 1:] * poses.column_step
+    vectors = {
+        "detector": middle,
+        "column_step": poses.column_step,
+        "direction" if poses.parallel else "source": poses.source,
+    }
+    vectors |= {"row_step": poses.row_step} if size == 3 else {}
+    return VectorBeam(geometry.detector_shape, **{name: values[:, :size] for name, values in vectors.items()})

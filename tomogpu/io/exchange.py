@@ -116,4 +116,7 @@ def read(file: h5py.File) -> Scan:
         "center_known": bool(recorded),
     }
     known |= {"angle_unit_known": stated, "flats_at": _flats_at(file, flats, len(data))}
+    distances = ("camera_motor_stack/setup/camera_distance", "detector_motor_stack/setup/z", "sample/detector_distance")
+    energies = [f"{_INSTRUMENT}/{name}/energy" for name in ("monochromator", "source", "monochromator/setup")]
+    known |= hdf5.optics(file, energies, [f"{_INSTRUMENT}/{name}" for name in distances])
     return scan_of(turned(data, swapped), {**parts, **recorded, "angles": angles}, notes, **known)

@@ -138,6 +138,23 @@ def pixel_size(x: Any, y: Any, notes: list[str], default_unit: str = "") -> tupl
     return {"pixel_size": (height, width)}, unit
 
 
+def optics(file: h5py.File, energies: list[str], distances: list[str]) -> dict[str, float | None]:
+    """Return the first of some datasets that gives an energy, in keV, and of some that give a distance with a unit."""
+    found: dict[str, float | None] = {"energy": None, "distance": None}
+    for kind, names in (("energy", energies), ("distance", distances)):
+        for item in reversed([file.get(name) for name in names]):
+            if (
+                isinstance(item, h5py.Dataset)
+                and item.size <= FRAMES
+                and 0 < (value := numbers(item)[:1].sum()) < np.inf
+            ):
+                unit = text_attribute(item, "units")
+                kev = {"kev": 1, "ev": 1e-3, "": 1 if value < 500 else 1e-3}.get(unit)
+                factor = kev if kind == "energy" else getattr(length_unit(unit), "micrometres", None)
+                found[kind] = float(value * factor) if factor else found[kind]
+    return found
+
+
 def _files_named_in(path: Path) -> list[Path]:
     """Return the files that a file's links and datasets lead to."""
     names: list[str] = []

@@ -103,8 +103,8 @@ def read(path: Path) -> Scan:
     turn = re.search(rb"Tilt axis angle\s*=\s*(-?\d+\.?\d*)", raw[224:])
     if turn and abs((float(turn[1]) + 90) % 180 - 90) > 1 and not re.search(rb"transformed", raw[224:], re.IGNORECASE):
         checks.warn(
-            f"{path.name} has its tilt axis {float(turn[1]):g}° from the vertical, which is not applied; align it "
-            "first, or for 90° pass --axis horizontal"
+            f"{path.name} has its tilt axis {float(turn[1]):g}° from the vertical, which is not applied; pass "
+            "--align to find and undo it, and near 90° also --axis horizontal"
         )
     with np.errstate(all="ignore"):
         sides = [

@@ -142,4 +142,6 @@ def read(file: h5py.File) -> Scan:
     monitor = np.r_[monitor[shown], monitor[keys == _FLAT]] if len(monitor) == len(keys) else monitor
     angles, stated = _angles(file, [link for link in links if link.startswith(entry + "/")] or links, shown, notes)
     more = {"flats_at": np.cumsum(shown)[keys == _FLAT], "monitor": monitor, "angle_unit_known": stated}
+    energies = ("instrument/beam/incident_energy", "beam/incident_energy", "instrument/monochromator/energy")
+    more |= hdf5.optics(file, [f"{entry}/{own}" for own in energies], [f"{name}/distance"])
     return scan_of(data, {**parts, "angles": angles}, notes, flats=flats, darks=darks, unit=unit, **more)

@@ -20,6 +20,12 @@ class Context:
     angle_unit_known: bool = True
     zero_known: bool = True
     """Whether line integrals are sure to read 0 in vacuum."""
+    shifts: Any = None
+    """``(view, 2)``: how many rows down and columns right each view lies."""
+    energy: float | None = None
+    """In keV."""
+    distance: float | None = None
+    """From the object to the detector, in micrometres."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tomogpu.common import checks
 from tomogpu.io import names, tiff
 from tomogpu.io.assembly import files_in, scan_of
 from tomogpu.io.limits import check_shape
@@ -38,6 +39,8 @@ class Description:
     closes_turn: bool = False
     """Whether one frame more than the log counts repeats the first."""
     files: list[Path] = field(default_factory=list)
+    shifts: np.ndarray | None = None
+    """From a table of drift, as a scan's context has them."""
 
     @property
     def count(self) -> float | None:
@@ -69,6 +72,13 @@ class Description:
         parts["required"] = None if parts.get("pixel_size") else ("pixel_size",)
         flats = np.broadcast_to(np.float32(min(self.white, 1e30)), (1, rows, columns)) if self.white else None
         known = {"flats": flats, "unit": self.unit, "files": (self.log.path, *self.files)}
+        if self.shifts is not None and len(frames) == views:
+            fits = 0 <= len(self.shifts) - views <= 1 and np.abs(self.shifts).max() < max(rows, columns)
+            known |= {"shifts": self.shifts[:views]} if fits else {}
+            if not fits:
+                checks.warn(
+                    f"{self.files[0].name} does not list a shift for each of the {views} views, so it is not applied"
+                )
         return scan_of(frames, parts, self.notes, direction_known=False, **known)
 
     def read(self) -> Scan:

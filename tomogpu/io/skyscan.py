@@ -3,10 +3,12 @@
 import re
 from pathlib import Path
 
+import numpy as np
+
 from tomogpu.common import checks
 from tomogpu.io.assembly import files_in, not_applied
 from tomogpu.io.scanners import Description
-from tomogpu.io.text import Log
+from tomogpu.io.text import Log, is_number, read_lines
 
 
 def prefix_of(path: Path) -> str:
@@ -30,6 +32,18 @@ def _pixel_size(log: Log, near: float | None, far: float | None) -> float | None
     return from_camera or from_image
 
 
+def _drift(path: Path) -> np.ndarray:
+    """Return the shifts of a table whose lines hold a frame's number, and its correction along x and along y."""
+    cells = (
+        re.split(r"\s*[;\t]\s*", line.replace(",", "."))
+        if re.search(r"[;\t]", line)
+        else re.split(r"\s*,\s*|\s+", line)
+        for line in read_lines(path)
+    )
+    table = [[float(word) for word in line[:3]] for line in cells if len(line) >= 3 and all(map(is_number, line[:3]))]
+    return -np.array(sorted(table)).reshape(-1, 3)[:, :0:-1]
+
+
 def describe(path: Path) -> Description:
     """Return what a log says, in mm."""
     log, prefix = Log(path), prefix_of(path)
@@ -45,9 +59,10 @@ def describe(path: Path) -> Description:
         line = None
     if (log.number("Number of connected scans") or 1) > 1:
         notes.append(f"this is the part {prefix} of a stacked scan; each part has a log of its own")
-    drift = [file.name for file in files_in(path.parent, ".csv") if file.name.lower().startswith(prefix.lower())]
+    tables = [file for file in files_in(path.parent, ".csv") if file.name.lower().startswith(prefix.lower())]
+    drift = next((file for file in tables if re.fullmatch(r"_*ts", file.stem.lower()[len(prefix) :])), None)
     left_out = {key: log.number(key) for key in ("Image Rotation", "Beam Hardening Correction (%)")}
-    notes += not_applied(path.name, left_out | {f"the table of drift {name}": True for name in drift})
+    notes += not_applied(path.name, left_out | {f"the table {file.name}": True for file in tables if file != drift})
     if log.text("Flat Field Correction").lower() == "off":
         checks.warn(
             f"{path.name} has Flat Field Correction=OFF, so the detector's pattern is in the views; pass --flats"
@@ -63,4 +78,6 @@ def describe(path: Path) -> Description:
         None if step is None else step if log.text("Rotation Direction").lower() == "cw" else -step,
         off_middle=(None if line is None or rows is None else rows / 2 - line, log.number("Postalignment") or 0),
         white=log.number("Reference Intensity", whole=True),
+        files=[drift] if drift else [],
+        shifts=_drift(drift) if drift else None,
     )

@@ -115,13 +115,17 @@ def read(path: Path) -> Scan:
             "required": None if pixel else ("pixel_size",),
         }
     parts["pixel_size"] = (pixel * (near + behind) / near / 1000 if cone else pixel) or None
-    shifts = np.abs(np.r_[floats("Alignment/X-Shifts", views), floats("Alignment/Y-Shifts", views)]).max(initial=0)
-    if shifts > 0.25:
-        checks.warn(f"{path.name} has shifts of its views by up to {shifts:.1f} pixels, which are not applied")
+    moves = [floats(f"Alignment/{axis}-Shifts", views) for axis in "YX"]
+    shifts = -np.transpose(moves) if all(len(own) == views for own in moves) else None
+    if shifts is not None and not np.abs(shifts).max() < max(frame):
+        checks.warn(f"{path.name} has shifts of its views that are larger than a frame; they are not applied")
+        shifts = None
+    energy = floats("ImageInfo/Energy", 1).sum() / 1000
     notes += not_applied(
         path.name,
         {name: round(floats(f"ReconSettings/{name}", 1).sum(), 4) for name in ("BeamHardening", "RotationAngle")},
     )
     monitor = floats("ImageInfo/IonChamberCurrent", views) if whole("IonChamberRead") else None
     unit = "mm" if cone else "um" if pixel else None
-    return scan_of(frames, parts, notes, flats=flats, unit=unit, direction_known=not cone, monitor=monitor)
+    more = {"monitor": monitor, "shifts": shifts, "energy": float(energy) if 0 < energy < 1e4 and not cone else None}
+    return scan_of(frames, parts, notes, flats=flats, unit=unit, direction_known=not cone, **more)

@@ -35,6 +35,11 @@ def kept_by(keeper: Keeper | None) -> AbstractContextManager[None]:
     return setting(_KEEPER, keeper)
 
 
+def will_restore(key: str) -> bool:
+    """Say whether the state that the next `passes` takes up has this key."""
+    return (keeper := _KEEPER.get()) is not None and key in keeper.load()
+
+
 def _leaves(prefix: str, owner: Any) -> Iterator[tuple[str, Any, Any, Any]]:
     """Yield the key, the value, and the owner and name under which it can be replaced."""
     for name in owner.carried:

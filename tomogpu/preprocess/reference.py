@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomogpu.backends import Array
+from tomogpu.geometry.sampling import cubic_taps
 
 
 class Fields(NamedTuple):
@@ -146,3 +147,21 @@ def polynomial(y: np.ndarray, factors: np.ndarray) -> np.ndarray:
 def widened(y: np.ndarray, fade: np.ndarray) -> np.ndarray:
     """Continue each row on both sides, by its edge's value times `fade`."""
     return np.concatenate([y[..., :1] * fade[::-1], y, y[..., -1:] * fade], axis=-1)
+
+
+def moved(y: np.ndarray, moves: np.ndarray, top: int) -> np.ndarray:
+    """Sample each view by cubic convolution, further down and further right. Its edges continue.
+
+    A view's six `moves` give those two distances, each as ``a + b * row + c * column``. The first row is `top`.
+    """
+    row, column = np.indices(y.shape[1:], np.float32)
+    out = np.zeros(y.shape, np.float32)
+    for frame, m, total in zip(y, moves, out, strict=True):
+        down, right = (a + b * (row + top) + c * column for a, b, c in (m[:3], m[3:]))
+        (rows, downs), (columns, rights) = (
+            cubic_taps(at, n)
+            for at, n in zip((row.astype(float) + down, column.astype(float) + right), frame.shape, strict=True)
+        )
+        for index, weight in zip(rows, downs, strict=True):
+            total += weight * (frame[index, columns] * rights).sum(axis=0)
+    return out

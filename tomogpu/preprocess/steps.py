@@ -41,8 +41,8 @@ class Step:
     def adopt(self, found: Sequence[tuple[slice, Any]], count: int) -> None:
         """Keep what `fit` found in some ranges of the `count` rows."""
 
-    def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
-        """Return the corrected data, of which `y` are these `rows`. It may change `y`."""
+    def apply(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> Array:
+        """Return the corrected data, of which `y` are these `rows` of these stored `views`. It may change `y`."""
         raise NotImplementedError
 
     def wanted(self, y: Array, given: slice, rows: slice) -> Array:
@@ -61,7 +61,7 @@ class Outliers(Step):
             max(min(rows.start, count - defects.SPOT_WINDOW), 0), min(max(rows.stop, defects.SPOT_WINDOW), count)
         )
 
-    def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
+    def apply(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> Array:
         return defects.without_outliers(backend, y)
 
 
@@ -79,7 +79,7 @@ class Binning(Step):
     def source_rows(self, rows: slice, count: int) -> slice:
         return slice(rows.start * self._factors[0], rows.stop * self._factors[0])
 
-    def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
+    def apply(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> Array:
         return kernels_of(backend).binned(y, self._factors)
 
     def wanted(self, y: Array, given: slice, rows: slice) -> Array:
@@ -101,7 +101,7 @@ class Rings(Step):
         for rows, part in found:
             self._stripes.offsets[rows], self._stripes.erratic[rows] = part
 
-    def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
+    def apply(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> Array:
         if self._latest[0] != (backend, rows):
             self._latest = (backend, rows), self._stripes.on(backend, rows)
         return kernels_of(backend).without_stripes(y, *self._latest[1])
@@ -116,7 +116,7 @@ class Hardening(Step):
     def __init__(self, coefficients: Sequence[float]) -> None:
         self._factors = intensity.hardening_factors(coefficients)
 
-    def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
+    def apply(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> Array:
         return kernels_of(backend).polynomial(y, backend.asarray(self._factors))
 
 
@@ -131,7 +131,7 @@ class Padding(Step):
     def geometry(self, geometry: Geometry) -> Geometry:
         return detector.padded_geometry(geometry, self._columns)
 
-    def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
+    def apply(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> Array:
         return kernels_of(backend).widened(y, backend.asarray(detector.fade_over(self._columns)))
 
 
@@ -143,6 +143,6 @@ class UserStep(Step):
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function = function
 
-    def apply(self, backend: Backend, y: Array, rows: slice) -> Array:
+    def apply(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> Array:
         function = UserFunction(f"the step {checks.name_of(self._function)}", self._function, backend)
         return function.keeping_shape(backend.asarray(y))

@@ -1,6 +1,7 @@
 """Small problems that reach every CUDA kernel, to be compared with the CPU."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,8 @@ from tomogpu.iterative.sirt import sirt
 from tomogpu.iterative.tv import tv
 from tomogpu.operators.checked import binding_of
 from tomogpu.operators.projector import Projector
+from tomogpu.preprocess.placement import views_of
+from tomogpu.preprocess.upright import Upright
 
 Step = Callable[[Projector, Any, Any], Any]
 """Takes a projector, a volume and its projections."""
@@ -66,6 +69,13 @@ _STACK_ONLY: dict[str, Step] = {
     "gradient of fbp": _gradient_of_fbp,
     "blur": _blurred,
 }
+
+
+def _upright(y: Any, beam: Any) -> Any:
+    step = Upright(replace(beam, roll=0.05), np.full((len(y), 2), 0.7))
+    return step.apply(views_of("y", y).backend, y, slice(0, y.shape[1]), np.arange(len(y)))
+
+
 # Each takes line integrals and their beam.
 _CORRECTIONS: dict[str, Callable[[Any, Geometry], Any]] = {
     "flats and logarithm": lambda y, beam: preprocess.minus_log(preprocess.normalize(y + 2, 99, 1)),
@@ -73,6 +83,7 @@ _CORRECTIONS: dict[str, Callable[[Any, Geometry], Any]] = {
     "rings": lambda y, beam: preprocess.remove_rings(y),
     "hardening": lambda y, beam: preprocess.correct_hardening(y, [1, 0.1]),
     "binning": lambda y, beam: preprocess.bin_pixels(y, beam, 2)[0],
+    "roll and shifts": _upright,
     "padding": lambda y, beam: preprocess.pad_columns(y, beam, 3)[0],
 }
 

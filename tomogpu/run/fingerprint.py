@@ -79,5 +79,6 @@ def identify(job: Job) -> dict[str, str]:
         "unit": job.unit,
     }
     parts |= record["geometry"] | record["preparation"] | job.options | job.calibration.corrections()
+    parts |= {"ends": job.ends} if any(job.ends) else {}
     parts |= {name: sample(parts[name]) for name, sample in _SAMPLED.items() if callable(parts.get(name))}
     return {name: digest(value) for name, value in parts.items() if name != "callback" and value is not None}

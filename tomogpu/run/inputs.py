@@ -87,6 +87,9 @@ def _upright(scan: Scan) -> Scan:
     return replace(
         scan,
         geometry=geometry,
+        context=scan.context
+        if scan.context.shifts is None
+        else replace(scan.context, shifts=scan.context.shifts[:, ::-1]),
         partial_geometry=parts,
         center_known=scan.center_known and not scan.context.zero_known,
         **frames,
@@ -119,7 +122,7 @@ def opened(scan: Scan | str | os.PathLike[str], recipe: Recipe) -> Scan:
     return _upright(scan) if recipe.axis == "horizontal" else scan
 
 
-def calibrated(scan: Scan, recipe: Recipe) -> Calibration:
+def calibrated(scan: Scan, recipe: Recipe, backend: str = "auto", keep_roll: bool = False) -> Calibration:
     """Settle what the file and the recipe leave open."""
     given = recipe.geometry(len(scan.projections))
     own, asked = (length_unit(unit) or unit for unit in (scan.unit or "", recipe.unit or ""))
@@ -128,9 +131,9 @@ def calibrated(scan: Scan, recipe: Recipe) -> Calibration:
             f"the file's lengths are in {scan.unit}, and --unit (unit=) calls them {recipe.unit} without converting "
             "them; leave it out unless the file is wrong"
         )
+    reading = recipe.log, recipe.axis, recipe.drop_views, recipe.follow_beam
     return calibrate(
-        Reader(scan, recipe.log),
-        Choices(given, recipe.inherited, recipe.log, recipe.axis, recipe.drop_views, recipe.follow_beam),
+        Reader(scan, recipe.log), Choices(given, recipe.inherited, *reading, recipe.align, keep_roll, backend)
     )
 
 

@@ -161,13 +161,18 @@ def run_recipe(
     for note in scan.notes:
         notes.info(note)
 
+    # An earlier release applied no file's shifts and solved for no overhang. Its runs end as they began.
+    if resume and scan.context.shifts is not None and journals.began_without(target, "shifts"):
+        scan = replace(scan, context=replace(scan.context, shifts=None))
+    extends = not (resume and journals.began_without(target, "ends"))
     with Scratch(scratch, target, budget) as space:
         # Calibration decodes every frame. They are kept, unless only some rows, or other machines, need them.
         # Chunks of several views would be decoded again for each look at a few, so they are kept in any case.
         deep = (getattr(scan.projections, "chunks", None) or (1,))[0] > 1
         whole = (recipe.slices is None or deep) and client is None and scheduler is None
         with clock("calibrating"):
-            job = Job(inputs.calibrated(space.decoding_once(scan) if whole else scan, recipe), recipe, backend)
+            calibration = inputs.calibrated(space.decoding_once(scan) if whole else scan, recipe, backend)
+            job = Job(calibration, recipe, backend, extends)
         job.check_grid()
         with cluster.connected(client, scheduler) as pool:
             setting = Setting(budget, pool, resume, overwrite, progress, None if whole else space, clock, loaded, sure)

@@ -100,7 +100,8 @@ class Needs:
     def __call__(self, thickness: int) -> int:
         count, lines = self._job.shape[0], self._views * self._columns
         slices = min(thickness + 2 * self.overlap, count)
-        volume, whole = 4 * slices * math.prod(self._plane), thickness >= count
+        solved = slices + sum(self._job.ends)
+        volume, whole = 4 * solved * math.prod(self._plane), thickness >= count
         if self._method.by_views:
             views = max(self._view, min(volume // 2, _LARGEST_BATCH))
             if self._job.preparation.sets:  # the end slabs of a cone reach the most rows
@@ -112,7 +113,7 @@ class Needs:
                 views += 2 * self._steps(max(slices, *(rows.stop - rows.start for rows in ends)))
             return 2 * volume + views + _WEIGHTS * lines
         rows = self._job.part(slice(0, slices)).rows
-        rows_read = rows.stop - rows.start
+        rows_read = rows.stop - rows.start + sum(self._job.repeated)
         shape = self._views, max(rows_read, slices if self.divisible else 0), self._columns
         data = 4 * math.prod(shape)
         # Beside the method's arrays: the slab being written, the one being read, and the steps'.
@@ -122,7 +123,7 @@ class Needs:
         kernels = data * (self._rays if self._rays == 1 else 3 * self._rays) + _TABLES * lines * self._rays
         if slices > 1 and (group := self._method.group_bytes(self._plane, self._views, self._columns)):
             kernels = max(group + _WEIGHTS * lines - data, kernels)
-        return memory_needed(self._method.holds, (slices, *self._plane), shape) + others + kernels
+        return memory_needed(self._method.holds, (solved, *self._plane), shape) + others + kernels
 
     def least(self) -> int:
         """Return the smallest budget that will do."""

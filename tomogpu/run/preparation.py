@@ -96,9 +96,9 @@ class Preparation:
         """Return the request's line integrals, and the repairs in each row of the scan."""
         (views, spans, ends), steps, xp = self._stages(request), list(self.steps), backend.xp
 
-        def through(y: Array, first: int, stop: int) -> Array:
+        def through(y: Array, first: int, stop: int, part: slice = slice(None)) -> Array:
             for step, given, wanted in zip(steps[first:stop], spans[first:], spans[first + 1 :], strict=False):
-                y = step.wanted(step.apply(backend, y, given), given, wanted)
+                y = step.wanted(step.apply(backend, y, given, views[part]), given, wanted)
             return y
 
         def shape_at(step: int) -> tuple[int, ...]:
@@ -108,12 +108,12 @@ class Preparation:
         parts, repairs = self._parts(len(views), spans, 0, ends[0]), np.zeros(self.shapes[0][0], np.int64)
         for part, stored in zip(parts, counts, strict=True):
             piece, out = Request(views[part], spans[0]), y[part] if y.shape == shape_at(0) else None
-            y[part] = through(self._line_integrals(backend, stored, piece, bad[part], out), 0, ends[0])
+            y[part] = through(self._line_integrals(backend, stored, piece, bad[part], out), 0, ends[0], part)
         if int(bad.max()):
             repairs[spans[0]] = (bad := backend.to_host(bad)).sum(axis=0)
             for part in parts:  # a row that is lost whole is taken from another, which only the reader can reach
                 if bad[part].max() == self.shapes[0][1]:
-                    y[part] = through(backend.asarray(self.reader.read(views[part], spans[0])), 0, ends[0])
+                    y[part] = through(backend.asarray(self.reader.read(views[part], spans[0])), 0, ends[0], part)
 
         for first, stop in itertools.pairwise(ends):
             if steps[first].sees == "all views":
@@ -123,7 +123,7 @@ class Preparation:
                 step.adopt([(spans[first], step.fit(backend, y))], self.shapes[first][0])
             out = y if y.shape == shape_at(stop) else xp.empty(shape_at(stop), np.float32)
             for part in self._parts(len(views), spans, first, stop) if first < stop else ():
-                out[part] = through(y[part], first, stop)
+                out[part] = through(y[part], first, stop, part)
             y = out
         return backend.asarray(take_views(backend, y, np.searchsorted(views, request.views))), repairs
 

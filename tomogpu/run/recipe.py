@@ -23,7 +23,7 @@ from tomogpu.preprocess.placement import on_host
 RECIPE_VERSION = 1
 _PREPARATION = ("views", "slices", "size", "voxel_size", "log", "outliers", "rings", "hardening", "binning", "pad")
 # The hashes in an unfinished run from before these settings existed must stay the same.
-_IF_GIVEN = ("steps", "axis", "drop_views", "follow_beam", "dtype", "range")
+_IF_GIVEN = ("steps", "axis", "drop_views", "follow_beam", "dtype", "range", "align", "phase", "energy", "distance")
 
 
 def plain(value: Any, other: Callable[[Any], str] = lambda value: f"<{checks.name_of(value)}>") -> Any:
@@ -53,7 +53,7 @@ class Recipe:
     source_axis: float | None = None
     source_detector: float | None = None
     center_row: float | None = None
-    roll: float | None = None
+    roll: float | str | None = None
     pitch: float | None = None
     curved: bool | None = None
     unit: str | None = None
@@ -75,6 +75,11 @@ class Recipe:
     follow_beam: bool | None = None
     dtype: str | None = None
     range: tuple[float | None, float | None] | None = None
+    tilt: float | None = None
+    align: bool = False
+    phase: float | None = None
+    energy: float | None = None
+    distance: float | str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     """The method's."""
     inherited: dict[str, Any] = field(default_factory=dict)
@@ -97,7 +102,15 @@ class Recipe:
             )
         checks.count("binning", recipe.binning)
         checks.count("pad", recipe.pad, least=0)
-        if recipe.hardening is not None:
+        checks.choice("align", recipe.align, (True, False))
+        for name in ("phase", "energy"):
+            if getattr(recipe, name) is not None:
+                checks.positive(name, getattr(recipe, name))
+        if recipe.phase is None and (recipe.energy, recipe.distance) != (None, None):
+            raise ValueError("--energy and --distance serve phase retrieval alone; pass --phase (phase=) too")
+        if isinstance(recipe.hardening, str):
+            checks.choice("hardening, unless it lists factors,", recipe.hardening, ["auto"])
+        elif recipe.hardening is not None:
             hardening_factors(checks.frozen_array("hardening", recipe.hardening).tolist())
         if not isinstance(steps := recipe.steps or (), list | tuple) or not all(map(callable, steps)):
             raise TypeError(f"steps must be a list of functions, such as [my_step], not {steps!r}")
@@ -189,7 +202,7 @@ def load_recipe(path: str | os.PathLike[str], given: Mapping[str, Any]) -> Recip
         for name in ("views", "slices"):
             if stored.get(name) is not None:
                 stored[name] = slice(*stored[name])
-        for name in ("log", "curved", "outliers", "rings", "follow_beam"):
+        for name in ("log", "curved", "outliers", "rings", "follow_beam", "align"):
             checks.choice(name, stored.get(name), (True, False, None))
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise ValueError(f"cannot use the recipe {path}: {error}") from error

@@ -41,7 +41,7 @@ def reconstruct(
     source_axis: float | None = None,
     source_detector: float | None = None,
     center_row: float | None = None,
-    roll: float | None = None,
+    roll: float | str | None = None,
     pitch: float | None = None,
     curved: bool | None = None,
     unit: str | None = None,
@@ -52,7 +52,7 @@ def reconstruct(
     log: bool | None = None,
     outliers: bool = False,
     rings: bool = False,
-    hardening: Sequence[float] | None = None,
+    hardening: Sequence[float] | str | None = None,
     binning: int = 1,
     pad: int = 0,
     preview: str | os.PathLike[str] | None = None,
@@ -73,6 +73,11 @@ def reconstruct(
     dtype: str | None = None,
     range: tuple[float | None, float | None] | None = None,
     scratch: str | os.PathLike[str] | None = None,
+    tilt: float | None = None,
+    align: bool = False,
+    phase: float | None = None,
+    energy: float | None = None,
+    distance: float | str | None = None,
     **options: Any,
 ) -> Any:
     """Reconstruct a scan: apply flats, darks and the logarithm, run a method, and write the result.
@@ -92,9 +97,9 @@ def reconstruct(
     center
         The rotation axis's column, before binning, or ``"auto"``. By default it is the file's, or else
         found from the data.
-    angles, pixel_size, source_axis, source_detector, center_row, roll, pitch, curved
+    angles, pixel_size, source_axis, source_detector, center_row, roll, pitch, curved, tilt
         Parts of the geometry, as the beams take them, in place of the file's. Angles are radians, one
-        per stored view, or degrees: in a file, or as a text such as ``"0:180"``.
+        per stored view, or degrees: in a file, or as a text such as ``"0:180"``. `roll` may be ``"auto"``.
     beam, unit
         ``"parallel"``, ``"fan"`` or ``"cone"``; and the name of the unit of length.
     views, slices
@@ -107,6 +112,7 @@ def reconstruct(
     outliers, rings, hardening, binning, pad
         Apply `remove_outliers`, `remove_rings`, `correct_hardening`, `bin_pixels` and `pad_columns`
         of ``tomogpu.preprocess``. With `pad`, an iterative method solves on a grid that is as much wider.
+        ``hardening="auto"`` finds the polynomial that makes each material flat.
     preview
         A .png to write, with three slices and a histogram.
     backend
@@ -143,6 +149,11 @@ def reconstruct(
         follow from the histogram. The scale is in the output's record.
     scratch
         The folder in which a compressed scan's decoded frames are kept during the run. The default is that of `out`.
+    align
+        Find each view's shift, and the roll unless it is given, by matching reprojections.
+    phase, energy, distance
+        The material's δ/β, for Paganin's phase retrieval; and, in place of the file's, the energy in keV and the
+        distance from the object to the detector, in the scan's unit or as a text such as ``"50mm"``.
     **options
         For the method, such as ``iterations`` or ``levels``. The ``confidence`` of `segment` may be the name of a
         file, in any format of `out`.

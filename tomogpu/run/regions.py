@@ -2,11 +2,20 @@
 
 import math
 from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from tomogpu.common import checks
 from tomogpu.geometry import Geometry, Grid
 from tomogpu.geometry.beams import default_grid, poses_of
 from tomogpu.geometry.grid import slab
+from tomogpu.geometry.rays import in_indices, rows_seeing
+from tomogpu.iterative.noise import noise_level
+from tomogpu.preprocess.reference import binned
+
+# An end row shows matter if it reads this share of the densest row.
+_MATTER = 0.05
 
 
 def choose(name: str, part: slice | None, count: int) -> range:
@@ -52,3 +61,43 @@ def needed_rows(geometry: Geometry, grid: Grid) -> tuple[Geometry, Grid, slice]:
     shift = (rows - first - stop) / 2 * pitch
     moved = replace(grid, offset=(grid.offset[0] - shift, *grid.offset[1:]))
     return replace(geometry, detector_shape=(stop - first, columns)), moved, slice(first, stop)
+
+
+def rows_of_cone(geometry: Any, grid: Grid) -> slice:
+    """Return the detector rows whose rays meet a grid."""
+    poses = poses_of(geometry)
+    return rows_seeing(in_indices(poses, grid).to_pixels(), grid.shape, slice(0, grid.shape[0]), poses.rows)[0]
+
+
+def with_rows(geometry: Any, rows: slice) -> Geometry:
+    """Return a cone beam with only these rows."""
+    shape = rows.stop - rows.start, geometry.detector_shape[1]
+    return replace(geometry, detector_shape=shape, center_row=geometry.center_row - rows.start)
+
+
+class Overhang(NamedTuple):
+    """For an object that goes on above and below a cone's grid. A method would heap that matter into the end slices."""
+
+    rows: tuple[int, int] = (0, 0)
+    """How often the detector's end rows are repeated, so that all views see the end slices, as they do in FDK."""
+    slices: tuple[int, int] = (0, 0)
+    """How many more slices hold all that the rays pass through."""
+
+
+def overhang(geometry: Any, grid: Grid, rows: slice, some: np.ndarray) -> Overhang:
+    """Return what a grid needs at those ends where a cone's `rows` show matter. `some` holds a few views of them."""
+    smooth = np.quantile(binned(some, (1, min(4, some.shape[2]))), 0.95, axis=2).mean(axis=0)
+    filled = smooth[[0, -1]] > _MATTER * smooth.max() + 2 * noise_level(some[0], 0)
+    radius = min(0.53 * grid.shape[2] * grid.voxel_size[2], 0.5 * geometry.source_axis)
+    shares = (geometry.source_axis + np.array([-radius, radius])) / geometry.source_detector
+    ends = grid.offset[0] + np.array([[0.5], [-0.5]]) * grid.shape[0] * grid.voxel_size[0]
+    reached = geometry.center_row - ends / shares / np.ravel(geometry.pixel_size)[0]
+    lacking = np.ceil([rows.start - reached.min(), reached.max() + 1 - rows.stop]).clip(0, rows.stop - rows.start)
+    above, below = (int(n) for n in lacking * filled * (geometry.pitch == 0))
+    poses = poses_of(with_rows(geometry, slice(rows.start - above, rows.stop + below)))
+    source, direction = poses.lines(np.array([-0.5, 0.5]) * poses.rows)
+    heights = (source[..., 2:] + direction[:, :, [0, -1], 2:] * shares - grid.offset[0]) / grid.voxel_size[0]
+    over, under = (
+        int(n) for n in np.ceil(np.array([heights.max(), -heights.min()]) - grid.shape[0] / 2).clip(0) * filled
+    )
+    return Overhang((above, below), (over, under)) if over or under else Overhang()

@@ -118,6 +118,13 @@ def folder_for(path: Path) -> Path:
     return path.absolute().with_name(path.name + ".unfinished")
 
 
+def began_without(path: Path | None, part: str) -> bool:
+    """Say whether a run towards `path` is unfinished and lacks a part of the identity, as an earlier release's may."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return path is not None and part not in json.loads((folder_for(path) / "resume.json").read_text())["identity"]
+    return False
+
+
 def _lock(file: IO[Any], path: Path) -> None:
     """Keep other runs away for as long as this process lives, where the file system can."""
     with suppress(ImportError):

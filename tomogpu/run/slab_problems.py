@@ -8,14 +8,14 @@ import numpy as np
 from tomogpu.calibrate.survey import Calibration
 from tomogpu.common import checks
 from tomogpu.discrete.segmentation import Segmentation
-from tomogpu.geometry import Geometry, Grid
+from tomogpu.geometry import ConeBeam, Geometry, Grid
 from tomogpu.geometry.beams import default_grid, poses_of, with_views
 from tomogpu.geometry.grid import as_volume, slab
 from tomogpu.geometry.parts import parts_of
 from tomogpu.methods import Method, method_of
 from tomogpu.operators.projector import Projector
-from tomogpu.preprocess import steps
 from tomogpu.run import regions
+from tomogpu.run.corrections import steps_of
 from tomogpu.run.preparation import Preparation
 from tomogpu.run.recipe import Recipe
 
@@ -47,23 +47,10 @@ def cut_options(options: dict[str, Any], slices: Any, rows: Any, counts: tuple[i
     return cut
 
 
-def _steps(recipe: Recipe, detector_shape: tuple[int, ...]) -> list[steps.Step]:
-    """Return the steps that a recipe asks for, in their order."""
-    table = [
-        recipe.outliers and steps.Outliers(),
-        recipe.binning > 1 and steps.Binning(recipe.binning, detector_shape),
-        recipe.rings and steps.Rings(),
-        recipe.hardening is not None and steps.Hardening(recipe.hardening),
-        *map(steps.UserStep, recipe.steps),
-        recipe.pad and steps.Padding(recipe.pad),
-    ]
-    return [step for step in table if isinstance(step, steps.Step)]
-
-
 class Job:
     """`stored` is the geometry of all of the scan's views, before any step."""
 
-    def __init__(self, calibration: Calibration, recipe: Recipe, backend: str) -> None:
+    def __init__(self, calibration: Calibration, recipe: Recipe, backend: str, extends: bool = True) -> None:
         self.calibration, self.recipe, self.options, self.backend = calibration, recipe, recipe.options, backend
         self.reader, self.stored = reader, stored = calibration.reader, calibration.geometry
         self.unit = recipe.unit or reader.scan.unit or recipe.inherited.get("unit")
@@ -75,9 +62,8 @@ class Job:
         if weights is not None and weights.shape[:1] == kept.shape and weights.ndim > len(stored.detector_shape):
             self.options = self.options | {"weights": weights[kept]}
         self.measured = with_views(stored, self.views)
-        self.preparation = Preparation(
-            reader, self.views, self.measured, _steps(recipe, stored.detector_shape), backend
-        )
+        steps = steps_of(recipe, calibration, self.views, self.measured, self.unit, backend)
+        self.preparation = Preparation(reader, self.views, self.measured, steps, backend)
         self.read, self.geometry = self.preparation.read, self.preparation.geometries[-1]
         unpadded = self.preparation.geometries[-1 - bool(recipe.pad)]
         self.grid = regions.select_slices(regions.scan_grid(unpadded, recipe.size, recipe.voxel_size), recipe.slices)
@@ -87,6 +73,12 @@ class Job:
         # With padding, an iterative method solves for what lies around the grid too.
         across = default_grid(unpadded).voxel_size[-1] / self.grid.voxel_size[-1]
         self._margin = 0 if self.method.direct else round(recipe.pad * across)
+        self.repeated = self.ends = (0, 0)
+        """The rows and the slices of a cone's `regions.Overhang`."""
+        if extends and not self.method.direct and isinstance(self.geometry, ConeBeam) and not self.geometry.tilt:
+            rows = regions.rows_of_cone(self.geometry, self.widened(self.grid))
+            some = self.read(self.views[:: -(-len(self.views) // 4)], rows)[0]
+            self.repeated, self.ends = regions.overhang(self.geometry, self.widened(self.grid), rows, some)
 
     @property
     def method(self) -> Method:
@@ -128,24 +120,38 @@ class Job:
 
     def widened(self, grid: Grid) -> Grid:
         """Return the grid that the method solves on."""
+        grid = slab(grid, -self.ends[0], grid.shape[0] + self.ends[1]) if any(self.ends) else grid
         return replace(grid, shape=(*grid.shape[:-2], *(n + 2 * self._margin for n in grid.shape[-2:])))
 
     def part(self, slices: slice) -> Part:
         """Return the problem of some slices of a stack, or of all slices of any scan."""
         grid = slab(self.grid, slices.start, slices.stop) if len(self.grid.shape) == 3 else self.grid
         geometry, seen, rows = regions.needed_rows(self.geometry, grid)
+        if any(self.ends):
+            rows = regions.rows_of_cone(geometry, replace(grid, shape=(grid.shape[0], *self.widened(grid).shape[1:])))
+            geometry = regions.with_rows(geometry, slice(rows.start - self.repeated[0], rows.stop + self.repeated[1]))
         options = self.options | self.shared
         if len(grid.shape) == 3:
             options = cut_options(options, slices, rows, (self.shape[0], self.geometry.detector_shape[0]))
+        for name, value in options.items() if any(self.ends) else ():
+            if name in _IMAGES and np.ndim(value) == 3 and len(value) == self.shape[0]:
+                options[name] = np.pad(value, (self.ends, (0, 0), (0, 0)), "edge")
+            elif name == "weights" and np.ndim(value) > 1 and np.shape(value)[-2] > 1:
+                options[name] = np.pad(value, (*[(0, 0)] * (np.ndim(value) - 2), self.repeated, (0, 0)), "edge")
         return Part(geometry, self.widened(seen), rows, options)
 
     def solve(self, part: Part, y: np.ndarray, progress: bool = False) -> Any:
         """Run the method on a part's data."""
         A = Projector(part.geometry, part.grid, backend=self.backend)
-        result = self.method.function(A, y.reshape(A.projection_shape), progress=progress, **part.options)
-        if not self._margin:
+        options, across = dict(part.options), slice(self._margin, -self._margin or None)
+        inner = (*[slice(self.ends[0], -self.ends[1] or None)] * (len(part.grid.shape) - 2), across, across)
+        if any(self.ends) and callable(watch := options.get("callback")):
+            options["callback"] = lambda iteration, x, residual: watch(iteration, x[inner[0]], residual)
+        if any(self.repeated):
+            y = y[:, np.arange(-self.repeated[0], y.shape[1] + self.repeated[1]).clip(0, y.shape[1] - 1)]
+        result = self.method.function(A, y.reshape(A.projection_shape), progress=progress, **options)
+        if not (self._margin or any(self.ends)):
             return result
-        inner = np.s_[..., self._margin : -self._margin, self._margin : -self._margin]
         if isinstance(result, Segmentation):
             volumes = {name: x for name, x in vars(result).items() if name != "levels" and x is not None}
             return replace(result, **{name: x[inner].copy() for name, x in volumes.items()})

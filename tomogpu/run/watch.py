@@ -39,13 +39,18 @@ class _Live:
 
     def __init__(self, scan: Scan, recipe: Recipe, count: int, backend: str, memory: Any) -> None:
         given = recipe.geometry(count)
-        if isinstance(given.get("center"), str):
-            del given["center"]
+        given = {
+            name: value for name, value in given.items() if name not in ("center", "roll") or not isinstance(value, str)
+        }
         options = {name: value for name, value in recipe.options.items() if name in ("filter", "cutoff")}
         given = filling_in(scan := inputs.opened(scan, recipe), given, recipe.inherited) | given
         known = parts_of(scan.geometry) if scan.geometry else scan.partial_geometry
         calibration = Calibration(Reader(scan, recipe.log), assemble(scan.projections.shape[1:], known, given))
-        self.job = job = Job(calibration, replace(recipe, method="fbp", options=options, rings=False), backend)
+        found = isinstance(recipe.hardening, str)  # only the whole scan can tell it
+        early = replace(
+            recipe, method="fbp", options=options, rings=False, hardening=None if found else recipe.hardening
+        )
+        self.job = job = Job(calibration, early, backend)
         budget = machine.parse_size("memory", memory or machine.free_memory())
         if (needed := 8 * math.prod(job.shape)) > budget:
             raise MemoryError(
@@ -54,7 +59,7 @@ class _Live:
             )
         self.volume = LiveReconstruction(job.projector(), keep=False, **options)
         self.repairs = 0
-        self._whole = method_of(recipe.method).by_views and not recipe.rings
+        self._whole = method_of(recipe.method).by_views and not (recipe.rings or found)
 
     def is_result_of(self, job: Job) -> bool:
         """Say whether the whole scan led to the decisions that the first views did."""
@@ -179,7 +184,7 @@ def watch(
     inputs.spare(inputs.files_of(scan), out, picture)
     for note in scan.notes:
         notes.info(note)
-    job = Job(inputs.calibrated(scan, recipe), recipe, backend)
+    job = Job(inputs.calibrated(scan, recipe, backend), recipe, backend)
     job.check_grid()
     if late or stamps != folder.stamps(taken) or not live.is_result_of(job):
         del live

@@ -84,3 +84,8 @@ def widened(y: Array, fade: Array) -> Array:
     out = cupy.empty((*y.shape[:2], y.shape[2] + 2 * len(fade)), np.float32)
     _per_pixel("widened", out.shape, cupy.ascontiguousarray(y), fade, len(fade), out, out.shape[2])
     return out
+
+
+def moved(y: Array, moves: Array, top: int) -> Array:
+    """See the reference."""
+    return _filled("moved", y.shape, cupy.ascontiguousarray(y), moves, top)

@@ -1,0 +1,102 @@
+"""The polynomial in the line integrals that makes each material flat in one slice.
+
+A reconstruction is linear in its data. So the slice is made from each power of the data, and the polynomial is the mix
+of them that varies least within the slice's even regions (after Kachelrieß and others 2006). Each region has a level of
+its own, so several materials do not pass for cupping.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tomogpu.analytic.fbp import fbp
+from tomogpu.analytic.weights import arcs
+from tomogpu.calibrate.moments import borders
+from tomogpu.geometry import ConeBeam, FanBeam, VectorBeam
+from tomogpu.geometry.beams import poses_of
+from tomogpu.operators.projector import Projector
+from tomogpu.preprocess.center import UndecidedError
+from tomogpu.preprocess.detector import binned_geometry
+from tomogpu.preprocess.reference import binned
+
+_POWERS, _WIDTH, _ROWS = 4, 300, 6
+# A region is even where its slope, over its value, is below this per voxel. The slices are blurred by so many voxels.
+_EVEN, _BLUR = 0.012, 1.5
+# A correction must change the thickest ray by this share, and remove this share of the unevenness.
+_LEAST_CHANGE, _LEAST_GAIN = 0.015, 0.25
+
+
+def _sinogram(read: Callable[[slice], np.ndarray], geometry: Any, peek: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Return a few rows that lie in the source's plane, or else cross the most matter, and the beam of one."""
+    rows, parts = (1, *geometry.detector_shape)[-2], vars(geometry) | {"detector_shape": geometry.detector_shape[-1]}
+    parts["pixel_size"] = float(np.ravel(geometry.pixel_size)[-1])
+    middle, beam = int(np.convolve(peek.sum(axis=(0, 2)), np.ones(min(_ROWS, rows)), "same").argmax()), geometry
+    if isinstance(geometry, ConeBeam):
+        middle = round(float(np.clip(geometry.center_row, 0, rows - 1)))
+        beam = FanBeam(**{k: v for k, v in parts.items() if k not in ("center_row", "roll", "pitch", "tilt")})
+    else:
+        beam = replace(geometry, detector_shape=parts["detector_shape"], pixel_size=parts["pixel_size"])
+    half = min(rows // 64, _ROWS // 2)
+    return read(slice(max(middle - half, 0), min(middle + half + 1, rows))), beam
+
+
+def _regions(x: np.ndarray) -> np.ndarray:
+    """Number the even regions of matter from 1, and return 0 elsewhere."""
+    from scipy import ndimage
+
+    top, smooth = np.quantile(x, 0.995), ndimage.gaussian_filter(x, 1.0)
+    slope = np.hypot(*np.gradient(smooth))
+    matter = smooth > 0.2 * top
+    limit = np.maximum(_EVEN * smooth, 2.5 * np.median(slope[matter]) if matter.any() else 0)
+    regions, _ = ndimage.label(
+        ndimage.binary_erosion(matter & (slope < np.minimum(limit, 0.05 * smooth)), iterations=3)
+    )
+    return np.where(np.bincount(regions.ravel())[regions] > 30, regions, 0)
+
+
+def find_hardening(
+    read: Callable[[slice], np.ndarray], geometry: Any, peek: np.ndarray, backend: str
+) -> list[float] | None:
+    """Return the factors on y, y² and so on; None if the beam does not harden.
+
+    `read` gives some rows of all views on an upright detector, and `peek` holds a few whole views.
+    """
+    from scipy import ndimage
+
+    if isinstance(geometry, VectorBeam) or any(getattr(geometry, name, 0) for name in ("pitch", "tilt")):
+        raise UndecidedError("no row of this scan sees a plane of its own")
+    parts = arcs(geometry.angles, 2 * np.pi)[1]
+    if len(geometry.angles) < 48 or (parts and sum(extent for _, extent in parts) < 0.97 * np.pi):
+        raise UndecidedError("that needs 48 views over half a turn; segment finds it by itself")
+    y, beam = _sinogram(read, geometry, peek)
+    if not borders(y.mean(axis=1, keepdims=True)).beside and abs(beam.center / poses_of(beam).columns - 0.5) < 0.25:
+        raise UndecidedError("the object is wider than the detector, which looks like hardening")
+    factor = -(-y.shape[2] // min(_WIDTH, 3 * len(y)))
+    A, top = Projector(binned_geometry(beam, factor), backend=backend), float(np.quantile(y, 0.999))
+    if top <= 0:
+        raise UndecidedError("the views show nothing")
+    powers = (binned(((y / top) ** k).mean(axis=1), (1, factor)) for k in range(1, _POWERS + 1))
+    slices = np.array([ndimage.gaussian_filter(fbp(A, power), _BLUR) for power in powers], float)
+    factors = np.eye(_POWERS)[0]
+    for _ in range(3):
+        regions = _regions(np.tensordot(factors, slices, 1))
+        if (inside := regions > 0).sum() < 100:
+            raise UndecidedError("no material is thick and even enough to show it")
+        own, values = regions[inside], slices[:, inside]
+        uneven = values - np.array([np.bincount(own, v)[own] for v in values]) / np.bincount(own)[own]
+        left = factors @ uneven
+        weights = 1 / np.maximum(np.abs(left) / (2 * left.std() + 1e-30), 1)
+        # A slight stiffness keeps the powers from trading against each other.
+        gram, mean = (uneven * weights) @ uneven.T / len(own), values.mean(axis=1)
+        gram += np.diag([0, 0, 3e-7, 3e-6]) * mean[0] ** 2
+        factors = np.linalg.solve(gram, mean)
+        factors *= mean[0] / (factors @ mean)
+    curve = np.polyval(np.r_[factors[::-1], 0], steps := np.linspace(0, 1, 21))
+    change, gain = curve[-1] / (curve[5] / steps[5]) - 1, 1 - (factors @ gram @ factors) / gram[0, 0]
+    if change < _LEAST_CHANGE or gain < _LEAST_GAIN:
+        return None
+    if factors[0] <= 0 or np.diff(curve).min() <= 0:
+        raise UndecidedError("the slice is uneven in a way that hardening does not explain")
+    return [float(f"{value:.6g}") for value in factors / factors[0] / top ** np.arange(_POWERS)]
