@@ -72,6 +72,12 @@ class Method:
     """The bytes that it takes beside those that `needs` declares, given those of one volume and of the data."""
     estimate: Callable[[Options, Callable[[], Sample]], Options] = lambda options, sample: {}
     """The options that each slab would otherwise estimate for itself."""
+    blocks_at_once: int = 0
+    """How many blocks of a volume its largest step holds, if it can work on arrays in blocks."""
+
+    def passes(self, options: Options) -> int:
+        """Return how many passes it is to make."""
+        return options.get("iterations", inspect.signature(self.function).parameters["iterations"].default)
 
     @property
     def name(self) -> str:
@@ -137,21 +143,22 @@ METHODS = {
         Method(fbp, direct=True, by_views=True, separable=True),
         Method(dfi, direct=True, separable=True, group=GROUP, group_bytes=working_bytes),
         Method(art),
-        Method(sirt, separable=True),
-        Method(sart, separable=True),
-        Method(landweber, separable=True),
-        Method(cgls),
+        Method(sirt, separable=True, blocks_at_once=6),
+        Method(sart, separable=True, blocks_at_once=6),
+        Method(landweber, separable=True, blocks_at_once=6),
+        Method(cgls, blocks_at_once=6),
         # The matrix, and its decomposition in float64.
         Method(tsvd, tables=lambda volume, data, views, options: 2 * volume * data),
-        Method(tv, halo=HALO, estimate=_shared_strength),
+        Method(tv, halo=HALO, estimate=_shared_strength, blocks_at_once=16),
         Method(fista, halo=HALO),
         Method(
             mlem,
             separable=True,
             tables=lambda volume, data, views, o: volume * min(o.get("subsets") or 1, KEPT_SUBSETS),
+            blocks_at_once=6,
         ),
-        _discrete(segment),
-        _discrete(dart, tables=_column_sums(MOST_SUBSETS)),
+        _discrete(segment, blocks_at_once=16),
+        _discrete(dart, tables=_column_sums(MOST_SUBSETS), blocks_at_once=8),
         _discrete(sdart),
         _discrete(tvmin_dart),
         _discrete(bart),

@@ -145,3 +145,12 @@ def test_the_measured_cylinder(data):
     with pytest.warns(UserWarning, match="no flat field"):
         found = tg.calibrate(data / "cylinder", pixel_size=0.037026, **setup)
     assert np.rad2deg(found.roll) == pytest.approx(0.95, abs=0.2)  # the lean of its walls, read off the mean view
+
+
+def test_tall_pixels():
+    own = scan(ellipsoids(2, 96, 128), turn(60), (128, 96), roll=0.06)
+    beam = tg.ParallelBeam(own.geometry.angles, (64, 96), pixel_size=(2, 1))
+    tall = replace(
+        own, projections=own.projections[:, ::2] + own.projections[:, 1::2], flats=2 * own.flats[:, ::2], geometry=beam
+    )
+    assert tg.calibrate(tall).roll == pytest.approx(0.06, abs=0.002)

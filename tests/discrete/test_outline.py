@@ -56,7 +56,7 @@ def test_shadows_that_contradict_it_are_warned_of(kind):
     if kind == "a notch":
         disc, notch = (rasterize([Ellipsoid(1, (0, x), r)], A.grid, samples=3) for x, r in ((0, 54), (52, 12)))
         y = A(disc * (1 - notch))
-    with pytest.warns(UserWarning, match="not solid at a smooth convex surface"):
+    with pytest.warns(UserWarning, match="the outline is left out"):
         found = tg.segment(A, y, [0, 1], 20, outline="smooth")
     assert mcc(found.labels, tg.segment(A, y, [0, 1], 20).labels) > 0.97 or kind == "too wide"
 

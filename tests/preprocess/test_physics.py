@@ -23,7 +23,13 @@ def test_hardening_is_found(distance, fast_backend):
     assert flat[rim].mean() == pytest.approx(flat[core].mean(), rel=0.01)
 
 
-@pytest.mark.parametrize("shapes", [PARTS, [Ellipsoid(0.02, (0, 0), 55), Ellipsoid(-0.004, (0, 0), 40)]])
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        PARTS,
+        *([Ellipsoid(0.02, at, 40), Ellipsoid(-less, at, 29)] for less in (0.001, 0.003) for at in ((0, 0), (9, 4))),
+    ],
+)
 def test_a_monochromatic_scan_is_left_alone(shapes):
     own = scan(shapes, turn(120, np.pi), (2, 128))
     assert np.array_equal(tg.reconstruct(own, hardening="auto"), tg.reconstruct(own))
@@ -139,3 +145,10 @@ def test_a_short_object_needs_no_more_slices():
     own, seen = scan(BEADS, turn(24), (32, 48), distance=100), []
     tg.reconstruct(own, lambda A, y: seen.append(A.volume_shape) or A.T(y))
     assert seen == [(32, 48, 48)]
+
+
+@pytest.mark.parametrize(("distance", "tilt"), [(120, 0), (120, 0.4), (None, 0.2)])
+def test_some_slices_are_those_of_the_whole_volume(distance, tilt):
+    own = scan([Ellipsoid(0.02, (2, 0, 0), 16)], turn(40), (40, 48), 1e7, tilt=tilt, distance=distance)
+    whole, some = (tg.reconstruct(own, "cgls", tilt=tilt, center=23.5, slices=s) for s in (None, slice(6, 9)))
+    assert error(some, whole[6:9]) < 0.15

@@ -20,8 +20,15 @@ def on_device(value: Any) -> bool:
     return hasattr(value, "__cuda_array_interface__")
 
 
+def in_parts(value: Any) -> bool:
+    """Say whether `value` is an array that lies in blocks, and may be too large to gather."""
+    return hasattr(value, "parts") and hasattr(value, "edges")
+
+
 def as_array(backend: Backend, name: str, value: Any) -> Any:
     """Return `value` as an array of real numbers, where it lies and without a copy."""
+    if in_parts(value):
+        return value
     if on_device(value):
         if backend.xp is np:
             raise TypeError(
@@ -63,7 +70,7 @@ def hand_back(backend: Backend, *given: Any) -> None:
 def like(backend: Backend, result: Array, given: Any) -> Any:
     """Return `result` where the caller's array `given` lies: on the device or on the host."""
     hand_back(backend, given)
-    return result if on_device(given) else backend.to_host(result)
+    return result if on_device(given) or in_parts(given) else backend.to_host(result)
 
 
 class UserFunction:

@@ -23,7 +23,9 @@ from tomogpu.preprocess.reference import binned
 
 _POWERS, _WIDTH, _ROWS = 4, 300, 6
 # A region is even where its slope, over its value, is below this per voxel. The slices are blurred by so many voxels.
-_EVEN, _BLUR = 0.012, 1.5
+_EVEN, _BLUR = 0.003, 1.5
+# What keeps the higher powers from trading against each other; and how much a true curve may steepen.
+_STIFFNESS, _STEEPEST = (1e-12, 1e-12, 3e-7, 3e-6), 6
 # A correction must change the thickest ray by this share, and remove this share of the unevenness.
 _LEAST_CHANGE, _LEAST_GAIN = 0.015, 0.25
 
@@ -50,10 +52,31 @@ def _regions(x: np.ndarray) -> np.ndarray:
     slope = np.hypot(*np.gradient(smooth))
     matter = smooth > 0.2 * top
     limit = np.maximum(_EVEN * smooth, 2.5 * np.median(slope[matter]) if matter.any() else 0)
-    regions, _ = ndimage.label(
-        ndimage.binary_erosion(matter & (slope < np.minimum(limit, 0.05 * smooth)), iterations=3)
-    )
+    even = ndimage.binary_erosion(matter & (slope < np.minimum(limit, 0.05 * smooth)), iterations=3)
+    if even.any():  # a faint step is lost in the noise, but shows under a wider blur
+        wide = ndimage.gaussian_filter(x * even, 3.0) / np.maximum(ndimage.gaussian_filter(1.0 * even, 3.0), 1e-3)
+        slope = np.hypot(*np.gradient(wide))
+        even &= slope < max(_EVEN * top / 2, np.quantile(slope[even], 0.6))
+    regions, _ = ndimage.label(even)
     return np.where(np.bincount(regions.ravel())[regions] > 30, regions, 0)
+
+
+def _flattest(slices: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the flattest mix of some slices, and the share of the unevenness that it removes."""
+    factors = np.eye(len(slices))[0]
+    for _ in range(3):
+        regions = _regions(np.tensordot(factors, slices, 1))
+        if (inside := regions > 0).sum() < 100:
+            raise UndecidedError("no material is thick and even enough to show it")
+        own, values = regions[inside], slices[:, inside]
+        uneven = values - np.array([np.bincount(own, v)[own] for v in values]) / np.bincount(own)[own]
+        left = factors @ uneven
+        weights = 1 / np.maximum(np.abs(left) / (2 * left.std() + 1e-30), 1)
+        gram, mean = (uneven * weights) @ uneven.T / len(own), values.mean(axis=1)
+        gram += np.diag(_STIFFNESS[: len(slices)]) * mean[0] ** 2
+        factors = np.linalg.solve(gram, mean)
+        factors *= mean[0] / (factors @ mean)
+    return factors, 1 - (factors @ gram @ factors) / gram[0, 0]
 
 
 def find_hardening(
@@ -79,24 +102,17 @@ def find_hardening(
         raise UndecidedError("the views show nothing")
     powers = (binned(((y / top) ** k).mean(axis=1), (1, factor)) for k in range(1, _POWERS + 1))
     slices = np.array([ndimage.gaussian_filter(fbp(A, power), _BLUR) for power in powers], float)
-    factors = np.eye(_POWERS)[0]
-    for _ in range(3):
-        regions = _regions(np.tensordot(factors, slices, 1))
-        if (inside := regions > 0).sum() < 100:
-            raise UndecidedError("no material is thick and even enough to show it")
-        own, values = regions[inside], slices[:, inside]
-        uneven = values - np.array([np.bincount(own, v)[own] for v in values]) / np.bincount(own)[own]
-        left = factors @ uneven
-        weights = 1 / np.maximum(np.abs(left) / (2 * left.std() + 1e-30), 1)
-        # A slight stiffness keeps the powers from trading against each other.
-        gram, mean = (uneven * weights) @ uneven.T / len(own), values.mean(axis=1)
-        gram += np.diag([0, 0, 3e-7, 3e-6]) * mean[0] ** 2
-        factors = np.linalg.solve(gram, mean)
-        factors *= mean[0] / (factors @ mean)
-    curve = np.polyval(np.r_[factors[::-1], 0], steps := np.linspace(0, 1, 21))
-    change, gain = curve[-1] / (curve[5] / steps[5]) - 1, 1 - (factors @ gram @ factors) / gram[0, 0]
-    if change < _LEAST_CHANGE or gain < _LEAST_GAIN:
-        return None
-    if factors[0] <= 0 or np.diff(curve).min() <= 0:
+    for count in (_POWERS, 2):  # many powers can also feign flatness, by a curve that no beam gives
+        factors, gain = _flattest(slices[:count])
+        slopes = np.polyval(np.polyder(np.r_[factors[::-1], 0]), np.linspace(0, 1, 21))
+        if (
+            slopes[0] > 0
+            and slopes[-1] < _STEEPEST * slopes[0]
+            and np.all(slopes > 0.95 * np.maximum.accumulate(slopes))
+        ):
+            if slopes.mean() / slopes[:6].mean() - 1 < _LEAST_CHANGE or gain < _LEAST_GAIN:
+                return None
+            return [float(f"{value:.6g}") for value in factors / factors[0] / top ** np.arange(count)]
+    if factors[1] > 0 and gain > _LEAST_GAIN:
         raise UndecidedError("the slice is uneven in a way that hardening does not explain")
-    return [float(f"{value:.6g}") for value in factors / factors[0] / top ** np.arange(_POWERS)]
+    return None

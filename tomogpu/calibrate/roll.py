@@ -95,9 +95,9 @@ def _refined(image: np.ndarray, known: np.ndarray, geometry: Any, axis: np.ndarr
 
     # Without its slow part, the image is rid of most vignetting and scatter. Its slope across the axis is rid of
     # stripes along the rows, too, which would be symmetric at a roll of 0.
-    detail = ndimage.gaussian_filter(image, blur, mode="nearest") - ndimage.gaussian_filter(
-        image, 3 * blur, mode="nearest"
-    )
+    height, width = np.broadcast_to(geometry.pixel_size, 2)
+    sigma = blur * np.array([width / height, 1])  # only a blur that is round in lengths keeps the symmetry
+    detail = np.subtract(*(ndimage.gaussian_filter(image, k * sigma, mode="nearest") for k in (1, 3)))
     known = ndimage.minimum_filter(known, 2 * min(int(3 * blur), min(known.shape) // 8) + 1, mode="constant").astype(
         "f4"
     )

@@ -31,7 +31,7 @@ def report(result: Any, output: Path, *others: Path | str | None) -> None:
 @click.option("--resume", is_flag=True, help="Go on with a run that was cut short.")
 @click.option("--scheduler", metavar="ADDRESS", help="Have the workers of this Dask scheduler make the slabs.")
 @click.option(
-    "--scratch", type=options.FILE, metavar="FOLDER", help="Where to keep decoded frames.  [default: the output's]"
+    "--scratch", type=options.FILE, metavar="FOLDER", help="For blocks and decoded frames.  [default: the output's]"
 )
 def reconstruct(path: Path, output: Path, preview: str | None, quiet: bool, **given: Any) -> None:
     """Reconstruct SCAN: a file, or a scanner's folder."""

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu.backends import Array
+from tomogpu.backends.arrays import in_parts
 from tomogpu.common import checks
 from tomogpu.discrete.anneal import Estimate, vote
 from tomogpu.discrete.chains import Chains, Schedule
@@ -64,6 +65,8 @@ class Signs:
 
     def __init__(self, pyramid: list[Tier], estimate: Estimate, labels: Array, random: np.random.Generator) -> None:
         self._coarse, self._fine, self._random = pyramid[0], pyramid[-1], random
+        if in_parts(self._coarse.system.x):  # it is the finest, and narrow
+            self._coarse = self._coarse.in_one_piece()
         self._backend = backend = self._fine.system.A.backend
         image = backend.xp.take(backend.asarray(estimate.levels), labels)
         self._estimate, self._factors = replace(estimate, x=self._coarse.shrink(image)), np.array(pyramid[0].factors)
@@ -71,7 +74,7 @@ class Signs:
         self._edge = (backend.unlike(labels, False, 0, 0.0) > 0).astype(np.float32)
 
     def _labels(self, x: Array) -> Array:
-        if self._coarse is not self._fine:
+        if self._coarse.grid != self._fine.grid:
             x = self._backend.blur(
                 self._fine.enlarge(x, self._coarse), tuple(0.5 * self._factors * (self._factors > 1))
             )
@@ -150,7 +153,7 @@ class Signs:
         least = left.size * (0.1 * max(system.A.voxel_size[1:]) * np.diff(self._estimate.levels).mean()) ** 2
         # Rays within a voxel of each other share its error, so those two voxels apart are compared.
         pixel = poses_of(self._coarse.projector.geometry).pixel_at_origin()[1]
-        lag = max(round(2 * max(system.A.voxel_size[1:]) / pixel), 2) if self._coarse is self._fine else 2
+        lag = max(round(2 * max(system.A.voxel_size[1:]) / pixel), 2) if self._coarse.grid == self._fine.grid else 2
         alike = float(backend.dot(backend.asarray(left[..., lag:]), backend.asarray(left[..., :-lag])))
         return float(np.clip(alike / (float(backend.dot(left, left)) + least), 0, 0.6))
 
@@ -174,7 +177,7 @@ def judged(signs: Signs, mask: Array | None, full: bool) -> Array | None:
     if (share := float(errors.mean())) > WARNED and errors.shape[-1] >= _NARROWEST:
         checks.warn(
             f"the scan does not determine the labels: {100 * share:.0f} % or more may be "
-            f"wrong{'' if full else '; --confidence (confidence=) shows where'}. More views, a wider arc, a mask or "
-            "--outline (outline=) would help"
+            f"wrong{'' if full else '; --confidence (confidence=) shows where'}. More views, a wider arc or less "
+            "noise would help"
         )
     return 1 - errors if full else None

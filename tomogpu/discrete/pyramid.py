@@ -8,12 +8,10 @@ import numpy as np
 from tomogpu.backends import Array, Backend
 from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.grid import Grid, as_volume
-from tomogpu.geometry.sampling import Sampling
 from tomogpu.iterative.order import views_by_angle
 from tomogpu.iterative.system import System
 from tomogpu.operators.checked import binding_of
 from tomogpu.operators.matrix import take_views
-from tomogpu.operators.projection import Projection
 from tomogpu.operators.projector import Projector
 
 # The coarsest grid is at most this wide, in an image or a thin stack, and in a volume.
@@ -56,10 +54,22 @@ class Tier:
             return labels if self.free is None else labels * self.free
         return self.system.A.backend.xp.where(self.free, labels, (self.body > 0.5) * np.uint8(self.surface))
 
+    def in_one_piece(self) -> "Tier":
+        """Return the tier with no array in blocks."""
+        system, A = (
+            self.system,
+            binding_of(self.projector).matrix.other(poses_of(self.projector.geometry), self.grid, True),
+        )
+        x, y, weights, free, body = (
+            v if v is None else np.asarray(v) for v in (system.x, system.y, system.weights, self.free, self.body)
+        )
+        return replace(self, system=System(A, x, y, weights), free=free, body=body)
+
     def shrink(self, x: Array) -> Array:
         """Return an image of the caller's grid on this one's."""
         part = x[tuple(slice(first, None) for first in self.origin)]
-        return _binned(self.system.A.backend, part, self.factors, self.system.A.x_shape)
+        A = self.system.A
+        return A.placed(_binned(A.backend, part, self.factors, A.x_shape), A.x_shape)
 
     def enlarge(self, x: Array, coarser: "Tier") -> Array:
         """Return an image of a coarser tier on this one's grid."""
@@ -70,6 +80,7 @@ class Tier:
             x = backend.xp.take(x, backend.asarray(own, np.int64), axis=axis)
             if np.any(own != index):
                 x *= backend.asarray(own == index).reshape(-1, *[1] * (2 - axis))
+            x = x if axis else self.system.A.placed(x, (size, *x.shape[1:]))
         return x
 
 
@@ -121,8 +132,10 @@ def _coarse(A: Projector, system: System, free: Array | None, box: Box, factor: 
         y = bin_rays(system.y * system.weights) / (weights + (weights == 0))
     if free is not None:
         free = _binned(backend, free[box].astype(np.float32), factors, shape) > 0
-    operator = Projection(backend, Sampling.of(poses, coarse))
-    coarse_system = System(operator, backend.xp.zeros(shape, np.float32), y, weights)
+    operator = binding_of(A).matrix.other(poses, coarse, whole=most_views == _VIEWS)
+    y, weights = (v if v is None else operator.placed(v, operator.y_shape) for v in (y, weights))
+    free = free if free is None else operator.placed(free, operator.x_shape)
+    coarse_system = System(operator, backend.xp.zeros(operator.x_shape, np.float32), y, weights)
     return Tier(coarse_system, free, factors, A.subset(views), as_volume(coarse), origin)
 
 

@@ -125,7 +125,7 @@ def segment(
                 estimate, label = search.within(surface, estimate)
                 pyramid, bound = [surface.bound(tier, label) if label else tier for tier in pyramid], True
         except ContradictedError as reason:
-            checks.warn(f"the object is not solid at a smooth convex surface: {reason}; the outline is left out")
+            checks.warn(f"the outline is left out, as the scan shows no solid, smooth, convex surface: {reason}")
         if known is None and count == 2 and not bound:
             estimate = search.densest(estimate)
         coarser = pyramid[0]

@@ -98,7 +98,7 @@ def read(path: Path) -> Scan:
     axes = int(header.mapc), int(header.mapr), int(header.maps)
     if sorted(axes) == [1, 2, 3] and axes[2] != 3:
         raise ValueError(f"its axes are stored in the order {axes}; the images of a tilt series must be its sections")
-    notes = ["an MRC tilt series, taken as aligned"]
+    notes = ["an MRC tilt series, taken as aligned unless --align is passed"]
     angles, lists = _tilts(path, header, raw, order, notes)
     turn = re.search(rb"Tilt axis angle\s*=\s*(-?\d+\.?\d*)", raw[224:])
     if turn and abs((float(turn[1]) + 90) % 180 - 90) > 1 and not re.search(rb"transformed", raw[224:], re.IGNORECASE):

@@ -14,7 +14,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from tomogpu.backends import Backend
+from tomogpu.backends.arrays import in_parts
 from tomogpu.common.machine import setting
+
+CHECKPOINT_VERSION = 2
+"""It adds arrays in blocks, as ``KEY@AXIS:FIRST:STOP``. A checkpoint without any has version 1, and does not say so."""
 
 
 class Keeper(Protocol):
@@ -37,7 +41,7 @@ def kept_by(keeper: Keeper | None) -> AbstractContextManager[None]:
 
 def will_restore(key: str) -> bool:
     """Say whether the state that the next `passes` takes up has this key."""
-    return (keeper := _KEEPER.get()) is not None and key in keeper.load()
+    return (keeper := _KEEPER.get()) is not None and any(name.partition("@")[0] == key for name in keeper.load())
 
 
 def _leaves(prefix: str, owner: Any) -> Iterator[tuple[str, Any, Any, Any]]:
@@ -55,8 +59,13 @@ def _leaves(prefix: str, owner: Any) -> Iterator[tuple[str, Any, Any, Any]]:
 def state_of(backend: Backend, done: int, parts: dict[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the state of the `parts` after `done` passes, an array at a time."""
     yield "done", np.array(done)
+    if any(in_parts(leaf[1]) for prefix, part in parts.items() for leaf in _leaves(prefix, part)):
+        yield "checkpoint_version", np.array(CHECKPOINT_VERSION)
     for prefix, part in parts.items():
         for key, value, _, _ in _leaves(prefix, part):
+            if in_parts(value):
+                yield from ((f"{key}@{value.axis}:{span.start}:{span.stop}", block) for span, block in value.parts())
+                continue
             if isinstance(value, np.random.Generator):
                 value = json.dumps(value.bit_generator.state, default=np.ndarray.tolist)
             elif dataclasses.is_dataclass(value):
@@ -67,13 +76,38 @@ def state_of(backend: Backend, done: int, parts: dict[str, Any]) -> Iterator[tup
                 yield key, np.asarray(value)
 
 
+class _Parts:
+    """An array that was saved in blocks. It can be read in others."""
+
+    def __init__(self, state: Mapping[str, np.ndarray], key: str) -> None:
+        names = [name for name in state if name.startswith(key + "@")]
+        self._state, self._spans = state, {name: [int(n) for n in name[len(key) + 1 :].split(":")] for name in names}
+        first, self.axis = state[(names or [key])[0]], self._spans[names[0]][0]
+        self.shape = (*first.shape[: self.axis], self._spans[names[-1]][2], *first.shape[self.axis + 1 :])
+        self.dtype, self.ndim = first.dtype, first.ndim
+
+    def read(self, span: slice) -> np.ndarray:
+        """Return a range of the axis along which it was cut."""
+        parts = (
+            self._state[name].take(np.arange(max(span.start, first), min(span.stop, stop)) - first, self.axis)
+            for name, (_, first, stop) in self._spans.items()
+            if first < span.stop and span.start < stop
+        )
+        return np.concatenate(list(parts), self.axis)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.read(slice(0, self.shape[self.axis])), dtype)
+
+
 def restore(backend: Backend, state: Mapping[str, np.ndarray], parts: dict[str, Any]) -> int:
     """Put a state into the `parts`, and return how many passes it has behind it."""
+    if int(state.get("checkpoint_version", 1)) > CHECKPOINT_VERSION:
+        raise ValueError("the checkpoint was written by a later tomogpu; upgrade, or start anew with --overwrite")
     for prefix, part in parts.items() if state else ():
         for key, value, owner, name in _leaves(prefix, part):
             if value is None and key not in state:
                 continue
-            saved = state[key]
+            saved: Any = state[key] if key in state else _Parts(state, key)
             if isinstance(value, np.random.Generator):
                 value.bit_generator.state = json.loads(saved.item())
             elif dataclasses.is_dataclass(value):
@@ -83,7 +117,7 @@ def restore(backend: Backend, state: Mapping[str, np.ndarray], parts: dict[str, 
                 saved.dtype,
             ):
                 # In place, as the solvers' parts share their arrays.
-                value[...] = saved if isinstance(value, np.ndarray) else backend.asarray(saved, saved.dtype)
+                value[...] = np.asarray(saved) if isinstance(value, np.ndarray) else backend.asarray(saved, saved.dtype)
             else:
                 setattr(owner, name, backend.asarray(saved, saved.dtype) if saved.ndim > 1 else saved[()])
     return int(state["done"]) if state else 0

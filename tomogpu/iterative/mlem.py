@@ -8,7 +8,7 @@ from tomogpu.common import checks
 from tomogpu.iterative.iteration import Iteration, State
 from tomogpu.iterative.order import Subsets
 from tomogpu.iterative.stopping import Callback
-from tomogpu.operators.projector import needs
+from tomogpu.operators.projector import Projector, needs
 
 # Noise about zero makes some data negative. Beyond this share of their sum it is an offset, and clipping it shows.
 _NEGATIVE = 0.25
@@ -62,9 +62,10 @@ def mlem(
     parts = [(A.subset(views), y[xp.asarray(views)]) for views in split.views] if len(split.views) > 1 else [(A, y)]
     kept = [part.T(xp.ones_like(data)) for part, data in parts[:KEPT_SUBSETS]]
     seen = kept[0] if len(parts) == 1 else A.T(xp.ones_like(y))
-    sparse = xp.asarray(np.random.default_rng(0).random(A.volume_shape, np.float32) < max(0.01, 2 / seen.size))
-    if any(float(v.min()) < -1e-4 * float(v.max()) for v in (seen, A(sparse))):
-        raise ValueError("mlem needs an operator without negative entries; use cgls or fista")
+    if not isinstance(A, Projector):
+        sparse = xp.asarray(np.random.default_rng(0).random(A.volume_shape, np.float32) < max(0.01, 2 / seen.size))
+        if any(float(v.min()) < -1e-4 * float(v.max()) for v in (seen, A(sparse))):
+            raise ValueError("mlem needs an operator without negative entries; use cgls or fista")
     s = State(x=run.start * (seen > 0))
     for _ in run.passes(s):
         for k in next(split.orders):

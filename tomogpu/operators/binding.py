@@ -55,7 +55,7 @@ class Binding(Generic[_Matrix]):
         array = self.backend.asarray(array)
         if check:
             arrays.check_finite(self.backend, name, array, {2: "(y, x)", 3: "(z, y, x)"}.get(array.ndim, "index"))
-        return array.reshape(self.matrix.x_shape)
+        return self.matrix.placed(array, self.matrix.x_shape)
 
     @property
     def projection_axes(self) -> str:
@@ -79,7 +79,7 @@ class Binding(Generic[_Matrix]):
         array = self.backend.asarray(self.fitting(name, y))
         if check:
             arrays.check_finite(self.backend, name, array, self.projection_axes)
-        return array.reshape(self.matrix.y_shape)
+        return self.matrix.placed(array, self.matrix.y_shape)
 
     def free(self, mask: Any) -> Array:
         """Return the voxels that both a caller's `mask` and the operator's own leave free; None stands for all."""

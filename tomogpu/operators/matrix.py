@@ -47,6 +47,10 @@ class Matrix(ABC):
     def restrict(self, voxels: Array) -> "Matrix":
         """Return the columns of some voxels of the volume, given by ascending flat indices."""
 
+    def placed(self, array: Array, shape: tuple[int, ...]) -> Array:
+        """Return one of the backend's arrays in this shape, `x_shape` or `y_shape`, and where such arrays lie."""
+        return array.reshape(shape)
+
     def holding(self, amount: float) -> "Matrix":
         """Return this matrix or, if its GPU lacks `amount` bytes, one that keeps its arrays on the host."""
         return self

@@ -5,8 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from tomogpu.backends.arrays import in_parts
 from tomogpu.backends.base import Array, Backend, Pair, Voxels
 from tomogpu.backends.sweeps import Sweeper, Sweeps
+from tomogpu.geometry.grid import Grid
+from tomogpu.geometry.poses import Poses
 from tomogpu.geometry.sampling import RowMix, Sampling
 from tomogpu.operators.matrix import Matrix
 
@@ -75,6 +78,13 @@ class Projection(Matrix):
 
     def restrict(self, voxels: Array) -> "Projection":
         return Projection(self.backend, self.sampling, (self, Voxels(voxels, self.x_shape, self.y_shape[0])))
+
+    def placed(self, array: Array, shape: tuple[int, ...]) -> Array:
+        return (np.asarray(array) if in_parts(array) else array).reshape(shape)
+
+    def other(self, poses: Poses, grid: Grid, whole: bool = False) -> Matrix:
+        """Return the projection of another beam and grid on this backend; if `whole`, with its arrays in one piece."""
+        return Projection(self.backend, Sampling.of(poses, grid))
 
     def sweeper(self, sweeps: Sweeps) -> Sweeper | None:
         (whole, voxels), tuned = self._part or (self, None), self.backend.tuned("sweeps")

@@ -23,6 +23,8 @@ _ONE_AT_A_TIME = threading.Lock()
 class Local:
     """Runs tasks in turn, in this process."""
 
+    client: Any = None
+
     def budget(self, backend: str) -> tuple[plan.Budget, int]:
         """Return what each worker may use by default, and their number."""
         return plan.free_here(backend), 1
@@ -51,13 +53,13 @@ class Cluster(Local):
     """Runs tasks through a Dask client, whose scheduler repeats those of a worker that dies."""
 
     def __init__(self, client: Any) -> None:
-        self._client = client
+        self.client = client
 
     def budget(self, backend: str) -> tuple[plan.Budget, int]:
-        if not self._client.nthreads():
+        if not self.client.nthreads():
             notes.info("waiting for a worker to join the cluster")
-            self._client.wait_for_workers(1)
-        answers = list(self._client.run(_offer, backend, on_error="return").values())
+            self.client.wait_for_workers(1)
+        answers = list(self.client.run(_offer, backend, on_error="return").values())
         if not (offers := [answer for answer in answers if not isinstance(answer, BaseException)]):
             raise RuntimeError(
                 f"no worker of the cluster can run the job: {answers[0] if answers else 'all have left'}"
@@ -70,7 +72,7 @@ class Cluster(Local):
         from distributed import KilledWorker, as_completed
 
         # Wrapped in functions, the job is opaque to Dask. A scan in memory is sent once, not with every task.
-        client, sent = self._client, partial(_same, job)
+        client, sent = self.client, partial(_same, job)
         if not isinstance(job.reader.scan.projections, LazyFrames):
             sent = client.submit(partial(_same, sent), pure=False)
         futures = as_completed(

@@ -46,7 +46,7 @@ def _phase(recipe: Recipe, calibration: Calibration, beam: Any, unit: str | None
     if not 0.1 < reach < beam.detector_shape[-1] / 4:
         checks.warn(
             f"--phase smooths by {reach:.2g} pixels, which is too {'little' if reach < 1 else 'much'}; "
-            f"a plain --distance counts in the scan's unit, {own.symbol}, so perhaps write it like 50mm"
+            f"check the energy, {energy:g} keV, the distance, {distance / 1000:g} mm, and the pixel's size"
         )
     calibration.found |= {"energy": energy, "distance": distance / own.micrometres}
     return Phase(beam, area)

@@ -14,7 +14,7 @@ from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.io.scaling import Scale
 from tomogpu.preprocess.intensity import report_repairs
-from tomogpu.run import confidence, slabs
+from tomogpu.run import blocks, confidence, slabs
 from tomogpu.run import shared_estimates as estimates
 from tomogpu.run.clock import Clock
 from tomogpu.run.cluster import Cluster, Local
@@ -79,7 +79,7 @@ class Run:
                 else np.empty(job.shape, np.float32)
             )
         self._job, self._split, self._workers, self._journal = job, split, workers, journal
-        self._whole = split.thickness >= job.shape[0]
+        self._whole = split.thickness >= job.shape[0] and not split.blocks
         self._result: Any = None
         self._repairs = np.zeros(1, np.int64)
         self._write: Callable[[int, np.ndarray], None] | None = None
@@ -95,10 +95,10 @@ class Run:
                 step.adopt(list(self._workers.map(job, tasks)), job.preparation.shapes[k][0])
         if journal and journal.state["shared"] is not None:
             job.shared = journal.state["shared"]
-        elif not self._whole and not job.method.direct:
+        elif not (self._whole or job.method.direct or split.blocks):
             (job.shared,) = self._workers.map(job, [partial(estimates.shared_options, split=split)])
         if journal:
-            journal.save(thickness=split.thickness, shared=None if self._whole else job.shared)
+            journal.save(thickness=split.thickness, shared=None if self._whole or split.blocks else job.shared)
 
     def _record(self) -> dict[str, Any]:
         return plain(self._job.record() | {"fingerprint": self._journal and self._journal.fingerprint})
@@ -145,7 +145,8 @@ class Run:
         if self._journal and self._write:
             if slab.result is not None:
                 self._write(slab.slices.start, slab.values)
-            self._journal.mark(slab.slices)
+            if not self._split.blocks:
+                self._journal.mark(slab.slices)
         elif not self._whole:
             self._result[slab.slices] = slab.values
 
@@ -156,15 +157,16 @@ class Run:
         done = count - sum(part.stop - part.start for part in left)
         if done:
             notes.info(f"resuming after {done} of {count} slices")
-        if not self._whole:
+        if not (self._whole or split.blocks):
             exact = job.method.separable and not {"tolerance", "patience"} & set(job.options)
             caveat = "" if exact else f", on which the result of {job.method.name} depends a little"
+            caveat += ", unless --scratch (scratch=) lets it go by blocks" * bool(caveat and job.method.blocks_at_once)
             caveat += ", and each step sees the rows of one slab" * bool(job.recipe.steps)
             notes.info(f"the volume is made in slabs of {split.thickness} slices{caveat}")
         if left:
             with self._clock("preparing"):
                 self._estimate()
-            if not self._whole and job.method.labels is not None:
+            if not (self._whole or split.blocks) and job.method.labels is not None:
                 self._open_output(job.shared.get("levels"))
             self._make(left, done, progress)
             report_repairs(int(self._repairs.sum()), len(job.views) * int(np.prod(job.measured.detector_shape)))
@@ -182,6 +184,11 @@ class Run:
     def _make(self, left: list[slice], done: int, progress: bool) -> None:
         job, split, far = self._job, self._split, isinstance(self._workers, Cluster)
         keep: dict[int, Path] = {part.start: self._journal.checkpoint(part) for part in left} if self._journal else {}
+        if split.blocks:
+            blocks.make(job, split.blocks, self._deliver, keep.get(0), self._clock, progress)
+            if self._journal:
+                self._journal.mark(left[0])
+            return
         own_bar = progress and self._whole and not job.method.by_views and not far
         with messages.bar(job.method.name, job.shape[0], "slice", progress and not own_bar, done) as advance:
             if not far:

@@ -2,6 +2,8 @@
 
 import math
 import os
+import tempfile
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.io import preview as previews
 from tomogpu.io import volumes
 from tomogpu.io.scan import Scan
-from tomogpu.run import cluster, confidence, inputs, plan
+from tomogpu.run import blocks, cluster, confidence, inputs, plan
 from tomogpu.run import resume as journals
 from tomogpu.run.clock import Clock
 from tomogpu.run.execute import Run, as_result
@@ -56,16 +58,41 @@ class Setting:
     loaded: bool = True
     """Whether a small volume that went to a file is wanted in memory too."""
     confidence_file: Path | None = None
+    folder: Path | None = None
+    """The user's for scratch files."""
 
 
 def _keep_rows(job: Job, split: plan.Split, setting: Setting, shared: Path | None) -> None:
     """Have the rows that the job needs decoded once, if it reads them in parts and they are not kept already."""
     far = isinstance(setting.pool, cluster.Cluster)
-    again = split.thickness < job.shape[0] or (job.recipe.rings and not job.preparation.fits_on_the_way)
+    again = split.thickness < job.shape[0] or split.blocks or (job.recipe.rings and not job.preparation.fits_on_the_way)
     if setting.scratch and again and (shared or not far):
         rows = job.preparation.rows_before(job.part(slice(0, job.shape[0])).rows)[0]
         with setting.clock("reading"):
             job.reader.scan = setting.scratch.decoding_once(job.reader.scan, rows, shared if far else None)
+
+
+def _planned(job: Job, out: Path | None, setting: Setting, budget: plan.Budget, kept: int, workers: int) -> plan.Split:
+    """Return slabs; or blocks, for one whole that does not fit or is to be shared, or if they are asked for."""
+    count, refusal, split = job.shape[0], None, None
+    try:
+        split = plan.plan(job, budget, kept, workers)
+        shared = workers > 1 and not plan.Needs(job).divisible
+        exact = setting.folder is not None and split.thickness < count and not job.method.separable
+        if not (shared or exact):
+            return split
+    except MemoryError as error:
+        refusal = error
+    # An unfinished run ends as it began.
+    if not (setting.resume and 0 < journals.begun_thickness(out) < count) and budget.host > kept:
+        folder = setting.folder or (out.parent if out else Path(tempfile.gettempdir()))
+        with suppress(*[MemoryError] * (refusal is None)):
+            if found := blocks.plan_blocks(job, budget.host - kept, folder, setting.pool.client, workers):
+                job.preparation.fits_on_the_way = True
+                return plan.Split(count, 0, int(found.room / 4), 0, blocks=found)
+    if split is None:
+        raise refusal or MemoryError
+    return split
 
 
 def _complete(job: Job, out: Path | None, setting: Setting) -> Any:
@@ -78,9 +105,14 @@ def _complete(job: Job, out: Path | None, setting: Setting) -> Any:
         if out or isinstance(pool, cluster.Cluster)
         else (4 + bool(job.method.labels) + 4 * job.wants_confidence) * math.prod(job.shape)
     )
-    split = plan.plan(job, budget, kept, count)
+    split = _planned(job, out, setting, budget, kept, count)
     sure = setting.confidence_file
-    if out and job.wants_confidence and not sure and (split.thickness < job.shape[0] or not setting.loaded):
+    if (
+        out
+        and job.wants_confidence
+        and not sure
+        and (split.thickness < job.shape[0] or split.blocks or not setting.loaded)
+    ):
         raise ValueError(
             "the confidence needs a file of its own here; give its name, with --confidence FILE (confidence=)"
         )
@@ -110,7 +142,9 @@ def _complete(job: Job, out: Path | None, setting: Setting) -> Any:
             result = Run(job, split, pool, journal, setting.clock, sure).finish(progress)
     if result is not None:
         return result
-    whole = len(job.grid.shape) == 2 or (setting.loaded and (split.small or split.thickness >= job.shape[0]))
+    whole = len(job.grid.shape) == 2 or (
+        setting.loaded and (split.small or (split.thickness >= job.shape[0] and not split.blocks))
+    )
 
     def opened(path: Path) -> Any:
         return np.asarray(volumes.opened(path)[0]).reshape(job.grid.shape) if whole else volumes.opened(path)[0]
@@ -175,7 +209,18 @@ def run_recipe(
             job = Job(calibration, recipe, backend, extends)
         job.check_grid()
         with cluster.connected(client, scheduler) as pool:
-            setting = Setting(budget, pool, resume, overwrite, progress, None if whole else space, clock, loaded, sure)
+            setting = Setting(
+                budget,
+                pool,
+                resume,
+                overwrite,
+                progress,
+                None if whole else space,
+                clock,
+                loaded,
+                sure,
+                (scratch and Path(scratch)) or None,
+            )
             result = run_job(job, target, picture, setting)
     notes.info(clock.report())
     return result

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tomogpu import backends
 from tomogpu.analytic.bands import Bands
@@ -59,6 +59,8 @@ class Split:
     """Whether a slab's problem fits the GPU, if there is one."""
     small: bool = False
     """Whether the volume is small, and could be made in one piece."""
+    blocks: Any = None
+    """If the volume is one problem in blocks, their `run.blocks.Blocks`."""
 
     def slabs(self, count: int, done: Iterable[tuple[int, int]] = ()) -> list[slice]:
         """Return the slabs of `count` slices that are left after the ranges that are `done`."""

@@ -119,7 +119,7 @@ def reconstruct(
         As for `Projector`.
     memory
         The budget for arrays, in bytes or as a text such as ``"2GB"``; on a cluster, each worker's. By default it
-        follows what is free. A larger job goes slab by slab, or is refused before any work.
+        follows what is free. A larger job goes by slabs or by blocks, or is refused before any work.
     client, scheduler
         A ``dask.distributed.Client``, or a scheduler's address, whose workers make and write the slabs.
     resume
@@ -148,7 +148,8 @@ def reconstruct(
         ``"uint16"`` or ``"uint8"`` gives integers, which span the attenuations ``(low, high)``. By default those
         follow from the histogram. The scale is in the output's record.
     scratch
-        The folder in which a compressed scan's decoded frames are kept during the run. The default is that of `out`.
+        The folder for the blocks of a problem that does not fit in memory, and for a compressed scan's decoded frames.
+        The default is that of `out`. If it is given, a stack goes by blocks where slabs would change the result.
     align
         Find each view's shift, and the roll unless it is given, by matching reprojections.
     phase, energy, distance

@@ -84,10 +84,12 @@ class Overhang(NamedTuple):
     """How many more slices hold all that the rays pass through."""
 
 
-def overhang(geometry: Any, grid: Grid, rows: slice, some: np.ndarray) -> Overhang:
-    """Return what a grid needs at those ends where a cone's `rows` show matter. `some` holds a few views of them."""
-    smooth = np.quantile(binned(some, (1, min(4, some.shape[2]))), 0.95, axis=2).mean(axis=0)
-    filled = smooth[[0, -1]] > _MATTER * smooth.max() + 2 * noise_level(some[0], 0)
+def overhang(geometry: Any, grid: Grid, rows: slice, some: np.ndarray | None) -> Overhang:
+    """Return what a grid needs at those ends where a cone's `rows` show matter in `some` views; or else at both."""
+    filled = np.ones(2, bool)
+    if some is not None:
+        smooth = np.quantile(binned(some, (1, min(4, some.shape[2]))), 0.95, axis=2).mean(axis=0)
+        filled = smooth[[0, -1]] > _MATTER * smooth.max() + 2 * noise_level(some[0], 0)
     radius = min(0.53 * grid.shape[2] * grid.voxel_size[2], 0.5 * geometry.source_axis)
     shares = (geometry.source_axis + np.array([-radius, radius])) / geometry.source_detector
     ends = grid.offset[0] + np.array([[0.5], [-0.5]]) * grid.shape[0] * grid.voxel_size[0]

@@ -118,11 +118,20 @@ def folder_for(path: Path) -> Path:
     return path.absolute().with_name(path.name + ".unfinished")
 
 
+def _begun(path: Path | None) -> dict[str, Any]:
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((folder_for(path) / "resume.json").read_text())) if path else {}
+    return {}
+
+
 def began_without(path: Path | None, part: str) -> bool:
     """Say whether a run towards `path` is unfinished and lacks a part of the identity, as an earlier release's may."""
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        return path is not None and part not in json.loads((folder_for(path) / "resume.json").read_text())["identity"]
-    return False
+    return isinstance(identity := _begun(path).get("identity"), dict) and part not in identity
+
+
+def begun_thickness(path: Path | None) -> int:
+    """Return the slabs' thickness in an unfinished run towards `path`; 0 if there is none."""
+    return thickness if isinstance(thickness := _begun(path).get("thickness"), int) else 0
 
 
 def _lock(file: IO[Any], path: Path) -> None:

@@ -66,19 +66,27 @@ class Job:
         self.preparation = Preparation(reader, self.views, self.measured, steps, backend)
         self.read, self.geometry = self.preparation.read, self.preparation.geometries[-1]
         unpadded = self.preparation.geometries[-1 - bool(recipe.pad)]
-        self.grid = regions.select_slices(regions.scan_grid(unpadded, recipe.size, recipe.voxel_size), recipe.slices)
+        self.grid = regions.select_slices(
+            whole := regions.scan_grid(unpadded, recipe.size, recipe.voxel_size), recipe.slices
+        )
         self.shape = as_volume(self.grid).shape
         self.shared: dict[str, Any] = {}
         """Options that were estimated once for all slabs."""
         # With padding, an iterative method solves for what lies around the grid too.
         across = default_grid(unpadded).voxel_size[-1] / self.grid.voxel_size[-1]
         self._margin = 0 if self.method.direct else round(recipe.pad * across)
+        self.across = (..., *[slice(self._margin, -self._margin or None)] * 2)
+        """The part of a solved slice that is kept."""
         self.repeated = self.ends = (0, 0)
         """The rows and the slices of a cone's `regions.Overhang`."""
-        if extends and not self.method.direct and isinstance(self.geometry, ConeBeam) and not self.geometry.tilt:
-            rows = regions.rows_of_cone(self.geometry, self.widened(self.grid))
-            some = self.read(self.views[:: -(-len(self.views) // 4)], rows)[0]
-            self.repeated, self.ends = regions.overhang(self.geometry, self.widened(self.grid), rows, some)
+        self._level_cone = isinstance(self.geometry, ConeBeam) and not self.geometry.tilt
+        if extends and not self.method.direct and not poses_of(self.geometry).planar:
+            chosen = regions.choose("slices", recipe.slices, count := whole.shape[0])
+            self.ends = chosen.start, count - chosen.stop  # slanting rays cross all slices
+            if self._level_cone:
+                rows = regions.rows_of_cone(self.geometry, grid := self._with_margin(self.grid))
+                some = None if any(self.ends) else self.read(self.views[:: -(-len(self.views) // 4)], rows)[0]
+                self.repeated, self.ends = regions.overhang(self.geometry, grid, rows, some)
 
     @property
     def method(self) -> Method:
@@ -120,15 +128,17 @@ class Job:
 
     def widened(self, grid: Grid) -> Grid:
         """Return the grid that the method solves on."""
-        grid = slab(grid, -self.ends[0], grid.shape[0] + self.ends[1]) if any(self.ends) else grid
+        return self._with_margin(slab(grid, -self.ends[0], grid.shape[0] + self.ends[1]) if any(self.ends) else grid)
+
+    def _with_margin(self, grid: Grid) -> Grid:
         return replace(grid, shape=(*grid.shape[:-2], *(n + 2 * self._margin for n in grid.shape[-2:])))
 
     def part(self, slices: slice) -> Part:
         """Return the problem of some slices of a stack, or of all slices of any scan."""
         grid = slab(self.grid, slices.start, slices.stop) if len(self.grid.shape) == 3 else self.grid
         geometry, seen, rows = regions.needed_rows(self.geometry, grid)
-        if any(self.ends):
-            rows = regions.rows_of_cone(geometry, replace(grid, shape=(grid.shape[0], *self.widened(grid).shape[1:])))
+        if any(self.ends) and self._level_cone:
+            rows = regions.rows_of_cone(geometry, self._with_margin(grid))
             geometry = regions.with_rows(geometry, slice(rows.start - self.repeated[0], rows.stop + self.repeated[1]))
         options = self.options | self.shared
         if len(grid.shape) == 3:
@@ -143,8 +153,8 @@ class Job:
     def solve(self, part: Part, y: np.ndarray, progress: bool = False) -> Any:
         """Run the method on a part's data."""
         A = Projector(part.geometry, part.grid, backend=self.backend)
-        options, across = dict(part.options), slice(self._margin, -self._margin or None)
-        inner = (*[slice(self.ends[0], -self.ends[1] or None)] * (len(part.grid.shape) - 2), across, across)
+        options = dict(part.options)
+        inner = (*[slice(self.ends[0], -self.ends[1] or None)] * (len(part.grid.shape) - 2), *self.across[1:])
         if any(self.ends) and callable(watch := options.get("callback")):
             options["callback"] = lambda iteration, x, residual: watch(iteration, x[inner[0]], residual)
         if any(self.repeated):

@@ -1,0 +1,1 @@
+"""Arrays that lie in blocks, on a disk or on the workers of a cluster, and the backend that works on them."""
