@@ -76,9 +76,8 @@ def workers(folder):
 
             # One worker would take the problem whole, so both get a budget that needs blocks.
             offer, tg.run.resume.Checkpoint.offer = tg.run.resume.Checkpoint.offer, mark
-            budget = {"memory": "1.2GB"} if count == 2 else {"memory": "300MB"}
             tg.reconstruct(
-                path, "sirt", folder / "x.npy", iterations=5, client=client, overwrite=True, **budget, **settings
+                path, "sirt", folder / "x.npy", iterations=5, client=client, overwrite=True, memory="300MB", **settings
             )
             tg.run.resume.Checkpoint.offer = offer
         seconds.append(np.median(np.diff(marks)))

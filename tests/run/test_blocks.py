@@ -4,6 +4,10 @@ import errno
 import logging
 import os
 import shutil
+import signal
+import subprocess
+import sys
+import time
 from contextlib import closing
 
 import numpy as np
@@ -167,3 +171,54 @@ def test_blocks_on_a_cluster(workers, tmp_path):
             scan, options = scan_of(kind), METHODS[method] | {"iterations": 2}
             found = tg.reconstruct(scan, method, tmp_path / f"{method}.npy", client=client, memory=memory, **options)
             assert_alike(found, tg.reconstruct(scan, method, **options))
+
+
+@pytest.mark.long
+def test_a_killed_worker_loses_only_the_last_passes(tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    scan, out, offer, offers = scan_of("cone"), tmp_path / "x.npy", journal.Checkpoint.offer, []
+
+    def kill_after_two(self, state):
+        self._due = 0
+        offer(self, state)
+        offers.append(1)
+        if len(offers) == 2:
+            os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
+
+    monkeypatch.setattr(journal.Checkpoint, "offer", kill_after_two)
+    with distributed.Client(n_workers=2, threads_per_worker=1, dashboard_address=None, silence_logs=50) as client:
+        with pytest.raises(RuntimeError, match=r"has left with its blocks.*--resume"):
+            tg.reconstruct(scan, "cgls", out, iterations=5, client=client)
+        found = tg.reconstruct(scan, "cgls", out, iterations=5, client=client, resume=True)
+    assert len(offers) == 4
+    assert_alike(found, tg.reconstruct(scan, "cgls", iterations=5))
+
+
+@pytest.mark.long
+def test_runs_that_are_killed_resume_to_the_same_volume(tmp_path):
+    np.save(path := tmp_path / "y.npy", scan_of("cone").projections)
+    flags = "--angles 0:360 --no-log --center 15.5 --source-axis 70 --source-detector 105 --method tv --memory 600kB"
+    program = "import tomogpu.run.resume as r, tomogpu.cli as c; r._SOONEST, r._COST = 0.02, 1; c.main()"
+    command = [
+        sys.executable,
+        "-c",
+        program,
+        "reconstruct",
+        path,
+        *flags.split(),
+        "--iterations",
+        "12",
+        "--resume",
+        "-o",
+    ]
+    subprocess.run([*command, tmp_path / "whole.npy"], check=True, capture_output=True)
+    for k in range(10):
+        out = tmp_path / f"{k}.npy"
+        with subprocess.Popen([*command, out], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
+            while run.poll() is None and not list(tmp_path.glob(f"{k}.npy.unfinished/checkpoint-*")):
+                time.sleep(0.005)
+            time.sleep(0.03 * k)
+            run.kill()
+        subprocess.run([*command, out], check=True, capture_output=True)
+        assert np.array_equal(np.load(out), np.load(tmp_path / "whole.npy"))
+    assert {file.suffix for file in tmp_path.iterdir()} == {".npy", ".json"}

@@ -5,6 +5,7 @@ of them that varies least within the slice's even regions (after Kachelrieß and
 its own, so several materials do not pass for cupping.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -61,6 +62,10 @@ def _regions(x: np.ndarray) -> np.ndarray:
     return np.where(np.bincount(regions.ravel())[regions] > 30, regions, 0)
 
 
+def _slopes(factors: np.ndarray) -> np.ndarray:
+    return np.polyval(np.polyder(np.r_[factors[::-1], 0]), np.linspace(0, 1, 21))
+
+
 def _flattest(slices: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the flattest mix of some slices, and the share of the unevenness that it removes."""
     factors = np.eye(len(slices))[0]
@@ -73,9 +78,16 @@ def _flattest(slices: np.ndarray) -> tuple[np.ndarray, float]:
         left = factors @ uneven
         weights = 1 / np.maximum(np.abs(left) / (2 * left.std() + 1e-30), 1)
         gram, mean = (uneven * weights) @ uneven.T / len(own), values.mean(axis=1)
-        gram += np.diag(_STIFFNESS[: len(slices)]) * mean[0] ** 2
-        factors = np.linalg.solve(gram, mean)
-        factors *= mean[0] / (factors @ mean)
+        gram += np.diag(_STIFFNESS) * mean[0] ** 2
+        # A free mix can feign flatness by a curve that no beam gives, so fewer powers are tried too.
+        mixes = []
+        for used in itertools.product([True], *[(True, False)] * (len(slices) - 1)):
+            mix, kept = np.zeros(len(slices)), np.flatnonzero(used)
+            mix[kept] = np.linalg.solve(gram[np.ix_(kept, kept)], mean[kept])
+            slopes = _slopes(mix)
+            if 0 < slopes[-1] < _STEEPEST * slopes[0] and np.all(slopes > 0.97 * np.maximum.accumulate(slopes)):
+                mixes.append(mix * mean[0] / (mix @ mean))
+        factors = min(mixes, key=lambda mix: mix @ gram @ mix)
     return factors, 1 - (factors @ gram @ factors) / gram[0, 0]
 
 
@@ -102,17 +114,7 @@ def find_hardening(
         raise UndecidedError("the views show nothing")
     powers = (binned(((y / top) ** k).mean(axis=1), (1, factor)) for k in range(1, _POWERS + 1))
     slices = np.array([ndimage.gaussian_filter(fbp(A, power), _BLUR) for power in powers], float)
-    for count in (_POWERS, 2):  # many powers can also feign flatness, by a curve that no beam gives
-        factors, gain = _flattest(slices[:count])
-        slopes = np.polyval(np.polyder(np.r_[factors[::-1], 0]), np.linspace(0, 1, 21))
-        if (
-            slopes[0] > 0
-            and slopes[-1] < _STEEPEST * slopes[0]
-            and np.all(slopes > 0.95 * np.maximum.accumulate(slopes))
-        ):
-            if slopes.mean() / slopes[:6].mean() - 1 < _LEAST_CHANGE or gain < _LEAST_GAIN:
-                return None
-            return [float(f"{value:.6g}") for value in factors / factors[0] / top ** np.arange(count)]
-    if factors[1] > 0 and gain > _LEAST_GAIN:
-        raise UndecidedError("the slice is uneven in a way that hardening does not explain")
-    return None
+    factors, gain = _flattest(slices)
+    if _slopes(factors).mean() / _slopes(factors)[:6].mean() - 1 < _LEAST_CHANGE or gain < _LEAST_GAIN:
+        return None
+    return [float(f"{value:.6g}") for value in factors / factors[0] / top ** np.arange(_POWERS)]

@@ -120,7 +120,7 @@ class BlockedProjection(Matrix):
         return array if isinstance(array, Blocked) else self.backend.xp.broadcast_to(array.reshape(shape), shape)
 
     def forward(self, x: Array, out: Array | None = None) -> Array:
-        x, pool, tasks = self.placed(x, self.x_shape), self.backend.pool, []
+        x, pool, tasks = self.placed(x, self.x_shape), self.backend.pool, list[Task]()
         out = Blocked(pool, self.y_shape, np.float32) if out is None else out
         name, parts = pool.new_name(), [list[Any]() for _ in range(pool.count)]
         for reach in sorted((reach for some in self._rounds for reach in some), key=lambda reach: reach.block):

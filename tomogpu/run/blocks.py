@@ -27,7 +27,7 @@ _MORE_VOLUMES, _MORE_SETS = 2, 3
 class Blocks(NamedTuple):
     """How a problem is cut, and where its blocks lie."""
 
-    count: int
+    parts: int
     room: float
     """The bytes for one task."""
     stored: int

@@ -219,7 +219,7 @@ def run_recipe(
                 clock,
                 loaded,
                 sure,
-                (scratch and Path(scratch)) or None,
+                Path(scratch) if scratch else None,
             )
             result = run_job(job, target, picture, setting)
     notes.info(clock.report())

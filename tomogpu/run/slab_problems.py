@@ -81,8 +81,8 @@ class Job:
         """The rows and the slices of a cone's `regions.Overhang`."""
         self._level_cone = isinstance(self.geometry, ConeBeam) and not self.geometry.tilt
         if extends and not self.method.direct and not poses_of(self.geometry).planar:
-            chosen = regions.choose("slices", recipe.slices, count := whole.shape[0])
-            self.ends = chosen.start, count - chosen.stop  # slanting rays cross all slices
+            wanted = regions.choose("slices", recipe.slices, count := whole.shape[0])
+            self.ends = wanted.start, count - wanted.stop  # slanting rays cross all slices
             if self._level_cone:
                 rows = regions.rows_of_cone(self.geometry, grid := self._with_margin(self.grid))
                 some = None if any(self.ends) else self.read(self.views[:: -(-len(self.views) // 4)], rows)[0]

@@ -23,7 +23,7 @@ def _step(name: str, last: tuple[Any, ...], *operands: Any) -> Any:
 
 
 def _tv_primal(scales: np.ndarray, numbers: Any, x: Array, field: Array, free: Array, *forces: Array) -> None:
-    backends.select("cpu").tv_primal(x, field, scales, forces, numbers, free)  # type: ignore[arg-type]
+    backends.select("cpu").tv_primal(x, field, scales, forces, numbers, free)
 
 
 def _smooth(taps: np.ndarray, x: Array, voxels: Array, skipped: int) -> Array:
@@ -71,6 +71,7 @@ class BlockedBackend(CpuBackend):
     """Small arrays stay whole on the host, and are projected by the backend `name`."""
 
     tuned_jobs: ClassVar = {}
+    xp: Any
 
     def __init__(self, pool: Pool, name: str) -> None:
         self.pool, self.name, self.xp = pool, name, _Namespace(pool)
@@ -104,11 +105,18 @@ class BlockedBackend(CpuBackend):
         self._changing("descend", (x, g, scale, step, low, high))
 
     def tv_dual(self, x: Array, field: Array, steps: np.ndarray, limit: float, isotropic: bool) -> None:
-        self._changing("tv_dual", (x, field), (steps, limit, isotropic), changed=[1], halo=(0, 1))
+        self._changing("tv_dual", (x, field), (steps, limit, isotropic), changed=1, halo=(0, 1))
 
-    def _changing(self, name: str, operands: tuple[Any, ...], last: tuple[Any, ...] = (), **how: Any) -> None:
+    def _changing(
+        self,
+        name: str,
+        operands: tuple[Any, ...],
+        last: tuple[Any, ...] = (),
+        changed: int = 0,
+        halo: tuple[int, int] = (0, 0),
+    ) -> None:
         if isinstance(operands[0], Blocked):
-            operands[0].each(partial(_step, name, last), *operands, **{"changed": [0]} | how)
+            operands[0].each(partial(_step, name, last), *operands, changed=[changed], halo=halo)
         else:
             _step(name, last, *operands)
 

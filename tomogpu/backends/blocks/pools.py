@@ -84,14 +84,15 @@ class Pool:
         for task, following in itertools.zip_longest(tasks, tasks[1:]):
             blocks = ahead.result() if ahead else read(task)
             ahead = self._disk.submit(read, following) if overlaps and following else None
-            value, blocks = task.function(*blocks)
+            value, made = task.function(*blocks)
+            del blocks
             values.append(value)
             if behind:
                 behind.result()
-            behind = self._disk.submit(keep, self._store, task.results, blocks) if overlaps else None
+            behind = self._disk.submit(keep, self._store, task.results, made) if overlaps else None
             if not overlaps:
-                keep(self._store, task.results, blocks)
-            del blocks
+                keep(self._store, task.results, made)
+            del made
         if behind:
             behind.result()
         return values

@@ -1,6 +1,7 @@
 """Blocks that stay on the workers of a Dask cluster. Pieces pass from worker to worker."""
 
 import uuid
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -62,7 +63,9 @@ class Workers(Pool):
         return self._addresses[block * len(self._addresses) // self.count]
 
     def _submit(self, address: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self._client.submit(function, self._runs[address], *arguments, workers=[address], pure=False)
+        with warnings.catch_warnings():  # the scan's blocks are sent once, and are meant to be large
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.submit(function, self._runs[address], *arguments, workers=[address], pure=False)
 
     def _await(self, futures: list[Any]) -> list[Any]:
         """Wait for tasks. Those of a worker that has died would wait for ever, as its blocks are gone."""
