@@ -16,7 +16,7 @@ from benchmarks.drawing import table
 from tests.support.cases import turn
 from tests.support.instruments import ellipsoids, scan, shaken, shift_error, two_energies
 
-SEEDS = range(int(os.environ.get("SEEDS", "4")))
+SEEDS = range(int(os.environ.get("SEEDS", "3")))
 
 
 def roll(data):
