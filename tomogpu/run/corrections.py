@@ -81,9 +81,9 @@ def steps_of(
     """Return the steps for these stored `views`, whose geometry is `measured`."""
     shape, shifts = measured.detector_shape, calibration.shifts
     beam = binned_geometry(measured, recipe.binning) if recipe.binning > 1 else measured
-    # FBP of a cone turns the rows upright by itself, and weights belong to the pixels as they were measured.
+    # Weights belong to the pixels as they were measured. FBP of a cone undoes a stated roll by itself.
     keeps_roll = recipe.options.get("weights") is not None or (
-        method_of(recipe.method).by_views and not isinstance(beam, ParallelBeam)
+        method_of(recipe.method).by_views and not isinstance(beam, ParallelBeam) and "roll" not in calibration.found
     )
     upright = None
     if shifts is not None or (bool(getattr(beam, "roll", 0)) and not keeps_roll):
