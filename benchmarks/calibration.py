@@ -42,9 +42,7 @@ def roll(data):
         setup = {"axis": "horizontal", "angles": "0:-360", "source_axis": 30.87, "source_detector": 45.77}
         for asked in (0, "auto"):
             x = tg.reconstruct(data / "cylinder", roll=asked, pixel_size=0.037026, **setup)
-            slopes = np.square(
-                np.gradient(scipy.ndimage.gaussian_filter(x[20:-20, 60:-60, 60:-60], (0, 1, 1)), axis=(1, 2))
-            )
+            slopes = np.square(np.gradient(scipy.ndimage.gaussian_filter(x[20:-20, 60:-60, 60:-60], 1), axis=(1, 2)))
             print(f"The cylinder's mean squared slope with --roll {asked}: {slopes.mean():.5g}")
 
 

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from contextlib import closing
 
 import numpy as np
@@ -222,3 +223,21 @@ def test_runs_that_are_killed_resume_to_the_same_volume(tmp_path):
         subprocess.run([*command, out], check=True, capture_output=True)
         assert np.array_equal(np.load(out), np.load(tmp_path / "whole.npy"))
     assert {file.suffix for file in tmp_path.iterdir()} == {".npy", ".json"}
+
+
+def test_rings_a_callback_and_an_outline_on_a_long_rod(tmp_path):
+    y = project_exactly([Ellipsoid(0.03, (1, 0), 11)], BEAMS["cone"])
+    scan, seen = tg.Scan(projections=poisson_noise(y, 1e4), geometry=BEAMS["cone"], logged=True), []
+    options = {"rings": True, "iterations": 2, "callback": lambda i, x, r: seen.append(x)}
+    found = tg.reconstruct(scan, "sirt", tmp_path / "x.npy", memory="900kB", **options)
+    assert_alike(found, tg.reconstruct(scan, "sirt", **options))
+    assert_alike(seen[1], seen[3])
+    options = {"levels": 2, "iterations": 3, "outline": "smooth"}
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        found = tg.reconstruct(scan, "segment", tmp_path / "y.npy", memory="1.5MB", **options)
+        assert_alike(found, tg.reconstruct(scan, "segment", **options))
+
+
+def test_a_stack_that_stops_early_stops_as_a_whole(tmp_path):
+    found = tg.reconstruct(scan_of("stack"), "sirt", tolerance=0.2, memory="600kB", scratch=tmp_path)
+    assert_alike(found, tg.reconstruct(scan_of("stack"), "sirt", tolerance=0.2))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomogpu.backends.arrays import in_parts
 from tomogpu.discrete.pyramid import Tier
 from tomogpu.discrete.response import Response
 from tomogpu.discrete.tangents import Tangents, tangents
@@ -173,7 +174,8 @@ class Outline:
     def bound(self, tier: Tier, surface: int) -> Tier:
         """Return the tier with nothing outside the surface, and a rim of the label `surface` inside it."""
         backend, (fixed, body) = tier.system.A.backend, self._drawn(tier.grid)
-        free, body = backend.asarray(~fixed, bool), backend.asarray(body)
+        A = tier.system.A
+        free, body = A.placed(backend.asarray(~fixed, bool), A.x_shape), A.placed(backend.asarray(body), A.x_shape)
         if tier.free is not None:
             free, body = free & tier.free, body * tier.free
         return replace(tier, free=free, body=body, surface=surface)
@@ -184,6 +186,7 @@ def envelope(tier: Tier) -> Response | None:
 
     No ray meets more matter than its chord through the surface, and some meet just that.
     """
+    tier = tier.in_one_piece() if in_parts(tier.body) else tier
     system, backend = tier.system, tier.system.A.backend
     unknown = tier.free & (tier.body.max(axis=(1, 2), keepdims=True) == 0)
     chords, blind = (sample_rows(backend, system.A.forward(x.astype(np.float32))) for x in (tier.body, unknown))

@@ -59,9 +59,11 @@ class Search:
 
     def _top_is_idle(self, estimate: Estimate) -> bool:
         x, levels = self.tier.system.A.backend.blur(estimate.x, max(estimate.radius, 1.0)), estimate.levels
-        cuts = (0.3 * levels[-2] + 0.7 * levels[-1], (levels[0] + levels[1]) / 2)
+        # In a volume, noise seldom feigns an inclusion, and TV dims a true one more.
+        clear, least = (0.35, 0.0) if self.tier.deep else (0.7, _IDLE)
+        cuts = (levels[-2] + clear * (levels[-1] - levels[-2]), (levels[0] + levels[1]) / 2)
         top, matter = (int((x > np.float32(cut)).sum()) for cut in cuts)
-        return top < max(_IDLE * matter, 1)
+        return top < max(least * matter, 1)
 
     def likeliest(self, guesses: list[np.ndarray]) -> Estimate:
         """Return the best of the runs from some sets of levels.

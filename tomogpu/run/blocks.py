@@ -117,7 +117,7 @@ def make(
             y = Blocked(pool, A.projection_shape, np.float32).filled(read)
         keeper = _Timed(Checkpoint(keep) if keep else None, job.method.passes(part.options))
         with clock("solving"), kept_by(keeper), machine.at_most_spare(0):
-            result = job.method.function(A, y, progress=progress, **part.options)
+            result = job.method.function(A, y, progress=progress, **job.watched(part.options))
         labelled = isinstance(result, Segmentation)
         values, levels = (result.labels, result.levels.tolist()) if labelled else (result, None)
         for span in values.spans():

@@ -158,8 +158,7 @@ class Run:
         if done:
             notes.info(f"resuming after {done} of {count} slices")
         if not (self._whole or split.blocks):
-            exact = job.method.separable and not {"tolerance", "patience"} & set(job.options)
-            caveat = "" if exact else f", on which the result of {job.method.name} depends a little"
+            caveat = "" if job.is_separable else f", on which the result of {job.method.name} depends a little"
             caveat += ", unless --scratch (scratch=) lets it go by blocks" * bool(caveat and job.method.blocks_at_once)
             caveat += ", and each step sees the rows of one slab" * bool(job.recipe.steps)
             notes.info(f"the volume is made in slabs of {split.thickness} slices{caveat}")

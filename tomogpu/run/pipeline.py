@@ -78,7 +78,7 @@ def _planned(job: Job, out: Path | None, setting: Setting, budget: plan.Budget, 
     try:
         split = plan.plan(job, budget, kept, workers)
         shared = workers > 1 and not plan.Needs(job).divisible
-        exact = setting.folder is not None and split.thickness < count and not job.method.separable
+        exact = setting.folder is not None and split.thickness < count and not job.is_separable
         if not (shared or exact):
             return split
     except MemoryError as error:

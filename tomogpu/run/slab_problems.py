@@ -85,8 +85,15 @@ class Job:
             self.ends = wanted.start, count - wanted.stop  # slanting rays cross all slices
             if self._level_cone:
                 rows = regions.rows_of_cone(self.geometry, grid := self._with_margin(self.grid))
-                some = None if any(self.ends) else self.read(self.views[:: -(-len(self.views) // 4)], rows)[0]
+                some = None if any(self.ends) else self._glance(rows)
                 self.repeated, self.ends = regions.overhang(self.geometry, grid, rows, some)
+
+    def _glance(self, rows: slice) -> np.ndarray:
+        """Return some rows of a few views, before any step that needs all views."""
+        count = next(
+            (k for k, step in enumerate(self.preparation.steps) if step.fits or step.sees == "all views"), None
+        )
+        return self.read(self.views[:: -(-len(self.views) // 4)], rows, count)[0]
 
     @property
     def method(self) -> Method:
@@ -150,13 +157,23 @@ class Job:
                 options[name] = np.pad(value, (*[(0, 0)] * (np.ndim(value) - 2), self.repeated, (0, 0)), "edge")
         return Part(geometry, self.widened(seen), rows, options)
 
+    def watched(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Return the options with a callback that gets a whole array of the wanted slices."""
+        if not callable(watch := options.get("callback")):
+            return options
+        own = slice(self.ends[0], -self.ends[1] or None)
+        return options | {"callback": lambda iteration, x, residual: watch(iteration, np.asarray(x)[own], residual)}
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether a slice of a stack gets the same value in any slab."""
+        return self.method.separable and not {"tolerance", "patience"} & set(self.options)
+
     def solve(self, part: Part, y: np.ndarray, progress: bool = False) -> Any:
         """Run the method on a part's data."""
         A = Projector(part.geometry, part.grid, backend=self.backend)
-        options = dict(part.options)
         inner = (*[slice(self.ends[0], -self.ends[1] or None)] * (len(part.grid.shape) - 2), *self.across[1:])
-        if any(self.ends) and callable(watch := options.get("callback")):
-            options["callback"] = lambda iteration, x, residual: watch(iteration, x[inner[0]], residual)
+        options = self.watched(part.options) if any(self.ends) else part.options
         if any(self.repeated):
             y = y[:, np.arange(-self.repeated[0], y.shape[1] + self.repeated[1]).clip(0, y.shape[1] - 1)]
         result = self.method.function(A, y.reshape(A.projection_shape), progress=progress, **options)
