@@ -54,6 +54,8 @@ FULL: Weights = {
 }
 # The foretold share of errors that is warned of: between 1 %, which must pass, and 8 %, which must not.
 WARNED = 0.03
+# Levels within this share of their range are doubted, if noise moves edges by this many voxels.
+_CLOSE, _NOISY = 0.15, 0.3
 # A narrower grid is mostly boundary, where voxels are partly filled and no label is right.
 _NARROWEST = 32
 
@@ -167,6 +169,16 @@ class Signs:
         for name, weight in weights.items():
             odds += weight * self.term(name)
         return np.float32(WORST / 2) * (1 + xp.tanh(odds * np.float32(0.5)))
+
+
+def check_levels(estimate: Estimate) -> None:
+    """Warn if two estimated levels are so close that, under this noise, they are likely to be one material."""
+    gaps = np.diff(estimate.levels)
+    if len(gaps) > 1 and gaps.min() < _CLOSE * np.ptp(estimate.levels) and estimate.radius > _NOISY:
+        checks.warn(
+            f"the scan does not determine the labels: {gaps.argmin()} and {gaps.argmin() + 1} have nearly the same "
+            "level. If they are one material, another was missed and the labels are misnumbered; give the levels"
+        )
 
 
 def judged(signs: Signs, mask: Array | None, full: bool) -> Array | None:

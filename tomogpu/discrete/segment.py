@@ -10,7 +10,7 @@ from tomogpu.common import checks, messages
 from tomogpu.common.checks import Seed
 from tomogpu.discrete import levels as grey
 from tomogpu.discrete.anneal import Annealing, Estimate, vote
-from tomogpu.discrete.confidence import Signs, judged
+from tomogpu.discrete.confidence import Signs, check_levels, judged
 from tomogpu.discrete.first_look import bounding_box, level_guesses, rough_image
 from tomogpu.discrete.outline import KINDS, ContradictedError, Outline
 from tomogpu.discrete.pyramid import tiers
@@ -134,6 +134,8 @@ def segment(
             watch = partial(after_pass, final=tier is pyramid[-1])
             estimate = Annealing(tier, start, top, random, fresh=False).run(passes, watch, kept=tier is pyramid[-1])
     found = result(estimate)
+    if known is None:
+        check_levels(estimate)
     sure = judged(Signs(pyramid, estimate, found.labels, random), problem.free, confidence)
     labels, image, sure = (x if x is None else problem.binding.image(x, y) for x in (found.labels, found.image, sure))
     return Segmentation(labels, found.levels, image, sure)
