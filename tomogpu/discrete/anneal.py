@@ -152,7 +152,8 @@ class Annealing:
         levels[1:-1] = levels[1:-1].clip(*self._leeway)
         if in_order(levels):
             estimate.levels = levels
-            estimate.x[...] = tier.held(estimate.x, levels)
+            if tier.body is not None:  # the rim follows its level
+                estimate.x[...] = tier.held(estimate.x, levels)
 
     def run(self, passes: int, after_pass: Callable[[Estimate], bool], kept: bool = False) -> Estimate:
         """Iterate until `after_pass` says to stop, with checkpoints if `kept`. A fresh start lets the pull grow."""

@@ -93,7 +93,7 @@ def _binned(backend: Backend, array: Array, factors: tuple[int, ...], shape: tup
     return array
 
 
-def _coarse(A: Projector, system: System, free: Array | None, box: Box, factor: int, most_views: int) -> Tier:
+def _coarse(A: Projector, system: System, free: Array | None, box: Box, factor: int, step: int) -> Tier:
     backend, whole, origin = binding_of(A).backend, as_volume(A.grid), tuple(int(part.start) for part in box)
     sizes = tuple(int(part.stop - part.start) for part in box)
     moved = np.array([-1, -1, 1]) * (np.add(origin, np.subtract(sizes, whole.shape) / 2) * whole.voxel_size)
@@ -106,7 +106,7 @@ def _coarse(A: Projector, system: System, free: Array | None, box: Box, factor: 
     coarse = Grid(shape[axes:], voxel_size=sides[axes:].tolist(), offset=offset[axes:].tolist())
 
     ranked = views_by_angle(A)
-    views = np.unique(ranked[np.linspace(0, len(ranked) - 1, min(len(ranked), most_views)).round().astype(int)])
+    views = np.unique(ranked[np.linspace(0, len(ranked) - 1, min(len(ranked), _VIEWS << 2 * step)).round().astype(int)])
     poses = poses_of(A.geometry).subset(views)
     height, width = poses.pixel_at_origin()
     down = 1 if poses.planar else int(np.clip(sides[0] / height + 0.01, 1, poses.rows))
@@ -132,7 +132,7 @@ def _coarse(A: Projector, system: System, free: Array | None, box: Box, factor: 
         y = bin_rays(system.y * system.weights) / (weights + (weights == 0))
     if free is not None:
         free = _binned(backend, free[box].astype(np.float32), factors, shape) > 0
-    operator = binding_of(A).matrix.other(poses, coarse, whole=most_views == _VIEWS)
+    operator = binding_of(A).matrix.other(poses, coarse, whole=step == 0)
     y, weights = (v if v is None else operator.placed(v, operator.y_shape) for v in (y, weights))
     free = free if free is None else operator.placed(free, operator.x_shape)
     coarse_system = System(operator, backend.xp.zeros(operator.x_shape, np.float32), y, weights)
@@ -153,5 +153,5 @@ def tiers(A: Projector, system: System, free: Array | None, box: Box | None = No
     while math.sqrt(tall * wide) / factor > width:
         factor *= 2
     for step in range(max(int(math.log2(factor)), bool(box))):
-        found.insert(-1, _coarse(A, system, free, part, factor >> step, _VIEWS << 2 * step))
+        found.insert(-1, _coarse(A, system, free, part, factor >> step, step))
     return found

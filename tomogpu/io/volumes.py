@@ -65,7 +65,8 @@ class Draft:
     def fill(self, volume: Any, grid: Grid, unit: str | None, settings: Record, scale: Scale | None = None) -> None:
         """Create it, and write a whole volume ``(z, y, x)``, in the type of the `scale` if there is one."""
         self.create(grid, scale.dtype if scale else volume.dtype, unit, settings | (scale.record() if scale else {}))
-        write, step = self.writer(), max(2**20 // (volume.shape[1] * volume.shape[2]), 1) if scale else len(volume)
+        at_once = isinstance(volume, np.ndarray) and not scale  # else each part is a copy
+        write, step = self.writer(), len(volume) if at_once else max(2**20 // (volume.shape[1] * volume.shape[2]), 1)
         for z in range(0, len(volume), step):
             write(z, scale(volume[z : z + step]) if scale else volume[z : z + step])
 
@@ -99,13 +100,11 @@ def _write(name: Path, store: Store, first: int, slices: np.ndarray) -> None:
         store._write(first, slices.reshape(-1, *store.shape[1:]))
 
 
-def save(
-    path: Path, volume: np.ndarray, grid: Grid, unit: str | None, settings: Record, scale: Scale | None = None
-) -> None:
+def save(path: Path, volume: Any, grid: Grid, unit: str | None, settings: Record, scale: Scale | None = None) -> None:
     """Write a volume, whole or not at all, in the format that its name asks for."""
     draft = Draft(path, hidden(path, "partial"))
     try:
-        draft.fill(volume.reshape(-1, *volume.shape[-2:]), grid, unit, settings, scale)
+        draft.fill(volume if len(volume.shape) == 3 else volume[None], grid, unit, settings, scale)
         draft.publish()
     finally:
         draft.discard()

@@ -11,6 +11,7 @@ import numpy as np
 from tomogpu.common import messages
 from tomogpu.common.messages import notes
 from tomogpu.discrete.segmentation import Segmentation
+from tomogpu.io import volumes
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.io.scaling import Scale
 from tomogpu.preprocess.intensity import report_repairs
@@ -174,7 +175,9 @@ class Run:
                 self._scale(job.recipe.dtype)
             if self._confidence_file:
                 values = self._confidence.opened()[0] if journal else self._confidence
-                confidence.write(self._confidence_file, values, job, self._record())
+                volumes.save(
+                    self._confidence_file, values, job.grid, job.unit, self._record() | {"quantity": "confidence"}
+                )
             if journal:
                 journal.save(complete=True)
                 journal.output.publish()

@@ -146,10 +146,11 @@ def _complete(job: Job, out: Path | None, setting: Setting) -> Any:
         setting.loaded and (split.small or (split.thickness >= job.shape[0] and not split.blocks))
     )
 
-    def opened(path: Path) -> Any:
-        return np.asarray(volumes.opened(path)[0]).reshape(job.grid.shape) if whole else volumes.opened(path)[0]
+    def returned(stored: Any) -> Any:
+        return np.asarray(stored).reshape(job.grid.shape) if whole else stored
 
-    return as_result(opened(out), volumes.opened(out)[1].get("levels"), sure and opened(sure))
+    volume, record = volumes.opened(out)
+    return as_result(returned(volume), record.get("levels"), sure and returned(volumes.opened(sure)[0]))
 
 
 def run_job(job: Job, out: Path | None, picture: Path | None, setting: Setting) -> Any:
