@@ -3,8 +3,8 @@
 import inspect
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +17,12 @@ from tomogpu.common.messages import notes
 from tomogpu.discrete import levels as grey
 from tomogpu.discrete.bart import bart
 from tomogpu.discrete.dart import MOST_SUBSETS, dart
+from tomogpu.discrete.learned.prior import suitable_prior
 from tomogpu.discrete.sdart import sdart
 from tomogpu.discrete.segment import segment
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.discrete.tvmin_dart import tvmin_dart
+from tomogpu.geometry import Geometry
 from tomogpu.iterative.art import art
 from tomogpu.iterative.cgls import cgls
 from tomogpu.iterative.fista import fista
@@ -72,6 +74,8 @@ class Method:
     """The bytes that it takes beside those that `needs` declares, given those of one volume and of the data."""
     estimate: Callable[[Options, Callable[[], Sample]], Options] = lambda options, sample: {}
     """The options that each slab would otherwise estimate for itself."""
+    files: Mapping[str, Callable[[Any, Geometry, Options], Any]] = field(default_factory=dict)
+    """The options that may name a file, and what opens and checks each before any work."""
     blocks_at_once: int = 0
     """How many blocks of a volume its largest step holds, if it can work on arrays in blocks."""
 
@@ -133,6 +137,10 @@ def _discrete(function: Callable[..., Any], **more: Any) -> Method:
     return Method(function, labels=True, halo=HALO, estimate=shared_levels, **more)
 
 
+def _opened_prior(given: Any, geometry: Geometry, options: Options) -> Any:
+    return suitable_prior(given, geometry, grey.parse(options["levels"])[0])
+
+
 def _column_sums(most: float) -> Callable[[int, int, int, Options], float]:
     return lambda volume, data, views, options: min(volume * min(most, views), 4 * KEPT_SUMS)
 
@@ -157,7 +165,7 @@ METHODS = {
             tables=lambda volume, data, views, o: volume * min(o.get("subsets") or 1, KEPT_SUBSETS),
             blocks_at_once=4,
         ),
-        _discrete(segment, blocks_at_once=16),
+        _discrete(segment, files={"prior": _opened_prior}, blocks_at_once=16),
         _discrete(dart, tables=_column_sums(MOST_SUBSETS), blocks_at_once=8),
         _discrete(sdart),
         _discrete(tvmin_dart),

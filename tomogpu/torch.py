@@ -1,10 +1,11 @@
-"""The projector and FBP as differentiable functions of PyTorch tensors.
+"""The projector and FBP as differentiable functions of PyTorch tensors, and the learning of a prior for `segment`.
 
 Axes before those of a volume or of projections are a batch. The result has the tensor's device and type. The work
 on a GPU tensor is queued on PyTorch's current stream, and is not waited for.
 """
 
 import math
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,18 +15,18 @@ from typing import Any
 
 import numpy as np
 
-try:
-    import torch
-except ImportError as error:
-    raise ImportError("tomogpu.torch needs PyTorch; install it with `pip install torch`") from error
-
 from tomogpu.analytic import filters
 from tomogpu.analytic.fbp import add_fbp, add_transposed_fbp
 from tomogpu.backends import Array
+from tomogpu.common.checks import Seed
+from tomogpu.discrete.learned.learning import learned
+from tomogpu.discrete.learned.prior import Prior
+from tomogpu.discrete.learned.tensors import torch
+from tomogpu.io.label_images import read_examples
 from tomogpu.operators.checked import binding_of, holding
 from tomogpu.operators.projector import Projector, checked
 
-__all__ = ["adjoint", "fbp", "forward"]
+__all__ = ["adjoint", "fbp", "forward", "learn"]
 
 # Up to this many rays times the grid's width, float64 tensors go through the reference backend in float64, as
 # `torch.autograd.gradcheck` expects. All else is computed in float32.
@@ -165,3 +166,47 @@ def fbp(A: Projector, y: torch.Tensor, filter: filters.Filter = "ram-lak", cutof
     """Return ``tomogpu.fbp`` of the line integrals ``(..., *A.projection_shape)``, with its exact gradient."""
     pair = (partial(function, filter=filter, cutoff=cutoff) for function in (_fbp, _transposed_fbp))
     return _call(A, _Linear(next(pair), next(pair), False), "y", y)
+
+
+def learn(
+    A: Projector,
+    levels: Any,
+    examples: Any = None,
+    minutes: float = 20,
+    *,
+    y: Any = None,
+    outline: str | None = None,
+    steps: int | None = None,
+    seed: Seed = 0,
+    progress: bool = False,
+) -> Prior:
+    """Learn what the parts look like, for ``segment(..., prior=)`` on any scan with this beam and arc.
+
+    Parameters
+    ----------
+    A
+        The projector of a slice or a stack, in a parallel or fan beam. Its backend says where to train.
+    levels
+        The number of materials, from 2 to 4 with air; or their attenuations, from 0 up.
+    examples
+        Label images that span the grid: an array ``(example, y, x)``, a list of images or of results of `segment`, or
+        the path of a folder or a file of them. The lowest value is air. The default is a wide family of drawn shapes.
+    minutes
+        How long it may take.
+    y
+        The line integrals of one scan. They tell the noise and the levels; without them it trains for a wide range.
+    outline
+        ``"smooth"`` if `segment` will be given that. The prior works without it too, but less well.
+    steps
+        Train for so many steps in place of `minutes`. With a `seed`, the result then repeats on one machine.
+    progress
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Prior
+        ``prior.save(path)`` writes it. ``prior.record["score"]`` has the shares of wrong labels, with it and without
+        it, on simulated scans of parts that it was not trained on.
+    """
+    examples = read_examples(examples) if isinstance(examples, str | os.PathLike) else examples
+    return learned(checked(A), levels, examples, minutes, y, outline, steps, seed, progress)

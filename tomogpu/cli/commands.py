@@ -8,11 +8,11 @@ from typing import Any
 
 import click
 
-from tomogpu.cli import demo, doctor, info, reconstruct, simulate, watch
+from tomogpu.cli import demo, doctor, info, learn, reconstruct, simulate, watch
 from tomogpu.cli.printing import echo, one_line
 from tomogpu.common.version import __version__
 
-_COMMANDS = [demo.demo, doctor.doctor, info.info, reconstruct.reconstruct, simulate.simulate, watch.watch]
+_COMMANDS = [demo.demo, doctor.doctor, info.info, learn.learn, reconstruct.reconstruct, simulate.simulate, watch.watch]
 
 
 class _Notes(logging.Handler):
@@ -36,7 +36,15 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
             except (click.exceptions.Exit, click.Abort):
                 raise
-            except (ValueError, TypeError, OSError, MemoryError, RuntimeError, FloatingPointError) as error:
+            except (
+                ValueError,
+                TypeError,
+                OSError,
+                MemoryError,
+                RuntimeError,
+                FloatingPointError,
+                ImportError,
+            ) as error:
                 raise click.ClickException(one_line(error) or type(error).__name__) from error
 
 

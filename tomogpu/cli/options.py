@@ -30,6 +30,13 @@ def _group(*options: Callable[..., Any]) -> Callable[..., Any]:
 backend = click.option("--backend", type=click.Choice(backends.NAMES), default="auto", help="Where to compute.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 unit = click.option("--unit", help="The unit of all lengths, such as mm.")
+quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress bar.")
+levels = click.option(
+    "--levels", type=values.levels, metavar="N|A,B", help="How many materials, air included; or their values."
+)
+outline = click.option(
+    "--outline", type=click.Choice(["smooth"]), help="For segment: solid at a smooth convex surface."
+)
 geometry = _group(
     click.option(
         "--center", type=values.center, metavar="auto|COLUMN", help="Where the rotation axis meets the detector."
@@ -72,11 +79,10 @@ geometry = _group(
 _method = _group(
     click.option("--method", type=click.Choice(list(METHODS)), default="fbp"),
     click.option("--iterations", type=int, help="The number of passes of an iterative or discrete method."),
-    click.option(
-        "--levels", type=values.levels, metavar="N|A,B", help="How many materials, air included; or their values."
-    ),
+    levels,
     click.option("--estimate", type=click.Choice(ESTIMATES), help="How the DART family renews the levels."),
-    click.option("--outline", type=click.Choice(["smooth"]), help="For segment: solid at a smooth convex surface."),
+    outline,
+    click.option("--prior", type=FILE, metavar="FILE", help="For segment: what `tomogpu learn` wrote."),
     click.option("--noise", type=float, help="The noise that DART does not fit.  [default: from the data]"),
     click.option("--bounds", type=values.bounds, metavar="LOW:HIGH", help="Limits on the attenuation."),
     click.option("--strength", type=float, help="That of TV, or of SDART's pull.  [default: from the noise]"),
@@ -85,7 +91,7 @@ _method = _group(
     click.option("--filter", type=click.Choice(filters.NAMES), help="The window of FBP's ramp."),
     click.option("--cutoff", type=float, help="The filter's highest frequency, from 0 to 1."),
 )
-_preparation = _group(
+preparation = _group(
     unit,
     click.option("--views", type=values.index_range, metavar="A:B:STEP", help="The views to use."),
     click.option("--slices", type=values.index_range, metavar="A:B", help="The slices to reconstruct."),
@@ -110,14 +116,14 @@ _preparation = _group(
 reconstruction = _group(
     _method,
     geometry,
-    _preparation,
+    preparation,
     click.option("--dtype", type=click.Choice(scaling.TYPES), help="The type of the output.  [default: float32]"),
     click.option(
         "--range", type=values.bounds, metavar="LOW:HIGH", help="The attenuations that an integer type spans."
     ),
     click.option("--recipe", type=FILE, help="Repeat the settings of a recipe, or of a volume; flags replace them."),
     click.option("--memory", metavar="SIZE", help="The budget, such as 2GB.  [default: from what is free]"),
-    click.option("-q", "--quiet", is_flag=True, help="Show no progress bar."),
+    quiet,
     backend,
     overwrite,
 )

@@ -1,7 +1,9 @@
 """Total variation, with a growing pull towards the levels and a response that is fitted on the way."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +28,8 @@ _ATTRACTION = 0.6
 # The share of a gap by which a run may move a level, and what it may add without noise. Left free, a rare material's
 # level drifts off to fit the noise of a common one.
 _LEEWAY, _CALM_LEEWAY = 0.07, 0.3
+SHARPNESS = 1.5
+"""How steeply a finished image is drawn to its levels, for its labels and its misfit."""
 
 
 @dataclass
@@ -39,6 +43,13 @@ class Estimate:
     radius: float = 0.0
     """How far, in voxels, the noise lets a boundary wander."""
     carried = ("levels", "response")
+
+
+class Labelled(NamedTuple):
+    """An estimate, and its labels."""
+
+    estimate: Estimate
+    labels: Array
 
 
 def shares_above(backend: Backend, x: Array, levels: np.ndarray, sharpness: float) -> list[Array]:
@@ -55,18 +66,28 @@ def sharpened(backend: Backend, x: Array, levels: np.ndarray, sharpness: float) 
     return np.float32(levels[0]) + sum(np.float32(gap) * s for gap, s in zip(np.diff(levels), shares, strict=True))
 
 
+def label_shares(backend: Backend, x: Array, levels: np.ndarray, radius: float, sharpness: float) -> Iterator[Array]:
+    """Yield how common each label is around each voxel."""
+    above = [backend.blur(share, radius) for share in shares_above(backend, x, levels, sharpness)]
+    yield from (lower - upper for lower, upper in pairwise([1, *above]))
+    yield above[-1]
+
+
+def likeliest(backend: Backend, shares: Iterator[Array]) -> Array:
+    """Return the label with the largest share in each voxel."""
+    xp, most = backend.xp, next(shares)
+    labels = xp.zeros(most.shape, np.uint8)
+    for label, own in enumerate(shares, 1):
+        labels, most = xp.maximum(labels, (own > most) * np.uint8(label)), xp.maximum(own, most)
+    return labels
+
+
 def vote(backend: Backend, x: Array, levels: np.ndarray, radius: float, sharpness: float = 2.0) -> Array:
     """Return the label that is most common around each voxel.
 
     Smoothing the image instead would line the edge between two materials with those in between.
     """
-    xp = backend.xp
-    above = [backend.blur(share, radius) for share in shares_above(backend, x, levels, sharpness)]
-    labels, most = xp.zeros(x.shape, np.uint8), 1 - above[0]
-    for label, share in enumerate(above, 1):
-        own = share - above[label] if label < len(above) else share
-        labels, most = xp.maximum(labels, (own > most) * np.uint8(label)), xp.maximum(own, most)
-    return labels
+    return likeliest(backend, label_shares(backend, x, levels, radius, sharpness))
 
 
 class Annealing:
@@ -168,6 +189,6 @@ class Annealing:
                 self._calibrate(1 + (2 * (1 - self._calm) * share if self._fresh else 2))
             if after_pass(self.estimate):
                 break
-        paths = self._project(1.5)
+        paths = self._project(SHARPNESS)
         _, self.estimate.misfit = self.estimate.response.refitted(self._tier.system, paths, self._noise, self._top)
         return self.estimate

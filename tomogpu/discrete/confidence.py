@@ -52,6 +52,16 @@ FULL: Weights = {
     ("grey", "greyness"): 0.29,
     ("shaky", "unrest"): -0.16,
 }
+# With a prior, its own doubt takes the place of the hot chains.
+GUIDED: Weights = {
+    "one": 2.0,
+    "doubted": 0.6,
+    "doubted_around": 0.3,
+    "shaky_around": 0.1,
+    "edge": 0.3,
+    "unrest": 0.0,
+    "pattern": 0.0,
+}
 # The foretold share of errors that is warned of: between 1 %, which must pass, and 8 %, which must not.
 WARNED = 0.03
 # Levels within this share of their range are doubted, if noise moves edges by this many voxels.
@@ -65,7 +75,11 @@ class Signs:
 
     one = 1.0
 
-    def __init__(self, pyramid: list[Tier], estimate: Estimate, labels: Array, random: np.random.Generator) -> None:
+    def __init__(
+        self, pyramid: list[Tier], estimate: Estimate, labels: Array, random: np.random.Generator, doubt: Array = None
+    ) -> None:
+        """`doubt` is the share that a prior gave to other labels, if one was used."""
+        self._doubt, self.guided = doubt, doubt is not None
         self._coarse, self._fine, self._random = pyramid[0], pyramid[-1], random
         if in_parts(self._coarse.system.x):  # it is the finest, and narrow
             self._coarse = self._coarse.in_one_piece()
@@ -131,6 +145,16 @@ class Signs:
         return self._around(self._grey, 1, 0.02)
 
     @property
+    def doubted(self) -> Array:
+        """How unsure a prior was of the label."""
+        return self._around(self._doubt, 1, 0.005) if self.guided else 0.0
+
+    @property
+    def doubted_around(self) -> Array:
+        """The same, in the neighbourhood."""
+        return self._around(self._doubt, 3 * self._factors, 0.003) if self.guided else 0.0
+
+    @property
     def unrest(self) -> float:
         """How far cool chains move the boundaries."""
         return self._per_edge(self._cool)
@@ -183,7 +207,7 @@ def check_levels(estimate: Estimate) -> None:
 
 def judged(signs: Signs, mask: Array | None, full: bool) -> Array | None:
     """Warn if many labels are likely to be wrong. If `full`, return the probability that each one is right."""
-    errors = signs.errors(FULL if full else QUICK)
+    errors = signs.errors(GUIDED if signs.guided else FULL if full else QUICK)
     if mask is not None:
         errors *= mask
     if (share := float(errors.mean())) > WARNED and errors.shape[-1] >= _NARROWEST:

@@ -1,5 +1,6 @@
 """Moving many images at once to the nearest ones that meet the data, without a stored matrix."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -47,20 +48,32 @@ class Copies:
 class DataStep:
     """Finds the change d of the `free` voxels that minimises ``‖A (x + d) - y‖² + ridge ‖d‖²``, with weighted rays.
 
-    It takes conjugate gradients on the rays' side, where a filter along the rows evens out most of the spectrum.
-    What that leaves, the frequencies at the rim of a missing wedge, is gathered from call to call.
+    It takes conjugate gradients on the rays' side. `even` is a rough inverse of the matrix there. The default is a
+    filter along the rows, which leaves the frequencies at the rim of a missing wedge to be gathered from call to call.
     """
 
-    def __init__(self, A: Copies, weights: Array | None, free: Array | None, ridge: float) -> None:
-        self._A, self._free, self._ridge, backend = A, free, ridge, A.backend
-        self._roots = None if weights is None else backend.xp.sqrt(weights)
-        once = self._normal(backend.asarray(np.random.default_rng(0).standard_normal(A.y_shape, np.float32)))[0]
+    def __init__(
+        self,
+        A: Copies,
+        weights: Array | None,
+        free: Array | None,
+        ridge: float,
+        even: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self._A, self._free, self._ridge = A, free, ridge
+        self._roots = None if weights is None else A.backend.xp.sqrt(weights)
+        self._even = even or self._row_filter()
+        self.forget()
+
+    def _row_filter(self) -> Callable[[Array], Array]:
+        backend = self._A.backend
+        once = self._normal(backend.asarray(np.random.default_rng(0).standard_normal(self._A.y_shape, np.float32)))[0]
         weak, strong = (
             backend.to_host((abs(self._spectra(y)) ** 2).sum(axis=(0, 1))) for y in (once, self._normal(once)[0])
         )
         gain = np.sqrt(strong / np.maximum(weak, 1e-30))
-        self._filter = backend.asarray(1 / np.maximum.accumulate(np.maximum(gain, ridge)[::-1])[::-1])
-        self.forget()
+        factors = backend.asarray(1 / np.maximum.accumulate(np.maximum(gain, self._ridge)[::-1])[::-1])
+        return lambda y: backend.asarray(backend.fft.irfft(self._spectra(y) * factors)[..., : y.shape[-1]])
 
     def forget(self) -> None:
         """Have the next call start from nothing."""
@@ -89,7 +102,7 @@ class DataStep:
         rest = self._weighted(y - self._A.forward(x + self._change))
         backend.combine(rest, 1.0, -self._ridge, self._dual)
         for _ in range(iterations):
-            even = backend.asarray(backend.fft.irfft(self._spectra(rest) * self._filter)[..., : rest.shape[-1]])
+            even = self._even(rest)
             size = backend.dot(rest, even)
             if direction is not None:
                 backend.combine(even, 1.0, backend.ratio(size, before), direction)

@@ -8,6 +8,7 @@ import numpy as np
 from tomogpu.backends import Array, Backend
 from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.grid import Grid, as_volume
+from tomogpu.geometry.poses import Poses
 from tomogpu.iterative.order import views_by_angle
 from tomogpu.iterative.system import System
 from tomogpu.operators.checked import binding_of
@@ -69,7 +70,7 @@ class Tier:
         """Return an image of the caller's grid on this one's."""
         part = x[tuple(slice(first, None) for first in self.origin)]
         A = self.system.A
-        return A.placed(_binned(A.backend, part, self.factors, A.x_shape), A.x_shape)
+        return A.placed(binned(A.backend, part, self.factors, A.x_shape), A.x_shape)
 
     def enlarge(self, x: Array, coarser: "Tier") -> Array:
         """Return an image of a coarser tier on this one's grid."""
@@ -84,13 +85,32 @@ class Tier:
         return x
 
 
-def _binned(backend: Backend, array: Array, factors: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+def binned(backend: Backend, array: Array, factors: tuple[int, ...], shape: tuple[int, ...]) -> Array:
     """Return the means of blocks. Blocks that overhang repeat the edge."""
     for axis, (factor, size) in enumerate(zip(factors, shape, strict=True)):
         index = np.minimum(np.arange(size) * factor + np.arange(factor)[:, None], array.shape[axis] - 1)
         parts = [backend.xp.take(array, backend.asarray(part, np.int64), axis=axis) for part in index]
         array = sum(parts[1:], parts[0]) * np.float32(1 / factor)
     return array
+
+
+def with_wider_pixels(poses: Poses, tall: float, wide: float) -> tuple[Poses, int, int]:
+    """Return poses whose pixels are at most this large at the axis, and how many rows and columns each one joins."""
+    height, width = poses.pixel_at_origin()
+    down = 1 if poses.planar else int(np.clip(tall / height + 0.01, 1, poses.rows))
+    across = int(np.clip(wide / width + 0.01, 1, poses.columns))
+    if poses.bend and poses.columns % across:  # cropping would turn a curved detector
+        across = math.gcd(across, poses.columns)
+    poses = replace(
+        poses,
+        middle=poses.middle - poses.rows % down / 2 * poses.row_step - poses.columns % across / 2 * poses.column_step,
+        rows=poses.rows // down,
+        columns=poses.columns // across,
+        row_step=poses.row_step * down,
+        column_step=poses.column_step * across,
+        bend=poses.bend * across,
+    )
+    return poses, down, across
 
 
 def _coarse(A: Projector, system: System, free: Array | None, box: Box, factor: int, step: int) -> Tier:
@@ -107,31 +127,17 @@ def _coarse(A: Projector, system: System, free: Array | None, box: Box, factor: 
 
     ranked = views_by_angle(A)
     views = np.unique(ranked[np.linspace(0, len(ranked) - 1, min(len(ranked), _VIEWS << 2 * step)).round().astype(int)])
-    poses = poses_of(A.geometry).subset(views)
-    height, width = poses.pixel_at_origin()
-    down = 1 if poses.planar else int(np.clip(sides[0] / height + 0.01, 1, poses.rows))
-    across = int(np.clip(sides[1:].min() / width + 0.01, 1, poses.columns))
-    if poses.bend and poses.columns % across:  # cropping would turn a curved detector
-        across = math.gcd(across, poses.columns)
-    poses = replace(
-        poses,
-        middle=poses.middle - poses.rows % down / 2 * poses.row_step - poses.columns % across / 2 * poses.column_step,
-        rows=poses.rows // down,
-        columns=poses.columns // across,
-        row_step=poses.row_step * down,
-        column_step=poses.column_step * across,
-        bend=poses.bend * across,
-    )
+    poses, down, across = with_wider_pixels(poses_of(A.geometry).subset(views), sides[0], sides[1:].min())
 
     def bin_rays(values: Array) -> Array:
-        return _binned(backend, take_views(backend, values, views), (1, down, across), poses.shape)
+        return binned(backend, take_views(backend, values, views), (1, down, across), poses.shape)
 
     y, weights = bin_rays(system.y), None
     if system.weights is not None:
         weights = bin_rays(system.weights)
         y = bin_rays(system.y * system.weights) / (weights + (weights == 0))
     if free is not None:
-        free = _binned(backend, free[box].astype(np.float32), factors, shape) > 0
+        free = binned(backend, free[box].astype(np.float32), factors, shape) > 0
     operator = binding_of(A).matrix.other(poses, coarse, whole=step == 0)
     y, weights = (v if v is None else operator.placed(v, operator.y_shape) for v in (y, weights))
     free = free if free is None else operator.placed(free, operator.x_shape)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from tomogpu.common.messages import notes
-from tomogpu.discrete.anneal import Annealing, Estimate, vote
+from tomogpu.discrete.anneal import SHARPNESS, Annealing, Estimate, vote
 from tomogpu.discrete.outline import ContradictedError, Outline, envelope
 from tomogpu.discrete.pyramid import Tier
 from tomogpu.discrete.response import Response
@@ -53,7 +53,7 @@ class Search:
     def _cost(self, estimate: Estimate) -> float:
         """Return how unlikely a run's labels are: by their misfit, at whatever noise suits it, and their boundaries."""
         backend = self.tier.system.A.backend
-        labels = vote(backend, estimate.x, estimate.levels, estimate.radius, sharpness=1.5)
+        labels = vote(backend, estimate.x, estimate.levels, estimate.radius, SHARPNESS)
         faces = float(backend.unlike(labels, False, 0, 0.0).sum(dtype=np.int64)) / 2
         return self.tier.system.y.size * np.log(estimate.misfit or 1e-30) + _FACE * faces
 
@@ -109,18 +109,21 @@ class Search:
             attempt(factor)
         return _blended(runs)
 
-    def within(self, outline: Outline, free: Estimate) -> tuple[Estimate, int | None]:
-        """Return a run within an outline, and the label at its surface; or a `free` run and None, if better."""
+    def within(self, outline: Outline, free: Estimate, roughly: bool = False) -> tuple[Estimate, int | None]:
+        """Return a run within an outline, and the label at its surface; or a `free` run and None, if better.
+
+        If `roughly`, a known surface gets a single short run.
+        """
         backend, count, tier = self.tier.system.A.backend, len(free.levels), outline.bound(self.tier, 1)
         labels, rim = vote(backend, free.x, free.levels, free.radius), tier.body * ~tier.free
         tier.surface = 1 + int(np.argmax([float((rim * (labels == k)).sum()) for k in range(1, count)]))
         alone = count == 2 and self._top is None
         if outline.is_sure(tier.grid):
             response, runs = (envelope(tier) if alone else None) or free.response, []
-            for factor in _BOUND_STEPS[: None if alone and not tier.deep else 1]:
+            for factor in _BOUND_STEPS[: None if alone and not (tier.deep or roughly) else 1]:
                 x = tier.body * np.float32(0.75 * free.levels[tier.surface])
                 run = Annealing(tier, Estimate(x, free.levels, response.scaled(factor)), self._top, self._random, True)
-                runs.append(run.run(_BOUND_PASSES * self._passes, self._after_pass))
+                runs.append(run.run((1 if roughly else _BOUND_PASSES) * self._passes, self._after_pass))
             bound = _blended(runs)
         else:  # the chords are not known, so they do not tell the density
             search = Search(tier, self._top, self._random, self._passes, self._after_pass)

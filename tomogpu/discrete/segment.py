@@ -1,19 +1,21 @@
 """`segment`: labels from the scan alone."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from tomogpu.backends import Array
 from tomogpu.common import checks, messages
 from tomogpu.common.checks import Seed
 from tomogpu.discrete import levels as grey
-from tomogpu.discrete.anneal import Annealing, Estimate, vote
+from tomogpu.discrete.anneal import SHARPNESS, Annealing, Estimate, Labelled, vote
 from tomogpu.discrete.confidence import Signs, check_levels, judged
 from tomogpu.discrete.first_look import bounding_box, level_guesses, rough_image
+from tomogpu.discrete.learned.prior import suitable_prior
 from tomogpu.discrete.outline import KINDS, ContradictedError, Outline
-from tomogpu.discrete.pyramid import tiers
+from tomogpu.discrete.pyramid import Tier, tiers
 from tomogpu.discrete.search import Search
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.iterative.noise import inverse_variances
@@ -24,6 +26,15 @@ from tomogpu.operators.projector import Projector, needs
 
 # A run from nothing, on the coarsest tier, has this many times the passes of a run that refines.
 _FRESH, _VOLUME_FRESH = 4, 2
+
+
+def weighted(A: Projector, y: Any, mask: Any = None, weights: Any = None) -> Problem:
+    """Return the problem with the given weights, or with those that follow the scan's noise."""
+    problem = Problem(A, y, mask=mask, weights=weights, compact=False)
+    if weights is None:
+        system = problem.system
+        system.weights = inverse_variances(problem.binding.backend, system.y, Scales(system).mismatch)
+    return problem
 
 
 @needs(16, 8)
@@ -40,6 +51,7 @@ def segment(
     progress: bool = False,
     outline: str | None = None,
     confidence: bool = False,
+    prior: Any = None,
 ) -> Segmentation:
     """Label an object of a few materials, from few, noisy or limited-angle views. It needs no tuning.
 
@@ -69,6 +81,9 @@ def segment(
     confidence
         Whether to give the probability that each label is right, in the result's `confidence`. It takes up to
         five times as long. With or without it, a warning says if the scan leaves many labels open.
+    prior
+        What `tomogpu.torch.learn` has learned of such parts in this beam and arc, or the path of its file. It needs
+        PyTorch. If its labels fit the scan worse than those without it, a warning says so, and those are returned.
 
     Returns
     -------
@@ -80,12 +95,12 @@ def segment(
     passes, random = checks.count("iterations", iterations), np.random.default_rng(seed)
     checks.choice("outline", outline, KINDS)
     checks.choice("confidence", confidence, (True, False))
-    if outline and known is not None and known[0] != 0:
-        raise ValueError(f"an outline has air around it, so the lowest of the levels must be 0, not {known[0]:g}")
-    problem = Problem(A, y, mask=mask, weights=weights, compact=False)
+    if (outline or prior is not None) and known is not None and known[0] != 0:
+        subject = "an outline has" if outline else "a prior's part has"
+        raise ValueError(f"{subject} air around it, so the lowest of the levels must be 0, not {known[0]:g}")
+    prior = prior if prior is None else suitable_prior(prior, A.geometry, count)
+    problem = weighted(A, y, mask, weights)
     system, backend = problem.system, problem.binding.backend
-    if weights is None:
-        system.weights = inverse_variances(backend, system.y, Scales(system).mismatch)
     pyramid = tiers(A, system, problem.free)
     rough = rough_image(pyramid[0], random) if known is None or known[0] == 0 else None
     if rough is not None and (box := bounding_box(pyramid[0], rough, system.x.shape)):
@@ -94,13 +109,16 @@ def segment(
     guesses = [known] if known is not None else level_guesses(pyramid[0], rough, count)
     top = None if known is None else float(np.abs(known).max())
 
-    def result(estimate: Estimate) -> Segmentation:
-        labels = pyramid[-1].labelled(vote(backend, estimate.x, estimate.levels, estimate.radius, sharpness=1.5))
+    def voted(estimate: Estimate) -> Labelled:
+        return Labelled(
+            estimate, pyramid[-1].labelled(vote(backend, estimate.x, estimate.levels, estimate.radius, SHARPNESS))
+        )
+
+    def result(estimate: Estimate, labels: Array) -> Segmentation:
         found = known
         if found is None:
-            found = (estimate.levels * estimate.response.mean_slope(system, system.A.forward(estimate.x))).astype(
-                np.float32
-            )
+            slope = estimate.response.mean_slope(system, system.A.forward(estimate.x))
+            found = (estimate.levels * slope).astype(np.float32)
         return Segmentation(labels, found, backend.xp.take(backend.asarray(found), labels))
 
     with messages.bar(loop.name, None, "pass", progress) as advance:
@@ -111,7 +129,7 @@ def segment(
             advance(1)
             if not (final and callback):
                 return False
-            watched, image = watched + 1, result(estimate).image
+            watched, image = watched + 1, result(*voted(estimate)).image
             residual = replace(system, weights=None if weights is None else system.weights).size(
                 system.y - system.A.forward(image)
             )
@@ -122,20 +140,36 @@ def segment(
         try:
             if outline:
                 surface = Outline.of(pyramid[-1])
-                estimate, label = search.within(surface, estimate)
+                estimate, label = search.within(surface, estimate, roughly=prior is not None)
                 pyramid, bound = [surface.bound(tier, label) if label else tier for tier in pyramid], True
         except ContradictedError as reason:
             checks.warn(f"the outline is left out, as the scan shows no solid, smooth, convex surface: {reason}")
-        if known is None and count == 2 and not bound:
-            estimate = search.densest(estimate)
-        coarser = pyramid[0]
-        for tier in pyramid[1:] or pyramid:
-            start, coarser = replace(estimate, x=tier.enlarge(estimate.x, coarser)), tier
-            watch = partial(after_pass, final=tier is pyramid[-1])
-            estimate = Annealing(tier, start, top, random, fresh=False).run(passes, watch, kept=tier is pyramid[-1])
-    found = result(estimate)
+
+        def refined(start: Estimate, coarser: Tier, finer: list[Tier], seen: bool = True) -> Labelled:
+            """Only the run that is `seen` has the callback and the checkpoints."""
+            for tier in finer:
+                start, coarser = replace(start, x=tier.enlarge(start.x, coarser)), tier
+                final, run = seen and tier is pyramid[-1], Annealing(tier, start, top, random, fresh=False)
+                start = run.run(passes, partial(after_pass, final=final), kept=final)
+            return voted(start)
+
+        @cache
+        def plainly() -> Labelled:
+            rough = search.densest(estimate) if known is None and count == 2 and not bound else estimate
+            return refined(rough, pyramid[0], pyramid[1:] or pyramid, seen=prior is None)
+
+        if prior is None:
+            last, doubt = plainly(), None
+        else:
+            from tomogpu.discrete.learned.guidance import Guidance
+
+            # Within an outline the density is known, and so even the rough estimate is a fair witness.
+            witness = voted(replace(estimate, x=pyramid[-1].enlarge(estimate.x, pyramid[0]))) if bound else plainly()
+            guidance = Guidance(prior, pyramid, witness, top)
+            last, doubt = guidance.settled(refined(guidance.start, pyramid[-1], pyramid[-1:]), plainly, bound)
+    found = result(*last)
     if known is None:
-        check_levels(estimate)
-    sure = judged(Signs(pyramid, estimate, found.labels, random), problem.free, confidence)
+        check_levels(last.estimate)
+    sure = judged(Signs(pyramid, *last, random, doubt), problem.free, confidence)
     labels, image, sure = (x if x is None else problem.binding.image(x, y) for x in (found.labels, found.image, sure))
     return Segmentation(labels, found.levels, image, sure)

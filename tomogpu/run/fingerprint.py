@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu.common import checks
+from tomogpu.discrete.learned.prior import Prior
 from tomogpu.geometry.parts import parts_of
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.operators.projector import Projector
@@ -55,6 +56,8 @@ def _describe(value: Any) -> str:
         return repr((value.shape, [(name, state.st_size, state.st_mtime_ns) for name, state in states]))
     if isinstance(value, np.random.Generator):
         return repr(value.bit_generator.state)
+    if isinstance(value, Prior):
+        return repr(value)
     if callable(value):
         return digest(_state(value))
     if not hasattr(value, "shape"):

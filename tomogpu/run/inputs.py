@@ -19,6 +19,7 @@ from tomogpu.io.load import open_scan
 from tomogpu.io.scan import Scan
 from tomogpu.io.text import is_number
 from tomogpu.io.units import length_unit
+from tomogpu.methods import method_of
 from tomogpu.run import regions
 from tomogpu.run.recipe import Recipe
 from tomogpu.run.resume import folder_for
@@ -98,7 +99,9 @@ def _upright(scan: Scan) -> Scan:
 
 def given_files(recipe: Recipe) -> list[Path]:
     """Return the files that a recipe was read from, and those that it names."""
-    return [*recipe.files, *(file for role in _ROLES for file in _reference_files(role, getattr(recipe, role)))]
+    named = (recipe.options.get(name) for name in method_of(recipe.method).files)
+    own = [Path(given) for given in named if isinstance(given, str | os.PathLike)]
+    return [*recipe.files, *own, *(file for role in _ROLES for file in _reference_files(role, getattr(recipe, role)))]
 
 
 def opened(scan: Scan | str | os.PathLike[str], recipe: Recipe) -> Scan:

@@ -49,11 +49,11 @@ def _telling_rows(job: Job, rows: slice, most: int) -> np.ndarray:
     return np.sort(chosen)
 
 
-def _sample(job: Job, split: Split) -> Sample:
-    """Return a stack of rows that stand for the whole volume."""
+def sample(job: Job, most: int) -> Sample:
+    """Return a stack of at `most` so many rows, which stand for the whole volume."""
     whole = job.part(slice(0, job.shape[0]))
     count = whole.rows.stop - whole.rows.start
-    rows = _telling_rows(job, whole.rows, min(split.thickness + 2 * split.overlap, _SAMPLED_ROWS))
+    rows = _telling_rows(job, whole.rows, most)
     step = count / len(rows)
     y = np.concatenate(
         [job.read(job.views, slice(row, row + 1))[0] for row in (rows + whole.rows.start).tolist()], axis=1
@@ -71,4 +71,5 @@ def _sample(job: Job, split: Split) -> Sample:
 def shared_options(job: Job, split: Split) -> dict[str, Any]:
     """Return the options that each slab would otherwise estimate for itself."""
     with at_most_spare(split.spare):
-        return job.method.estimate(job.options, lambda: _sample(job, split))
+        most = min(split.thickness + 2 * split.overlap, _SAMPLED_ROWS)
+        return job.method.estimate(job.options, lambda: sample(job, most))

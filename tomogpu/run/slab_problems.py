@@ -65,6 +65,9 @@ class Job:
         steps = steps_of(recipe, calibration, self.views, self.measured, self.unit, backend)
         self.preparation = Preparation(reader, self.views, self.measured, steps, backend)
         self.read, self.geometry = self.preparation.read, self.preparation.geometries[-1]
+        for name, opened in self.method.files.items():
+            if self.options.get(name) is not None:
+                self.options = self.options | {name: opened(self.options[name], self.geometry, self.options)}
         unpadded = self.preparation.geometries[-1 - bool(recipe.pad)]
         self.grid = regions.select_slices(
             whole := regions.scan_grid(unpadded, recipe.size, recipe.voxel_size), recipe.slices
