@@ -22,11 +22,14 @@ def public(owner=tg, prefix=""):
             yield from public(item, f"{prefix}{name}.")
 
 
+def bare_signature(item):
+    return inspect.Signature([p.replace(annotation=p.empty) for p in inspect.signature(item).parameters.values()])
+
+
 def lines():
     for name, item in public():
         if callable(item):
-            bare = [p.replace(annotation=p.empty) for p in inspect.signature(item).parameters.values()]
-            yield f"{name}{inspect.Signature(bare)}"
+            yield f"{name}{bare_signature(item)}"
         else:
             yield name
         if dataclasses.is_dataclass(item):

@@ -15,7 +15,7 @@ from tomogpu.backends import Array, Backend
 from tomogpu.calibrate import moments
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.geometry import ParallelBeam
-from tomogpu.geometry.beams import default_grid, with_views
+from tomogpu.geometry.beams import default_grid, with_views, without_roll
 from tomogpu.iterative.system import invert_sums
 from tomogpu.operators.checked import binding_of
 from tomogpu.operators.projector import Projector
@@ -51,7 +51,7 @@ class _Level:
         self, backend: Backend, y: Array, geometry: Any, seen: moments.Borders, coarser: "_Level | None"
     ) -> None:
         self._backend, self._y, self._geometry = backend, y, geometry
-        upright = replace(geometry, roll=0.0) if hasattr(geometry, "roll") else geometry
+        upright = without_roll(geometry)
         grid = default_grid(upright)
         wide = grid.shape[-1] if seen.beside else 2 * (3 * grid.shape[-1] // 4)
         tall = [round(n * (1.3 if hasattr(geometry, "center_row") and not seen.around else 1)) for n in grid.shape[:-2]]

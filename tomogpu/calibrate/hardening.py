@@ -7,7 +7,6 @@ its own, so several materials do not pass for cupping.
 
 import itertools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,8 @@ import numpy as np
 from tomogpu.analytic.fbp import fbp
 from tomogpu.analytic.weights import arcs
 from tomogpu.calibrate.moments import borders
-from tomogpu.geometry import ConeBeam, FanBeam, VectorBeam
-from tomogpu.geometry.beams import poses_of
+from tomogpu.geometry import ConeBeam, VectorBeam
+from tomogpu.geometry.beams import of_one_slice, poses_of
 from tomogpu.operators.projector import Projector
 from tomogpu.preprocess.center import UndecidedError
 from tomogpu.preprocess.detector import binned_geometry
@@ -33,16 +32,12 @@ _LEAST_CHANGE, _LEAST_GAIN = 0.015, 0.25
 
 def _sinogram(read: Callable[[slice], np.ndarray], geometry: Any, peek: np.ndarray) -> tuple[np.ndarray, Any]:
     """Return a few rows that lie in the source's plane, or else cross the most matter, and the beam of one."""
-    rows, parts = (1, *geometry.detector_shape)[-2], vars(geometry) | {"detector_shape": geometry.detector_shape[-1]}
-    parts["pixel_size"] = float(np.ravel(geometry.pixel_size)[-1])
-    middle, beam = int(np.convolve(peek.sum(axis=(0, 2)), np.ones(min(_ROWS, rows)), "same").argmax()), geometry
+    rows = (1, *geometry.detector_shape)[-2]
+    middle = int(np.convolve(peek.sum(axis=(0, 2)), np.ones(min(_ROWS, rows)), "same").argmax())
     if isinstance(geometry, ConeBeam):
         middle = round(float(np.clip(geometry.center_row, 0, rows - 1)))
-        beam = FanBeam(**{k: v for k, v in parts.items() if k not in ("center_row", "roll", "pitch", "tilt")})
-    else:
-        beam = replace(geometry, detector_shape=parts["detector_shape"], pixel_size=parts["pixel_size"])
     half = min(rows // 64, _ROWS // 2)
-    return read(slice(max(middle - half, 0), min(middle + half + 1, rows))), beam
+    return read(slice(max(middle - half, 0), min(middle + half + 1, rows))), of_one_slice(geometry)
 
 
 def _regions(x: np.ndarray) -> np.ndarray:

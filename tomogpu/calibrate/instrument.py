@@ -16,6 +16,7 @@ from tomogpu.calibrate.roll import Axis, find_axis
 from tomogpu.common import checks
 from tomogpu.common.messages import notes
 from tomogpu.geometry import ParallelBeam, VectorBeam
+from tomogpu.geometry.beams import without_roll
 from tomogpu.preprocess.center import UndecidedError
 from tomogpu.preprocess.placement import kernels_of
 from tomogpu.preprocess.upright import Upright, moves_of
@@ -176,7 +177,7 @@ def stated_shifts(reader: Reader, geometry: Any, used: np.ndarray) -> np.ndarray
 def steadied(reader: Reader, geometry: Any, shifts: np.ndarray) -> Reader:
     """Return a reader whose `read` undoes the shifts."""
     step, other = (
-        Upright(replace(geometry, roll=0.0) if hasattr(geometry, "roll") else geometry, shifts),
+        Upright(without_roll(geometry), shifts),
         copy.copy(reader),
     )
 

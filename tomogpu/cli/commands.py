@@ -8,11 +8,20 @@ from typing import Any
 
 import click
 
-from tomogpu.cli import demo, doctor, info, learn, reconstruct, simulate, watch
+from tomogpu.cli import demo, doctor, info, learn, reconstruct, simulate, ui, watch
 from tomogpu.cli.printing import echo, one_line
 from tomogpu.common.version import __version__
 
-_COMMANDS = [demo.demo, doctor.doctor, info.info, learn.learn, reconstruct.reconstruct, simulate.simulate, watch.watch]
+_COMMANDS = [
+    demo.demo,
+    doctor.doctor,
+    info.info,
+    learn.learn,
+    reconstruct.reconstruct,
+    simulate.simulate,
+    ui.ui,
+    watch.watch,
+]
 
 
 class _Notes(logging.Handler):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from tomogpu.cli import options
+from tomogpu.flags import options
 from tomogpu.reports.demo import run
 
 

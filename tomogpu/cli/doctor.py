@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from tomogpu.cli import options
+from tomogpu.flags import options
 from tomogpu.reports.doctor import report
 
 

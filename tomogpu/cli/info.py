@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from tomogpu.cli import options
 from tomogpu.cli.printing import echo
+from tomogpu.flags import options
 from tomogpu.reports.info import describe
 from tomogpu.run.inputs import opened
 
@@ -17,7 +17,7 @@ from tomogpu.run.inputs import opened
 @options.unit
 def info(path: Path, **given: Any) -> None:
     """Say what SCAN holds, what would be assumed, and how much memory it needs."""
-    scan = opened(path, recipe := options.recipe_of(given))
+    scan = opened(path, recipe := options.recipe_of(options.typed(given)))
     for note in scan.notes:
         echo(f"Note: {note}")
     describe(scan, echo, recipe)

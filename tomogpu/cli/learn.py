@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from tomogpu.cli import options
 from tomogpu.cli.printing import echo
+from tomogpu.flags import options
 from tomogpu.run.recipe import Recipe
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from tomogpu.cli import options
 from tomogpu.discrete.segmentation import Segmentation
+from tomogpu.flags import options
 from tomogpu.run.pipeline import run_recipe
 
 
@@ -37,5 +37,7 @@ def reconstruct(path: Path, output: Path, preview: str | None, quiet: bool, **gi
     """Reconstruct SCAN: a file, or a scanner's folder."""
     picture = None if preview is None else preview or output.with_suffix(".png")
     where = {name: given.pop(name) for name in ("backend", "memory", "scheduler", "resume", "overwrite", "scratch")}
-    result = run_recipe(options.recipe_of(given), path, output, picture, progress=not quiet, loaded=False, **where)
+    result = run_recipe(
+        options.recipe_of(options.typed(given)), path, output, picture, progress=not quiet, loaded=False, **where
+    )
     report(result, output, given["confidence"], picture)

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from tomogpu.cli import options
+from tomogpu.flags import options
 from tomogpu.geometry.parts import BEAMS
 from tomogpu.run.simulation import run
 from tomogpu.simulate import PHANTOMS

@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from tomogpu.cli import options
 from tomogpu.cli.reconstruct import report
+from tomogpu.flags import options
 from tomogpu.run import watch as watching
 
 
@@ -32,7 +32,7 @@ def watch(
 ) -> None:
     """Reconstruct FOLDER's TIFF frames while a scanner writes them."""
     where = {name: given.pop(name) for name in ("backend", "memory", "overwrite")}
-    recipe = options.recipe_of(given)
+    recipe = options.recipe_of(options.typed(given))
     output = output or Path(folder.resolve().name + ".tif")
     preview = preview or output.with_suffix(".png")
     report(

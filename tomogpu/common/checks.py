@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from tomogpu.common.messages import repeat
+
 _Kind = TypeVar("_Kind")
 Seed = int | np.random.Generator | None
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -17,6 +19,8 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 def warn(message: str) -> None:
     """Issue a ``UserWarning`` that points at the first caller outside this package."""
+    if repeat([("warning", message)]):
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, "<string>")):
         frame, level = frame.f_back, level + 1

@@ -54,13 +54,13 @@ FULL: Weights = {
 }
 # With a prior, its own doubt takes the place of the hot chains.
 GUIDED: Weights = {
-    "one": 2.0,
-    "doubted": 0.6,
-    "doubted_around": 0.3,
-    "shaky_around": 0.1,
-    "edge": 0.3,
-    "unrest": 0.0,
-    "pattern": 0.0,
+    "one": 4.39,
+    "doubted": 1.9,
+    "doubted_around": 0.46,
+    "shaky_around": 0.32,
+    "edge": 0.28,
+    "unrest": 0.37,
+    "pattern": 1.35,
 }
 # The foretold share of errors that is warned of: between 1 %, which must pass, and 8 %, which must not.
 WARNED = 0.03

@@ -38,35 +38,16 @@ def inner_solver(A: Projector, name: str, random: np.random.Generator, relaxatio
     return solvers[checks.choice("solver", name, solvers)]
 
 
-class DartPass:
-    """Frees the boundaries and a random share, solves for them alone, and smooths them."""
+class Freeing:
+    """Chooses the voxels that a pass solves for: the boundaries, and a random share of the rest."""
 
-    carried = ("_random",)
-
-    def __init__(
-        self,
-        scene: LabelledImage,
-        solver: str,
-        inner_iterations: int,
-        fix_probability: float,
-        neighbours: int | None,
-        smoothing: Smoothing,
-        seed: Seed,
-        relaxation: float | None,
-        noise: float | None,
-        tolerance: float,
-    ) -> None:
-        self._scene, self._random = scene, np.random.default_rng(seed)
-        self._noise = scene.noise(noise)
-        relaxation = (_UNDER_NOISE if self._noise else 1.0) if relaxation is None else relaxation_factor(relaxation)
-        self.solver = inner_solver(scene.projector, solver, self._random, relaxation)
-        self._iterations = checks.count("inner_iterations", inner_iterations)
-        self._share = 1 - checks.between("fix_probability", fix_probability, 0, 1)
+    def __init__(self, scene: LabelledImage, fix_probability: float, neighbours: int | None, tolerance: float) -> None:
+        self._scene, self._share = scene, 1 - checks.between("fix_probability", fix_probability, 0, 1)
         self._diagonal = uses_diagonals(scene.projector, neighbours)
-        self._smoothing, self._tolerance = smoothing, checks.between("boundary_tolerance", tolerance, 0)
+        self._tolerance = checks.between("boundary_tolerance", tolerance, 0)
 
-    def _free(self) -> Array:
-        scene, key = self._scene, int(self._random.integers(2**32))
+    def __call__(self, key: int) -> Array:
+        scene = self._scene
         backend, far = scene.backend, np.abs(scene.levels[:, None] - scene.levels) > self._tolerance
         if far.sum() == far.size - len(far):
             return backend.unlike(scene.labels, self._diagonal, key, self._share) > 0
@@ -75,6 +56,29 @@ class DartPass:
             unlike = backend.xp.take(backend.asarray(others, np.uint8), scene.labels)
             free |= (scene.labels == label) & (backend.unlike(unlike, self._diagonal, key, self._share) > 0)
         return free
+
+
+class DartPass:
+    """Frees some voxels, solves for them alone, and smooths them."""
+
+    carried = ("_random",)
+
+    def __init__(
+        self,
+        scene: LabelledImage,
+        freeing: Freeing,
+        smoothing: Smoothing,
+        solver: str,
+        inner_iterations: int,
+        relaxation: float | None,
+        noise: float | None,
+        seed: Seed,
+    ) -> None:
+        self._scene, self._freeing, self._smoothing = scene, freeing, smoothing
+        self._noise, self._random = scene.noise(noise), np.random.default_rng(seed)
+        relaxation = (_UNDER_NOISE if self._noise else 1.0) if relaxation is None else relaxation_factor(relaxation)
+        self.solver = inner_solver(scene.projector, solver, self._random, relaxation)
+        self._iterations = checks.count("inner_iterations", inner_iterations)
 
     def _solved(self, system: System) -> Array:
         """Return the free voxels, moved towards their solution by the share of the misfit that is not noise."""
@@ -88,7 +92,7 @@ class DartPass:
     def __call__(self, left: int) -> None:
         scene = self._scene
         backend, xp = scene.backend, scene.backend.xp
-        free = self._free()
+        free = self._freeing(int(self._random.integers(2**32)))
         voxels = xp.flatnonzero(free if scene.support is None else free & scene.support)
         x = scene.image()
         if len(voxels):
@@ -188,18 +192,8 @@ def dart(
     loop, scene = Loop("DART", iterations, callback, progress), LabelledImage(A, y, x0, bounds, mask, weights)
     threshold = Thresholding(scene, levels, estimate)
     smooth = Smoothing(smoothing, gaussian_width, gaussian_radius, scene.x.shape)
-    update = DartPass(
-        scene,
-        solver,
-        inner_iterations,
-        fix_probability,
-        neighbours,
-        smooth,
-        seed,
-        relaxation,
-        noise,
-        boundary_tolerance,
-    )
+    freeing = Freeing(scene, fix_probability, neighbours, boundary_tolerance)
+    update = DartPass(scene, freeing, smooth, solver, inner_iterations, relaxation, noise, seed)
     if x0 is None:
         scene.adopt(solve(update.solver(scene.within(*threshold.limits())), 10 * inner_iterations))
     threshold()

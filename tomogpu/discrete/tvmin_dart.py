@@ -6,7 +6,7 @@ import numpy as np
 
 from tomogpu.common import checks
 from tomogpu.common.checks import Seed
-from tomogpu.discrete.dart import DartPass
+from tomogpu.discrete.dart import DartPass, Freeing
 from tomogpu.discrete.labelled_image import LabelledImage
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.discrete.smoothing import Smoothing
@@ -112,18 +112,8 @@ def tvmin_dart(
     loop, scene = Loop("TvMin+DART", iterations, callback, progress), LabelledImage(A, y, x0, bounds, mask, weights)
     threshold = _ByCost(scene, levels, estimate, guard)
     smooth = Smoothing(smoothing, gaussian_width, gaussian_radius, scene.x.shape)
-    update = DartPass(
-        scene,
-        solver,
-        inner_iterations,
-        fix_probability,
-        neighbours,
-        smooth,
-        seed,
-        relaxation,
-        noise,
-        boundary_tolerance,
-    )
+    freeing = Freeing(scene, fix_probability, neighbours, boundary_tolerance)
+    update = DartPass(scene, freeing, smooth, solver, inner_iterations, relaxation, noise, seed)
     if x0 is None:
         start = Problem(A, y, None, bounds or threshold.limits(), mask, weights, compact=False)
         scene.x = solve(default_solver(start, strength, seed), _TV_PASSES)

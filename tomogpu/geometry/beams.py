@@ -97,6 +97,24 @@ def with_angles(geometry: Any, angles: np.ndarray) -> Any:
     return other
 
 
+def of_one_slice(geometry: Any) -> Any:
+    """Return the 2-D beam of one row of a stack, or of a cone's row in the source's plane."""
+    if len(geometry.detector_shape) == 1:
+        return geometry
+    kind = FanBeam if isinstance(geometry, ConeBeam) else type(geometry)
+    parts = {
+        name: value for name, value in geometry._values().items() if name not in ("center_row", "roll", "pitch", "tilt")
+    }
+    return kind(
+        **parts | {"detector_shape": geometry.detector_shape[1], "pixel_size": np.ravel(geometry.pixel_size)[-1]}
+    )
+
+
+def without_roll(geometry: Any) -> Any:
+    """Return the beam with its detector upright."""
+    return replace(geometry, roll=0.0) if getattr(geometry, "roll", 0) else geometry
+
+
 def _looks_like_degrees(angles: np.ndarray, helix: bool) -> bool:
     """Tell degrees from the scans that do span many radians: helices, repeated turns, golden steps."""
     span = np.ptp(angles)

@@ -14,6 +14,11 @@ def files_in(folder: Path, *suffixes: str) -> list[Path]:
     return sorted(p for p in folder.iterdir() if p.suffix.lower() in suffixes and p.name[0] != "." and p.is_file())
 
 
+def stamp_of(path: Path) -> tuple[int, int]:
+    """Return a file's size and time, by which a change shows."""
+    return (state := path.stat()).st_size, state.st_mtime_ns
+
+
 def scan_of(projections: Any, parts: dict[str, Any], notes: list[str], **rest: Any) -> Scan:
     """Return a scan, with a geometry if the `parts` that are not None make one, and has those in ``required``.
 

@@ -11,6 +11,7 @@ import numpy as np
 from tomogpu.common import checks
 from tomogpu.io import names, tiff
 from tomogpu.io.assembly import files_in, scan_of
+from tomogpu.io.formats import RECORD_FILE
 from tomogpu.io.names import Series
 from tomogpu.io.scan import Context, Scan
 
@@ -130,9 +131,7 @@ def references_for(folder: Path, sample: str, others: list[Series]) -> Reference
 def _folder_of_views(folder: Path) -> Path | None:
     """Return the subfolder with the views, in a folder that has none itself."""
     sizes = {
-        sub: size
-        for sub in _subfolders(folder)
-        if (size := len(images_in(sub))) and not (sub / "tomogpu.json").exists()
+        sub: size for sub in _subfolders(folder) if (size := len(images_in(sub))) and not (sub / RECORD_FILE).exists()
     }
     plain = [sub for sub in sizes if not names.role(sub.name, folder.resolve().name)] or [
         sub for sub in sizes if not names.only_role(sub.name, "")

@@ -96,10 +96,13 @@ def follow(file: h5py.File, name: str) -> h5py.Dataset:
     raise ValueError(f"it has no dataset {name}")
 
 
+def _lower(value: Any) -> str:
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip().lower()
+
+
 def text_attribute(item: h5py.HLObject, name: str) -> str:
     """Return an attribute in lower case, however it was stored; empty if it is absent."""
-    value = next(iter(np.ravel(item.attrs.get(name, ""))), "")
-    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip().lower()
+    return _lower(next(iter(np.ravel(item.attrs.get(name, ""))), ""))
 
 
 def numbers(item: h5py.HLObject | None) -> np.ndarray:
@@ -115,8 +118,7 @@ def text(item: h5py.HLObject | None) -> str:
     """Return a dataset of one text, in lower case; empty if it is absent or something else."""
     if not isinstance(item, h5py.Dataset) or item.size != 1 or item.dtype.kind not in "SO":
         return ""
-    value = np.ravel(item[()])[0]
-    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip().lower()
+    return _lower(np.ravel(item[()])[0])
 
 
 def pixel_size(x: Any, y: Any, notes: list[str], default_unit: str = "") -> tuple[dict[str, Any], str | None]:

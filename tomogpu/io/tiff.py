@@ -12,7 +12,7 @@ import numpy as np
 import tifffile
 
 from tomogpu.common import checks
-from tomogpu.io.assembly import not_applied, scan_of
+from tomogpu.io.assembly import not_applied, scan_of, stamp_of
 from tomogpu.io.lazy import Adjusted, LazyFrames, MappedFrames
 from tomogpu.io.limits import check_shape
 from tomogpu.io.scan import Scan
@@ -94,7 +94,7 @@ class TiffFrames(LazyFrames):
     def _read_raw(self, frame: int, rows: slice, out: np.ndarray) -> bool:
         """Read the rows of a frame that is known to be stored raw, without parsing its file again."""
         path, (stamp, offset, stored) = self._places[frame][0], self._raw.get(frame, (None, 0, None))
-        if stamp is None or stamp != _stamp(path):
+        if stamp is None or stamp != stamp_of(path):
             return False
         wanted = range(self.shape[1])[rows]
         first, count = wanted.start * self.shape[2], (wanted[-1] + 1 - wanted.start if wanted else 0) * self.shape[2]
@@ -114,7 +114,7 @@ class TiffFrames(LazyFrames):
                 self._check(path, image := png_image(path))
                 out[places] = image[rows]
                 continue
-            stamp = _stamp(path)
+            stamp = stamp_of(path)
             with _opened(path) as file:
                 for n in places:
                     if (index := self._places[frames[n]][1]) is None and len(_full_pages(file)) > 1:
@@ -125,10 +125,6 @@ class TiffFrames(LazyFrames):
                     if not self._read_raw(frames[n], rows, out[n]):
                         out[n] = page.asarray(maxworkers=1)[rows]
         return out
-
-
-def _stamp(path: Path) -> tuple[int, int]:
-    return (state := path.stat()).st_size, state.st_mtime_ns
 
 
 def _full_pages(file: tifffile.TiffFile) -> list[int]:

@@ -11,7 +11,7 @@ import numpy as np
 import olefile
 
 from tomogpu.common import checks
-from tomogpu.io.assembly import not_applied, scan_of
+from tomogpu.io.assembly import not_applied, scan_of, stamp_of
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.io.limits import check_shape
 from tomogpu.io.scan import Scan
@@ -35,8 +35,7 @@ def _directory(path: Path, state: tuple[int, ...]) -> Any:
 
 
 def _parsed(path: Path) -> Any:
-    state = path.stat()
-    return _directory(path, (state.st_size, state.st_mtime_ns, os.getpid()))
+    return _directory(path, (*stamp_of(path), os.getpid()))
 
 
 def _values(path: Path, name: str, dtype: str) -> np.ndarray:

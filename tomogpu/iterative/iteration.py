@@ -1,6 +1,5 @@
 """The loop around a method that is written on an operator's public names: checks, the bar, and checkpoints."""
 
-import math
 from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
@@ -42,8 +41,4 @@ class Iteration:
 
     def result(self, x: Array) -> Any:
         """Return the image where the caller's data lie."""
-        if not math.isfinite(self.backend.dot(x, x)):
-            raise FloatingPointError(
-                f"{self._loop.name} ended in NaN or infinity; scale the data or the lengths nearer to 1"
-            )
-        return self._problem.image(x)
+        return self._loop.finished(self._problem, x)

@@ -84,7 +84,12 @@ class Loop:
                 stop |= iteration - best.iteration >= self.patience
             if stop:
                 break
-        x = best.x if best.iteration else solver.system.x
-        if not math.isfinite(backend.dot(x, x)):
-            raise FloatingPointError(f"{self.name} overflowed float32; scale the data or the lengths nearer to 1")
+        return self.finished(problem, best.x if best.iteration else solver.system.x)
+
+    def finished(self, problem: Problem, x: Array) -> Any:
+        """Return the last unknowns as the caller's image, if they are finite."""
+        if not math.isfinite(problem.binding.backend.dot(x, x)):
+            raise FloatingPointError(
+                f"{self.name} overflowed float32 into NaN or infinity; scale the data or the lengths nearer to 1"
+            )
         return problem.image(x)

@@ -1,13 +1,13 @@
 """Undoing the detector's roll and each view's shift in one interpolation, so that the quick kernels serve."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from tomogpu.backends import Array, Backend
 from tomogpu.geometry import Geometry
+from tomogpu.geometry.beams import without_roll
 from tomogpu.preprocess.placement import kernels_of
 from tomogpu.preprocess.steps import Step
 
@@ -44,7 +44,7 @@ class Upright(Step):
         self.halo = math.ceil(np.abs(self._moves[:, :3] @ corners.T).max()) + 2
 
     def geometry(self, geometry: Geometry) -> Geometry:
-        return replace(geometry, roll=0.0) if getattr(geometry, "roll", 0) else geometry  # type: ignore[call-arg]
+        return without_roll(geometry)
 
     def apply(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> Array:
         return kernels_of(backend).moved(y, backend.asarray(self._moves[views]), rows.start)

@@ -8,6 +8,7 @@ import numpy as np
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.calibrate.survey import Calibration
 from tomogpu.common.machine import free_memory, size_text
+from tomogpu.common.messages import collected
 from tomogpu.geometry import ParallelBeam
 from tomogpu.geometry.parts import IncompleteError, parts_of
 from tomogpu.io.scan import Scan
@@ -17,31 +18,49 @@ from tomogpu.run.recipe import Recipe
 from tomogpu.run.slab_problems import Job
 
 
+def scan_facts(scan: Scan) -> dict[str, str]:
+    """Describe what a scan holds."""
+    shape, (flats, darks) = scan.projections.shape, (0 if x is None else len(x) for x in (scan.flats, scan.darks))
+    axes = "views x rows x columns" if len(shape) == 3 else "views x columns"
+    return {
+        "Projections": f"{' x '.join(map(str, shape))} ({axes}), {scan.projections.dtype}",
+        "Flats": f"{flats}; darks: {darks}",
+    }
+
+
+def job_facts(job: Job) -> dict[str, str]:
+    """Describe a job's geometry and its volume."""
+    parts, shape = parts_of(job.measured), job.grid.shape
+    angles, kind = np.rad2deg(parts.pop("angles")), parts.pop("beam")
+    shown = (
+        f"{k} {v if isinstance(v, bool) else ' x '.join(f'{x:.6g}' for x in np.ravel(v))}" for k, v in parts.items()
+    )
+    voxels = f"{' x '.join(map(str, shape))} voxels of {job.grid.voxel_size[-1]:.6g} {job.unit or 'pixel'}"
+    return {
+        "Angles": f"{angles[0]:.6g}° to {angles[-1]:.6g}°",
+        "Geometry": f"{kind} beam; {', '.join(shown)}",
+        "Volume": f"{voxels}, {size_text(4 * math.prod(shape))}",
+    }
+
+
 def describe(scan: Scan, write: Callable[[str], object], recipe: Recipe) -> None:
     """Write the description line by line. What would be assumed goes to the package's logger."""
-    projections, unit = scan.projections, scan.unit or "pixel"
-    axes = "views x rows x columns" if len(projections.shape) == 3 else "views x columns"
-    write(f"Projections: {' x '.join(map(str, projections.shape))} ({axes}), {projections.dtype}")
-    write(
-        f"Flats: {0 if scan.flats is None else len(scan.flats)}; darks: {0 if scan.darks is None else len(scan.darks)}"
-    )
+
+    def tell(facts: dict[str, str]) -> None:
+        for name, text in facts.items():
+            write(f"{name}: {text}")
+
+    tell(scan_facts(scan))
     try:
         calibration = calibrated(scan, recipe)
     except IncompleteError as error:
-        write(f"Geometry: {error}")
-        beam = ParallelBeam(np.arange(len(projections)) * np.pi / len(projections), projections.shape[1:])
-        calibration = Calibration(Reader(scan, recipe.log), beam)
+        tell({"Geometry": str(error)})
+        views, *detector = scan.projections.shape
+        with collected():  # the first reader has said all
+            reader = Reader(scan, recipe.log)
+        calibration = Calibration(reader, ParallelBeam(np.arange(views) * np.pi / views, detector))
     else:
-        parts, job = parts_of(calibration.geometry), Job(calibration, Recipe(), "cpu")
-        angles, shape = np.rad2deg(parts.pop("angles")), job.grid.shape
-        write(f"Angles: {angles[0]:.6g}° to {angles[-1]:.6g}°")
-        kind = parts.pop("beam")
-        shown = (
-            f"{k} {v if isinstance(v, bool) else ' x '.join(f'{x:.6g}' for x in np.ravel(v))}" for k, v in parts.items()
-        )
-        write(f"Geometry: {kind} beam; {', '.join(shown)}")
-        voxels = f"{' x '.join(map(str, shape))} voxels of {job.grid.voxel_size[-1]:.6g} {unit}"
-        write(f"Volume: {voxels}, {size_text(4 * math.prod(shape))}")
+        tell(job_facts(job := Job(calibration, Recipe(unit=recipe.unit), "cpu")))
         job.check_grid()
     write(f"Memory needed, of {size_text(free_memory())} that are free:")
     for name in ("fbp", "sirt", "tv", "segment"):

@@ -102,9 +102,7 @@ def make(
     part, repairs = job.part(slice(0, job.shape[0])), [np.zeros(1, np.int64)]
 
     def read(rows: slice) -> np.ndarray:
-        wanted = (np.arange(rows.start, rows.stop) - job.repeated[0] + part.rows.start).clip(
-            part.rows.start, part.rows.stop - 1
-        )
+        wanted = part.rows.start + job.with_repeats(part.rows.stop - part.rows.start)[rows]
         y, repaired = job.read(job.views, slice(int(wanted[0]), int(wanted[-1]) + 1))
         repairs[0] = np.maximum(repairs[0], repaired)
         return y[:, wanted - wanted[0]]

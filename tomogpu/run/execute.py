@@ -80,7 +80,7 @@ class Run:
                 else np.empty(job.shape, np.float32)
             )
         self._job, self._split, self._workers, self._journal = job, split, workers, journal
-        self._whole = split.thickness >= job.shape[0] and not split.blocks
+        self._whole, self._by_slabs = split.in_one_piece(job.shape[0]), split.by_slabs(job.shape[0])
         self._result: Any = None
         self._repairs = np.zeros(1, np.int64)
         self._write: Callable[[int, np.ndarray], None] | None = None
@@ -96,10 +96,10 @@ class Run:
                 step.adopt(list(self._workers.map(job, tasks)), job.preparation.shapes[k][0])
         if journal and journal.state["shared"] is not None:
             job.shared = journal.state["shared"]
-        elif not (self._whole or job.method.direct or split.blocks):
+        elif self._by_slabs and not job.method.direct:
             (job.shared,) = self._workers.map(job, [partial(estimates.shared_options, split=split)])
         if journal:
-            journal.save(thickness=split.thickness, shared=None if self._whole or split.blocks else job.shared)
+            journal.save(thickness=split.thickness, shared=job.shared if self._by_slabs else None)
 
     def _record(self) -> dict[str, Any]:
         return plain(self._job.record() | {"fingerprint": self._journal and self._journal.fingerprint})
@@ -158,7 +158,7 @@ class Run:
         done = count - sum(part.stop - part.start for part in left)
         if done:
             notes.info(f"resuming after {done} of {count} slices")
-        if not (self._whole or split.blocks):
+        if self._by_slabs:
             caveat = "" if job.is_separable else f", on which the result of {job.method.name} depends a little"
             caveat += ", unless --scratch (scratch=) lets it go by blocks" * bool(caveat and job.method.blocks_at_once)
             caveat += ", and each step sees the rows of one slab" * bool(job.recipe.steps)
@@ -166,7 +166,7 @@ class Run:
         if left:
             with self._clock("preparing"):
                 self._estimate()
-            if not (self._whole or split.blocks) and job.method.labels is not None:
+            if self._by_slabs and job.method.labels is not None:
                 self._open_output(job.shared.get("levels"))
             self._make(left, done, progress)
             report_repairs(int(self._repairs.sum()), len(job.views) * int(np.prod(job.measured.detector_shape)))

@@ -12,6 +12,7 @@ import numpy as np
 from tomogpu.common import checks
 from tomogpu.discrete.learned.prior import Prior
 from tomogpu.geometry.parts import parts_of
+from tomogpu.io.assembly import stamp_of
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.operators.projector import Projector
 from tomogpu.run.recipe import plain
@@ -52,8 +53,7 @@ def _state(value: Any, depth: int = _DEPTH) -> Any:
 def _describe(value: Any) -> str:
     """Stand for a value that JSON cannot hold: files by their size and time, the rest by their values."""
     if isinstance(value, LazyFrames):
-        states = ((file.name, file.stat()) for file in value.files)
-        return repr((value.shape, [(name, state.st_size, state.st_mtime_ns) for name, state in states]))
+        return repr((value.shape, [(file.name, *stamp_of(file)) for file in value.files]))
     if isinstance(value, np.random.Generator):
         return repr(value.bit_generator.state)
     if isinstance(value, Prior):

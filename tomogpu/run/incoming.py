@@ -10,7 +10,7 @@ import tifffile
 
 from tomogpu.common.messages import notes
 from tomogpu.io import folders, names, tiff
-from tomogpu.io.assembly import files_in
+from tomogpu.io.assembly import files_in, stamp_of
 from tomogpu.io.load import described, logs_in
 from tomogpu.io.scan import Scan
 from tomogpu.io.scanners import Description
@@ -31,7 +31,7 @@ def log_in(folder: Path) -> Description | None:
 
 def _stamp(path: Path) -> tuple[int, int] | None:
     try:
-        return (state := path.stat()).st_size, state.st_mtime_ns
+        return stamp_of(path)
     except FileNotFoundError:
         return None
 

@@ -13,6 +13,7 @@ from tomogpu.analytic import filters
 from tomogpu.analytic.bands import Bands
 from tomogpu.backends import Array, arrays
 from tomogpu.common import checks
+from tomogpu.common.messages import listed
 from tomogpu.methods import method_of
 from tomogpu.operators.checked import binding_of, holding
 from tomogpu.operators.matrix import take_views
@@ -125,8 +126,9 @@ class LiveReconstruction:
         views are an error, unless `incomplete` asks for a reconstruction from the others.
         """
         if len(missing := self.missing) and not (incomplete and len(missing) < len(self._added)):
-            listed = ", ".join(map(str, missing[:8])) + " and more" * (len(missing) > 8)
-            raise ValueError(f"{len(missing)} views are missing: {listed}; use preview(), or pass incomplete=True")
+            raise ValueError(
+                f"{len(missing)} views are missing: {listed(missing)}; use preview(), or pass incomplete=True"
+            )
         if method is None and not options and not len(missing):
             return self.preview()
         if not self._keep:

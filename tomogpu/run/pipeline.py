@@ -65,7 +65,7 @@ class Setting:
 def _keep_rows(job: Job, split: plan.Split, setting: Setting, shared: Path | None) -> None:
     """Have the rows that the job needs decoded once, if it reads them in parts and they are not kept already."""
     far = isinstance(setting.pool, cluster.Cluster)
-    again = split.thickness < job.shape[0] or split.blocks or (job.recipe.rings and not job.preparation.fits_on_the_way)
+    again = not split.in_one_piece(job.shape[0]) or (job.recipe.rings and not job.preparation.fits_on_the_way)
     if setting.scratch and again and (shared or not far):
         rows = job.preparation.rows_before(job.part(slice(0, job.shape[0])).rows)[0]
         with setting.clock("reading"):
@@ -78,7 +78,7 @@ def _planned(job: Job, out: Path | None, setting: Setting, budget: plan.Budget, 
     try:
         split = plan.plan(job, budget, kept, workers)
         shared = workers > 1 and not plan.Needs(job).divisible
-        exact = setting.folder is not None and split.thickness < count and not job.is_separable
+        exact = setting.folder is not None and split.by_slabs(count) and not job.is_separable
         if not (shared or exact):
             return split
     except MemoryError as error:
@@ -107,12 +107,7 @@ def _complete(job: Job, out: Path | None, setting: Setting) -> Any:
     )
     split = _planned(job, out, setting, budget, kept, count)
     sure = setting.confidence_file
-    if (
-        out
-        and job.wants_confidence
-        and not sure
-        and (split.thickness < job.shape[0] or split.blocks or not setting.loaded)
-    ):
+    if out and job.wants_confidence and not sure and not (split.in_one_piece(job.shape[0]) and setting.loaded):
         raise ValueError(
             "the confidence needs a file of its own here; give its name, with --confidence FILE (confidence=)"
         )
@@ -142,9 +137,7 @@ def _complete(job: Job, out: Path | None, setting: Setting) -> Any:
             result = Run(job, split, pool, journal, setting.clock, sure).finish(progress)
     if result is not None:
         return result
-    whole = len(job.grid.shape) == 2 or (
-        setting.loaded and (split.small or (split.thickness >= job.shape[0] and not split.blocks))
-    )
+    whole = len(job.grid.shape) == 2 or (setting.loaded and (split.small or split.in_one_piece(job.shape[0])))
 
     def returned(stored: Any) -> Any:
         return np.asarray(stored).reshape(job.grid.shape) if whole else stored

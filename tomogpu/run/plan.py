@@ -62,6 +62,14 @@ class Split:
     blocks: Any = None
     """If the volume is one problem in blocks, their `run.blocks.Blocks`."""
 
+    def in_one_piece(self, count: int) -> bool:
+        """Say whether a volume of `count` slices is solved at once, in memory."""
+        return self.thickness >= count and not self.blocks
+
+    def by_slabs(self, count: int) -> bool:
+        """Say whether it is solved as several problems."""
+        return self.thickness < count
+
     def slabs(self, count: int, done: Iterable[tuple[int, int]] = ()) -> list[slice]:
         """Return the slabs of `count` slices that are left after the ranges that are `done`."""
         edges = [0, *(edge for span in sorted(done) for edge in span), count]

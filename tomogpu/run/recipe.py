@@ -181,8 +181,8 @@ def _is_named_only(value: Any) -> bool:
     return any(map(_is_named_only, value)) if isinstance(value, list) else isinstance(value, str) and value[:1] == "<"
 
 
-def load_recipe(path: str | os.PathLike[str], given: Mapping[str, Any]) -> Recipe:
-    """Return the recipe in a file, with the `given` keywords of `reconstruct` in place of its own."""
+def stored_settings(path: str | os.PathLike[str], method: Any = None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return a file's keywords of `reconstruct`, without the options that another `method` lacks; and `inherited`."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"recipe must be the path of a recipe or of a volume, not {type(path).__name__}")
     try:
@@ -206,14 +206,20 @@ def load_recipe(path: str | os.PathLike[str], given: Mapping[str, Any]) -> Recip
             checks.choice(name, stored.get(name), (True, False, None))
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise ValueError(f"cannot use the recipe {path}: {error}") from error
-    if "method" in given and (names := method_of(given["method"]).option_names()) is not None:
+    if method and (names := method_of(method).option_names()) is not None:
         if dropped := [name for name in options if name not in names]:
             notes.info(f"the recipe's {', '.join(dropped)} is left out, as the method is another")
         options = {name: value for name, value in options.items() if name in names}
-    if lost := [name for name, value in (stored | options).items() if name not in given and _is_named_only(value)]:
+    return stored | options, inherited
+
+
+def load_recipe(path: str | os.PathLike[str], given: Mapping[str, Any]) -> Recipe:
+    """Return the recipe in a file, with the `given` keywords of `reconstruct` in place of its own."""
+    stored, inherited = stored_settings(path, given.get("method"))
+    if lost := [name for name, value in stored.items() if name not in given and _is_named_only(value)]:
         raise ValueError(
             f"the recipe {path} only names its {' and '.join(lost)}, as it holds no function or image; "
             f"give {'=, '.join(lost)}= again, in Python"
         )
-    recipe = Recipe.of(stored | options | dict(given), inherited)
+    recipe = Recipe.of(stored | dict(given), inherited)
     return replace(recipe, files=(*recipe.files, Path(path), side_file(Path(path))))

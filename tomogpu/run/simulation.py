@@ -1,14 +1,22 @@
 """A simulated scan, as a file."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tomogpu import simulate
-from tomogpu.geometry import ConeBeam, FanBeam, ParallelBeam
+from tomogpu.geometry.parts import BEAMS
 from tomogpu.io import volumes
 from tomogpu.io.output import check_target, whole_file
 from tomogpu.operators.projector import Projector
+
+
+def simulated_beam(kind: str, detector: Any, views: int, arc: float, center: float | None = None) -> Any:
+    """Return a beam over so many degrees, whose default voxels have the size 1."""
+    angles, size = np.deg2rad(arc) * np.arange(views) / views, int(np.ravel(detector)[-1])
+    divergent = {} if kind == "parallel" else {"source_axis": 4 * size, "source_detector": 8 * size, "pixel_size": 2}
+    return BEAMS[kind](angles, detector, center=center, **divergent)
 
 
 def run(
@@ -33,12 +41,8 @@ def run(
     check_target(path, (".h5", ".hdf5"), overwrite)
     if truth:
         volumes.check_output(truth, overwrite)
-    angles = np.deg2rad((180 if kind == "parallel" else 360) if arc is None else arc) * np.arange(views) / views
-    detector = rows or (size if kind == "cone" else 1), size
-    beam: ParallelBeam | FanBeam | ConeBeam = ParallelBeam(angles, detector, center=center)
-    if kind != "parallel":
-        divergent = FanBeam if kind == "fan" else ConeBeam
-        beam = divergent(angles, detector, source_axis=4 * size, source_detector=8 * size, pixel_size=2, center=center)
+    arc = (180 if kind == "parallel" else 360) if arc is None else arc
+    beam = simulated_beam(kind, (rows or (size if kind == "cone" else 1), size), views, arc, center)
     A, top = Projector(beam, backend=backend), 2 / size
     y = top * simulate.project_finely(name, A, factor=2, seed=seed)
     if photons is not None:

@@ -160,6 +160,10 @@ class Job:
                 options[name] = np.pad(value, (*[(0, 0)] * (np.ndim(value) - 2), self.repeated, (0, 0)), "edge")
         return Part(geometry, self.widened(seen), rows, options)
 
+    def with_repeats(self, count: int) -> np.ndarray:
+        """Return which of `count` rows of the scan stands in each row of a part, whose end rows may repeat."""
+        return np.arange(-self.repeated[0], count + self.repeated[1]).clip(0, count - 1)
+
     def watched(self, options: dict[str, Any]) -> dict[str, Any]:
         """Return the options with a callback that gets a whole array of the wanted slices."""
         if not callable(watch := options.get("callback")):
@@ -178,7 +182,7 @@ class Job:
         inner = (*[slice(self.ends[0], -self.ends[1] or None)] * (len(part.grid.shape) - 2), *self.across[1:])
         options = self.watched(part.options) if any(self.ends) else part.options
         if any(self.repeated):
-            y = y[:, np.arange(-self.repeated[0], y.shape[1] + self.repeated[1]).clip(0, y.shape[1] - 1)]
+            y = y[:, self.with_repeats(y.shape[1])]
         result = self.method.function(A, y.reshape(A.projection_shape), progress=progress, **options)
         if not (self._margin or any(self.ends)):
             return result

@@ -5,7 +5,6 @@ from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import numpy as np
 from tomogpu import backends
 from tomogpu.analytic.bands import Bands
 from tomogpu.backends.arrays import on_device
-from tomogpu.backends.transfers import transfers_of
+from tomogpu.backends.transfers import Transfers, transfers_of
 from tomogpu.common.machine import at_most_spare
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.iterative.checkpoint import kept_by
@@ -102,14 +101,8 @@ def _solved(
             if job.wants_confidence:
                 done.confidence = done.result.confidence.reshape(-1, *job.shape[1:])[kept]
             advance(own.stop - own.start)
-            yield _Made(
-                replace(done, result=None), transfers.download(result) if on_device(result) else partial(_same, result)
-            )
+            yield _Made(replace(done, result=None), (transfers if on_device(result) else Transfers()).download(result))
             del done, result
-
-
-def _same(value: Any) -> Any:
-    return value
 
 
 def make(

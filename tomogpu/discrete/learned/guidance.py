@@ -82,7 +82,9 @@ class Guidance:
             found.estimate.levels,
             self._backend.to_host(found.labels),
         )
-        numbers, count = scipy.ndimage.label(self._flaws(own), np.ones((3, 3, 3)))
+        # Along a boundary, a partly filled voxel would pass for a sliver of another material.
+        inside = ~_within(backend.to_host(backend.unlike(found.labels, False, 0, 0.0)) > 0, 1)
+        numbers, count = scipy.ndimage.label(self._flaws(own) & inside, np.ones((3, 3, 3)))
         if not count:
             return
         change, places = levels[self._witness] - levels[own], []

@@ -4,7 +4,7 @@ import hashlib
 import math
 import time
 import warnings
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from statistics import fmean
 from typing import Any
 
@@ -29,7 +29,7 @@ from tomogpu.discrete.learned.views import Views
 from tomogpu.discrete.outline import KINDS
 from tomogpu.discrete.segment import segment, weighted
 from tomogpu.discrete.segmentation import Segmentation
-from tomogpu.geometry.beams import poses_of
+from tomogpu.geometry.beams import of_one_slice, poses_of
 from tomogpu.geometry.grid import Grid
 from tomogpu.operators.checked import binding_of
 from tomogpu.operators.projector import Projector
@@ -87,12 +87,9 @@ class _Exam:
     """Simulated scans of parts that are not trained on, on the caller's own grid. `segment` is told the levels."""
 
     def __init__(self, A: Projector, family: _Family, held: list[users.Example], noise: float, random: Random) -> None:
-        grid, beam = A.grid, A.geometry
-        if len(grid.shape) == 3:
-            grid = Grid(grid.shape[1:], voxel_size=grid.voxel_size[1:], offset=grid.offset[1:])
-            width = np.ravel(beam.pixel_size)[-1]  # type: ignore[attr-defined]
-            beam = replace(beam, detector_shape=beam.detector_shape[1:], pixel_size=width)  # type: ignore[call-arg]
-        self._A, self._family, self._held, self._random = Projector(beam, grid, backend=A.backend), family, held, random
+        grid = Grid(A.grid.shape[-2:], voxel_size=A.grid.voxel_size[-2:], offset=A.grid.offset[-2:])
+        self._A = Projector(of_one_slice(A.geometry), grid, backend=A.backend)
+        self._family, self._held, self._random = family, held, random
         joined = family.frame.summed(np.ones(self._A.projection_shape)[:, None]).mean()
         self._noise = noise * family.frame.side * math.sqrt(joined)
         self.cases: list[tuple[np.ndarray, np.ndarray]] = []

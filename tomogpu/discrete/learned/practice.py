@@ -1,7 +1,7 @@
 """Simulated scans of known parts, with the faults of measured ones, for a prior to learn from."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -41,7 +41,7 @@ class Lesson(NamedTuple):
     fits_levels: bool
 
 
-def _coarse(images: np.ndarray) -> np.ndarray:
+def _coarse(images: np.ndarray) -> Any:
     return np.mean([images[..., j::FINER, k::FINER] for j, k in np.ndindex(FINER, FINER)], axis=0, dtype=np.float32)
 
 

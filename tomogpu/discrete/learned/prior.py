@@ -41,7 +41,8 @@ class Prior:
         try:
             with draft.open("wb") as file:
                 arrays: dict[str, Any] = {"record": np.frombuffer(json.dumps(self.record).encode(), np.uint8)}
-                np.savez(file, **(arrays | self.weights))
+                arrays |= self.weights
+                np.savez(file, **arrays)
             draft.replace(target)
         except OSError as error:
             raise OSError(f"cannot write {target}: {error.strerror}") from error

@@ -8,8 +8,8 @@ import click
 
 from tomogpu import backends
 from tomogpu.analytic import filters
-from tomogpu.cli import values
 from tomogpu.discrete.thresholding import ESTIMATES
+from tomogpu.flags import values
 from tomogpu.geometry.parts import BEAMS
 from tomogpu.io import scaling
 from tomogpu.methods import METHODS
@@ -129,8 +129,13 @@ reconstruction = _group(
 )
 
 
-def recipe_of(given: dict[str, Any]) -> Recipe:
-    """Return the recipe of the flags that were typed, over that of ``--recipe``."""
+def typed(given: dict[str, Any]) -> dict[str, Any]:
+    """Return those of the present command's values that were typed."""
     source = click.get_current_context().get_parameter_source
-    typed = {name: value for name, value in given.items() if source(name) is not click.core.ParameterSource.DEFAULT}
-    return load_recipe(typed.pop("recipe"), typed) if "recipe" in typed else Recipe.of(typed)
+    return {name: value for name, value in given.items() if source(name) is not click.core.ParameterSource.DEFAULT}
+
+
+def recipe_of(flags: dict[str, Any]) -> Recipe:
+    """Return the recipe of some flags, over that of ``--recipe``."""
+    own = {name: value for name, value in flags.items() if name != "recipe"}
+    return load_recipe(flags["recipe"], own) if "recipe" in flags else Recipe.of(own)

@@ -69,3 +69,15 @@ def view_list(text: str) -> list[int | slice]:
     return [
         index_range(part) if ":" in part or not part.strip().lstrip("-").isdecimal() else int(part) for part in parts
     ]
+
+
+def as_text(value: Any, nested: bool = False) -> str:
+    """Return a value as it would be typed. A list within a list is a range."""
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if isinstance(value, slice) or (nested and isinstance(value, list)):
+        ends = (value.start, value.stop, value.step) if isinstance(value, slice) else value
+        return ":".join(map(as_text, ends)).removesuffix(":")
+    if isinstance(value, list):
+        return ",".join(as_text(item, nested=True) for item in value) if value else "none"
+    return "" if value is None else f"{value:.15g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,1 @@
+"""The settings as text, which the command line and the browser share."""

@@ -1,0 +1,100 @@
+// The form of settings. The server describes them, and each is the text of a flag of `tomogpu reconstruct`.
+
+import { action, ask } from "./api.js";
+import { $, button, element, option, short } from "./dom.js";
+import { pick } from "./picker.js";
+import { Shared } from "./viewer.js";
+
+/** The open scan's path, and the flags that are set. */
+export const recipe = new Shared({ scan: null, flags: {} });
+export const { fields, methods } = await ask("form");
+
+const LABELS = {
+  center: "Centre", binning: "Binning", rings: "Remove rings", outliers: "Remove outliers", roll: "Roll, °", tilt: "Tilt, °",
+  angles: "Angles, °", source_axis: "Source to axis", source_detector: "Source to detector", center_row: "Centre row",
+  log: "Logarithm", phase: "Phase, δ/β", energy: "Energy, keV", dtype: "Stored type", pad: "Padding",
+};
+const HINTS = {
+  angles: "e.g. 0:180", roll: "auto, or 0.5", hardening: "auto, or 1,0.1", distance: "e.g. 50mm", unit: "e.g. mm", bounds: "e.g. 0:",
+  views: "e.g. 0:900:2", drop_views: "e.g. 3,17:20", slices: "e.g. 100:200", range: "e.g. 0:0.05", memory: "e.g. 8GB", levels: "2, or 0,0.04",
+  cutoff: "1", binning: "1", pad: "0", strength: "from the noise", energy: "from the file",
+};
+// The method's own options follow the method. What is named in no group goes to the last.
+const GROUPS = {
+  Geometry: ["angles", "axis", "beam", "source_axis", "source_detector", "pixel_size", "unit", "center_row", "roll", "tilt", "pitch", "curved", "align"],
+  Corrections: ["rings", "outliers", "hardening", "phase", "energy", "distance", "pad", "binning"],
+  Reading: ["views", "drop_views", "log", "flats", "darks", "follow_beam"],
+  Output: [],
+};
+// The centre's slider reaches so many columns to each side of where it was found.
+const REACH = 24;
+
+export const labelOf = (name) => LABELS[name] ?? name[0].toUpperCase() + name.slice(1).replace("_", " ");
+const takes = (flags, field) => !field.option || methods[flags.method ?? "fbp"].includes(field.name);
+export const applies = (field) => takes(recipe.flags, field);
+
+export function setFlag(name, text) {
+  const flags = { ...recipe.flags, [name]: text };
+  if (name === "method" && methods[text]?.includes("levels")) flags.levels ??= "2";
+  if (text === "") delete flags[name];
+  for (const field of fields) if (!takes(flags, field)) delete flags[field.name];
+  recipe.set({ flags });
+}
+
+const centre = element("input", { type: "range", step: 0.25, ariaLabel: "Centre, as a slider", disabled: true, oninput: () => setFlag("center", centre.value) });
+
+/** Tell the form which centre was used. */
+export function showCentre(value) {
+  centre.disabled = value === null;
+  if (value === null || document.activeElement === centre) return;
+  if (!(value > +centre.min && value < +centre.max)) Object.assign(centre, { min: Math.round(value) - REACH, max: Math.round(value) + REACH });
+  centre.value = value;
+  $("#setting-center").placeholder = `found: ${short(value, 6)}`;
+}
+
+function row(field) {
+  const { name, choices } = field, onchange = () => setFlag(name, input.value.trim());
+  const input = choices
+    ? element("select", { onchange }, ...(name === "method" ? [] : [option("", "default")]), ...choices.map((choice) => option(choice)))
+    : element("input", { onchange, placeholder: HINTS[name] ?? "", spellcheck: false, autocomplete: "off", className: "grow" });
+  Object.assign(input, { id: `setting-${name}`, ariaLabel: labelOf(name) });
+  const browse = async () => setFlag(name, (await pick(`Choose the ${name}`, { folders: true })) ?? input.value);
+  const control = field.file ? element("span", { className: "row" }, input, Object.assign(button("…", action(browse)), { ariaLabel: `Choose the ${name}` })) : input;
+  const node = element("label", { className: "field", title: `${field.flag}  ${field.help}` }, element("span", {}, labelOf(name)), control, name === "center" && centre);
+  const update = () => {
+    input.value = recipe.flags[name] ?? (name === "method" ? "fbp" : "");
+    node.hidden = !applies(field);
+    node.classList.toggle("set", name in recipe.flags);
+  };
+  // Text that is being typed must outlast a change to another setting.
+  let before;
+  recipe.listen(() => {
+    const state = `${recipe.flags[name]} ${applies(field)}`;
+    if (state !== before) update();
+    before = state;
+  });
+  update();
+  return node;
+}
+
+const rows = new Map(fields.map((field) => [field.name, row(field)]));
+const taken = (names) => names.map((name) => [rows.get(name), rows.delete(name)][0]);
+const first = taken(["center", "method", ...fields.filter((field) => field.option).map((field) => field.name).sort((a, b) => (a === "cutoff") - (b === "cutoff"))]);
+const groups = Object.entries(GROUPS).map(([title, names]) =>
+  element("details", { id: `group-${title.toLowerCase()}`, open: title === "Corrections" }, element("summary", {}, title), ...taken(names.length ? names : [...rows.keys()])),
+);
+$("#settings").append(...first, ...groups);
+
+$("#reset").onclick = () => recipe.set({ flags: {} });
+$("#load-recipe").onclick = action(async () => {
+  const path = await pick("Load a recipe, or the settings of a volume");
+  if (path) recipe.set({ flags: (await ask("recipe/load", { path })).flags });
+});
+$("#save-recipe").onclick = action(async () => {
+  const path = await pick("Save the recipe", { name: "recipe.json" });
+  const save = (overwrite) => ask("recipe/save", { path, flags: recipe.flags, overwrite });
+  if (path && (await save(false)).exists && confirm(`Replace ${path}?`)) await save(true);
+});
+
+/** The name of a scan's volume, unless the user gives another. */
+export const outputFor = (scan) => `${scan === "." ? "scan" : scan.replace(/\.[A-Za-z]\w*$/, "")}-volume.tif`;

@@ -1,0 +1,56 @@
+"""The page that shows a volume, which it reads a slice at a time."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from tomogpu.common import checks
+from tomogpu.io import volumes
+from tomogpu.io.formats import Record
+from tomogpu.io.stores import Store
+from tomogpu.web.folder import Folder
+
+# An upright plane takes a line from every slice. After so many seconds the page gets those that were read.
+_PATIENCE = 0.15
+
+
+class VolumePage:
+    """It keeps nothing between requests."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder = folder
+
+    def _opened(self, request: dict[str, Any]) -> tuple[Store, Record]:
+        path = self._folder.checked_input(request.get("path"))
+        try:
+            return volumes.opened(path)
+        except (OSError, ValueError, LookupError, TypeError) as error:
+            raise ValueError(f"{path} is no volume that tomogpu wrote, or is damaged ({error})") from error
+
+    def describe(self, request: dict[str, Any]) -> dict[str, Any]:
+        """Return a volume's grid, and what its values are."""
+        volume, record = self._opened(request)
+        return {
+            "shape": volume.shape,
+            "voxel": (record["voxel_size"][0], *record["voxel_size"])[-3:],
+            "quantity": record.get("quantity") or ("labels" if "levels" in record else "attenuation"),
+        } | {name: record.get(name) for name in ("unit", "dtype", "method", "levels", "scale")}
+
+    def slice(self, request: dict[str, Any]) -> dict[str, Any]:
+        """Return the slice `z`."""
+        volume = self._opened(request)[0]
+        return {"image": volume[checks.choice("z", request.get("z"), range(len(volume)))]}
+
+    def lines(self, request: dict[str, Any]) -> dict[str, Any]:
+        """Return the row `y` and the column `x` of the first of some `slices`, as many as there is time for."""
+        volume, until, found = self._opened(request)[0], time.monotonic() + _PATIENCE, []
+        y, x = (
+            checks.choice(name, request.get(name), range(n)) for name, n in zip("yx", volume.shape[1:], strict=True)
+        )
+        for z in request.get("slices") or [0]:
+            image = volume[checks.count("each slice", z, least=0)]
+            found.append((image[y].copy(), image[:, x].copy()))
+            if time.monotonic() > until:
+                break
+        return dict(zip(("rows", "columns"), map(np.array, zip(*found, strict=True)), strict=True))
