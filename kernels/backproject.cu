@@ -163,8 +163,7 @@ KERNEL splat(const float* __restrict__ x, const float4* __restrict__ matrices, i
       const int row = v.index + rows / 2 + corner / 2, column = u.index + columns / 2 + corner % 2;
       const float weight = (corner / 2 ? v.rest : 1.0f - v.rest) * (corner % 2 ? u.rest : 1.0f - u.rest);
       if (weight != 0.0f && row >= 0 && row < rows && column >= 0 && column < columns)
-        atomicAdd((unsigned long long*)y + (i64)row * columns + column,
-                  (unsigned long long)__float2ll_rn(weight * near * near * value));
+        add_units(y + (i64)row * columns + column, weight * near * near * value);
     }
   }
 }

@@ -116,12 +116,19 @@ DEVICE void turned(const float (&sum)[DEPTH], Put put) {
   }
 }
 
-// SART's update of a voxel, from its weighted sum of residuals and the sum of those weights. A NaN stays.
+DEVICE int within(int index, int last) { return min(max(index, 0), last); }
+
+// A NaN stays.
+DEVICE float clipped(float value, float low, float high) { return value < low ? low : value > high ? high : value; }
+
+// SART's update of a voxel, from its weighted sum of residuals and the sum of those weights.
 DEVICE float updated(float x, float residuals, float weights, float step, float least, float low, float high) {
-  const float value = fmaf(step / fmaxf(weights, least), residuals, x);
-  return value < low ? low : value > high ? high : value;
+  return clipped(fmaf(step / fmaxf(weights, least), residuals, x), low, high);
 }
 
 // Threads that add to shared pixels add integers, whose sum does not depend on their order, so results repeat
 // bit for bit. This is the value of one such unit: no ray sums to more than 2^10 lengths times the norm of x.
 DEVICE double unit(const double* square_norm, float longest) { return sqrt(*square_norm) * longest * 0x1p-50; }
+DEVICE void add_units(i64* sum, float units) {
+  atomicAdd((unsigned long long*)sum, (unsigned long long)__float2ll_rn(units));
+}

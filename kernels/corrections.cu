@@ -4,7 +4,6 @@
 
 DEVICE float not_a_number() { return __int_as_float(0x7FC00000); }
 DEVICE bool is_finite(float value) { return (__float_as_int(value) & 0x7F800000) != 0x7F800000; }
-DEVICE int within(int index, int last) { return min(max(index, 0), last); }
 
 // Rows are along the grid's x, which alone has room for them, so no thread needs a long division.
 DEVICE int column() { return blockIdx.y * blockDim.x + threadIdx.x; }

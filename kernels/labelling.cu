@@ -39,8 +39,8 @@ KERNEL smooth(const float* __restrict__ x, const i64* __restrict__ voxels, const
   float sum = 0.0f;
   for (int dz = -1; dz < 2; dz++)
     for (int dy = -1; dy < 2; dy++) {
-      const float* row = x + ((i64)min(max(k + dz, 0), nz - 1) * ny + min(max(j + dy, 0), ny - 1)) * nx;
-      for (int dx = -1; dx < 2; dx++) sum = fmaf(*taps++, row[min(max(i + dx, 0), nx - 1)], sum);
+      const float* row = x + ((i64)within(k + dz, nz - 1) * ny + within(j + dy, ny - 1)) * nx;
+      for (int dx = -1; dx < 2; dx++) sum = fmaf(*taps++, row[within(i + dx, nx - 1)], sum);
     }
   out[n] = sum;
 }
@@ -53,6 +53,6 @@ KERNEL blur_axis(const float* __restrict__ x, const float* __restrict__ taps, in
   const int at = n / stride % length;
   float sum = 0.0f;
   for (int d = -radius; d <= radius; d++)
-    sum = fmaf(taps[d + radius], x[n + (min(max(at + d, 0), length - 1) - at) * stride], sum);
+    sum = fmaf(taps[d + radius], x[n + (within(at + d, length - 1) - at) * stride], sum);
   out[n] = sum;
 }

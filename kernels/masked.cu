@@ -44,9 +44,7 @@ KERNEL masked_forward(const float* __restrict__ x, const i64* __restrict__ voxel
   if (n >= count || x[n] == 0.0f) return;
   const float value = x[n] / unit(square_norm, longest);
   visit(voxels[n], tracks, heights, matrices, bend, voxel_height, chosen, views, rows, columns, nz, ny, nx,
-        [&](i64 pixel, float weight) {
-          atomicAdd((unsigned long long*)sums + pixel, (unsigned long long)__float2ll_rn(value * weight));
-        });
+        [&](i64 pixel, float weight) { add_units(sums + pixel, value * weight); });
 }
 
 // Turns the sums of masked_forward into floats. A thread owns one pixel.

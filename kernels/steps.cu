@@ -56,5 +56,5 @@ KERNEL descend(float* x, const float* __restrict__ g, const float* __restrict__ 
   const i64 n = element();
   if (n >= size) return;
   const float value = fmaf(scale ? step * scale[n] : step, g[n], x[n]);
-  x[n] = value < low ? low : value > high ? high : value;
+  x[n] = clipped(value, low, high);
 }

@@ -39,5 +39,5 @@ KERNEL tv_primal(float* x, const float* __restrict__ field, float scale_z, float
   const float value = fmaf(step, fmaf(ahead, change[n], sum) + 2.0f * divergence - push[n], x[n]);
   pull[n] = sum;
   push[n] = divergence;
-  x[n] = value < low ? low : value > high ? high : value;
+  x[n] = clipped(value, low, high);
 }

@@ -103,7 +103,11 @@ class Method:
         names = self.option_names()
         for name in options:
             if names is not None and name not in names:
-                raise TypeError(f"the method {self.name} has no option {name!r}; it takes {', '.join(names) or 'none'}")
+                others = ", ".join(other.name for other in METHODS.values() if name in (other.option_names() or ()))
+                raise TypeError(
+                    f"the method {self.name} has no option {name!r}; it takes {', '.join(names) or 'none'}"
+                    + f". That option belongs to {others}" * bool(others)
+                )
         for p in _parameters(self.function):
             if p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL) and p.name not in options:
                 raise TypeError(f"the method {self.name} needs --{p.name} ({p.name}=)")

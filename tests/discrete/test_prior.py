@@ -93,7 +93,7 @@ def test_an_object_that_is_unlike_the_examples_gets_plain_segment_s_labels(prior
 
 def test_a_void_that_the_network_overlooks_is_kept_or_named(prior, monkeypatch):
     (A, y, sound), void = scanned(201, photons=1e5), np.zeros((SIZE, SIZE), bool)
-    void[15:18, 22:24] = True
+    void[14:19, 22:24] = True
     answer = guidance.Labelling.answer
     blind = []
     monkeypatch.setattr(
@@ -128,10 +128,11 @@ def test_another_geometry_is_refused(prior, beam, levels, difference):
         tg.segment(A := tg.Projector(beam), np.ones(A.projection_shape), levels, prior=prior)
 
 
-def test_a_noisier_scan_is_warned_of(prior):
+def test_more_noise_and_other_levels_are_warned_of(prior):
     with pytest.warns(UserWarning) as said:
         tg.segment(*scanned(200, photons=200)[:2], LEVELS, prior=prior)
-    assert any("times the most noise" in str(warning.message) for warning in said)
+        tg.segment(*scanned(200)[:2], [0, 0.9, 1], prior=prior)
+    assert all(any(cause in str(one.message) for one in said) for cause in ("times the most noise", "in the ratios"))
 
 
 class Trap:
@@ -212,7 +213,8 @@ def test_the_commands_learn_from_a_folder_and_use_the_file(prior, tmp_path, monk
     np.testing.assert_array_equal(tifffile.imread("b.tif"), tifffile.imread("examples/earlier.tif"))
 
     Image.fromarray(EXAMPLES[0] * 127).convert("RGB").save("examples/drawing.png")
-    tifffile.imwrite("examples/more.tif", np.array(EXAMPLES[1:6]))
+    Image.fromarray(EXAMPLES[1] * 127).save("examples/lossy.jpg")
+    tifffile.imwrite("examples/more.tif", np.array(EXAMPLES[2:6]) * 127)
     train = [
         "learn",
         "scan.h5",

@@ -110,6 +110,7 @@ def test_every_kind_of_volume_gives_its_planes(server, name):
 def test_runs_wait_and_can_be_cancelled_and_resumed(server):
     flags, jobs = {"method": "sirt", "iterations": "100000"}, [{"scan": "scan.h5", "output": f"{k}.npy"} for k in "xy"]
     assert "same output" in server.ask("run/start", jobs=jobs[:1] * 2)["error"]
+    assert "holds the scan" in server.ask("run/start", jobs=[{"scan": "scan.h5", "output": "scan.h5"}])["error"]
     server.ask("run/start", jobs=jobs, flags=flags)
     runs = server.until("run/status", lambda _: any(server.folder.glob("x.npy.unfinished/checkpoint*")))["runs"]
     assert [run["state"] for run in runs] == ["running", "waiting"] and runs[0]["left"] > 0 < runs[0]["share"] < 1

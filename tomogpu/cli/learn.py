@@ -32,6 +32,8 @@ def learn(path: Path, output: Path, quiet: bool, **given: Any) -> None:
     """
     from tomogpu.run.learning import learn_to_file
 
+    if given["levels"] is None:
+        raise click.UsageError("Missing option '--levels': how many materials there are, air included.")
     own = {name: given.pop(name) for name in ("examples", "minutes", "seed", "backend", "overwrite")}
     recipe = Recipe.of({name: value for name, value in given.items() if value is not None} | {"method": "segment"})
     record = learn_to_file(recipe, path, output, progress=not quiet, **own)

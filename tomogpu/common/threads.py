@@ -2,8 +2,9 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any
 
 from tomogpu.common.machine import thread_count
@@ -18,6 +19,17 @@ _SHARE, _SHARES_PER_THREAD = 5e6, 4
 def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     """Return a pool. A forked child has none of its parent's threads, so each process has its own."""
     return ThreadPoolExecutor(workers, thread_name_prefix="tomogpu")
+
+
+@contextmanager
+def borrowed(spare: list[Any], make: Callable[[], Any]) -> Iterator[Any]:
+    """Give a thread some `spare` scratch arrays, or new ones if all are in use."""
+    try:
+        own = spare.pop()
+    except IndexError:
+        own = make()
+    yield own
+    spare.append(own)
 
 
 def spread(kernel: Callable[..., None], tasks: int, work: float, *arguments: Any, grain: int = 1) -> None:

@@ -159,10 +159,10 @@ def _stored(path: Path) -> dict[str, Any]:
         raise ValueError(f"it is neither JSON nor a volume with a record from tomogpu ({error})") from error
     if "record_version" not in found:
         return found
+    if not {"geometry", "recipe"} & set(found) and found["record_version"] in (1, volumes.RECORD_VERSION):
+        raise ValueError("its record is not of a reconstruction")
     if "recipe" in found or found["record_version"] != 1:
         return dict(found.get("recipe") or {"recipe_version": None})
-    if "geometry" not in found:
-        raise ValueError("its record is not of a reconstruction")
     geometry = {name: value for name, value in found["geometry"].items() if name in PARTS and name != "detector_shape"}
     if geometry["beam"] == "vectors" or found["preparation"]["views"]:  # it has the chosen views' angles alone
         geometry = {} if geometry["beam"] == "vectors" else {k: v for k, v in geometry.items() if k != "angles"}

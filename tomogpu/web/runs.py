@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from tomogpu.common import checks
+from tomogpu.run import inputs
 from tomogpu.web.folder import Folder
 from tomogpu.web.replies import cause
 from tomogpu.web.settings import Settings
@@ -66,9 +67,9 @@ class RunPage:
     def _arguments(self, run: _Run) -> list[str]:
         """Check the paths as they are now, and return the command's words."""
         settings = Settings(self._folder, run.flags)
-        settings.opened(run.scan)
+        scan = settings.opened(run.scan)
         for path in filter(None, (run.output, run.confidence)):
-            self._folder.checked_output(path)
+            inputs.spare(inputs.files_of(scan), self._folder.checked_output(path), None)
         return [*settings.arguments(run.scan, run.output, run.confidence), *run.switches]
 
     def _work(self) -> None:

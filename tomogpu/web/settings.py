@@ -123,10 +123,10 @@ class Recipes:
         """Write the settings. Only another recipe is ever replaced."""
         path, recipe = self._folder.checked(request.get("path")), Settings(self._folder, request.get("flags")).recipe
         check_target(path, (".json",), overwrite=True)
-        if path.exists() and not request.get("overwrite"):
-            return {"exists": True}
         if path.exists() and '"recipe_version"' not in path.read_text(errors="replace")[:40]:
             raise FileExistsError(f"{path} is no recipe, so it is not replaced; choose another name")
+        if path.exists() and not request.get("overwrite"):
+            return {"exists": True}
         with whole_file(path) as partial:
             partial.write_text(json.dumps(recipe.as_json(), indent=1))
         return {}

@@ -9,6 +9,7 @@ from tomogpu.common import checks
 from tomogpu.io import volumes
 from tomogpu.io.formats import Record
 from tomogpu.io.stores import Store
+from tomogpu.run.resume import folder_for
 from tomogpu.web.folder import Folder
 
 # An upright plane takes a line from every slice. After so many seconds the page gets those that were read.
@@ -26,7 +27,8 @@ class VolumePage:
         try:
             return volumes.opened(path)
         except (OSError, ValueError, LookupError, TypeError) as error:
-            raise ValueError(f"{path} is no volume that tomogpu wrote, or is damaged ({error})") from error
+            cause = "is no volume that tomogpu wrote, or is damaged" if path.exists() else "does not exist"
+            raise ValueError(f"{path} {'is not finished' if folder_for(path).exists() else cause}") from error
 
     def describe(self, request: dict[str, Any]) -> dict[str, Any]:
         """Return a volume's grid, and what its values are."""

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from tomogpu.backends.cpu.comparisons import bits_of, from_bits, if_below
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.layout import aligned, frozen
-from tomogpu.backends.cpu.ranks import bits_of, from_bits, if_below, lane_medians, of_rank, ranks_of_seven, row_median
+from tomogpu.backends.cpu.ranks import lane_medians, of_rank, ranks_of_seven, row_median
 from tomogpu.backends.cpu.resampling import moved as moved
 from tomogpu.backends.cpu.vector import (
     count_positive,

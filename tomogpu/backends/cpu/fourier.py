@@ -10,7 +10,7 @@ from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 from tomogpu.backends.cpu.jit import inline, kernel
-from tomogpu.backends.cpu.vector import function, peek
+from tomogpu.backends.cpu.vector import function, peek, shuffled
 
 SLICES, FLOATS = 4, 8
 # The vectors of a block that stays in the first cache.
@@ -41,21 +41,17 @@ _part_by_part(operator.sub, "fsub")
 _part_by_part(operator.mul, "fmul")
 
 
-def _reordered(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, FLOATS), order))
-
-
 @function(numbers, types.float32, types.float32)
 def pair(builder: Any, real: Any, imaginary: Any) -> Any:
     """Repeat two floats."""
     a, b = (builder.insert_element(_VECTOR(ir.Undefined), value, _INDEX(0)) for value in (real, imaginary))
-    return _reordered(builder, a, b, [0, FLOATS] * SLICES)
+    return shuffled(builder, a, b, [0, FLOATS] * SLICES)
 
 
 @function(numbers, numbers)
 def swapped(builder: Any, value: Any) -> Any:
     """Exchange the real and the imaginary parts."""
-    return _reordered(builder, value, value, [k ^ 1 for k in range(FLOATS)])
+    return shuffled(builder, value, value, [k ^ 1 for k in range(FLOATS)])
 
 
 @function(numbers, None, types.int64)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tomogpu.backends.cpu import layout
+from tomogpu.backends.cpu.comparisons import if_below
 from tomogpu.backends.cpu.interpolation import BITS, ONE, fixed, locate
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.ranks import if_below
 from tomogpu.backends.cpu.vector import (
     WINDOW,
     add_product,

@@ -39,7 +39,7 @@ from tomogpu.backends.cpu.vector import (
     to_floats,
     truncate,
 )
-from tomogpu.common.threads import spread
+from tomogpu.common.threads import borrowed, spread
 
 # The lines of the grid in a band, and the rows of the image whose spectra lie together.
 _BAND, _ROWS = 32, 8
@@ -205,12 +205,8 @@ class Inversion:
         self._mixed = zeros(-(-len(y.gain) // _ROWS), x.cells, _ROWS * FLOATS)
 
     def _bands(self, first: int, stop: int) -> None:
-        try:
-            band = self._spare_bands.pop()
-        except IndexError:
-            band = zeros(_BAND + 6, len(self._second[3]) // 2, FLOATS)
-        _along_y(self._samples, self._second, self._mixed, band, first, stop)
-        self._spare_bands.append(band)
+        with borrowed(self._spare_bands, lambda: zeros(_BAND + 6, len(self._second[3]) // 2, FLOATS)) as band:
+            _along_y(self._samples, self._second, self._mixed, band, first, stop)
 
     def invert(self, y: np.ndarray, out: np.ndarray, z: int) -> None:
         """Reconstruct four rows of `y`, from `z` on, into those slices of `out`. Both are contiguous."""

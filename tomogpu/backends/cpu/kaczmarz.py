@@ -7,7 +7,8 @@ import numpy as np
 from tomogpu.backends.cpu.interpolation import within
 from tomogpu.backends.cpu.jit import inline, kernel
 
-LINEAR, LENGTH, BINARY = range(3)
+# The first and the last of `iterative.art`'s three weightings.
+LINEAR, BINARY = 0, 2
 
 
 @inline

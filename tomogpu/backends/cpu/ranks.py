@@ -1,15 +1,12 @@
-"""Comparisons and medians of vectors, lane by lane."""
+"""Medians and ranks of vectors, lane by lane."""
 
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 
+from tomogpu.backends.cpu.comparisons import below, from_bits, if_below
 from tomogpu.backends.cpu.jit import LANES, inline
 from tomogpu.backends.cpu.vector import (
-    floats,
-    function,
-    ints,
     lane_numbers,
     larger,
     load,
@@ -18,32 +15,6 @@ from tomogpu.backends.cpu.vector import (
     to_floats,
     total,
 )
-
-_FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
-
-
-@function(ints, floats, floats)
-def below(builder: Any, a: Any, b: Any) -> Any:
-    """Return 1 where ``a < b``, and else 0."""
-    return builder.zext(builder.fcmp_ordered("<", a, b), _INTS)
-
-
-@function(floats, floats, floats, floats, floats)
-def if_below(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """Choose by ``a < b``, which a NaN never is."""
-    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
-
-
-@function(ints, floats)
-def bits_of(builder: Any, value: Any) -> Any:
-    """Return the floats' bits."""
-    return builder.bitcast(value, _INTS)
-
-
-@function(floats, ints)
-def from_bits(builder: Any, value: Any) -> Any:
-    """Return the floats of these bits."""
-    return builder.bitcast(value, _FLOATS)
 
 
 @inline

@@ -12,7 +12,7 @@ from tomogpu.backends.cpu.steps import updated
 from tomogpu.backends.cpu.vector import leading, load, load_bytes, store
 from tomogpu.backends.sweeps import Sweeps
 from tomogpu.common.machine import thread_count
-from tomogpu.common.threads import spread
+from tomogpu.common.threads import borrowed, spread
 
 # From so many pixels on, a view of one slice repays waking the other threads.
 _SHARED = 2**20
@@ -149,10 +149,10 @@ class SliceSweeps:
         return _Slice(images, self._x.shape[1:], np.empty(0, np.uint8), layout.zeros(views, columns), rows, divergent)
 
     def _slices(self, subsets: list[np.ndarray], first: int, stop: int) -> None:
-        try:
-            own = self._spare.pop()
-        except IndexError:
-            own = self._room()
+        with borrowed(self._spare, self._room) as own:
+            self._slices_in(own, subsets, first, stop)
+
+    def _slices_in(self, own: Any, subsets: list[np.ndarray], first: int, stop: int) -> None:
         (ny, nx), views, ends = own.shape, np.concatenate(subsets), np.cumsum([0, *map(len, subsets)])
         inside, cost = own.images[0][:ny, single.PAD : single.PAD + nx], 1 if len(self._beam.terms) else 2
         shared = len(self._x) < thread_count() and cost * inside.size * len(subsets[0]) >= _SHARED
@@ -167,7 +167,6 @@ class SliceSweeps:
             if not shared:
                 _sweep(own, self._beam, views, ends, (*self._data, z), self._sweeps.numbers(1))
             self._x[z] = inside
-        self._spare.append(own)
 
     def sweep(self, order: np.ndarray) -> None:
         subsets = [self._sweeps.subsets[k] for k in order]

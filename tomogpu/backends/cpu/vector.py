@@ -17,7 +17,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 from tomogpu.backends.cpu.jit import FEATURES, LANES
 
 _I32 = ir.IntType(32)
-_FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_I32, LANES)
+FLOAT_LANES, INT_LANES = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_I32, LANES)
 
 
 class _Vector(types.Type):
@@ -32,10 +32,11 @@ floats, ints = _Vector(types.float32), _Vector(types.int32)
 @register_model(_Vector)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Vector) -> None:
-        super().__init__(manager, kind, _FLOATS if kind == floats else _INTS)
+        super().__init__(manager, kind, FLOAT_LANES if kind == floats else INT_LANES)
 
 
-def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
+def shuffled(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
+    """Emit the lanes of two vectors in this order."""
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(order)), order))
 
 
@@ -47,7 +48,7 @@ def _widen(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> A
         return context.cast(builder, value, given, wanted)
     empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
     first = builder.insert_element(empty, context.cast(builder, value, given, wanted.lane), _I32(0))
-    return _shuffle(builder, first, empty, [0] * LANES)
+    return shuffled(builder, first, empty, [0] * LANES)
 
 
 def _lowering(emit: Callable[..., Any], wanted: tuple[Any, ...]) -> Callable[..., Any]:
@@ -115,7 +116,7 @@ _operator((operator.rshift,), None, "lshr")
 
 
 def _call(builder: Any, name: str, *arguments: Any) -> Any:
-    kind = ir.FunctionType(_FLOATS, [a.type for a in arguments])
+    kind = ir.FunctionType(FLOAT_LANES, [a.type for a in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
@@ -140,7 +141,7 @@ def splat(builder: Any, value: Any) -> Any:
 @function(ints)
 def lane_numbers(builder: Any) -> Any:
     """Return 0, 1, 2 and so on."""
-    return ir.Constant(_INTS, list(range(LANES)))
+    return ir.Constant(INT_LANES, list(range(LANES)))
 
 
 @function(types.CPointer(types.float32), None, types.int64)
@@ -162,20 +163,20 @@ def prefetch(builder: Any, data: Any, offset: Any) -> None:
 @function(floats, None, types.int64)
 def load(builder: Any, data: Any, offset: Any) -> Any:
     """Read consecutive floats."""
-    return builder.load(_at(builder, data, offset, _FLOATS), align=4)
+    return builder.load(_at(builder, data, offset, FLOAT_LANES), align=4)
 
 
 @function(ints, None, types.int64)
 def load_ints(builder: Any, data: Any, offset: Any) -> Any:
     """Read consecutive integers."""
-    return builder.load(_at(builder, data, offset, _INTS), align=4)
+    return builder.load(_at(builder, data, offset, INT_LANES), align=4)
 
 
 @function(floats, None, types.int64)
 def load_bytes(builder: Any, data: Any, offset: Any) -> Any:
     """Read consecutive bytes, as floats."""
     return builder.uitofp(
-        builder.load(_at(builder, data, offset, ir.VectorType(ir.IntType(8), LANES)), align=1), _FLOATS
+        builder.load(_at(builder, data, offset, ir.VectorType(ir.IntType(8), LANES)), align=1), FLOAT_LANES
     )
 
 
@@ -200,19 +201,19 @@ def poke(builder: Any, data: Any, offset: Any, value: Any) -> None:
 @function(types.void, None, types.int64, floats)
 def store(builder: Any, data: Any, offset: Any, value: Any) -> None:
     """Write consecutive floats."""
-    builder.store(value, _at(builder, data, offset, _FLOATS), align=4)
+    builder.store(value, _at(builder, data, offset, FLOAT_LANES), align=4)
 
 
 @function(types.void, None, types.int64, ints)
 def store_ints(builder: Any, data: Any, offset: Any, value: Any) -> None:
     """Write consecutive integers."""
-    builder.store(value, _at(builder, data, offset, _INTS), align=4)
+    builder.store(value, _at(builder, data, offset, INT_LANES), align=4)
 
 
 @function(types.void, None, types.int64, floats, floats)
 def add_product(builder: Any, data: Any, offset: Any, a: Any, b: Any) -> None:
     """Add ``a * b`` to consecutive floats."""
-    at = _at(builder, data, offset, _FLOATS)
+    at = _at(builder, data, offset, FLOAT_LANES)
     builder.store(_call(builder, f"llvm.fmuladd.v{LANES}f32", a, b, builder.load(at, align=4)), at, align=4)
 
 
@@ -255,20 +256,20 @@ def clip(builder: Any, value: Any, low: Any, high: Any) -> Any:
 @function(floats, floats, ints)
 def leading(builder: Any, value: Any, count: Any) -> Any:
     """Keep the first `count` lanes, and clear the rest."""
-    keep = builder.icmp_signed("<", ir.Constant(_INTS, list(range(LANES))), count)
-    return builder.select(keep, value, ir.Constant(_FLOATS, None))
+    keep = builder.icmp_signed("<", ir.Constant(INT_LANES, list(range(LANES))), count)
+    return builder.select(keep, value, ir.Constant(FLOAT_LANES, None))
 
 
 @function(ints, floats)
 def truncate(builder: Any, value: Any) -> Any:
     """Round towards zero."""
-    return builder.fptosi(value, _INTS)
+    return builder.fptosi(value, INT_LANES)
 
 
 @function(floats, ints)
 def to_floats(builder: Any, value: Any) -> Any:
     """Convert integers."""
-    return builder.sitofp(value, _FLOATS)
+    return builder.sitofp(value, FLOAT_LANES)
 
 
 @function(types.float32, floats)
@@ -276,7 +277,7 @@ def total(builder: Any, value: Any) -> Any:
     """Return the sum of the lanes."""
     half = LANES // 2
     while half:
-        value = builder.fadd(value, _shuffle(builder, value, value, [i ^ half for i in range(LANES)]))
+        value = builder.fadd(value, shuffled(builder, value, value, [i ^ half for i in range(LANES)]))
         half //= 2
     return _lane(builder, value, 0)
 
@@ -290,7 +291,7 @@ def end_lanes(builder: Any, value: Any) -> Any:
 @function(types.int64, floats)
 def count_positive(builder: Any, value: Any) -> Any:
     """Return how many lanes are above zero."""
-    mask = builder.bitcast(builder.fcmp_ordered(">", value, ir.Constant(_FLOATS, None)), ir.IntType(LANES))
+    mask = builder.bitcast(builder.fcmp_ordered(">", value, ir.Constant(FLOAT_LANES, None)), ir.IntType(LANES))
     return builder.ctpop(builder.zext(mask, ir.IntType(64)))
 
 
@@ -302,7 +303,7 @@ PAIR_WINDOW = WINDOW - (WINDOW > LANES)
 
 def _pick(builder: Any, data: Any, offset: Any, index: Any, width: int) -> Any:
     halves = [
-        builder.load(_at(builder, data, builder.add(offset, offset.type(first)), _FLOATS), align=4)
+        builder.load(_at(builder, data, builder.add(offset, offset.type(first)), FLOAT_LANES), align=4)
         for first in range(0, width, LANES)
     ]
     if LANES == 16 and "+avx512f" in FEATURES:
@@ -310,10 +311,10 @@ def _pick(builder: Any, data: Any, offset: Any, index: Any, width: int) -> Any:
         return _call(builder, f"llvm.x86.avx512.{name}", halves[0], index, *halves[1:])
     if LANES == 8 and "+avx2" in FEATURES:
         # AMD's cores permute from a register at twice the rate, so the load is kept apart.
-        window = builder.asm(ir.FunctionType(_FLOATS, [_FLOATS]), "", "=x,0", halves, side_effect=False)
+        window = builder.asm(ir.FunctionType(FLOAT_LANES, [FLOAT_LANES]), "", "=x,0", halves, side_effect=False)
         return _call(builder, "llvm.x86.avx2.permps", window, index)
-    start, result = builder.gep(data, [offset]), ir.Constant(_FLOATS, ir.Undefined)
-    wrapped = builder.and_(index, ir.Constant(_INTS, [width - 1] * LANES))
+    start, result = builder.gep(data, [offset]), ir.Constant(FLOAT_LANES, ir.Undefined)
+    wrapped = builder.and_(index, ir.Constant(INT_LANES, [width - 1] * LANES))
     for lane in range(LANES):
         result = builder.insert_element(
             result, builder.load(builder.gep(start, [_lane(builder, wrapped, lane)])), _I32(lane)
@@ -337,7 +338,7 @@ def pick(builder: Any, data: Any, offset: Any, index: Any) -> Any:
 def pick_pairs(builder: Any, data: Any, offset: Any, index: Any) -> Any:
     """Return what `pick` does, and the floats that follow those."""
     if WINDOW > LANES:
-        following = offset, builder.add(index, ir.Constant(_INTS, [1] * LANES))
+        following = offset, builder.add(index, ir.Constant(INT_LANES, [1] * LANES))
     else:
         following = builder.add(offset, offset.type(1)), index
     return cgutils.pack_array(builder, [_pick(builder, data, *at, WINDOW) for at in ((offset, index), following)])
@@ -351,7 +352,7 @@ def add_pair(builder: Any, target: Any, offset: Any, source: Any, start: Any, fa
     """Add two consecutive floats of `source`, times a factor, to two of `target`."""
     at, first = _at(builder, target, offset, _PAIR), builder.insert_element(_PAIR(ir.Undefined), factor, _I32(0))
     pair = builder.fmul(
-        builder.load(_at(builder, source, start, _PAIR), align=4), _shuffle(builder, first, first, [0, 0])
+        builder.load(_at(builder, source, start, _PAIR), align=4), shuffled(builder, first, first, [0, 0])
     )
     builder.store(builder.fadd(builder.load(at, align=4), pair), at, align=4)
 
@@ -365,7 +366,7 @@ def gather_pairs(builder: Any, data: Any, offset: Any, index: Any) -> Any:
         pair = builder.load(_at(builder, base, _lane(builder, index, lane), wide), align=4)
         pairs = builder.insert_element(pairs, pair, _I32(lane))
     both = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * LANES))
-    halves = [_shuffle(builder, both, both, list(range(first, 2 * LANES, 2))) for first in (0, 1)]
+    halves = [shuffled(builder, both, both, list(range(first, 2 * LANES, 2))) for first in (0, 1)]
     return cgutils.pack_array(builder, halves)
 
 
@@ -376,7 +377,7 @@ def scatter_pairs(builder: Any, data: Any, offset: Any, index: Any, values: Any)
     low, high = builder.extract_value(values, 0), builder.extract_value(values, 1)
     for lane in range(LANES):
         at = _at(builder, base, _lane(builder, index, lane), _PAIR)
-        pair = _shuffle(builder, low, high, [lane, LANES + lane])
+        pair = shuffled(builder, low, high, [lane, LANES + lane])
         builder.store(builder.fadd(builder.load(at, align=4), pair), at, align=4)
 
 
@@ -385,7 +386,7 @@ def transpose_block(builder: Any, source: Any, source_stride: Any, target: Any, 
     """Copy a square of ``LANES`` rows to the start of `target`, transposed. Strides count floats."""
 
     def row(data: Any, stride: Any, i: int) -> Any:
-        return _at(builder, data, builder.mul(stride, stride.type(i)), _FLOATS)
+        return _at(builder, data, builder.mul(stride, stride.type(i)), FLOAT_LANES)
 
     rows = [builder.load(row(source, source_stride, i), align=4) for i in range(LANES)]
     half = LANES // 2
@@ -394,7 +395,7 @@ def transpose_block(builder: Any, source: Any, source_stride: Any, target: Any, 
         high = [i + LANES if i & half else i + half for i in range(LANES)]
         for i in (i for i in range(LANES) if not i & half):
             a, b = rows[i], rows[i + half]
-            rows[i], rows[i + half] = _shuffle(builder, a, b, low), _shuffle(builder, a, b, high)
+            rows[i], rows[i + half] = shuffled(builder, a, b, low), shuffled(builder, a, b, high)
         half //= 2
     for i in range(LANES):
         builder.store(rows[i], row(target, target_stride, i), align=4)

@@ -7,10 +7,12 @@ from typing import Any
 import cupy
 import numpy as np
 
-from tomogpu.backends.cuda.launch import THREADS, launch_blocks
+from tomogpu.backends.cuda.launch import THREADS, launch, launch_blocks
 
 DEPTH = 8
 """How many slices, or rows, a thread keeps in registers."""
+STACKED = 4
+"""How many slices of a stack share a weight on the way forward."""
 TILE = (32, 8, 1)
 SCRATCH = 2**25
 """About the most values in a temporary copy of some views or slices."""
@@ -58,6 +60,18 @@ def _transpose(source: Any, target: Any, start: int, sheet: int, swap: bool) -> 
     sheets, rows, strides = (b, a, (columns, b * columns)) if swap else (a, b, (b * columns, columns))
     grid = (sheets, -(-rows // 32), -(-columns // 32))
     launch_blocks("transpose", grid, TILE, source, 0, *strides, target, start, sheet, target.shape[2], rows, columns)
+
+
+def plane_images(shape: tuple[int, ...], slices: int) -> tuple[str, list[Any]]:
+    """Return which planar kernels serve a volume, and zeros for so many of its `slices` along y and along x."""
+    nz, ny, nx = shape
+    name, width = ("stack", STACKED) if nz > 2 else ("slice", 1)
+    return name, [cupy.zeros((-(-slices // width), a, b + 3, width), np.float32) for a, b in ((ny, nx), (nx, ny))]
+
+
+def pack_planes(name: str, x: Any, images: list[Any]) -> None:
+    """Fill what `plane_images` gave."""
+    launch(f"{name}_pack", (x.shape[2], x.shape[1], len(images[0])), TILE, x, *images, *x.shape)
 
 
 def z_innermost(x: Any, packed: Any = None) -> Any:

@@ -32,18 +32,16 @@ class PlanarPair(CudaPair):
 
     def forward(self, x: Array, out: Array) -> None:
         (nz, ny, nx), (views, rows, columns) = x.shape, out.shape
-        name, width = ("stack", 4) if nz > 2 else ("slice", 1)
         tracks = self.tables.current().tracks
-        step = width * min(max(1, layout.SCRATCH // (width * ny * nx)), 65535)
+        step = layout.STACKED * min(max(1, layout.SCRATCH // (layout.STACKED * ny * nx)), 65535)
         for first in range(0, nz, step):
             part = x[first : first + step]
-            groups = -(-len(part) // width)
-            images = [cupy.zeros((groups, a, b + 3, width), np.float32) for a, b in ((ny, nx), (nx, ny))]
-            launch(f"{name}_pack", (nx, ny, groups), layout.TILE, part, *images, *part.shape)
+            name, images = layout.plane_images(x.shape, len(part))
+            layout.pack_planes(name, part, images)
             for batch in layout.view_batches(views, len(part) * columns * max(ny, nx)):
                 y = out[batch]
                 arguments = (*images, tracks[batch], y, first, rows, columns, *part.shape)
-                launch(f"{name}_forward", (columns, len(y), groups), (128, 1, 1), *arguments)
+                launch(f"{name}_forward", (columns, len(y), len(images[0])), (128, 1, 1), *arguments)
 
     def adjoint(self, y: Array, out: Array) -> None:
         nz, ny, nx = out.shape

@@ -10,7 +10,7 @@ import numpy as np
 
 from tomogpu.backends.base import Array, Pair, Voxels
 from tomogpu.backends.cuda import layout
-from tomogpu.backends.cuda.launch import THREADS, Launch, covering, launch, prepared
+from tomogpu.backends.cuda.launch import THREADS, Launch, covering, prepared
 from tomogpu.backends.cuda.pairs import MaskedPair, PlanarPair, UprightPair
 from tomogpu.backends.sweeps import Embedded, Sweeper, Sweeps
 
@@ -44,10 +44,9 @@ class _Launches(ABC):
 
 class _Planar(_Launches):
     def __init__(self, pair: PlanarPair, sweeps: Sweeps, free: Array | None = None) -> None:
-        (nz, ny, nx), self._pair, self._free = pair.rays.shape, pair, free
-        self._name, width = ("stack", 4) if nz > 2 else ("slice", 1)
-        self._groups = -(-nz // width)
-        self._images = [cupy.zeros((self._groups, a, b + 3, width), np.float32) for a, b in ((ny, nx), (nx, ny))]
+        self._pair, self._free = pair, free
+        self._name, self._images = layout.plane_images(pair.rays.shape, pair.rays.shape[0])
+        self._groups, *_, width = self._images[0].shape
         self._r = cupy.empty((self._groups, sweeps.largest, sweeps.y.shape[2], width), np.float32)
         super().__init__(sweeps)
 
@@ -64,7 +63,7 @@ class _Planar(_Launches):
             yield prepared(f"{self._name}_update", *blocks, *self._images, *beam, *rest)
 
     def load(self, x: Array) -> None:
-        launch(f"{self._name}_pack", (x.shape[2], x.shape[1], self._groups), layout.TILE, x, *self._images, *x.shape)
+        layout.pack_planes(self._name, x, self._images)
 
     def store(self, x: Array) -> None:
         for lane in range(width := self._images[0].shape[3]):

@@ -13,8 +13,9 @@ from tomogpu.geometry.grid import Grid
 
 # So many examples are kept, each with at most so many pixels across.
 _MOST, _WIDEST = 1000, 1024
-# This share of the pixels may lie between the materials' values, as along the smoothed edges of a drawing.
-_BLENDED = 0.1
+# This share of the pixels may lie between the materials' values, as along the smoothed edges of a drawing. A value
+# within this share of the range belongs to a material.
+_BLENDED, _NEAR = 0.15, 0.06
 # The spread of a part's size, of its stretch, and of its smooth warp and its shift as shares of the frame's width.
 _SIZE, _STRETCH, _WARP, _SHIFT = 0.03, 0.02, 0.005, 0.015
 # This share of the parts lies as in the examples, to so many radians. The rest may lie in any way.
@@ -43,18 +44,21 @@ def _values(images: list[np.ndarray], count: int) -> np.ndarray:
     values, tally = np.unique(
         np.concatenate([image.ravel() for image in images[:: -(-len(images) // 200)]]), return_counts=True
     )
-    ranked = np.argsort(-tally)
-    if not np.isfinite(values).all():
+    if not np.isfinite(values := values.astype(float)).all():
         raise ValueError("the examples hold NaN or infinity")
     if len(values) < count:
         raise ValueError(f"the examples have only the values {values.tolist()}, but levels has {count} materials")
-    rest, few = tally[ranked[count:]].sum() / tally.sum(), len(values) <= 2 * count
-    if rest > (0 if few else _BLENDED):
+    # Among many values, those near a common one are its own, as compression scatters them.
+    blended, rest, found = len(values) > 2 * count, tally.copy(), []
+    for _ in range(count):
+        found.append(values[rest.argmax()])
+        rest[np.abs(values - found[-1]) <= blended * _NEAR * np.ptp(values)] = 0
+    if rest.sum() > blended * _BLENDED * tally.sum() or len(set(found)) < count:
         raise ValueError(
-            f"the examples have {len(values)} different values, but levels has {count} materials; they must be label "
-            "images, such as those from --method segment"
+            f"the examples have {len(values)} different values, which do not gather at {count} materials; "
+            "they must be label images, such as those from --method segment, or drawings in flat colours"
         )
-    return np.sort(values[ranked[:count]]).astype(float)
+    return np.sort(found)
 
 
 def labelled(given: Any, count: int, grid: Grid) -> list[Example]:
@@ -73,7 +77,9 @@ def labelled(given: Any, count: int, grid: Grid) -> list[Example]:
         Example(np.searchsorted(cuts, x).astype(np.uint8), sides) for x, sides in found[:: -(-len(found) // _MOST)]
     ]
     if np.mean([np.mean(np.r_[x[0], x[-1], x[:, 0], x[:, -1]] > 0) for x, _ in found]) > 0.5:
-        raise ValueError("the examples must show parts with air around them, and air must be their lowest value")
+        raise ValueError(
+            "the examples need air around their parts, and air must be their lowest value; invert a drawing on white"
+        )
     return [example for example in found if example.image.any()]
 
 

@@ -113,7 +113,8 @@ class Guidance:
             self._witness = backend.to_host((plain := plainly()).labels)
             if own > leeway * (other := self._misfit(plain)):
                 checks.warn(
-                    f"the object is unlike the examples that the prior learned from: its labels miss the scan by "
+                    f"the object is unlike the examples that the prior learned from, or it needs more training: "
+                    "its labels miss the scan by "
                     f"{own / max(other, 1e-3 * own):.2f} times as much as plain segment's, so those are returned"
                 )
                 return plain, None

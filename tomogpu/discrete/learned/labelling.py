@@ -32,6 +32,8 @@ _SLICES = 8
 _CHOOSY = 6
 # A scan may be this many times as noisy as the noisiest that was trained on.
 _NOISIER = 1.5
+# A gap between levels may differ from the one that was trained for by this much, as a logarithm.
+_OTHER_GAP = 0.6
 
 
 class Readings:
@@ -67,6 +69,13 @@ class Labelling:
         self._levels, self._response = plain.levels, plain.response
         if top is None and record["levels"] and record["trained_on"] != "drawn shapes":
             self._levels = np.array(record["levels"])
+        elif (
+            top
+            and record["levels"]
+            and np.abs(np.log(np.diff(plain.levels) / np.diff(record["levels"]))).max() > _OTHER_GAP
+        ):
+            shown = ", ".join(f"{level:.2g}" for level in record["levels"])
+            checks.warn(f"the prior was trained for levels in the ratios {shown}, which are far from these")
         self._network = Network(len(plain.levels))
         try:
             self._network.load_state_dict({name: torch.from_numpy(w) for name, w in prior.weights.items()})

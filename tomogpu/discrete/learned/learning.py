@@ -149,11 +149,12 @@ def learned(
     spread, open = _GUESSED if known is None else _GIVEN
     family = _Family(frame, count, guess / guess[-1], spread, outline, given[: max(kept, 1)])
     exam = _Exam(A, family, given[kept:], math.sqrt(noise[0] * noise[1]), random.spawn(1)[0])
+    most = min(len(given) - kept or _MOST_SCORED, _MOST_SCORED if steps is None else 2)
     plain: list[float] = []
 
     with messages.bar("learn", 100, "%", progress) as advance:
         ready, shown = time.monotonic(), 0.0
-        while not plain or (not steps and len(plain) < _MOST_SCORED and time.monotonic() - ready < _SCORING * seconds):
+        while not plain or (len(plain) < most and time.monotonic() - ready < _SCORING * seconds):
             exam.add()
             plain.append(exam.wrong(len(plain), None))
         start = time.monotonic()

@@ -38,6 +38,7 @@ const start = action(async () => {
   const data = new FormData(form), object = data.get("phantom"), own = ++started;
   const plan = { beam: data.get("beam"), methods: data.getAll("method"), positive: data.has("positive") };
   for (const name of ["size", "views", "arc", "iterations", "photons"]) plan[name] = data.get(name) === "" ? null : Number(data.get(name));
+  $("#page-experiment").classList.remove("filled");
   const answer = await ask("experiment/start", { ...plan, ...(object.startsWith(IMAGE) ? { image: object.slice(IMAGE.length) } : { phantom: object }) });
   for (const viewer of viewers) viewer.dispose();
   const camera = newCamera(), [views, columns] = answer.sinogram.shape;

@@ -34,7 +34,7 @@ function card(number) {
     .map(([text, onclick, ...states]) => Object.assign(button(text, onclick), { states }));
   const name = element("b", { className: "grow" }), state = element("span", { className: "state" }), command = element("pre");
   const bar = element("progress", { ariaLabel: "Progress" }), lines = element("ul", { className: "messages" });
-  const node = element("article", { className: "run" }, element("div", { className: "row" }, name, state, ...buttons), bar, command, lines);
+  const node = element("article", { className: "run", tabIndex: -1 }, element("div", { className: "row" }, name, state, ...buttons), bar, command, lines);
   $("#runs").prepend(node);
   return (next) => {
     if (JSON.stringify(next) === JSON.stringify(run)) return;
@@ -46,7 +46,9 @@ function card(number) {
     if (command.textContent !== run.command) showCommand(command, run.command);
     if (running && run.share === null) bar.removeAttribute("value");
     else bar.value = run.state === "done" ? 1 : (run.share ?? 0);
+    const focused = [node, ...buttons].includes(document.activeElement);
     for (const choice of buttons) choice.hidden = !choice.states.includes(run.state);
+    if (focused) (buttons.find(({ hidden }) => !hidden) ?? node).focus();
     showMessages(lines, run.lines.map((line) => [line.match(/^(Warning|Error):/)?.[1].toLowerCase() ?? "note", line.replace(/^(Note|Warning): /, "")]));
   };
 }

@@ -28,6 +28,12 @@ function take(image, itsKind) {
   line.redraw();
 }
 
+function showAbout(answer) {
+  showFacts($("#facts"), { ...scan.facts, ...answer.facts, Geometry: answer.facts.Geometry.replaceAll("_", " ") });
+  showMessages($("#messages"), answer.messages);
+  drawSketch(answer);
+}
+
 async function showSlice(overtaken) {
   const { flags, scan: path } = recipe, answer = await ask("scan/slice", { ...request(flags), z: at.z });
   if (answer.stale || overtaken() || path !== recipe.scan) return;
@@ -37,9 +43,7 @@ async function showSlice(overtaken) {
   take(answer.image, `slice in ${answer.unit}`);
   positions.z.set(at.z ?? answer.z, answer.slices);
   showCentre(answer.center);
-  showFacts($("#facts"), { ...scan.facts, ...answer.facts, Geometry: answer.facts.Geometry.replaceAll("_", " ") });
-  showMessages($("#messages"), answer.messages);
-  drawSketch(answer);
+  showAbout(answer);
   if (!kept) keep(flags);
 }
 
@@ -78,7 +82,10 @@ async function showSweep(outdated) {
     if (answer.stale) return;
     tile.made = JSON.stringify(wanted);
     tile.show(answer);
-    if (tile === tiles[0] || tile === tiles[tiles.length >> 1]) take(answer.image, `slice in ${answer.unit}`);
+    if (tile === tiles[0] || tile === tiles[tiles.length >> 1]) {
+      take(answer.image, `slice in ${answer.unit}`);
+      showAbout(answer);
+    }
     line.redraw();
   }
 }
@@ -99,6 +106,7 @@ const refresh = latest(async (outdated, overtaken) => {
     if (!outdated()) {
       (mode === "slice" ? after : frames[mode])?.node.classList.add("outdated");
       showMessages($("#messages"), [["error", error.message], ...(error.messages ?? [])]);
+      for (const node of Object.values(code)) node.textContent = "";
       if (error.message.includes("geometry")) $("#group-geometry").open = true;
     }
     throw error;
@@ -120,7 +128,7 @@ function setMode(next) {
 function suggestSweep() {
   const { setting, from, to } = sweep.elements, name = setting.value, value = Number(recipe.flags[name] ?? (name === "center" ? last?.center : NaN));
   const usual = { roll: [-1, 1], phase: [10, 1000], strength: [0.001, 10], cutoff: [0.25, 1], iterations: [5, 100] }[name] ?? ["", ""];
-  const ends = name === "center" ? [Math.round(value) - 5, Math.round(value) + 5] : name === "roll" ? [value - 0.5, value + 0.5] : [value / 2, value * (name === "cutoff" ? 1 : 2)];
+  const ends = name === "center" ? [-4, 4].map((by) => Math.round(2 * value) / 2 + by) : name === "roll" ? [value - 0.5, value + 0.5] : [value / 2, value * (name === "cutoff" ? 1 : 2)];
   [from.value, to.value] = Number.isFinite(value) ? ends : usual;
 }
 
@@ -174,7 +182,9 @@ $("#open-scan").onclick = action(async () => {
   drawSketch(null);
   $("#scan-name").textContent = path;
   $("#page-scan").classList.add("filled");
-  recipe.set({ scan: path, flags: answer.parallel ? { method: "dfi" } : {} });
+  take({ data: new Float32Array() }, null);
+  const first = answer.parallel ? { method: "dfi" } : {};
+  recipe.set({ scan: path, flags: first, first });
   setMode("slice");
 });
 $("#keep").onclick = () => last && keep(JSON.parse(after.node.dataset.flags));
@@ -182,7 +192,7 @@ $("#modes").onclick = ({ target }) => target.value && setMode(target.value);
 $("#scan-charts").append(bars.node, line.node);
 for (const shared of [camera, frames.view.camera, frames.row.camera]) shared.listen(line.redraw);
 recipe.listen(() => {
-  const { setting } = sweep.elements, chosen = setting.value || "center", numbers = fields.filter((field) => field.number && applies(field));
+  const { setting } = sweep.elements, chosen = setting.value || "center", numbers = fields.filter((field) => field.number && applies(field) && !(scan?.parallel && /^(source|pitch|center_row)/.test(field.name)));
   setting.replaceChildren(...numbers.map(({ name }) => option(name, labelOf(name))));
   setting.value = numbers.some(({ name }) => name === chosen) ? chosen : "center";
   refresh();

@@ -5,8 +5,8 @@ import { $, button, element, option, short } from "./dom.js";
 import { pick } from "./picker.js";
 import { Shared } from "./viewer.js";
 
-/** The open scan's path, and the flags that are set. */
-export const recipe = new Shared({ scan: null, flags: {} });
+/** The open scan's path, the flags that are set, and those that it was opened with. */
+export const recipe = new Shared({ scan: null, flags: {}, first: {} });
 export const { fields, methods } = await ask("form");
 
 const LABELS = {
@@ -46,10 +46,10 @@ const centre = element("input", { type: "range", step: 0.25, ariaLabel: "Centre,
 /** Tell the form which centre was used. */
 export function showCentre(value) {
   centre.disabled = value === null;
+  if (value === null || !recipe.flags.center) $("#setting-center").placeholder = value === null ? "" : `found: ${short(value, 6)}`;
   if (value === null || document.activeElement === centre) return;
   if (!(value > +centre.min && value < +centre.max)) Object.assign(centre, { min: Math.round(value) - REACH, max: Math.round(value) + REACH });
   centre.value = value;
-  $("#setting-center").placeholder = `found: ${short(value, 6)}`;
 }
 
 function row(field) {
@@ -84,14 +84,16 @@ const groups = Object.entries(GROUPS).map(([title, names]) =>
   element("details", { id: `group-${title.toLowerCase()}`, open: title === "Corrections" }, element("summary", {}, title), ...taken(names.length ? names : [...rows.keys()])),
 );
 $("#settings").append(...first, ...groups);
+const place = ({ name }) => [...$("#settings").querySelectorAll("[id]")].findIndex(({ id }) => id === `setting-${name}`);
+fields.sort((a, b) => place(a) - place(b));
 
-$("#reset").onclick = () => recipe.set({ flags: {} });
+$("#reset").onclick = () => recipe.set({ flags: recipe.first });
 $("#load-recipe").onclick = action(async () => {
   const path = await pick("Load a recipe, or the settings of a volume");
   if (path) recipe.set({ flags: (await ask("recipe/load", { path })).flags });
 });
 $("#save-recipe").onclick = action(async () => {
-  const path = await pick("Save the recipe", { name: "recipe.json" });
+  const path = (await pick("Save the recipe", { name: "recipe.json" }))?.replace(/(\.json)?$/i, ".json");
   const save = (overwrite) => ask("recipe/save", { path, flags: recipe.flags, overwrite });
   if (path && (await save(false)).exists && confirm(`Replace ${path}?`)) await save(true);
 });

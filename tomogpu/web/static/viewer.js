@@ -61,6 +61,7 @@ export class Viewer {
   /** `picture` has an `image`, and perhaps its `voxel` sides, their `unit`, and what `shade` takes. */
   show(picture) {
     this.picture = picture;
+    if (!picture) this.readout.value = "";
     this.node.classList.remove("outdated");
     this.redraw();
   }

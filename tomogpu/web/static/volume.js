@@ -112,7 +112,7 @@ function showOverlays() {
       $(`#overlay-${name}`).focus();
       load();
     });
-    const strength = element("input", { type: "range", min: 0, max: 1, step: 0.05, value: opacity[name], ariaLabel: `Opacity of the ${name}`, hidden: !layers[name] });
+    const strength = element("input", { type: "range", min: 0, max: 1, step: 0.05, value: opacity[name], title: `Opacity of the ${name}`, hidden: !layers[name] });
     strength.oninput = () => {
       opacity[name] = strength.valueAsNumber;
       draw();
