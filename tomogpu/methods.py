@@ -145,6 +145,11 @@ def _opened_prior(given: Any, geometry: Geometry, options: Options) -> Any:
     return suitable_prior(given, geometry, grey.parse(options["levels"])[0])
 
 
+def _prior_shares(volume: int, data: int, views: int, options: Options) -> float:
+    """A prior's answer and plain `segment`'s are held beside the refinement."""
+    return 0 if options.get("prior") is None else 12 * volume
+
+
 def _column_sums(most: float) -> Callable[[int, int, int, Options], float]:
     return lambda volume, data, views, options: min(volume * min(most, views), 4 * KEPT_SUMS)
 
@@ -169,7 +174,7 @@ METHODS = {
             tables=lambda volume, data, views, o: volume * min(o.get("subsets") or 1, KEPT_SUBSETS),
             blocks_at_once=4,
         ),
-        _discrete(segment, files={"prior": _opened_prior}, blocks_at_once=16),
+        _discrete(segment, files={"prior": _opened_prior}, tables=_prior_shares, blocks_at_once=16),
         _discrete(dart, tables=_column_sums(MOST_SUBSETS), blocks_at_once=8),
         _discrete(sdart),
         _discrete(tvmin_dart),

@@ -54,6 +54,7 @@ def test_it_beats_the_untrained_network_and_plain_segment(prior, monkeypatch):
     assert wrong(prior) < 0.3 * wrong(untrained)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("start", [17, 140])
 def test_the_arc_may_start_anywhere(prior, start):
     assert wrong(prior, start=start) < 0.9 * wrong(None, start=start)
@@ -175,6 +176,7 @@ def test_the_file_holds_arrays_and_json_and_runs_no_code(prior, tmp_path, monkey
         ([np.random.default_rng(0).random((SIZE, SIZE))], "must be label images"),
         ([2 - EXAMPLES[0]], "air must be their lowest"),
         ([EXAMPLES[0][:50]], "cannot span"),
+        ([EXAMPLES[0] * 120 + np.arange(2 * SIZE) % 3, EXAMPLES[0] > 0], "values are not the others"),
         (["a.png"], "not str"),
     ],
 )
@@ -183,11 +185,13 @@ def test_bad_examples_are_refused(examples, cause):
         learn(scanned(0)[0], 3, examples)
 
 
+@pytest.mark.long
 def test_a_seed_repeats_the_training():
     A = tg.Projector(tg.ParallelBeam(np.linspace(0, 1, 6), 16))
     assert len({repr(quietly(learn, A, 2, outline="smooth", steps=3, seed=seed)) for seed in (1, 1, 2)}) == 2
 
 
+@pytest.mark.long
 def test_the_commands_learn_from_a_folder_and_use_the_file(prior, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (A, y, truth), _ = scanned(200), Path("examples").mkdir()
@@ -240,3 +244,14 @@ def test_without_pytorch_the_error_says_what_to_install():
         [sys.executable, "-c", code, "learn", "a.h5", "-o", "a", "--levels", "2"], capture_output=True, text=True
     )
     assert done.returncode == 1 and "pip install torch" in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.long
+def test_a_stack_with_a_prior_goes_by_slabs_even_if_blocks_are_offered(prior, tmp_path, caplog):
+    A, y, truth = scanned(200)
+    beam = replace(A.geometry, detector_shape=(40, SIZE))
+    scan = tg.Scan(projections=np.stack([y] * 40, axis=1), geometry=beam, logged=True)
+    options = {"levels": LEVELS, "iterations": 10, "prior": prior, "memory": "9MB", "scratch": tmp_path}
+    with caplog.at_level("INFO", "tomogpu"):
+        found = quietly(tg.reconstruct, scan, "segment", tmp_path / "a.npy", **options)
+    assert "in slabs" in caplog.text and np.mean(np.asarray(found.labels) != truth) < 0.7 * wrong(None, [200])

@@ -129,6 +129,7 @@ def test_nothing_outside_the_folder_is_read_or_written(server):
     assert server.ask("scan/frames", scan="near.h5", flags={}, view=0)["image"].shape == (4, 40)
 
 
+@pytest.mark.long
 def test_a_hostile_name_stays_a_name(server):
     job, flags = {"scan": HOSTILE, "output": "-" + HOSTILE[:-2] + "npy"}, {"unit": "--$(touch owned)'", "roll": "0"}
     shown, made = server.ask("scan/command", flags=flags, **job), server.folder / job["output"]

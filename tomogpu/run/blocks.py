@@ -39,7 +39,7 @@ class Blocks(NamedTuple):
 
 def plan_blocks(job: Job, budget: float, folder: Path, client: Any, workers: int) -> Blocks | None:
     """Return the thickest blocks that fit each process's budget; None if the job cannot go by blocks."""
-    if not job.method.blocks_at_once or len(job.grid.shape) < 3:
+    if not job.takes_blocks or len(job.grid.shape) < 3:
         return None
     part = job.part(slice(0, job.shape[0]))
     (slices, *plane), (views, rows, columns) = part.grid.shape, poses_of(part.geometry).shape

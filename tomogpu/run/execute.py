@@ -160,7 +160,7 @@ class Run:
             notes.info(f"resuming after {done} of {count} slices")
         if self._by_slabs:
             caveat = "" if job.is_separable else f", on which the result of {job.method.name} depends a little"
-            caveat += ", unless --scratch (scratch=) lets it go by blocks" * bool(caveat and job.method.blocks_at_once)
+            caveat += ", unless --scratch (scratch=) lets it go by blocks" * bool(caveat and job.takes_blocks)
             caveat += ", and each step sees the rows of one slab" * bool(job.recipe.steps)
             notes.info(f"the volume is made in slabs of {split.thickness} slices{caveat}")
         if left:

@@ -104,6 +104,11 @@ class Job:
         return method_of(self.recipe.method)
 
     @property
+    def takes_blocks(self) -> bool:
+        """Whether its method can work on arrays in blocks. With a prior, it cannot."""
+        return bool(self.method.blocks_at_once) and all(self.options.get(name) is None for name in self.method.files)
+
+    @property
     def wants_confidence(self) -> bool:
         """Whether the method gives the confidence in its labels too."""
         return bool(self.method.labels and self.options.get("confidence"))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.ndimage
 
 from tomogpu.discrete.learned.frame import Frame, turning
 from tomogpu.discrete.learned.shapes import Random, field
+from tomogpu.discrete.levels import midpoints
 from tomogpu.geometry.grid import Grid
 
 # So many examples are kept, each with at most so many pixels across.
@@ -16,6 +18,8 @@ _MOST, _WIDEST = 1000, 1024
 # This share of the pixels may lie between the materials' values, as along the smoothed edges of a drawing. A value
 # within this share of the range belongs to a material.
 _BLENDED, _NEAR = 0.15, 0.06
+# A material's own value is this many times as common as a typical blend.
+_COMMONER = 8
 # The spread of a part's size, of its stretch, and of its smooth warp and its shift as shares of the frame's width.
 _SIZE, _STRETCH, _WARP, _SHIFT = 0.03, 0.02, 0.005, 0.015
 # This share of the parts lies as in the examples, to so many radians. The rest may lie in any way.
@@ -29,14 +33,28 @@ class Example(NamedTuple):
     sides: Any = None
 
 
-def _images(given: Any) -> Iterable[Example]:
+def _items(given: Any, field_of_view: np.ndarray) -> Iterable[list[Example]]:
+    """Yield the slices of each file or array."""
     for item in [given] if isinstance(given, Example) or hasattr(given, "labels") or hasattr(given, "shape") else given:
         image, sides = item if isinstance(item, Example) else (getattr(item, "labels", item), None)
         if not hasattr(image, "shape") or len(image.shape) not in (2, 3) or min(image.shape[-2:]) < 8:
             what = f"of shape {tuple(image.shape)}" if hasattr(image, "shape") else type(image).__name__
             raise ValueError(f"an example must be labels (y, x) or (z, y, x), at least 8 wide, not {what}")
-        for k in range(0, len(image), -(-len(image) // _MOST) or 1) if len(image.shape) == 3 else [...]:
-            yield Example(np.asarray(image[k].get() if hasattr(image[k], "get") else image[k]), sides)
+        if sides is None and not math.isclose(*(sides := field_of_view / image.shape[-2:]), rel_tol=0.03):
+            raise ValueError(
+                f"an example of shape {image.shape} cannot span the grid's slices, which are of another form"
+            )
+        step, stack = -(-max(image.shape[-2:]) // _WIDEST), image if len(image.shape) == 3 else [image[...]]
+        slices = (
+            stack[k][step // 2 :: step, step // 2 :: step] for k in range(0, len(stack), -(-len(stack) // _MOST) or 1)
+        )
+        yield [Example(np.array(x.get() if hasattr(x, "get") else x), np.array(sides) * step) for x in slices]
+
+
+def _is_an_edge(values: np.ndarray, tally: np.ndarray, found: list[float]) -> bool:
+    """Say whether one of the `found` values is no commoner than the blends along a smoothed edge."""
+    others = tally[~np.isin(values, found)]
+    return bool(len(others) and tally[np.isin(values, found)].min() < _COMMONER * np.median(others))
 
 
 def _values(images: list[np.ndarray], count: int) -> np.ndarray:
@@ -49,11 +67,11 @@ def _values(images: list[np.ndarray], count: int) -> np.ndarray:
     if len(values) < count:
         raise ValueError(f"the examples have only the values {values.tolist()}, but levels has {count} materials")
     # Among many values, those near a common one are its own, as compression scatters them.
-    blended, rest, found = len(values) > 2 * count, tally.copy(), []
+    blended, rest, found = len(values) > 2 * count, tally.copy(), list[float]()
     for _ in range(count):
         found.append(values[rest.argmax()])
         rest[np.abs(values - found[-1]) <= blended * _NEAR * np.ptp(values)] = 0
-    if rest.sum() > blended * _BLENDED * tally.sum() or len(set(found)) < count:
+    if rest.sum() > blended * _BLENDED * tally.sum() or len(set(found)) < count or _is_an_edge(values, tally, found):
         raise ValueError(
             f"the examples have {len(values)} different values, which do not gather at {count} materials; "
             "they must be label images, such as those from --method segment, or drawings in flat colours"
@@ -63,19 +81,20 @@ def _values(images: list[np.ndarray], count: int) -> np.ndarray:
 
 def labelled(given: Any, count: int, grid: Grid) -> list[Example]:
     """Return label images with the sides of their pixels. The darkest value is air, and the brightest is densest."""
-    found, field_of_view = [], np.multiply(grid.shape[-2:], grid.voxel_size[-2:])
-    for image, sides in _images(given):
-        if sides is None and not math.isclose(*(sides := field_of_view / image.shape), rel_tol=0.03):
-            raise ValueError(f"an example of shape {image.shape} cannot span the grid's slices, {grid.shape[-2:]}")
-        step = -(-max(image.shape) // _WIDEST)
-        found.append(Example(image[step // 2 :: step, step // 2 :: step], np.multiply(sides, step)))
-    if not found:
+    items, found = [item for item in _items(given, np.multiply(grid.shape, grid.voxel_size)[-2:]) if item], []
+    if not items:
         raise ValueError("there are no examples; leave them out to learn from drawn shapes")
-    values = _values([image for image, _ in found], count)
-    cuts = (values[1:] + values[:-1]) / 2
-    found = [
-        Example(np.searchsorted(cuts, x).astype(np.uint8), sides) for x, sides in found[:: -(-len(found) // _MOST)]
-    ]
+    common = cache(lambda: _values([example.image for item in items for example in item], count))
+    for item in items:
+        try:
+            values = _values(images := [example.image for example in item], count)
+        except ValueError:  # it may lack a material, which the others have
+            values = common()
+        own = [np.searchsorted(midpoints(values), image).astype(np.uint8) for image in images]
+        if not any(map(np.any, own)) and any(image.max() > image.min() for image in images):
+            raise ValueError(f"an example lacks a material, and its values are not the others', {values.tolist()}")
+        found += [Example(labels, example.sides) for labels, example in zip(own, item, strict=True)]
+    found = found[:: -(-len(found) // _MOST)]
     if np.mean([np.mean(np.r_[x[0], x[-1], x[:, 0], x[:, -1]] > 0) for x, _ in found]) > 0.5:
         raise ValueError(
             "the examples need air around their parts, and air must be their lowest value; invert a drawing on white"

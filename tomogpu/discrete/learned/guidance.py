@@ -12,9 +12,11 @@ import scipy.ndimage
 
 from tomogpu.backends import Array
 from tomogpu.common import checks
+from tomogpu.common.machine import thread_count
 from tomogpu.discrete.anneal import SHARPNESS, Estimate, Labelled, label_shares, likeliest
 from tomogpu.discrete.learned.labelling import Labelling
 from tomogpu.discrete.learned.prior import Prior
+from tomogpu.discrete.learned.tensors import torch_threads
 from tomogpu.discrete.pyramid import Tier
 
 # How much more the network's boundaries count than the refined image's, and the weight where there is no boundary.
@@ -38,7 +40,8 @@ class Guidance:
         self._coarse, self._fine, self._top = pyramid[0], pyramid[-1], top
         self._backend, self._width = self._fine.system.A.backend, max(self._fine.grid.shape[1:])
         self._rough, self._witness = witness.estimate.misfit, self._backend.to_host(witness.labels)
-        shares, levels, response = Labelling(prior, self._fine, witness.estimate, top).answer()
+        with torch_threads(max(min(thread_count() // 2, self._fine.grid.shape[0]), 1)):
+            shares, levels, response = Labelling(prior, self._fine, witness.estimate, top).answer()
         self._shares = [(1 - shares.sum(axis=0)).clip(0), *shares]
         flaws = self._flaws(np.argmax(self._shares, axis=0))
         x = np.where(flaws, levels[self._witness], np.tensordot(levels[1:], shares, 1))

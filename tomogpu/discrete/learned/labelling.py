@@ -76,7 +76,8 @@ class Labelling:
         ):
             shown = ", ".join(f"{level:.2g}" for level in record["levels"])
             checks.warn(f"the prior was trained for levels in the ratios {shown}, which are far from these")
-        self._network = Network(len(plain.levels))
+        with torch.random.fork_rng(devices=[]):  # the caller's random numbers stay as they are
+            self._network = Network(len(plain.levels))
         try:
             self._network.load_state_dict({name: torch.from_numpy(w) for name, w in prior.weights.items()})
         except RuntimeError as error:

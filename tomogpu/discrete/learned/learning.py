@@ -3,8 +3,7 @@
 import hashlib
 import math
 import time
-import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from statistics import fmean
 from typing import Any
 
@@ -15,22 +14,20 @@ from tomogpu.common.machine import thread_count
 from tomogpu.common.version import __version__
 from tomogpu.discrete import levels as grey
 from tomogpu.discrete.learned import examples as users
-from tomogpu.discrete.learned import shapes
+from tomogpu.discrete.learned.exam import Exam, quietly
+from tomogpu.discrete.learned.family import Family
 from tomogpu.discrete.learned.frame import Frame, layout
 from tomogpu.discrete.learned.labelling import Readings
 from tomogpu.discrete.learned.loop import Rays
 from tomogpu.discrete.learned.network import Network
-from tomogpu.discrete.learned.practice import FINER, Part, Practice
+from tomogpu.discrete.learned.practice import Practice
 from tomogpu.discrete.learned.prior import MOST_MATERIALS, PRIOR_VERSION, Prior
-from tomogpu.discrete.learned.shapes import Random
 from tomogpu.discrete.learned.tensors import Device, torch
 from tomogpu.discrete.learned.training import train
 from tomogpu.discrete.learned.views import Views
 from tomogpu.discrete.outline import KINDS
-from tomogpu.discrete.segment import segment, weighted
-from tomogpu.discrete.segmentation import Segmentation
-from tomogpu.geometry.beams import of_one_slice, poses_of
-from tomogpu.geometry.grid import Grid
+from tomogpu.discrete.segment import weighted
+from tomogpu.geometry.beams import poses_of
 from tomogpu.operators.checked import binding_of
 from tomogpu.operators.projector import Projector
 
@@ -39,8 +36,6 @@ _BATCH, _LANES, _GPU_BATCH = 4, 8, 32
 # A ray's noise in the frame's voxels: the least that is trained for, and factors on a scan's own. Without a scan,
 # drawn shapes get a range that leans to little noise, and examples a wider one.
 _QUIET, _AROUND, _ANY_DRAWN, _ANY = 0.06, (0.7, 2.0), (0.06, 1.0), (0.06, 5.0)
-# The shares of parts with flaws, of drawn ones among examples, and of empty slices.
-_FLAWED, _DRAWN, _EMPTY = 0.25, 0.05, 0.01
 # If the levels are given, and if not: the spread of their gaps' logarithms, and the share of loops that must find them.
 _GIVEN, _GUESSED = (0.04, 0.15), (0.25, 0.8)
 # The frame reaches this many times as far as the examples do.
@@ -49,72 +44,10 @@ _ROOM = 1.12
 _HELD_OUT, _MOST_SCORED, _SCORING = 0.15, 8, 0.02
 
 
-@dataclass
-class _Family:
-    """Where the parts come from. `levels` are shares of the top one, and the gaps between them vary by a `spread`."""
-
-    frame: Frame
-    count: int
-    levels: np.ndarray
-    spread: float
-    outline: str | None
-    examples: list[users.Example]
-
-    def own_levels(self, random: Random) -> np.ndarray:
-        gaps = np.diff(self.levels) * np.exp(random.normal(0, self.spread, self.count - 1))
-        return np.r_[0, np.cumsum(gaps) / gaps.sum()]
-
-    def part(self, random: Random) -> Part:
-        if self.examples and random.random() > _DRAWN:
-            labels = users.varied(random, self.examples[random.integers(len(self.examples))], self.frame, FINER)
-            convex = bool(self.outline)
-        else:
-            convex = bool(self.outline) or random.random() < 0.75
-            labels = shapes.drawn(random, FINER * self.frame.width, self.count, convex)
-        if random.random() < (_FLAWED if self.examples else _FLAWED / 3):
-            labels = shapes.flawed(random, labels, self.count)
-        if random.random() < _EMPTY:
-            return Part(0 * labels, self.own_levels(random), False)
-        return Part(labels, self.own_levels(random), convex and random.random() < (0.92 if self.outline else 0.65))
-
-
-def _quietly(A: Projector, y: Any, levels: Any, **options: Any) -> Segmentation:
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return segment(A, y, levels, **options)
-
-
-class _Exam:
-    """Simulated scans of parts that are not trained on, on the caller's own grid. `segment` is told the levels."""
-
-    def __init__(self, A: Projector, family: _Family, held: list[users.Example], noise: float, random: Random) -> None:
-        grid = Grid(A.grid.shape[-2:], voxel_size=A.grid.voxel_size[-2:], offset=A.grid.offset[-2:])
-        self._A = Projector(of_one_slice(A.geometry), grid, backend=A.backend)
-        self._family, self._held, self._random = family, held, random
-        joined = family.frame.summed(np.ones(self._A.projection_shape)[:, None]).mean()
-        self._noise = noise * family.frame.side * math.sqrt(joined)
-        self.cases: list[tuple[np.ndarray, np.ndarray]] = []
-
-    def add(self) -> None:
-        family, grid, random = self._family, self._A.grid, self._random
-        if self._held:
-            image, sides = self._held[len(self.cases) % len(self._held)]
-        else:
-            image = shapes.drawn(random, 2 * FINER * family.frame.width, family.count, bool(family.outline))
-            sides = family.frame.side / (2 * FINER)
-        truth = users.redrawn(image, np.diag(np.divide(grid.voxel_size, sides)), grid.shape)
-        y = self._A.forward(family.levels[truth].astype(np.float32))
-        self.cases.append((truth, y + random.normal(0, self._noise, y.shape).astype(np.float32)))
-
-    def wrong(self, case: int, prior: Prior | None) -> float:
-        """Return the share of a case's labels that are wrong."""
-        (truth, y), family = self.cases[case], self._family
-        return float(np.mean(_quietly(self._A, y, family.levels, outline=family.outline, prior=prior).labels != truth))
-
-
 def _from_scan(A: Projector, y: Any, levels: Any, frame: Frame) -> tuple[np.ndarray, float]:
     """Return a scan's levels, and its noise in the frame's voxels."""
     if (known := grey.parse(levels)[1]) is None:
-        known = _quietly(A, y, levels, iterations=25).levels
+        known = quietly(A, y, levels, iterations=25).levels
     return known, max(Readings(frame, weighted(A, y).system).noise / float(known[-1]), _QUIET)
 
 
@@ -147,8 +80,8 @@ def learned(
         noise = (_AROUND[0] * typical, _AROUND[1] * typical)
     kept = len(given) - min(math.ceil(_HELD_OUT * len(given)), _MOST_SCORED)
     spread, open = _GUESSED if known is None else _GIVEN
-    family = _Family(frame, count, guess / guess[-1], spread, outline, given[: max(kept, 1)])
-    exam = _Exam(A, family, given[kept:], math.sqrt(noise[0] * noise[1]), random.spawn(1)[0])
+    family = Family(frame, count, guess / guess[-1], spread, outline, given[: max(kept, 1)])
+    exam = Exam(A, family, given[kept:], math.sqrt(noise[0] * noise[1]), random.spawn(1)[0])
     most = min(len(given) - kept or _MOST_SCORED, _MOST_SCORED if steps is None else 2)
     plain: list[float] = []
 
@@ -193,10 +126,9 @@ def learned(
         "steps": done,
     }
     prior = Prior(record, {name: w.cpu().contiguous().numpy() for name, w in network.state_dict().items()})
-    if (
-        known is None and count > 2 and given and y is not None
-    ):  # the prior finds them far better than plain segment did
-        found = _quietly(A, y, count, outline=outline, prior=prior).levels
+    if known is None and count > 2 and given and y is not None:
+        # The prior finds the levels far better than plain `segment` did.
+        found = quietly(A, y, count, outline=outline, prior=prior).levels
         record["levels"] = (found / found[-1]).tolist()
     own = [exam.wrong(case, prior) for case in range(len(plain))]
     record["score"] = {"parts": len(own), "seen": len(given) == 1, "prior": fmean(own), "plain": fmean(plain)}

@@ -1,5 +1,8 @@
 """PyTorch, and the passing of arrays between it and a backend."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from tomogpu.backends import Array, Backend
@@ -11,7 +14,18 @@ except ImportError as error:
         "this needs PyTorch, which tomogpu does not bring; install it with `pip install torch`"
     ) from error
 
-__all__ = ["Device", "torch"]
+__all__ = ["Device", "torch", "torch_threads"]
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    """Have PyTorch use so many threads. On work this small, more gain little, and stall if the cores are shared."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 class Device:

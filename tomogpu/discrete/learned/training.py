@@ -1,14 +1,13 @@
 """Training the network inside its own loop, on the images that its earlier answers lead to."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 from tomogpu.common.machine import at_most_threads
 from tomogpu.discrete.learned.network import Network
 from tomogpu.discrete.learned.practice import Lesson, Practice
 from tomogpu.discrete.learned.shapes import Random
-from tomogpu.discrete.learned.tensors import torch
+from tomogpu.discrete.learned.tensors import torch, torch_threads
 
 # Each lane keeps so many lessons, and takes each through at most so many iterations.
 _LESSONS, _LONGEST = 12, 18
@@ -79,16 +78,6 @@ class _Lane:
         return gradients
 
 
-@contextmanager
-def _torch_threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
 def train(network: Network, practices: list[Practice], random: Random, spent: Callable[[int], float]) -> int:
     """Train until the share of the time that is `spent` after so many steps reaches 1. Return the steps.
 
@@ -96,7 +85,7 @@ def train(network: Network, practices: list[Practice], random: Random, spent: Ca
     """
     lanes = [_Lane(*pair) for pair in zip(practices, random.spawn(len(practices)), strict=True)]
     optimiser, steps = _Optimiser(network), 0
-    with _torch_threads(max(torch.get_num_threads() // len(lanes), 1)), ThreadPoolExecutor(len(lanes)) as pool:
+    with torch_threads(max(torch.get_num_threads() // len(lanes), 1)), ThreadPoolExecutor(len(lanes)) as pool:
         while (share := spent(steps)) < 1:
             parts = [task.result() for task in [pool.submit(lane.gradients, network, share) for lane in lanes]]
             optimiser.step([sum(some) for some in zip(*parts, strict=True)], share)
