@@ -37,6 +37,7 @@ def test_the_surface_may_be_of_any_one_material():
     assert tg.metrics.misclassified(found.image, rasterize(shapes, A.grid)) < 0.012
 
 
+@pytest.mark.parametrize("fast_backend", ["cpu", pytest.param("cuda", marks=[pytest.mark.cuda, pytest.mark.long])])
 def test_a_cone_beam(fast_backend):
     beam = tg.ConeBeam(turn(8, 1.2), (20, 40), source_axis=150, source_detector=150)
     A = tg.Projector(beam, tg.Grid((24, 40, 40)), backend=fast_backend)

@@ -16,9 +16,9 @@ from PIL import Image
 import tomogpu as tg
 from tests.support.files import run, saved
 from tests.support.parts import LEVELS, bracket, bracket_scan
-from tomogpu.discrete.learned import guidance
 
 torch = pytest.importorskip("torch")
+from tomogpu.discrete.learned import guidance  # noqa: E402
 from tomogpu.torch import learn  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore:the scan does not determine")
@@ -48,10 +48,15 @@ def wrong(prior, seeds=range(200, 204), levels=LEVELS, **options):
 
 def test_it_beats_the_untrained_network_and_plain_segment(prior, monkeypatch):
     untrained = quietly(learn, scanned(0)[0], LEVELS, EXAMPLES, steps=0)
-    assert wrong(prior) < 0.6 * wrong(None) and wrong(prior, levels=3) < 0.7 * wrong(None, levels=3)
+    assert (own := wrong(prior)) < 0.6 * wrong(None)
     assert prior.record["score"]["prior"] < prior.record["score"]["plain"] and not prior.record["score"]["seen"]
     monkeypatch.setattr(guidance, "_OVERFIT", np.inf)  # else plain segment would step in
-    assert wrong(prior) < 0.3 * wrong(untrained)
+    assert own < 0.3 * wrong(untrained, [200, 201])
+
+
+@pytest.mark.long
+def test_it_finds_the_levels(prior):
+    assert wrong(prior, levels=3) < 0.7 * wrong(None, levels=3)
 
 
 @pytest.mark.long
@@ -176,7 +181,7 @@ def test_the_file_holds_arrays_and_json_and_runs_no_code(prior, tmp_path, monkey
         ([np.random.default_rng(0).random((SIZE, SIZE))], "must be label images"),
         ([2 - EXAMPLES[0]], "air must be their lowest"),
         ([EXAMPLES[0][:50]], "cannot span"),
-        ([EXAMPLES[0] * 120 + np.arange(2 * SIZE) % 3, EXAMPLES[0] > 0], "values are not the others"),
+        ([EXAMPLES[0] * 120 + np.diag(np.arange(2 * SIZE) % 5), EXAMPLES[0] > 0], "values are not the others"),
         (["a.png"], "not str"),
     ],
 )

@@ -83,6 +83,7 @@ def test_a_true_mask_leaves_air_at_zero():
     assert mcc(masked.labels, truth) > mcc(plain.labels, truth) - 0.01
 
 
+@pytest.mark.parametrize("fast_backend", ["cpu", pytest.param("cuda", marks=[pytest.mark.cuda, pytest.mark.long])])
 def test_a_thin_tube_in_a_wide_field(fast_backend):
     A = tg.Projector(tg.ParallelBeam(np.deg2rad(np.linspace(-50, 50, 36)), 200), backend=fast_backend)
     tube = [tg.simulate.Ellipsoid(value, (31, -18), radius) for value, radius in ((1, 9), (-1, 5.5))]

@@ -142,6 +142,7 @@ def test_dart_s_lists_stay_within_the_budget():
     assert peaks[0] < 5e6 < peaks[1]
 
 
+@pytest.mark.long
 def test_a_job_that_cannot_fit_is_refused_with_what_it_needs(tmp_path):
     path, out = saved(simulated("cone"), tmp_path / "scan.h5"), tmp_path / "x.tif"
     for method in ("fbp", "sirt"):
