@@ -51,7 +51,7 @@ class _Run:
                     self.left = (now - first[1]) * (1 - self.share) / (self.share - first[0])
 
     def summary(self) -> dict[str, Any]:
-        paths = {name: path and str(path) for name in ("scan", "output", "confidence") if (path := vars(self)[name])}
+        paths = {name: str(path) for name in ("scan", "output", "confidence") if (path := vars(self)[name])}
         return paths | {name: vars(self)[name] for name in ("state", "command", "lines", "share", "left")}
 
 

@@ -72,7 +72,7 @@ class Frame:
     def _grouped(self, turns: np.ndarray) -> scipy.sparse.csr_array:
         order, groups, first = np.argsort(turns), np.zeros(len(turns), int), -np.inf
         for k, turn in enumerate(turns[order]):
-            if groups.size and turn - first > 2 * _JOINED / self.width:
+            if turn - first > 2 * _JOINED / self.width:
                 groups[k], first = 1, turn
         sums = scipy.sparse.csr_array((np.ones(len(turns)), (np.cumsum(groups) - 1, order)))
         return sums[np.unique(np.linspace(0, sums.shape[0] - 1, _MOST_VIEWS).round().astype(int))]
