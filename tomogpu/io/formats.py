@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tomogpu.common import checks
-from tomogpu.io.output import flush
+from tomogpu.common.output import flush
 from tomogpu.io.stores import RawStore, SliceStore, Store, ZarrStore
 from tomogpu.io.units import length_unit
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from tomogpu.common.output import check_target, whole_file
 from tomogpu.geometry.grid import Grid, as_volume
-from tomogpu.io.output import check_target, whole_file
 
 
 def check_picture(path: Path, overwrite: bool, resume: bool = False) -> None:

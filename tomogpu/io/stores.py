@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from tomogpu.common.output import flush
 from tomogpu.io.lazy import LazyFrames, MappedFrames
-from tomogpu.io.output import flush
 
 
 class Store(LazyFrames):

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from tomogpu.common.output import check_target, flush, hidden, put_in_place, remove, writing
 from tomogpu.common.version import __version__
 from tomogpu.geometry import Grid
 from tomogpu.io.formats import FORMATS, RECORD_FILE, Record, side_file
-from tomogpu.io.output import check_target, flush, hidden, put_in_place, remove, writing
 from tomogpu.io.scaling import Scale
 from tomogpu.io.stores import Store
 

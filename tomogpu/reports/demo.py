@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from tomogpu.analytic.fbp import fbp
+from tomogpu.common.output import check_target, whole_file
 from tomogpu.discrete.dart import dart
 from tomogpu.geometry import ParallelBeam
-from tomogpu.io.output import check_target, whole_file
 from tomogpu.iterative.sirt import sirt
 from tomogpu.operators.projector import Projector
 from tomogpu.simulate import Ellipsoid, project_exactly, rasterize

@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from tomogpu.common.messages import notes
+from tomogpu.common.output import check_target
 from tomogpu.discrete.learned.views import Views
 from tomogpu.geometry.beams import poses_of
 from tomogpu.io.label_images import example_files
-from tomogpu.io.output import check_target
 from tomogpu.operators.projector import Projector
 from tomogpu.run import inputs
 from tomogpu.run.recipe import Recipe

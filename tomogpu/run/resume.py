@@ -10,7 +10,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from tomogpu.io import output, volumes
+from tomogpu.common import output
+from tomogpu.io import volumes
 from tomogpu.run.fingerprint import digest
 
 RESUME_VERSION = 2

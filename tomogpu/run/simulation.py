@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from tomogpu import simulate
+from tomogpu.common.output import check_target, whole_file
 from tomogpu.geometry.parts import BEAMS
 from tomogpu.io import volumes
-from tomogpu.io.output import check_target, whole_file
 from tomogpu.operators.projector import Projector
 
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
+from tomogpu.common.output import check_target, whole_file
 from tomogpu.flags import options, values
-from tomogpu.io.output import check_target, whole_file
 from tomogpu.io.scan import Scan
 from tomogpu.methods import METHODS
 from tomogpu.run import inputs

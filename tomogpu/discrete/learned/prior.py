@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import uuid
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu.common import checks
+from tomogpu.common.output import whole_file
 from tomogpu.discrete.learned.views import Views
 from tomogpu.geometry.beams import Geometry, poses_of
 
@@ -36,18 +36,9 @@ class Prior:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it, whole or not at all. The file holds arrays and JSON only."""
-        target = Path(path)
-        draft = target.with_name(f".{uuid.uuid4().hex[:8]}.partial")
-        try:
-            with draft.open("wb") as file:
-                arrays: dict[str, Any] = {"record": np.frombuffer(json.dumps(self.record).encode(), np.uint8)}
-                arrays |= self.weights
-                np.savez(file, **arrays)
-            draft.replace(target)
-        except OSError as error:
-            raise OSError(f"cannot write {target}: {error.strerror}") from error
-        finally:
-            draft.unlink(missing_ok=True)
+        arrays: dict[str, Any] = {"record": np.frombuffer(json.dumps(self.record).encode(), np.uint8)} | self.weights
+        with whole_file(Path(path)) as partial, partial.open("wb") as file:
+            np.savez(file, **arrays)
 
     def __repr__(self) -> str:
         """Name it by its weights."""
