@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from tomogpu.analytic.dfi import GROUP, dfi, working_bytes
 from tomogpu.analytic.fbp import fbp
 from tomogpu.backends.arrays import UserFunction
 from tomogpu.common import checks
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note, without_warnings
 from tomogpu.discrete import levels as grey
 from tomogpu.discrete.bart import bart
 from tomogpu.discrete.dart import MOST_SUBSETS, dart
@@ -125,7 +124,7 @@ def _shared_strength(options: Options, sample: Callable[[], Sample]) -> Options:
     system = Problem(holding(A, 8 * (y.size + math.prod(A.volume_shape))), y, weights=options.get("weights")).system
     # The strength grows with the root of the number of rays that meet a voxel.
     strength = default_strength(Scales(system)) * math.sqrt(rows_per_slice)
-    notes.info(f"all slabs take a strength of {strength:.3g}")
+    note(f"all slabs take a strength of {strength:.3g}")
     return {"strength": strength}
 
 
@@ -134,7 +133,7 @@ def _discrete(function: Callable[..., Any], **more: Any) -> Method:
         levels = grey.parse(options["levels"])[1]
         if levels is None or options.get("estimate"):
             A, y, own, _ = sample()
-            with warnings.catch_warnings(action="ignore", category=UserWarning):  # the slabs will give their own
+            with without_warnings():  # the slabs will give their own
                 levels = function(A, y, **{name: v for name, v in own.items() if name != "confidence"}).levels
         return {"levels": levels.tolist()} | ({"estimate": None} if "estimate" in options else {})
 

@@ -10,7 +10,7 @@ from PIL import Image
 import tomogpu as tg
 from tests.support.files import exchange_file, saved, simulated
 from tests.support.served import served
-from tomogpu.common import messages
+from tomogpu.common import events
 from tomogpu.run import inputs
 from tomogpu.run.recipe import Recipe
 from tomogpu.run.trials import Trials
@@ -66,9 +66,9 @@ def test_a_new_centre_is_not_calibrated_anew(tmp_path, monkeypatch, fast_backend
 
 
 def test_warnings_are_collected_and_not_issued():
-    with messages.collected() as heard:
+    with events.collected() as heard:
         tg.ParallelBeam(np.arange(180), 8)
-    assert [kind for kind, text in heard if "looks like degrees" in text] == ["warning"]
+    assert [(event.kind, event.code) for event in heard] == [("warning", "angles-look-like-degrees")]
 
 
 def test_a_newer_request_ends_older_ones(server):

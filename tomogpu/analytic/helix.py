@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tomogpu.analytic.weights import azimuths, far_off_centre, sideways
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.geometry.grid import Grid, slab
 from tomogpu.geometry.poses import Poses
 
@@ -36,9 +36,11 @@ def circles(poses: Poses, grid: Grid) -> Iterator[tuple[slice, np.ndarray]]:
     half_fan = np.abs(side).max()
     shortest = (2 * np.pi if far_off_centre(side) else np.pi + 2 * half_fan) * rise
     if shortest > extent:
-        checks.warn(
+        warn(
+            "helix-too-steep",
+            "method",
             f"the helix rises by {2 * np.pi * rise:g} a turn, but the detector sees {extent:g} of the axis: "
-            "too little for filtered back projection, whose values will be too low; use sirt or cgls"
+            "too little for filtered back projection, whose values will be too low; use sirt or cgls",
         )
     slices = max(1, int(2 * np.pi * rise / _SLABS_PER_TURN / grid.voxel_size[0]))
     # Voxels near the source leave the cone first.

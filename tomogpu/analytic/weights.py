@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.geometry.poses import Poses
 
 _TURN = 2 * np.pi
@@ -101,14 +101,20 @@ def ray_weights(poses: Poses) -> np.ndarray:
     arc, scanned = arcs(angles, _TURN)
     detector = _detector_window(side)
     if scanned and far_off_centre(side):
-        checks.warn(
+        warn(
+            "offset-detector-short-arc",
+            "size",
             "the detector is far off centre, but the views do not cover a full turn: the image is right only "
-            "within the reach of the detector's short side"
+            "within the reach of the detector's short side",
         )
     # Rays that rise have no opposite ones, but each frequency is still met twice in a full turn.
     rising = np.abs(elevations(poses)).min() > (_RISING if poses.parallel else _RISING_CONE)
     if rising and scanned:
-        checks.warn("laminography needs a full turn: without one, features are smeared and their values are too low")
+        warn(
+            "laminography-short-arc",
+            "method",
+            "laminography needs a full turn: without one, features are smeared and their values are too low",
+        )
     if rising and (scanned or detector is None):
         return arc[:, None] / 2
     if poses.parallel and (detector is None or (len(scanned) == 1 and scanned[0][1] <= np.pi + 1.5 * arc.max())):

@@ -6,6 +6,7 @@ import os
 from tomogpu.backends.base import Backend
 from tomogpu.backends.cuda import startup
 from tomogpu.common import checks
+from tomogpu.common.messages import warn
 
 NAMES = ("auto", "cuda", "cpu", "numpy")
 
@@ -34,5 +35,5 @@ def _load(name: str) -> Backend:
         try:
             return _load("cuda")
         except RuntimeError as error:
-            checks.warn(f"{error}. Running on the CPU; TOMOGPU_BACKEND=cpu silences this")
+            warn("no-gpu", "backend", f"{error}. Running on the CPU; TOMOGPU_BACKEND=cpu silences this")
     return _load("cpu")

@@ -4,8 +4,7 @@ import numpy as np
 
 from tomogpu.calibrate import air, logarithm
 from tomogpu.calibrate.line_integrals import Reader
-from tomogpu.common import checks
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note, warn
 
 # Air that reads less than this, or changes by less, is left alone: as a line integral, and as a share of the contrast.
 _STEADY_BEAM, _SMALL_OFFSET = 0.02, 0.05
@@ -17,9 +16,11 @@ def _beam_change(reader: Reader, sinogram: np.ndarray, forced: bool) -> np.ndarr
         if forced:
             raise ValueError("--follow-beam needs air at an edge of the detector, but none is seen")
         if not reader.references.groups and reader.open_beam != 1 and reader.vote >= logarithm.SURE:
-            checks.warn(
+            warn(
+                "flats-missing",
+                "flats",
                 "there is no flat field, and no even air at the detector's edge to stand in for one, so the values "
-                "are only approximate; pass --flats (flats=)"
+                "are only approximate; pass --flats (flats=)",
             )
         return None
     levels, (flats, _) = air.steadied(*seen[:2]), reader.references.fields(slice(0, 1))
@@ -27,15 +28,17 @@ def _beam_change(reader: Reader, sinogram: np.ndarray, forced: bool) -> np.ndarr
     measured = flats is not None and np.ptp(flats[0]) > 0
     if measured and levels.min() > 2.5 * _STEADY_BEAM and not forced:
         if seen[2] == 2:
-            checks.warn(
+            warn(
+                "beam-changed",
+                "follow_beam",
                 f"the detector's edges get at most {np.exp(-levels.min()):.0%} of the flats' beam. If they see air, "
-                "the beam has changed: pass --follow-beam (else --no-follow-beam)"
+                "the beam has changed: pass --follow-beam (else --no-follow-beam)",
             )
         return None
     changes = np.ptp(levels) > _STEADY_BEAM + 6 * seen[1] and levels.std() > _STEADY_BEAM / 4
     if not (forced or changes or (flats is not None and abs(levels.mean()) > _STEADY_BEAM + seen[1])):
         return None
-    notes.info(
+    note(
         f"the air shows a beam of {np.exp(-levels.max()):.0%} to {np.exp(-levels.min()):.0%} of the open beam, which "
         "is corrected"
     )
@@ -46,8 +49,10 @@ def _offset(reader: Reader, sinogram: np.ndarray, told: bool) -> np.ndarray | No
     """Return what vacuum reads in each view of line integrals, if that is far from 0."""
     contrast = float(np.median(np.ptp(sinogram, axis=1)))
     if reader.vote >= logarithm.SURE and not told and reader.scan.logged:
-        checks.warn(
-            "the views are brighter beside the object than within, as in bright field; pass --log (else --no-log)"
+        warn(
+            "log-contradicted",
+            "log",
+            "the views are brighter beside the object than within, as in bright field; pass --log (else --no-log)",
         )
         return None
     seen = air.air_levels(sinogram)
@@ -55,16 +60,20 @@ def _offset(reader: Reader, sinogram: np.ndarray, told: bool) -> np.ndarray | No
     if seen and abs(level) > _SMALL_OFFSET * contrast + 3 * seen[1]:
         # A slab that fills the view is level too, but grows thicker as it tilts.
         if not told and (level < 0 or np.ptp(seen[0]) < 0.1 * level + 8 * seen[1]):
-            notes.info(
-                f"the vacuum beside the object reads {level:.6g}, and this offset is subtracted; --no-log keeps it"
-            )
+            note(f"the vacuum beside the object reads {level:.6g}, and this offset is subtracted; --no-log keeps it")
             return air.steadied(*seen[:2])
-        checks.warn(
+        warn(
+            "air-offset",
+            "follow_beam",
             f"the detector's edges read {level:.6g}. If they see vacuum, this offset shifts the image; --follow-beam "
-            "subtracts it"
+            "subtracts it",
         )
     elif np.mean(sinogram < -_SMALL_OFFSET * contrast) > 0.6:
-        checks.warn("most values are negative, so the data have the wrong sign or an offset; correct that first")
+        warn(
+            "data-sign",
+            "steps",
+            "most values are negative, so the data have the wrong sign or an offset; correct that first",
+        )
     return None
 
 
@@ -73,7 +82,7 @@ def follow_the_beam(reader: Reader, sinogram: np.ndarray, used: np.ndarray, forc
     scan, every = reader.scan, np.arange(len(reader.scan.projections))
     shift = reader.references.monitored(scan.context.monitor) if reader.log else None
     if shift is not None:
-        notes.info(f"the monitor shows a beam that changes by {np.ptp(shift):.1%}, which is corrected")
+        note(f"the monitor shows a beam that changes by {np.ptp(shift):.1%}, which is corrected")
         sinogram -= shift[used, None].astype(np.float32)
     levels = None
     if reader.log or forced:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.geometry import Geometry, VectorBeam
 from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.parts import assemble, flag, parts_of
@@ -45,5 +45,9 @@ def filling_in(scan: Scan, given: dict[str, Any], inherited: dict[str, Any]) -> 
             else np.array_equal(own[name], others[name])
         )
         if not alike:
-            checks.warn(f"the recipe's {name} is not the scan's own, which is taken; pass {flag(name)} to replace it")
+            warn(
+                "recipe-geometry-differs",
+                name,
+                f"the recipe's {name} is not the scan's own, which is taken; pass {flag(name)} to replace it",
+            )
     return {name: value for name, value in others.items() if name not in own}

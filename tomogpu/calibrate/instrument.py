@@ -13,8 +13,7 @@ from tomogpu.calibrate import moments
 from tomogpu.calibrate.alignment import align, read_binned, roll_of_views
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.calibrate.roll import Axis, find_axis
-from tomogpu.common import checks
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note, warn
 from tomogpu.geometry import ParallelBeam, VectorBeam
 from tomogpu.geometry.beams import without_roll
 from tomogpu.preprocess.center import UndecidedError
@@ -37,9 +36,11 @@ def _is_sure(geometry: Any, error: float) -> bool:
 
 
 def _undecided(geometry: Any, reason: Any) -> None:
-    checks.warn(
+    warn(
+        "roll-undecided",
+        "roll",
         f"the data cannot decide the detector's roll ({reason}), so {np.rad2deg(getattr(geometry, 'roll', 0)):g}° is "
-        "taken; if the end slices are blurred, pass --roll DEGREES (roll=)"
+        "taken; if the end slices are blurred, pass --roll DEGREES (roll=)",
     )
 
 
@@ -75,7 +76,7 @@ def with_found_roll(
         _undecided(geometry, reason)
         return geometry, {}
     with_center = with_center and axis.center_error < np.inf
-    notes.info(
+    note(
         f"the detector's roll is found as {np.rad2deg(axis.roll):.3f}° ± {np.rad2deg(axis.roll_error):.3f}°"
         + f", and the centre with it as {axis.center:.2f} ± {axis.center_error:.2f}" * with_center
     )
@@ -94,9 +95,11 @@ def check_roll(reader: Reader, geometry: Any, used: np.ndarray) -> None:
             return
         if (off := abs(axis.roll - geometry.roll)) * reader.rows / 2 < _BLURS or off < _CLEAR * axis.roll_error:
             return
-    checks.warn(
+    warn(
+        "roll-suspected",
+        "roll",
         f"the axis seems to lean on the detector, by a roll of {np.rad2deg(axis.roll):.2f}°, which blurs the end "
-        'slices; pass --roll auto (roll="auto"), or --roll 0 if it does not'
+        'slices; pass --roll auto (roll="auto"), or --roll 0 if it does not',
     )
 
 
@@ -121,9 +124,7 @@ def aligned(
     record: Found = {}
     if with_roll and _is_sure(geometry, found.roll_error / 3):
         geometry, record = replace(geometry, roll=found.roll), {"roll": found.roll, "roll_error": found.roll_error}
-        notes.info(
-            f"the axis is found at a roll of {np.rad2deg(found.roll):.2f}° ± {np.rad2deg(found.roll_error):.2f}°"
-        )
+        note(f"the axis is found at a roll of {np.rad2deg(found.roll):.2f}° ± {np.rad2deg(found.roll_error):.2f}°")
     elif with_roll and hasattr(geometry, "roll") and reader.rows >= 16:
         _undecided(geometry, "the object shows it too little")
         found = found if found.roll == geometry.roll else align(reader, geometry, used, False, own)
@@ -131,17 +132,21 @@ def aligned(
         off = found.shifts[:, 1].mean()
         geometry, record["center"] = replace(geometry, center=geometry.center + off), float(geometry.center + off)
         found.shifts[:, 1] -= off
-        notes.info(f"the rotation centre is found at column {geometry.center:.2f}")
+        note(f"the rotation centre is found at column {geometry.center:.2f}")
     size = np.sqrt((found.shifts**2).mean(axis=0))
-    notes.info(f"the views are aligned: they lay {size[1]:.2f} columns and {size[0]:.2f} rows off, as RMS")
+    note(f"the views are aligned: they lay {size[1]:.2f} columns and {size[0]:.2f} rows off, as RMS")
     if not found.confined:
-        checks.warn(
+        warn(
+            "align-drift-undecided",
+            "align",
             "the object is wider than the detector, so --align cannot tell a slow drift from its shape; "
-            "check that small features come out round"
+            "check that small features come out round",
         )
     elif found.shift_error > 0.5:
-        checks.warn(
-            f"--align knows the shifts only to about {found.shift_error:.1f} pixels, so the image may be blurred"
+        warn(
+            "align-imprecise",
+            "align",
+            f"--align knows the shifts only to about {found.shift_error:.1f} pixels, so the image may be blurred",
         )
     shifts = _for_all_views(found.shifts, used, len(geometry.angles))
     return geometry, shifts, record | {"shift_error": found.shift_error}
@@ -163,7 +168,7 @@ def stated_shifts(reader: Reader, geometry: Any, used: np.ndarray) -> np.ndarray
     signs = tuple(
         -1 if costs[flip][axis] < 0.7 * costs[1, 1][axis] else 1 for axis, flip in enumerate([(-1, 1), (1, -1)])
     )
-    notes.info(
+    note(
         f"the file's shifts of its views, by up to {np.abs(stated).max():.1f} pixels, are applied"
         + "".join(
             f"; the views fit better with the {name} ones reversed"

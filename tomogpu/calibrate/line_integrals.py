@@ -6,8 +6,7 @@ import numpy as np
 
 from tomogpu.calibrate import logarithm
 from tomogpu.calibrate.references import References
-from tomogpu.common import checks
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note, warn
 from tomogpu.io.scan import Scan
 from tomogpu.preprocess import intensity, reference
 from tomogpu.preprocess.shadows import lit_part
@@ -22,10 +21,18 @@ def _check_counts(counts: np.ndarray) -> None:
         return
     top, bends = int(counts.max()), np.abs(np.diff(counts[..., :4096].astype(np.float32), 2))
     if counts.dtype.kind == "i" and np.mean(bends > 1.5 * np.iinfo(counts.dtype).max) > 0.001:
-        checks.warn("the views jump between the ends of their signed type; unsigned counts may have been stored in it")
+        warn(
+            "counts-wrapped",
+            None,
+            "the views jump between the ends of their signed type; unsigned counts may have been stored in it",
+        )
     full = top > 1000 and 2 ** top.bit_length() - top <= 1 + top // 1000 and (share := np.mean(counts == top)) > 0.01
     if full and bends.any() and np.median(bends[bends > 0]) > 0.002 * top:  # without noise, it is a drawing's white
-        checks.warn(f"{share:.0%} of the pixels are saturated at {top}, so the attenuations come out too low")
+        warn(
+            "counts-saturated",
+            None,
+            f"{share:.0%} of the pixels are saturated at {top}, so the attenuations come out too low",
+        )
 
 
 class Reader:
@@ -53,16 +60,20 @@ class Reader:
         self.log = self.vote > 0 if log is None else log
         if log is None and abs(self.vote) < logarithm.SURE:
             taken = "intensities, and are logged; if they are line integrals, pass --no-log (else --log)"
-            checks.warn(
+            warn(
+                "log-undecided",
+                "log",
                 "the views do not show clearly what they hold. They are taken as "
-                + (taken if self.log else "line integrals; if they are intensities, pass --log (else --no-log)")
+                + (taken if self.log else "line integrals; if they are intensities, pass --log (else --no-log)"),
             )
         elif log and self.vote <= -logarithm.SURE:
-            checks.warn("the views look like line integrals; if they are logged already, pass --no-log")
-        else:
-            notes.info(
-                "the data are intensities, and are logged" if self.log else "the data are line integrals already"
+            warn(
+                "log-contradicted",
+                "log",
+                "the views look like line integrals; if they are logged already, pass --no-log",
             )
+        else:
+            note("the data are intensities, and are logged" if self.log else "the data are line integrals already")
         if self.log:
             self._find_shadows(values, rows)
         if self.log and not references.groups:
@@ -81,7 +92,7 @@ class Reader:
         )
         if lit != self.lit:
             self.lit = lit
-            notes.info(
+            note(
                 f"only the columns {lit.start} to {lit.stop - 1} get the beam; those in the shadow take the nearest "
                 "one's value"
             )
@@ -93,7 +104,7 @@ class Reader:
             air = side > 0.8 * brightest
             self.open_beam = side if air else brightest
             where = "the air at the detector's edge" if air else "the brightest pixels"
-            notes.info(f"there is no flat field, so the open beam is taken from {where}: {self.open_beam:g}")
+            note(f"there is no flat field, so the open beam is taken from {where}: {self.open_beam:g}")
 
     def fields(self, views: np.ndarray, rows: slice) -> reference.Fields:
         """Return what turns the counts of some views and rows into line integrals."""

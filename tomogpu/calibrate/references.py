@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu.common import checks
-from tomogpu.common.messages import listed, notes
+from tomogpu.common.messages import listed, note, warn
 from tomogpu.io.scan import Scan
 from tomogpu.preprocess import intensity
 from tomogpu.preprocess.reference import binned
@@ -104,7 +103,7 @@ class References:
                 named = (
                     f"all {role}" if bad[role].all() else f"of {len(bad[role])} {role}, those numbered {listed(which)}"
                 )
-                checks.warn(f"{named} {fault}, and are left out; --{role} ({role}=) gives others")
+                warn("references-left-out", role, f"{named} {fault}, and are left out; --{role} ({role}=) gives others")
         self.darks = np.flatnonzero(~bad["darks"])
         self.groups = [np.flatnonzero(~bad["flats"])] * (not bad["flats"].all())
 
@@ -121,7 +120,7 @@ class References:
         noise = np.diff(changes).std() / np.sqrt(2 * np.prod(block)) if changes.shape[2] > 1 else 0
         if np.sqrt(np.mean(binned(changes, block) ** 2)) > max(_STEADY, 2 * noise):
             self._at, self.found["flats_at"] = times - 0.5, times.tolist()
-            notes.info(f"the beam changed between the {len(times)} sets of flats, so each view's flat is interpolated")
+            note(f"the beam changed between the {len(times)} sets of flats, so each view's flat is interpolated")
         else:
             self.groups, self._means = [together], None
 

@@ -11,7 +11,7 @@ from tomogpu.calibrate.beam_level import follow_the_beam
 from tomogpu.calibrate.geometry import filling_in, stated_geometry
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.common import checks
-from tomogpu.common.messages import listed, notes
+from tomogpu.common.messages import listed, note, warn
 from tomogpu.common.threads import spread
 from tomogpu.geometry import Geometry, VectorBeam
 from tomogpu.geometry.beams import with_angles
@@ -116,11 +116,13 @@ def _dropped(blank: np.ndarray, asked: Any) -> np.ndarray:
     if len(found) and isinstance(asked, Sized) and not len(asked):
         return np.empty(0, int)
     if len(found):
-        checks.warn(
-            f"views {listed(found)} had no beam, no sample or no data, and are dropped; --drop-views none keeps them"
+        warn(
+            "views-dropped",
+            "drop_views",
+            f"views {listed(found)} had no beam, no sample or no data, and are dropped; --drop-views none keeps them",
         )
     if named:
-        notes.info(f"the views numbered {listed(np.unique(named))} are dropped")
+        note(f"the views numbered {listed(np.unique(named))} are dropped")
     if len(dropped := np.union1d(found, named).astype(int)) == count:
         raise ValueError(f"all {count} views are dropped")
     return dropped
@@ -146,12 +148,18 @@ def _checked_angles(calibration: Calibration, sinogram: np.ndarray, used: np.nda
         angles = np.rad2deg(geometry.angles)
         calibration.geometry = with_angles(geometry, angles if getattr(geometry, "pitch", 0) else angles % (2 * np.pi))
         calibration.found["radians"] = True
-        notes.info("views at like angles are alike only if the angles are radians, so they are taken as such")
+        note("views at like angles are alike only if the angles are radians, so they are taken as such")
     elif span < 6.5 and len(used) > 8:
-        checks.warn(f"the {len(used)} views span only {span:.3g}°; were radians given where degrees are expected?")
+        warn(
+            "angles-span-tiny",
+            "angles",
+            f"the {len(used)} views span only {span:.3g}°; were radians given where degrees are expected?",
+        )
     elif radians and span > 20:
-        checks.warn(
-            "the views fit their angles far better if those are radians, but they are taken as degrees; check --angles"
+        warn(
+            "angles-look-like-radians",
+            "angles",
+            "the views fit their angles far better if those are radians, but they are taken as degrees; check --angles",
         )
 
 
@@ -212,7 +220,7 @@ def calibrate(reader: Reader, choices: Choices) -> Calibration:
             if len(geometry.detector_shape) == 1
             else "the rotation axis seems to lie horizontal in the frames as they are read"
         )
-        checks.warn(f"{subject}, and then the image is meaningless; {remedy}")
+        warn("axis-horizontal", "axis", f"{subject}, and then the image is meaningless; {remedy}")
         return calibration
     if choices.follow_beam is not False:
         follow_the_beam(reader, sinogram, used, bool(choices.follow_beam), choices.log is not None)
@@ -242,7 +250,7 @@ def calibrate(reader: Reader, choices: Choices) -> Calibration:
     if inherits and abs(geometry.center - recorded) < 0.5:
         geometry = replace(geometry, center=recorded)
     elif inherits:
-        notes.info(f"the recipe's centre, {recorded:g}, is not this scan's; --center sets it")
+        note(f"the recipe's centre, {recorded:g}, is not this scan's; --center sets it")
     if choices.align:
         with_roll = bool(find_roll) or not ("roll" in given or choices.keep_roll)
         geometry, calibration.shifts, found = instrument.aligned(

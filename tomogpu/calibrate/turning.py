@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu.analytic.weights import arcs
-from tomogpu.common import checks
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note, warn
 from tomogpu.geometry import ParallelBeam
 from tomogpu.geometry.beams import with_angles
 from tomogpu.preprocess import center as centering
@@ -109,18 +108,24 @@ def aligned(
     found: dict[str, Any] = {}
     if sign < 0 and may_reverse:
         geometry, found["reversed"] = with_angles(geometry, -geometry.angles), True
-        notes.info("opposite rays match better if the scan turned the other way, so the angles are negated")
+        note("opposite rays match better if the scan turned the other way, so the angles are negated")
     elif sign < 0:
-        checks.warn(
+        warn(
+            "angles-reversed",
+            "angles",
             "opposite rays match better if the scan turned in the other direction, and as given the image is blurred; "
-            "negate --angles (angles=), as in 0:-360"
+            "negate --angles (angles=), as in 0:-360",
         )
     if sign in results and (doubt := _doubt(sinogram, with_angles(own, sign * own.angles), results[sign].center)):
-        checks.warn(f"the angles do not fit the views: {doubt}; check --angles (angles=), and then --center")
+        warn(
+            "angles-misfit",
+            "angles",
+            f"the angles do not fit the views: {doubt}; check --angles (angles=), and then --center",
+        )
         return replace(geometry, center=results[sign].center) if find_center else geometry, found
     if find_center and sign in results:
         geometry, found["center"] = replace(geometry, center=results[sign].center), results[sign].center
-        notes.info(f"the rotation centre is found at column {geometry.center:.2f}")
+        note(f"the rotation centre is found at column {geometry.center:.2f}")
     elif find_center:
         undecided(geometry, str(reason))
     return geometry, found
@@ -139,7 +144,9 @@ def centred_on_the_mean(geometry: Any, sinogram: np.ndarray, used: np.ndarray) -
 
 def undecided(geometry: Any, reason: str) -> None:
     """Warn that the centre is not known."""
-    checks.warn(
+    warn(
+        "center-undecided",
+        "center",
         f"the data cannot decide the rotation centre ({reason}), so column {geometry.center:g} is taken; "
-        "if edges come out doubled or as arcs, pass --center (center=)"
+        "if edges come out doubled or as arcs, pass --center (center=)",
     )

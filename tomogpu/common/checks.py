@@ -2,29 +2,13 @@
 
 import math
 import operator
-import os
-import sys
-import warnings
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import numpy as np
 
-from tomogpu.common.messages import repeat
-
 _Kind = TypeVar("_Kind")
 Seed = int | np.random.Generator | None
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-
-
-def warn(message: str) -> None:
-    """Issue a ``UserWarning`` that points at the first caller outside this package."""
-    if repeat([("warning", message)]):
-        return
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, "<string>")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def number(name: str, value: Any) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 
 from tomogpu.backends import Array
 from tomogpu.backends.arrays import in_parts
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.discrete.anneal import Estimate, vote
 from tomogpu.discrete.chains import Chains, Schedule
 from tomogpu.discrete.pyramid import Tier
@@ -199,9 +199,11 @@ def check_levels(estimate: Estimate) -> None:
     """Warn if two estimated levels are so close that, under this noise, they are likely to be one material."""
     gaps = np.diff(estimate.levels)
     if len(gaps) > 1 and gaps.min() < _CLOSE * np.ptp(estimate.levels) and estimate.radius > _NOISY:
-        checks.warn(
+        warn(
+            "levels-alike",
+            "levels",
             f"the scan does not determine the labels: {gaps.argmin()} and {gaps.argmin() + 1} have nearly the same "
-            "level. If they are one material, another was missed and the labels are misnumbered; give the levels"
+            "level. If they are one material, another was missed and the labels are misnumbered; give the levels",
         )
 
 
@@ -211,9 +213,11 @@ def judged(signs: Signs, mask: Array | None, full: bool) -> Array | None:
     if mask is not None:
         errors *= mask
     if (share := float(errors.mean())) > WARNED and errors.shape[-1] >= _NARROWEST:
-        checks.warn(
+        warn(
+            "labels-undetermined",
+            "prior",
             f"the scan does not determine the labels: {100 * share:.0f} % or more may be "
             f"wrong{'' if full else '; --confidence (confidence=) shows where'}. More views, a wider arc or less "
-            "noise would help"
+            "noise would help",
         )
     return 1 - errors if full else None

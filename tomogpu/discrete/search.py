@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note
 from tomogpu.discrete.anneal import SHARPNESS, Annealing, Estimate, vote
 from tomogpu.discrete.outline import ContradictedError, Outline, envelope
 from tomogpu.discrete.pyramid import Tier
@@ -130,7 +130,7 @@ class Search:
             bound = search._run(free.levels, free.response)
             bound, free = (search.densest(bound), self.densest(free)) if alone else (bound, free)
             if free.misfit < bound.misfit <= _WORSE * free.misfit:
-                notes.info("the views show too little of the outline for it to help, so it is left out")
+                note("the views show too little of the outline for it to help, so it is left out")
                 return free, None
         rough = _ROUGH * max(tier.grid.voxel_size[1:]) * free.response.slope * math.sqrt(tier.system.y.size)
         if bound.misfit > _WORSE * math.hypot(free.misfit, rough):

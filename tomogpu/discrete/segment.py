@@ -9,6 +9,7 @@ import numpy as np
 from tomogpu.backends import Array
 from tomogpu.common import checks, messages
 from tomogpu.common.checks import Seed
+from tomogpu.common.messages import warn
 from tomogpu.discrete import levels as grey
 from tomogpu.discrete.anneal import SHARPNESS, Annealing, Estimate, Labelled, vote
 from tomogpu.discrete.confidence import Signs, check_levels, judged
@@ -143,7 +144,11 @@ def segment(
                 estimate, label = search.within(surface, estimate, roughly=prior is not None)
                 pyramid, bound = [surface.bound(tier, label) if label else tier for tier in pyramid], True
         except ContradictedError as reason:
-            checks.warn(f"the outline is left out, as the scan shows no solid, smooth, convex surface: {reason}")
+            warn(
+                "outline-refused",
+                "outline",
+                f"the outline is left out, as the scan shows no solid, smooth, convex surface: {reason}",
+            )
 
         def refined(start: Estimate, coarser: Tier, finer: list[Tier], seen: bool = True) -> Labelled:
             """Only the run that is `seen` has the callback and the checkpoints."""

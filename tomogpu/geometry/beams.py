@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.geometry.grid import Grid, axis_lengths
 from tomogpu.geometry.poses import Poses, leaning
 
@@ -141,9 +142,11 @@ class _Turning(Geometry):
         if angles.ndim != 1 or not angles.size:
             raise ValueError(f"angles must be a list of one or more numbers, not of shape {angles.shape}")
         if _looks_like_degrees(angles, helix=bool(values.get("pitch"))):
-            checks.warn(
+            warn(
+                "angles-look-like-degrees",
+                "angles",
                 f"the angles run from {angles.min():g} to {angles.max():g}, which looks like degrees; "
-                "they are taken as radians, so pass np.deg2rad(angles)"
+                "they are taken as radians, so pass np.deg2rad(angles)",
             )
         sides = checks.per_axis("pixel_size", pixel_size, 2)
         height, width = (checks.positive("pixel_size", side) for side in sides)

@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.geometry import Geometry
 from tomogpu.geometry.parts import parts_of
 from tomogpu.io import hdf5
@@ -37,7 +37,11 @@ def _references(file: h5py.File, kind: str, role: str, data: hdf5.LazyDataset, b
             if found.shape[1:] != frame:
                 raise ValueError(f"{name} has shape {dataset.shape}, but a projection has {frame}")
         elif not value.any():
-            checks.warn(f"no {role} field was ever written to {name}, so it is left out; pass --{role}s")
+            warn(
+                "references-unwritten",
+                f"{role}s",
+                f"no {role} field was ever written to {name}, so it is left out; pass --{role}s",
+            )
     if value.any() and (found is None or (len(found) == 1 and not np.any(found))):
         return np.broadcast_to(np.float32(value[0]), (1, *frame))
     return found
@@ -93,7 +97,11 @@ def read(file: h5py.File) -> Scan:
     sides = (file.get(f"{_INSTRUMENT}/detector/actual_pixel_size_{axis}") for axis in "xy")
     parts, unit = hdf5.pixel_size(next(sides), next(sides), notes, default_unit="m")
     if unit == "m" and parts["pixel_size"][1] > _LARGEST_PIXEL:
-        checks.warn(f"the pixel is {parts['pixel_size'][1]:g} m wide by the file; if that is another unit, pass --unit")
+        warn(
+            "pixel-size-unlikely",
+            "unit",
+            f"the pixel is {parts['pixel_size'][1]:g} m wide by the file; if that is another unit, pass --unit",
+        )
     others = (
         "detector/pixel_size_x",
         "detector/pixel_size",

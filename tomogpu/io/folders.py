@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.io import names, tiff
 from tomogpu.io.assembly import files_in, scan_of
 from tomogpu.io.formats import RECORD_FILE
@@ -200,8 +200,10 @@ def _read(folder: Path, found: list[Series], above: list[Series]) -> Scan:
         return replace(scan, context=Context(files=tuple(views.files)))
     counted = views.degrees is None or views.numbers != views.degrees.tolist()
     if counted and all(n % 1 == 0 for n in views.numbers) and (missing := names.gaps([int(n) for n in views.numbers])):
-        checks.warn(
-            f"the numbers of {views.name} skip {missing}; if views are missing, list the others' angles in a file"
+        warn(
+            "frames-skipped",
+            "angles",
+            f"the numbers of {views.name} skip {missing}; if views are missing, list the others' angles in a file",
         )
     notes = [
         f"a folder of images, with views from {views.files[0].name} to {views.files[-1].name}",

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.common.output import flush
 from tomogpu.io.stores import RawStore, SliceStore, Store, ZarrStore
 from tomogpu.io.units import length_unit
@@ -119,9 +119,11 @@ def _create_mrc(path: Path, record: Record) -> None:
     import mrcfile
 
     if not _unit(record)[1] and record["unit"] != "pixel":
-        checks.warn(
+        warn(
+            "unit-unknown",
+            "unit",
             f"MRC counts in ångströms, but the size of the unit {record['unit']!r} is not known, so it is written as "
-            "1 Å"
+            "1 Å",
         )
     angstroms = (_unit(record)[1] or 1e-4) * 1e4
     with mrcfile.new_mmap(path, tuple(record["shape"]), mrc_mode=2 if record["dtype"] == "float32" else 6) as file:

@@ -7,7 +7,7 @@ from typing import Any
 import mrcfile
 import numpy as np
 
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.io.angles import radians, read_angles
 from tomogpu.io.assembly import scan_of
 from tomogpu.io.lazy import MappedFrames, turned
@@ -102,9 +102,11 @@ def read(path: Path) -> Scan:
     angles, lists = _tilts(path, header, raw, order, notes)
     turn = re.search(rb"Tilt axis angle\s*=\s*(-?\d+\.?\d*)", raw[224:])
     if turn and abs((float(turn[1]) + 90) % 180 - 90) > 1 and not re.search(rb"transformed", raw[224:], re.IGNORECASE):
-        checks.warn(
+        warn(
+            "file-tilt-axis",
+            "align",
             f"{path.name} has its tilt axis {float(turn[1]):g}° from the vertical, which is not applied; pass "
-            "--align to find and undo it, and near 90° also --axis horizontal"
+            "--align to find and undo it, and near 90° also --axis horizontal",
         )
     with np.errstate(all="ignore"):
         sides = [

@@ -6,7 +6,7 @@ from collections import deque
 import h5py
 import numpy as np
 
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.io import hdf5
 from tomogpu.io.angles import radians
 from tomogpu.io.assembly import not_applied, scan_of
@@ -130,9 +130,11 @@ def read(file: h5py.File) -> Scan:
         if len(moves) == len(keys) and (travel := np.ptp(moves[shown])) > (
             pixel / own.micrometres / 2 if own and pixel else np.inf
         ):
-            checks.warn(
+            warn(
+                "file-translation",
+                "align",
                 f"the sample's {axis}_translation changes by {travel:g} {own and own.symbol} during the views, which "
-                "is not applied"
+                "is not applied",
             )
         elif len(moves) == len(keys) and not (own and pixel):
             notes += not_applied("the file", {f"the change of {axis}_translation": travel})

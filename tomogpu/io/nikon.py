@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.io.angles import read_angles
 from tomogpu.io.assembly import files_in, not_applied
 from tomogpu.io.scanners import Description
@@ -62,12 +62,20 @@ def describe(path: Path) -> Description:
         angles = np.unwrap(read_angles(source))
         notes.append(f"the angles are from {source.name}")
         if step and len(angles) > 1 and abs(np.rad2deg(np.median(np.abs(np.diff(angles)))) / abs(step) - 1) > 0.1:
-            checks.warn(f"the steps in {source.name} are not the AngularStep={step:g} of {path.name}")
+            warn(
+                "file-angles-disagree",
+                "angles",
+                f"the steps in {source.name} are not the AngularStep={step:g} of {path.name}",
+            )
         # The list is the stage's own reading, which may count the other way.
         found.listed, found.files = -angles if (angles[-1] - angles[0]) * (step or 1) < 0 else angles, [source]
     leaning = log.number("CentreOfRotationTop") != log.number("CentreOfRotationBottom")
     if leaning or log.number("ObjectRoll") or log.number("ObjectTilt"):
-        checks.warn(f"{path.name} records a leaning rotation axis, which is not applied; --roll can give its lean")
+        warn(
+            "file-roll",
+            "roll",
+            f"{path.name} records a leaning rotation axis, which is not applied; --roll can give its lean",
+        )
     factors = [log.number(f"CoefX{power}") for power in range(5)]
     polynomial = [float(power == 1) if factor is None else factor for power, factor in enumerate(factors)]
     hardening = polynomial != [0, 1, 0, 0, 0] and f"--hardening {','.join(f'{factor:g}' for factor in polynomial[1:])}"

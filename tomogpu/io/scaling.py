@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu.common import checks
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note
 
 TYPES = ("float32", "uint16", "uint8")
 # The default range holds all values, unless they lie further than this many times its width outside the range that
@@ -69,4 +69,4 @@ class Scale:
         clipped = f"; {self._clipped / self._count:.3%} of the voxels lie outside, and are clipped" * bool(
             self._clipped
         )
-        notes.info(f"0 to {self._top} stand for attenuations of {self.low:.6g} to {self.high:.6g} (--range){clipped}")
+        note(f"0 to {self._top} stand for attenuations of {self.low:.6g} to {self.high:.6g} (--range){clipped}")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.io import names, tiff
 from tomogpu.io.assembly import files_in, scan_of
 from tomogpu.io.limits import check_shape
@@ -76,8 +76,10 @@ class Description:
             fits = 0 <= len(self.shifts) - views <= 1 and np.abs(self.shifts).max() < max(rows, columns)
             known |= {"shifts": self.shifts[:views]} if fits else {}
             if not fits:
-                checks.warn(
-                    f"{self.files[0].name} does not list a shift for each of the {views} views, so it is not applied"
+                warn(
+                    "file-shifts-unusable",
+                    "align",
+                    f"{self.files[0].name} does not list a shift for each of the {views} views, so it is not applied",
                 )
         return scan_of(frames, parts, self.notes, direction_known=False, **known)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.io.assembly import files_in, not_applied
 from tomogpu.io.scanners import Description
 from tomogpu.io.text import Log, is_number, read_lines
@@ -24,9 +24,11 @@ def _pixel_size(log: Log, near: float | None, far: float | None) -> float | None
     from_camera = camera * int(binning[0]) / 1000 if camera and binning else None
     from_image = image * far / near / 1000 if image and near and far else None
     if from_camera and from_image and abs(from_camera / from_image - 1) > 0.02:
-        checks.warn(
+        warn(
+            "file-pixel-sizes-disagree",
+            "pixel_size",
             f"in {log.path.name} the camera's pixel ({from_camera:.5g} mm) and the image's ({from_image:.5g} mm at "
-            "the camera) disagree; the image's is taken, unless you pass --pixel-size"
+            "the camera) disagree; the image's is taken, unless you pass --pixel-size",
         )
         return from_image
     return from_camera or from_image
@@ -64,8 +66,10 @@ def describe(path: Path) -> Description:
     left_out = {key: log.number(key) for key in ("Image Rotation", "Beam Hardening Correction (%)")}
     notes += not_applied(path.name, left_out | {f"the table {file.name}": True for file in tables if file != drift})
     if log.text("Flat Field Correction").lower() == "off":
-        checks.warn(
-            f"{path.name} has Flat Field Correction=OFF, so the detector's pattern is in the views; pass --flats"
+        warn(
+            "flats-missing",
+            "flats",
+            f"{path.name} has Flat Field Correction=OFF, so the detector's pattern is in the views; pass --flats",
         )
     return Description(
         log,

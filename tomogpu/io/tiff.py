@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.io.assembly import not_applied, scan_of, stamp_of
 from tomogpu.io.lazy import Adjusted, LazyFrames, MappedFrames
 from tomogpu.io.limits import check_shape
@@ -153,9 +153,11 @@ def _layout(path: Path) -> LazyFrames | list[Page]:
                 f"{path.name} has {stacked.get('S') or stacked['C']} channels or colours; save one of them alone"
             )
         if len(series.shape) > 3 and sum(size > 1 for size in series.shape[:-2]) > 1:
-            checks.warn(
+            warn(
+                "file-hyperstack",
+                "views",
                 f"{path.name} is a hyperstack of {series.shape[:-2]} frames, which are all taken as the views of one "
-                "scan"
+                "scan",
             )
         if file.is_ome and len(file.series) > 1 and len(series) > 1:
             raise _Refusal(f"{path.name} holds {len(file.series)} series of images; save one of them alone")
@@ -217,7 +219,11 @@ def frames_in(files: list[Path], notes: list[str]) -> LazyFrames:
             "white for zero": page.photometric == 0,
         }
         if len(files) == 1 and "<BinaryOnly" in page.description:
-            checks.warn(f"{files[0].name} is one file of an OME-TIFF set; name its folder to read them all")
+            warn(
+                "file-of-a-set",
+                "scan",
+                f"{files[0].name} is one file of an OME-TIFF set; name its folder to read them all",
+            )
     notes += not_applied(files[0].name, left_out)
     return frames if scale == (0, 1) else Adjusted(frames, scale=scale)
 

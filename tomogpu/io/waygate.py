@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.io.assembly import not_applied
 from tomogpu.io.scanners import Description
 from tomogpu.io.text import Log
@@ -26,7 +26,11 @@ def describe(path: Path) -> Description:
     if log.number("Multiscan/Active"):
         notes.append("this is one part of a stacked scan; each part has a .pca file of its own")
     if log.number("Geometry/DetectorRot") or log.number("Geometry/Tilt"):
-        checks.warn(f"{path.name} records a DetectorRot or a Tilt, which is not applied; --roll can give the former")
+        warn(
+            "file-roll",
+            "roll",
+            f"{path.name} records a DetectorRot or a Tilt, which is not applied; --roll can give the former",
+        )
     notes += not_applied(path.name, {"Rotation": log.number("Image/Rotation"), "BHC_Param": log.number("BHC_Param")})
     parts = {"source_axis": near, "source_detector": far, "pixel_size": tuple(sides) if all(sides) else None}
     middle = {"center": log.number("Geometry/cx"), "center_row": log.number("Geometry/cy")}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import olefile
 
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.io.assembly import not_applied, scan_of, stamp_of
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.io.limits import check_shape
@@ -90,7 +90,7 @@ def read(path: Path) -> Scan:
     if not views or not all(frame):
         raise ValueError("it is an OLE file, but has no ImageInfo with frames")
     if views < planned:
-        checks.warn(f"{path.name} holds only {views} of its {planned} views; the scan was cut short")
+        warn("file-cut-short", None, f"{path.name} holds only {views} of its {planned} views; the scan was cut short")
     kind, notes = _values(path, "ImageInfo/DataType", "<u4"), [f"Zeiss Xradia, from {path.name}"]
     frames, flats = ZeissFrames(path, streams[:views], frame, kind), None
     for folder in ("referencedata", "multireferencedata"):
@@ -117,7 +117,11 @@ def read(path: Path) -> Scan:
     moves = [floats(f"Alignment/{axis}-Shifts", views) for axis in "YX"]
     shifts = -np.transpose(moves) if all(len(own) == views for own in moves) else None
     if shifts is not None and not np.abs(shifts).max() < max(frame):
-        checks.warn(f"{path.name} has shifts of its views that are larger than a frame; they are not applied")
+        warn(
+            "file-shifts-unusable",
+            "align",
+            f"{path.name} has shifts of its views that are larger than a frame; they are not applied",
+        )
         shifts = None
     energy = floats("ImageInfo/Energy", 1).sum() / 1000
     notes += not_applied(

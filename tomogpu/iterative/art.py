@@ -7,6 +7,7 @@ import numpy as np
 from tomogpu.backends import Array
 from tomogpu.common import checks
 from tomogpu.common.checks import Seed
+from tomogpu.common.messages import warn
 from tomogpu.geometry.rays import main_axis
 from tomogpu.iterative.order import Order, Orders, spread_out, views_by_angle
 from tomogpu.iterative.sirt import relaxation_factor
@@ -30,7 +31,11 @@ class Art(Solver):
         if weighting != "linear" and sampling.rays.kind != "planar":
             raise ValueError(f'weighting={weighting!r} is for images and stacks; this beam needs "linear"')
         if self.backend.xp is not np:
-            checks.warn("ART takes one ray at a time, so it runs on the CPU; sart is its like for a GPU")
+            warn(
+                "method-on-cpu",
+                "method",
+                "ART takes one ray at a time, so it runs on the CPU; sart is its like for a GPU",
+            )
         self._orders = Orders(order, views_by_angle(problem.operator), seed)
         pixels = np.prod(system.y.shape[1:])
         self._pixels = np.arange(pixels) if isinstance(order, str) and order == "sequential" else spread_out(pixels)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.iterative.iteration import Iteration, State
 from tomogpu.iterative.order import Subsets
 from tomogpu.iterative.stopping import Callback
@@ -51,7 +51,11 @@ def mlem(
         raise ValueError("mlem only scales its start, so x0 must not be negative anywhere, nor 0 everywhere")
     y = xp.maximum(run.y, 0)
     if float((y - run.y).sum()) > _NEGATIVE * float(y.sum()):
-        checks.warn("much of y is negative, which mlem takes as 0; remove any offset from y, or use sirt with bounds")
+        warn(
+            "data-negative",
+            "method",
+            "much of y is negative, which mlem takes as 0; remove any offset from y, or use sirt with bounds",
+        )
 
     def ratio(top: Any, bottom: Any) -> Any:
         """Divide, but give 0 where `bottom` is no more than rounding error."""

@@ -11,6 +11,7 @@ import numpy as np
 from tomogpu import backends
 from tomogpu.backends import Array, Backend, arrays
 from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.operators.binding import Binding
 from tomogpu.operators.matrix import Matrix
 
@@ -143,9 +144,11 @@ class Foreign(Matrix):
         if not math.isfinite(there + back):
             raise ValueError(f"A.{'adjoint' if math.isfinite(there) else 'forward'} returns NaN or infinity")
         if abs(there - back) > _UNMATCHED * there:
-            checks.warn(
+            warn(
+                "adjoint-mismatch",
+                None,
                 f"A.adjoint is not the transpose of A.forward: for a random x, <A x, A x> is {there:.4g} but "
-                f"<x, Aᵀ A x> is {back:.4g}; the solver may diverge, or give a wrong image"
+                f"<x, Aᵀ A x> is {back:.4g}; the solver may diverge, or give a wrong image",
             )
 
 

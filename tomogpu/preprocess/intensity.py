@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.preprocess.placement import Views, kernels_of, on_host, views_of
 from tomogpu.preprocess.reference import Fields, interpolate_rows
 
@@ -61,9 +62,11 @@ def _converted(views: Views, flats: Any, dark: Any, log: bool) -> Any:
 def report_repairs(count: int, pixels: int) -> None:
     """Warn of repaired pixels, if there were any."""
     if count:
-        checks.warn(
+        warn(
+            "pixels-repaired",
+            "flats",
             f"repaired {count} of {pixels} pixels from their neighbours: they were NaN, infinite or no brighter "
-            "than the dark field, or had no flat field"
+            "than the dark field, or had no flat field",
         )
 
 

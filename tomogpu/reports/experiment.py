@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu import metrics, simulate
-from tomogpu.common import checks, messages
+from tomogpu.common import checks, events
 from tomogpu.geometry import Grid
 from tomogpu.methods import METHODS
 from tomogpu.operators.projector import Projector
@@ -50,7 +50,7 @@ class Track:
     rmse: list[float] = field(default_factory=list)
     ssim: list[float] = field(default_factory=list)
     seconds: list[float] = field(default_factory=list)
-    said: list[messages.Message] = field(default_factory=list)
+    said: list[events.Event] = field(default_factory=list)
     error: str | None = None
 
 
@@ -145,7 +145,7 @@ class Experiment:
         offered |= {"bounds": (0, None)} if self._plan.positive else {}
         options = options | {key: value for key, value in offered.items() if key in (method.option_names() or ())}
         try:
-            with messages.collected() as track.said, messages.watched(self._check):
+            with events.collected() as track.said, events.listening(lambda event: self._check()):
                 wait()
                 result = method.function(self._A, self.y, **options)
                 note(getattr(result, "image", result), again=True)

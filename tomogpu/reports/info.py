@@ -7,8 +7,8 @@ import numpy as np
 
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.calibrate.survey import Calibration
+from tomogpu.common.events import collected
 from tomogpu.common.machine import free_memory, size_text
-from tomogpu.common.messages import collected
 from tomogpu.geometry import ParallelBeam
 from tomogpu.geometry.parts import IncompleteError, parts_of
 from tomogpu.io.scan import Scan

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tomogpu.common import machine
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.geometry.beams import poses_of
 from tomogpu.iterative.checkpoint import kept_by
@@ -78,7 +78,7 @@ class _Timed:
         if not self._told:
             self._told, seconds = True, time.monotonic() - self._started
             left = seconds * self._left
-            notes.info(
+            note(
                 f"a pass takes {seconds:.3g} s, so the other {self._left} will take about "
                 + (f"{left / 3600:.1f} h" if left > 5400 else f"{left / 60:.0f} min" if left > 150 else f"{left:.2g} s")
             )
@@ -98,7 +98,7 @@ def make(
 
     count, room, stored, folder, client = blocks
     where = "the workers' memory" if folder is None else f"a scratch file in {folder.absolute()}"
-    notes.info(f"{job.method.name} goes by {count} blocks, which take up to {machine.size_text(stored)} of {where}")
+    note(f"{job.method.name} goes by {count} blocks, which take up to {machine.size_text(stored)} of {where}")
     part, repairs = job.part(slice(0, job.shape[0])), [np.zeros(1, np.int64)]
 
     def read(rows: slice) -> np.ndarray:

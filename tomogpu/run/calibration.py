@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note
 from tomogpu.geometry import Geometry
 from tomogpu.geometry.parts import PARTS
 from tomogpu.geometry.vectors import shifted
@@ -78,8 +78,8 @@ def calibrate(
     settings = {"center": "auto", "align": align} | geometry
     recipe = Recipe.of(settings | ({"roll": "auto"} if roll is True else {} if roll is False else {"roll": roll}))
     scan = inputs.opened(scan, recipe)
-    for note in scan.notes:
-        notes.info(note)
+    for text in scan.notes:
+        note(text)
     if roll is True and len(scan.projections.shape) == 2:
         recipe = Recipe.of(settings)
     own = inputs.calibrated(scan, recipe, backend, keep_roll=roll is False)

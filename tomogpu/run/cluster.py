@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from tomogpu.common import machine
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.run import plan
 from tomogpu.run.slab_problems import Job
@@ -57,7 +57,7 @@ class Cluster(Local):
 
     def budget(self, backend: str) -> tuple[plan.Budget, int]:
         if not self.client.nthreads():
-            notes.info("waiting for a worker to join the cluster")
+            note("waiting for a worker to join the cluster")
             self.client.wait_for_workers(1)
         answers = list(self.client.run(_offer, backend, on_error="return").values())
         if not (offers := [answer for answer in answers if not isinstance(answer, BaseException)]):

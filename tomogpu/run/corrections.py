@@ -7,8 +7,7 @@ import numpy as np
 
 from tomogpu.calibrate.hardening import find_hardening
 from tomogpu.calibrate.survey import Calibration
-from tomogpu.common import checks
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note, warn
 from tomogpu.geometry import Geometry, ParallelBeam, VectorBeam
 from tomogpu.geometry.parts import flag
 from tomogpu.io.units import length_unit, micrometres
@@ -42,11 +41,13 @@ def _phase(recipe: Recipe, calibration: Calibration, beam: Any, unit: str | None
         raise ValueError(f"the scan does not give all that --phase needs; pass {' and '.join(lacking)}")
     area = math.pi * WAVELENGTH / energy * distance * (recipe.phase or 0) * scale / own.micrometres**2
     reach = math.sqrt(area) / (2 * math.pi) / np.ravel(beam.pixel_size)[-1]
-    notes.info(f"phase is retrieved at {energy:g} keV over {distance / 1000:g} mm, which smooths by {reach:.2g} pixels")
+    note(f"phase is retrieved at {energy:g} keV over {distance / 1000:g} mm, which smooths by {reach:.2g} pixels")
     if not 0.1 < reach < beam.detector_shape[-1] / 4:
-        checks.warn(
+        warn(
+            "phase-implausible",
+            "phase",
             f"--phase smooths by {reach:.2g} pixels, which is too {'little' if reach < 1 else 'much'}; "
-            f"check the energy, {energy:g} keV, the distance, {distance / 1000:g} mm, and the pixel's size"
+            f"check the energy, {energy:g} keV, the distance, {distance / 1000:g} mm, and the pixel's size",
         )
     calibration.found |= {"energy": energy, "distance": distance / own.micrometres}
     return Phase(beam, area)
@@ -61,15 +62,17 @@ def _found_hardening(
         try:
             factors = find_hardening(lambda rows: chain.read(views, rows)[0], chain.geometries[-1], peek, backend)
             shown = ",".join(f"{value:g}" for value in factors or ())
-            notes.info(
+            note(
                 f"the beam hardens, and is corrected as by --hardening {shown}"
                 if factors
                 else "the scan shows no beam hardening, and is left as it is"
             )
         except UndecidedError as reason:
             factors = None
-            checks.warn(
-                f"the beam's hardening cannot be found ({reason}), and is not corrected; pass factors to --hardening"
+            warn(
+                "hardening-undecided",
+                "hardening",
+                f"the beam's hardening cannot be found ({reason}), and is not corrected; pass factors to --hardening",
             )
         calibration.found["hardening"] = factors
     return calibration.found["hardening"]

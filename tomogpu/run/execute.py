@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu.common import messages
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.io import volumes
 from tomogpu.io.lazy import LazyFrames
@@ -157,12 +157,12 @@ class Run:
         left = split.slabs(count, journal.state["done"] if journal else ())
         done = count - sum(part.stop - part.start for part in left)
         if done:
-            notes.info(f"resuming after {done} of {count} slices")
+            note(f"resuming after {done} of {count} slices")
         if self._by_slabs:
             caveat = "" if job.is_separable else f", on which the result of {job.method.name} depends a little"
             caveat += ", unless --scratch (scratch=) lets it go by blocks" * bool(caveat and job.takes_blocks)
             caveat += ", and each step sees the rows of one slab" * bool(job.recipe.steps)
-            notes.info(f"the volume is made in slabs of {split.thickness} slices{caveat}")
+            note(f"the volume is made in slabs of {split.thickness} slices{caveat}")
         if left:
             with self._clock("preparing"):
                 self._estimate()

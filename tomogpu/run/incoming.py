@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note
 from tomogpu.io import folders, names, tiff
 from tomogpu.io.assembly import files_in, stamp_of
 from tomogpu.io.load import described, logs_in
@@ -92,7 +92,7 @@ class Incoming:
             return {}, folders.References()
         if not self._name and len(views.files) >= min(self._count, _SERIES):  # one or two stray files make no series
             self._name = views.name
-            notes.info(f"the views are the files named {views.name}")
+            note(f"the views are the files named {views.name}")
         found.remove(views)
         return dict(zip(map(int, views.numbers), views.files, strict=True)), folders.references_for(
             self._path, views.name, found

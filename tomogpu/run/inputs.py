@@ -11,7 +11,7 @@ import numpy as np
 
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.calibrate.survey import Calibration, Choices, calibrate, named_views
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.geometry.parts import assemble, parts_of
 from tomogpu.io.formats import side_file
 from tomogpu.io.lazy import LazyFrames, PartlyNeeded, turned
@@ -130,9 +130,11 @@ def calibrated(scan: Scan, recipe: Recipe, backend: str = "auto", keep_roll: boo
     given = recipe.geometry(len(scan.projections))
     own, asked = (length_unit(unit) or unit for unit in (scan.unit or "", recipe.unit or ""))
     if own and asked and own != asked and "pixel_size" not in given:
-        checks.warn(
+        warn(
+            "unit-relabelled",
+            "unit",
             f"the file's lengths are in {scan.unit}, and --unit (unit=) calls them {recipe.unit} without converting "
-            "them; leave it out unless the file is wrong"
+            "them; leave it out unless the file is wrong",
         )
     reading = recipe.log, recipe.axis, recipe.drop_views, recipe.follow_beam
     return calibrate(

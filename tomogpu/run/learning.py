@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note
 from tomogpu.common.output import check_target
 from tomogpu.discrete.learned.views import Views
 from tomogpu.geometry.beams import poses_of
@@ -27,8 +27,8 @@ def learn_to_file(
     scan = inputs.opened(path, recipe)
     inputs.spare([*inputs.files_of(scan), *(example_files(examples) if examples else ())], out, None)
     check_target(out, [out.suffix.lower()], overwrite)
-    for note in scan.notes:
-        notes.info(note)
+    for text in scan.notes:
+        note(text)
     job = Job(inputs.calibrated(scan, recipe, backend), recipe, backend, extends=False)
     job.preparation.fits_on_the_way = True
     Views.of(poses_of(job.geometry))

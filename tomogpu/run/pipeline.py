@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu.common import machine
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.io import preview as previews
 from tomogpu.io import volumes
@@ -129,7 +129,7 @@ def _complete(job: Job, out: Path | None, setting: Setting) -> Any:
             and journal.state["thickness"] is None
             and all(_holds(path, journal.fingerprint) for path in (out, sure) if path)
         ):
-            notes.info(f"{out} is finished already")
+            note(f"{out} is finished already")
             result = None
         else:
             _check_output(job, journal, overwrite)
@@ -186,8 +186,8 @@ def run_recipe(
         volumes.check_output(sure, overwrite or resume)
     if picture:
         previews.check_picture(picture, overwrite, resume)
-    for note in scan.notes:
-        notes.info(note)
+    for text in scan.notes:
+        note(text)
 
     # An earlier release applied no file's shifts and solved for no overhang. Its runs end as they began.
     if resume and scan.context.shifts is not None and journals.began_without(target, "shifts"):
@@ -216,5 +216,5 @@ def run_recipe(
                 Path(scratch) if scratch else None,
             )
             result = run_job(job, target, picture, setting)
-    notes.info(clock.report())
+    note(clock.report())
     return result

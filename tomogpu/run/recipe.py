@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from tomogpu.common import checks
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note, warn
 from tomogpu.geometry.parts import PARTS
 from tomogpu.io import scaling, volumes
 from tomogpu.io.angles import angle_range, read_angles
@@ -96,9 +96,11 @@ class Recipe:
         recipe = cls(**own, options=options, inherited=inherited or {})
         (method := method_of(recipe.method)).check_options(options)
         if clash := [name for name in method.option_names() or () if name in recipe.settings()]:
-            checks.warn(
+            warn(
+                "option-shadowed",
+                "options",
                 f"{clash[0]} is a setting of reconstruct, so it does not reach {method.name}; bind it with "
-                "functools.partial"
+                "functools.partial",
             )
         checks.count("binning", recipe.binning)
         checks.count("pad", recipe.pad, least=0)
@@ -208,7 +210,7 @@ def stored_settings(path: str | os.PathLike[str], method: Any = None) -> tuple[d
         raise ValueError(f"cannot use the recipe {path}: {error}") from error
     if method and (names := method_of(method).option_names()) is not None:
         if dropped := [name for name in options if name not in names]:
-            notes.info(f"the recipe's {', '.join(dropped)} is left out, as the method is another")
+            note(f"the recipe's {', '.join(dropped)} is left out, as the method is another")
         options = {name: value for name, value in options.items() if name in names}
     return stored | options, inherited
 

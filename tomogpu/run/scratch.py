@@ -9,8 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tomogpu.common import checks, machine
-from tomogpu.common.messages import notes
+from tomogpu.common import machine
+from tomogpu.common.messages import note, warn
 from tomogpu.io.decoded import Decoded
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.io.scan import Scan
@@ -48,12 +48,14 @@ class Scratch(ExitStack):
             file: Any = self.enter_context(create())
             decoded = Decoded(frames, rows, file)
         except OSError as error:
-            checks.warn(
+            warn(
+                "scratch-unusable",
+                "scratch",
                 f"the decoded frames cannot be kept in {folder} ({error}), so each slab decodes them again; --scratch "
-                "(scratch=) names another folder"
+                "(scratch=) names another folder",
             )
             return scan
-        notes.info(f"the decoded frames, {machine.size_text(size)}, are kept in {folder.absolute()} during the run")
+        note(f"the decoded frames, {machine.size_text(size)}, are kept in {folder.absolute()} during the run")
         if shared:
             decoded.keep_all()
         return replace(scan, projections=decoded)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu.calibrate.survey import Calibration
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.geometry import ConeBeam, Geometry, Grid
 from tomogpu.geometry.beams import default_grid, poses_of, with_views
@@ -132,9 +132,11 @@ class Job:
         reach = max(center - columns[0], columns[1] - center) + 0.5
         if reach > 1.06 * count / 2 + 1:
             size = round(self.shape[-1] * min(1.05 * reach, max(center, count - 1 - center) + 0.5) / count) * 2
-            checks.warn(
+            warn(
+                "grid-cuts-object",
+                "size",
                 f"the axis is off centre, and the default grid cuts off the object; pass --size {size} (size=) to "
-                "see it whole"
+                "see it whole",
             )
 
     def projector(self, backend: str | None = None) -> Projector:

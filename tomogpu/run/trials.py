@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu.calibrate.survey import Calibration
-from tomogpu.common import machine, messages
+from tomogpu.common import events, machine, messages
 from tomogpu.geometry import VectorBeam
 from tomogpu.geometry.parts import PARTS
 from tomogpu.io.assembly import stamp_of
@@ -66,7 +66,7 @@ class Trials:
 
     def __init__(self) -> None:
         self._opened: Any = None
-        self._calibrations: OrderedDict[str, tuple[Calibration, list[messages.Message]]] = OrderedDict()
+        self._calibrations: OrderedDict[str, tuple[Calibration, list[events.Event]]] = OrderedDict()
 
     def open(self, path: Path, recipe: Recipe, opened: Callable[[], Scan]) -> None:
         """Have `scan` be what `opened` returns, unless it is that already."""
@@ -76,18 +76,19 @@ class Trials:
             frames = _Remembered(scan.projections) if isinstance(scan.projections, LazyFrames) else scan.projections
             self.scan, self._opened = replace(scan, projections=frames), key
             self._calibrations.clear()
-        for note in self.scan.notes:
-            messages.notes.info(note)
+        for text in self.scan.notes:
+            messages.note(text)
 
     def _calibrated(self, recipe: Recipe, backend: str) -> Calibration:
         if (key := _key(recipe, (*_CALIBRATING, "inherited"))) not in self._calibrations:
-            with messages.collected() as heard:
+            with events.collected(shown=True) as heard:
                 self._calibrations[key] = inputs.calibrated(self.scan, recipe, backend), heard
         self._calibrations.move_to_end(key)
         if len(self._calibrations) > _KEPT_STAGES:
             self._calibrations.popitem(last=False)
         calibration, heard = self._calibrations[key]
-        messages.repeat(heard)
+        for event in heard:
+            events.emit(event)
         return calibration
 
     def job(self, recipe: Recipe, backend: str) -> Job:

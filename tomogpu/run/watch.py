@@ -12,7 +12,7 @@ from tomogpu.calibrate.geometry import filling_in
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.calibrate.survey import Calibration
 from tomogpu.common import machine, messages
-from tomogpu.common.messages import notes
+from tomogpu.common.messages import note
 from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.parts import assemble, parts_of
 from tomogpu.io import preview as previews
@@ -182,13 +182,13 @@ def watch(
     late = None if log else log_in(path)
     scan = inputs.opened(late.read() if late else folder.scan(taken), recipe)
     inputs.spare(inputs.files_of(scan), out, picture)
-    for note in scan.notes:
-        notes.info(note)
+    for text in scan.notes:
+        note(text)
     job = Job(inputs.calibrated(scan, recipe, backend), recipe, backend)
     job.check_grid()
     if late or stamps != folder.stamps(taken) or not live.is_result_of(job):
         del live
-        notes.info("the live volume is only a preview here, so the whole scan is reconstructed in its place")
+        note("the live volume is only a preview here, so the whole scan is reconstructed in its place")
         budget = machine.parse_size("memory", memory) if memory else None
         with Scratch(None, out, budget) as space:
             return run_job(job, out, picture, Setting(budget, overwrite=True, progress=progress, scratch=space))

@@ -6,6 +6,7 @@ import numpy as np
 
 from tomogpu.common import checks
 from tomogpu.common.checks import Seed
+from tomogpu.common.messages import warn
 
 
 def poisson_noise(y: Any, photons: float, *, scale: float = 1.0, seed: Seed = 0) -> np.ndarray:
@@ -18,7 +19,11 @@ def poisson_noise(y: Any, photons: float, *, scale: float = 1.0, seed: Seed = 0)
     photons, scale = checks.positive("photons", photons), checks.positive("scale", scale)
     expected = photons * np.exp(-checks.frozen_array("y", y) / scale)
     if np.quantile(expected, 0.1) < 0.1:
-        checks.warn(f"a tenth of the rays or more get no photons through; scale down y, or pass scale={np.max(y):g}")
+        warn(
+            "photons-starved",
+            "scale",
+            f"a tenth of the rays or more get no photons through; scale down y, or pass scale={np.max(y):g}",
+        )
     return (-scale * np.log(np.maximum(np.random.default_rng(seed).poisson(expected), 1) / photons)).astype(np.float32)
 
 

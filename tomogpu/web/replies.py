@@ -10,7 +10,7 @@ import click
 import numpy as np
 from starlette.responses import Response
 
-from tomogpu.common import messages
+from tomogpu.common import events, messages
 from tomogpu.web.folder import OutsideError
 
 Handler = Callable[[dict[str, Any]], dict[str, Any]]
@@ -23,6 +23,8 @@ def _packed(answer: dict[str, Any], status: int = 200) -> Response:
         if isinstance(value, np.ndarray):
             arrays.append(np.ascontiguousarray(value, "<f4"))
             return {"$array": value.shape, "at": sum(array.nbytes for array in arrays[:-1])}
+        if isinstance(value, events.Event):
+            return value.kind, value.text
         if isinstance(value, dict):
             return {name: plain(item) for name, item in value.items()}
         if isinstance(value, list | tuple):
@@ -48,7 +50,7 @@ def cause(error: Exception) -> str:
 
 def reply(handler: Handler, body: bytes) -> Response:
     """Answer a request, with the notes and warnings that came up. Bad settings are an answer too, and no failure."""
-    with messages.collected() as heard:
+    with events.collected() as heard:
         try:
             if not isinstance(request := json.loads(body or b"{}"), dict):
                 raise TypeError("a request must be a JSON object")

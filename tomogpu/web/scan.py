@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu.common import checks, messages
+from tomogpu.common import checks, events
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.geometry import ParallelBeam
 from tomogpu.geometry.beams import poses_of
@@ -42,7 +42,7 @@ class ScanPage:
                 raise _StaleError
 
         try:
-            with self._lock, messages.watched(check):
+            with self._lock, events.listening(lambda event: check()):
                 check()
                 path, settings = self._folder.checked(request.get("scan")), Settings(self._folder, request.get("flags"))
                 self._trials.open(path, settings.recipe, lambda: settings.opened(path))

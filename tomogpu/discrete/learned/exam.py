@@ -1,11 +1,11 @@
 """Scoring a prior beside plain `segment`."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
+from tomogpu.common.messages import without_warnings
 from tomogpu.discrete.learned import examples as users
 from tomogpu.discrete.learned import shapes
 from tomogpu.discrete.learned.family import Family
@@ -21,7 +21,7 @@ from tomogpu.operators.projector import Projector
 
 def quietly(A: Projector, y: Any, levels: Any, **options: Any) -> Segmentation:
     """Run `segment` without its warnings."""
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with without_warnings():
         return segment(A, y, levels, **options)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.ndimage
 
 from tomogpu.backends import Array
-from tomogpu.common import checks
 from tomogpu.common.machine import thread_count
+from tomogpu.common.messages import warn
 from tomogpu.discrete.anneal import SHARPNESS, Estimate, Labelled, label_shares, likeliest
 from tomogpu.discrete.learned.labelling import Labelling
 from tomogpu.discrete.learned.prior import Prior
@@ -100,9 +100,11 @@ class Guidance:
                 middle = np.argwhere(flaw).mean(axis=0)[-len(self._fine.projector.volume_shape) :]
                 places.append(str(tuple(map(round, middle))))
         if places:
-            checks.warn(
+            warn(
+                "prior-hides-flaw",
+                "prior",
                 f"plain segment finds a void, a crack or an inclusion near {' and '.join(places[:4])} that the prior's "
-                "labels lack, and the scan shows something there; compare with a run without the prior"
+                "labels lack, and the scan shows something there; compare with a run without the prior",
             )
 
     def settled(self, refined: Labelled, plainly: Callable[[], Labelled], rough: bool) -> tuple[Labelled, Array | None]:
@@ -115,10 +117,12 @@ class Guidance:
         if not rough or own > leeway * min(self._rough, self._misfit(refined)):
             self._witness = backend.to_host((plain := plainly()).labels)
             if own > leeway * (other := self._misfit(plain)):
-                checks.warn(
+                warn(
+                    "prior-unlike-object",
+                    "prior",
                     f"the object is unlike the examples that the prior learned from, or it needs more training: "
                     "its labels miss the scan by "
-                    f"{own / max(other, 1e-3 * own):.2f} times as much as plain segment's, so those are returned"
+                    f"{own / max(other, 1e-3 * own):.2f} times as much as plain segment's, so those are returned",
                 )
                 return plain, None
         self._check_flaws(found)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomogpu.common import checks
+from tomogpu.common.messages import warn
 from tomogpu.discrete.anneal import Estimate
 from tomogpu.discrete.learned.frame import Frame
 from tomogpu.discrete.learned.loop import Loop, Rays
@@ -75,7 +75,11 @@ class Labelling:
             and np.abs(np.log(np.diff(plain.levels) / np.diff(record["levels"]))).max() > _OTHER_GAP
         ):
             shown = ", ".join(f"{level:.2g}" for level in record["levels"])
-            checks.warn(f"the prior was trained for levels in the ratios {shown}, which are far from these")
+            warn(
+                "prior-levels",
+                "levels",
+                f"the prior was trained for levels in the ratios {shown}, which are far from these",
+            )
         with torch.random.fork_rng(devices=[]):  # the caller's random numbers stay as they are
             self._network = Network(len(plain.levels))
         try:
@@ -84,7 +88,11 @@ class Labelling:
             raise ValueError("the prior is damaged: its weights are not those of its network") from error
         noise, (least, most) = self._readings.noise / plain.response.slope, record["noise"]
         if noise > _NOISIER * most:
-            checks.warn(f"this scan has {noise / most:.1f} times the most noise that the prior was trained for")
+            warn(
+                "prior-noise",
+                "prior",
+                f"this scan has {noise / most:.1f} times the most noise that the prior was trained for",
+            )
         self._noise = float(np.clip(noise, least, _NOISIER * most))
 
     def _hints(self, z: int) -> np.ndarray:

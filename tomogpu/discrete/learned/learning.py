@@ -11,6 +11,7 @@ import numpy as np
 
 from tomogpu.common import checks, messages
 from tomogpu.common.machine import thread_count
+from tomogpu.common.messages import warn
 from tomogpu.common.version import __version__
 from tomogpu.discrete import levels as grey
 from tomogpu.discrete.learned import examples as users
@@ -134,5 +135,9 @@ def learned(
     record["score"] = {"parts": len(own), "seen": len(given) == 1, "prior": fmean(own), "plain": fmean(plain)}
     record["minutes"] = round((time.monotonic() - began) / 60, 2)
     if record["score"]["prior"] >= record["score"]["plain"]:
-        checks.warn("the prior did no better than plain segment; it may need more minutes, or this scan may need none")
+        warn(
+            "prior-no-gain",
+            "minutes",
+            "the prior did no better than plain segment; it may need more minutes, or this scan may need none",
+        )
     return prior
