@@ -12,7 +12,6 @@ from skimage.io import imread
 
 import tomogpu as tg
 from tests.support.files import BEAM, exchange_file, run
-from tomogpu.io import formats
 
 NAMES = ["x.tif", "x.h5", "x.mrc", "x.ome.zarr", "x.npy", "slices"]
 
@@ -50,7 +49,7 @@ def opened(path):
 @pytest.mark.parametrize("options", [{}, {"method": "dart", "levels": [0, 3], "iterations": 1}])
 def test_each_format_opens_in_its_own_library(name, options, tmp_path, monkeypatch):
     if name == "big.tif":
-        monkeypatch.setattr(formats, "_CLASSIC_TIFF_BYTES", 0)
+        monkeypatch.setattr("tomogpu.io.writers.tiff._CLASSIC_TIFF_BYTES", 0)
     scan, settings = (
         exchange_file(tmp_path / "scan.h5"),
         {"center": 21, "pixel_size": (0.02, 0.01), "unit": "mm", **options},

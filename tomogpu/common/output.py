@@ -7,24 +7,46 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
-# What a folder of slices or an OME-Zarr image holds, and what file browsers leave there.
-_OURS = re.compile(r"tomogpu\.json|slice_\d+\.tif|\d+|\.z\w+|\.DS_Store|Thumbs\.db")
+_LEFT_BY_FILE_BROWSERS = (".DS_Store", "Thumbs.db")
 
 
-def check_target(path: Path, suffixes: Iterable[str], overwrite: bool, folder_marker: str | None = None) -> None:
-    """Refuse, before any work, what could not or should not be written.
+class Contents(NamedTuple):
+    """What a result that is a folder holds: a file that marks it, and names that match a regular expression."""
 
-    A folder is replaced only if it is empty or holds an earlier result alone, which `folder_marker` shows.
+    marker: str
+    pattern: str
+
+    def allows(self, name: str) -> bool:
+        """Say whether an entry of this name may be removed with the result."""
+        return name in (self.marker, *_LEFT_BY_FILE_BROWSERS) or bool(re.fullmatch(self.pattern, name))
+
+
+def check_target(path: Path, suffixes: Iterable[str], overwrite: bool) -> None:
+    """Refuse, before any work, a file that could not or should not be written."""
+    check_suffix(path, path.suffix.lower(), suffixes)
+    check_place(path, overwrite)
+
+
+def check_suffix(path: Path, suffix: str, allowed: Iterable[str]) -> None:
+    """Refuse a name whose `suffix` is not among those `allowed`."""
+    if suffix not in allowed:
+        raise ValueError(f"cannot write {path}: the name must end in {' or '.join(filter(None, allowed))}")
+
+
+def check_place(path: Path, overwrite: bool, folder: Contents | None = None) -> None:
+    """Refuse a place that is taken, or cannot be written to.
+
+    A folder is replaced only by another, and only if it is empty or holds an earlier result alone.
     """
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(f"cannot write {path}: the name must end in {' or '.join(filter(None, suffixes))}")
-    if path.is_dir() and folder_marker and not any(path.iterdir()):
-        overwrite = True
-    elif path.is_dir() and not (folder_marker and (path / folder_marker).is_file()):
-        raise IsADirectoryError(f"cannot write {path}: it is a folder that holds other files")
-    elif path.is_dir() and (others := [file for file in path.iterdir() if not _OURS.fullmatch(file.name)]):
-        raise IsADirectoryError(f"cannot write {path}: it is a folder that also holds {others[0].name}; move that away")
+    if path.is_dir():
+        names = [entry.name for entry in path.iterdir()] if folder else []
+        if folder is None or (names and not (path / folder.marker).is_file()):
+            raise IsADirectoryError(f"cannot write {path}: it is a folder that holds other files")
+        if others := [name for name in names if not folder.allows(name)]:
+            raise IsADirectoryError(f"cannot write {path}: it is a folder that also holds {others[0]}; move that away")
+        overwrite = overwrite or not names
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists; pass --overwrite (overwrite=True) to replace it")
     if not path.parent.is_dir():

@@ -11,7 +11,7 @@ from tomogpu.io.scan import Context, Scan
 
 def files_in(folder: Path, *suffixes: str) -> list[Path]:
     """Return a folder's files with these suffixes, in any case, but no hidden ones."""
-    return sorted(p for p in folder.iterdir() if p.suffix.lower() in suffixes and p.name[0] != "." and p.is_file())
+    return sorted(p for p in folder.iterdir() if p.name.lower().endswith(suffixes) and p.name[0] != "." and p.is_file())
 
 
 def stamp_of(path: Path) -> tuple[int, int]:

@@ -196,7 +196,7 @@ def _read(folder: Path, found: list[Series], above: list[Series]) -> Scan:
     others = found + above
     references = references_for(folder, views.name, others)
     if len(views.files) == 1 and not references.files:
-        scan = tiff.read_file(views.files[0])
+        scan = tiff.read(views.files[0])
         return replace(scan, context=Context(files=tuple(views.files)))
     counted = views.degrees is None or views.numbers != views.degrees.tolist()
     if counted and all(n % 1 == 0 for n in views.numbers) and (missing := names.gaps([int(n) for n in views.numbers])):

@@ -10,7 +10,7 @@ from PIL import Image
 
 from tomogpu.discrete.learned.examples import Example
 from tomogpu.io import volumes
-from tomogpu.io.formats import FORMATS, RECORD_FILE
+from tomogpu.io.formats import RECORD_FILE, suffix_of, writable
 from tomogpu.io.load import open_scan
 
 _PICTURES = (".png", ".bmp", ".gif", ".jpg", ".jpeg")
@@ -43,8 +43,8 @@ def example_files(path: Path) -> list[Path]:
         raise FileNotFoundError(f"the examples {path} do not exist")
     if path.is_file() or (path / RECORD_FILE).exists():
         return [path]
-    kinds = {*_PICTURES, *FORMATS} - {""}
-    files = [file for file in sorted(path.iterdir()) if file.suffix.lower() in kinds or (file / RECORD_FILE).exists()]
+    kinds = {*_PICTURES, *writable()} - {""}
+    files = [file for file in sorted(path.iterdir()) if suffix_of(file) in kinds or (file / RECORD_FILE).exists()]
     if not (files := [file for file in files if file.name[0] != "."]):
         raise ValueError(f"{path} holds no examples; they are files that end in {', '.join(sorted(kinds))}")
     return files

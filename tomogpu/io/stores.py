@@ -1,7 +1,6 @@
 """Volumes on disk, which any process can fill slab by slab. An image counts as one slice."""
 
 import math
-from abc import abstractmethod
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +13,9 @@ from tomogpu.io.lazy import LazyFrames, MappedFrames
 class Store(LazyFrames):
     """Slices ``(z, y, x)`` that are read when indexed."""
 
-    @abstractmethod
     def _write(self, first: int, slices: np.ndarray) -> None:
         """Write slices from the index `first` on, and return once they are on the disk."""
+        raise NotImplementedError(f"{self.path} is in a format that is written in one go")
 
     def _has(self, slices: range) -> bool:
         """Say whether the files of these slices exist."""

@@ -13,11 +13,12 @@ import tifffile
 
 from tomogpu.common.messages import warn
 from tomogpu.io.assembly import not_applied, scan_of, stamp_of
+from tomogpu.io.formats import suffixes_of
 from tomogpu.io.lazy import Adjusted, LazyFrames, MappedFrames
 from tomogpu.io.limits import check_shape
 from tomogpu.io.scan import Scan
 
-SUFFIXES = (".tif", ".tiff")
+SUFFIXES = suffixes_of("TIFF")
 Page = tuple[Path, int | None]
 """A file, and a page in it; None if it is taken to have no other."""
 
@@ -228,7 +229,7 @@ def frames_in(files: list[Path], notes: list[str]) -> LazyFrames:
     return frames if scale == (0, 1) else Adjusted(frames, scale=scale)
 
 
-def read_file(path: Path) -> Scan:
+def read(path: Path) -> Scan:
     """Return the pages of a file as views, or its one image as a sinogram."""
     notes: list[str] = []
     frames = frames_in([path], notes)

@@ -8,32 +8,51 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu.common.output import check_target, flush, hidden, put_in_place, remove, writing
+from tomogpu.common.output import Contents, check_place, check_suffix, flush, hidden, put_in_place, remove, writing
 from tomogpu.common.version import __version__
 from tomogpu.geometry import Grid
-from tomogpu.io.formats import FORMATS, RECORD_FILE, Record, side_file
+from tomogpu.io.formats import RECORD_FILE, Record, side_file, suffix_of, suffixes_of, writable, writer_of
 from tomogpu.io.scaling import Scale
 from tomogpu.io.stores import Store
+from tomogpu.io.writers import npy
+from tomogpu.io.writers.base import Converted, InPlace
 
 RECORD_VERSION = 2
+RAW = suffixes_of("NumPy")[0]
+"""The suffix for a draft that only gathers slices."""
+
+
+def is_volume(path: Path) -> bool:
+    """Say whether a path is a folder, or has the suffix of a format that is written."""
+    suffix = suffix_of(path)
+    return path.is_dir() or (suffix != "" and suffix in writable())
 
 
 def check_output(path: Path, overwrite: bool) -> None:
     """Refuse a name under which a volume could not or should not be written."""
-    check_target(path, FORMATS, overwrite, RECORD_FILE if path.suffix.lower() in ("", ".zarr") else None)
-    if path.suffix.lower() in (".npy", ".mrc"):
-        check_target(side_file(path), (".json",), overwrite)
+    check_suffix(path, suffix_of(path), writable())
+    writer = writer_of(suffix_of(path))
+    check_place(path, overwrite, Contents(RECORD_FILE, writer.folder_holds) if writer.folder_holds else None)
+    if writer.has_side_file:
+        check_place(side_file(path), overwrite)
 
 
 def check_room(path: Path, size: int) -> None:
-    """Refuse a volume of `size` bytes if the disk is too full for it. Zarr may compress it enough."""
-    if path.suffix.lower() != ".zarr" and size > (free := shutil.disk_usage(path.parent).free):
-        raise OSError(f"cannot write {path}: it needs {size / 2**20:.0f} MiB, but the disk has {free / 2**20:.0f} free")
+    """Refuse a volume of `size` bytes if the disk is too full for it. One that is compressed may always fit."""
+    writer = writer_of(suffix_of(path))
+    needed = 0 if writer.may_compress else size
+    if isinstance(writer, Converted):  # the raw slices lie beside it
+        needed += size
+    free = shutil.disk_usage(path.parent).free
+    if needed > free:
+        raise OSError(
+            f"cannot write {path}: it needs {needed / 2**20:.0f} MiB, but the disk has {free / 2**20:.0f} free"
+        )
 
 
 def opened(path: Path) -> tuple[Store, Record]:
     """Return a volume that this module wrote, and its record."""
-    return FORMATS[path.suffix.lower()].open(path)
+    return writer_of(suffix_of(path)).open(path)
 
 
 class Draft:
@@ -41,7 +60,20 @@ class Draft:
 
     def __init__(self, path: Path, at: Path, suffix: str | None = None) -> None:
         """With a `suffix`, it has that format in place of the one that `path` asks for."""
-        self.path, self.at, self._suffix = path, at.absolute(), suffix or path.suffix.lower()
+        self.path = path
+        self.at = at.absolute()
+        self._suffix = suffix or suffix_of(path)
+
+    @property
+    def _gatherer(self) -> InPlace:
+        """The writer that takes the slices."""
+        writer = writer_of(self._suffix)
+        return npy.WRITER if isinstance(writer, Converted) else writer
+
+    @property
+    def _converted(self) -> Path:
+        """Where a format that is converted is written."""
+        return self.at.with_name(self.at.name + "-converted")
 
     def create(self, grid: Grid, dtype: Any, unit: str | None, settings: Record) -> None:
         """Make an empty volume, with its record."""
@@ -54,13 +86,13 @@ class Draft:
         }
         self.discard()
         with writing(self.path):
-            FORMATS[self._suffix].create(self.at, record | settings)
+            self._gatherer.create(self.at, record | settings)
             flush(self.at)
             flush(side_file(self.at))
 
     def opened(self) -> tuple[Store, Record]:
         """Return its slices, and the record that it was created with."""
-        return FORMATS[self._suffix].open(self.at)
+        return self._gatherer.open(self.at)
 
     def fill(self, volume: Any, grid: Grid, unit: str | None, settings: Record, scale: Scale | None = None) -> None:
         """Create it, and write a whole volume ``(z, y, x)``, in the type of the `scale` if there is one."""
@@ -78,21 +110,36 @@ class Draft:
         """Say whether the files of some slices that were written are still there."""
         return self.at.exists() and self.opened()[0]._has(slices)
 
+    def _finished(self) -> Path:
+        """Complete the volume in its format, and return where it lies."""
+        writer = writer_of(self._suffix)
+        if isinstance(writer, InPlace):
+            writer.finish(*self.opened())
+            return self.at
+        remove(self._converted)
+        writer.convert(self._converted, *self.opened())
+        flush(self._converted)
+        return self._converted
+
     def publish(self) -> None:
         """Give the finished volume its name. If this is cut short, it can be repeated."""
+        has_side_file = writer_of(self._suffix).has_side_file
         with writing(self.path):
             if self.at.exists():
-                FORMATS[self._suffix].finish(*self.opened())
-                if side_file(self.at).exists():  # the old record must never stand beside the new volume
+                finished = self._finished()
+                if has_side_file:  # the old record must never stand beside the new volume
                     remove(side_file(self.path))
-                put_in_place(self.at, self.path)
-            if side_file(self.at).exists():
+                put_in_place(finished, self.path)
+                remove(self.at)  # the raw slices, if they were converted
+            if has_side_file and side_file(self.at).exists():
                 put_in_place(side_file(self.at), side_file(self.path))
+            self.discard()
 
     def discard(self) -> None:
         """Remove what was written."""
         remove(self.at)
         remove(side_file(self.at))
+        remove(self._converted)
 
 
 def _write(name: Path, store: Store, first: int, slices: np.ndarray) -> None:

@@ -154,7 +154,7 @@ def _stored(path: Path) -> dict[str, Any]:
     """Return the recipe in a JSON file or in a volume's record, of any version, as the present version has it."""
     if not path.exists():
         raise FileNotFoundError(f"there is no recipe {path}")
-    is_volume = path.is_dir() or (path.suffix and path.suffix.lower() in volumes.FORMATS)
+    is_volume = volumes.is_volume(path)
     try:
         found = dict(volumes.opened(path)[1] if is_volume else json.loads("\n".join(read_lines(path))))
     except (OSError, ValueError, KeyError, TypeError, IndexError, RecursionError) as error:
