@@ -12,7 +12,8 @@ __all__ = ["l1", "linf", "mcc", "misclassified", "projection_error", "relative_e
 
 
 def _pair(x: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
-    a, b = checks.frozen_array("x", x), checks.frozen_array("truth", truth)
+    a = checks.frozen_array("x", x)
+    b = checks.frozen_array("truth", truth)
     if a.shape != b.shape or not a.size:
         raise ValueError(f"x and truth must have the same shape and not be empty, but are {a.shape} and {b.shape}")
     return a, b

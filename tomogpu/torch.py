@@ -55,7 +55,8 @@ def _back_project(A: Projector, y: Array) -> Array:
 
 
 def _fbp(A: Projector, y: Array, filter: filters.Filter, cutoff: float) -> Array:
-    backend, shape = binding_of(A).backend, binding_of(A).matrix.x_shape
+    backend = binding_of(A).backend
+    shape = binding_of(A).matrix.x_shape
     add_fbp(A, y, out := backend.accumulator(shape).astype(y.dtype, copy=False), filter, cutoff)
     return backend.asarray(out, y.dtype)
 
@@ -78,7 +79,8 @@ def _on_device(tensor: torch.Tensor) -> Iterator[None]:
 def _fill(A: Projector, linear: _Linear, given: Array, out: Array) -> None:
     """Apply a map to each item of a batch. The arrays are NumPy's or CuPy's, in any shape."""
     binding = binding_of(A)
-    backend, shape = binding.backend, binding.matrix.x_shape if linear.from_volume else binding.matrix.y_shape
+    backend = binding.backend
+    shape = binding.matrix.x_shape if linear.from_volume else binding.matrix.y_shape
     items = given.reshape(-1, *shape)
     for item, target in zip(items, out.reshape(len(items), -1), strict=True):
         item = backend.asarray(item, given.dtype)
@@ -97,7 +99,8 @@ def _apply(A: Projector, linear: _Linear, tensor: torch.Tensor) -> torch.Tensor:
     )
     out = given.new_empty((*tensor.shape[: -len(shape)], *result))
     if exact and A.backend != "numpy":
-        mask, backend = binding_of(A).mask, binding_of(A).backend
+        mask = binding_of(A).mask
+        backend = binding_of(A).backend
         A = Projector(A.geometry, A.grid, backend="numpy")
         A = A if mask is None else A.restrict(backend.to_host(mask).reshape(A.volume_shape))
     if out.numel() and given.is_cuda:

@@ -12,7 +12,8 @@ from tomogpu.common.machine import thread_count
 # Below this many voxel updates, waking another thread costs more than it saves.
 _SMALL = 500_000
 # A share of fewer updates than this would read the volume for too little work.
-_SHARE, _SHARES_PER_THREAD = 5e6, 4
+_SHARE = 5e6
+_SHARES_PER_THREAD = 4
 
 
 @functools.cache

@@ -142,7 +142,8 @@ def read_angles(path: Path) -> np.ndarray:
     They are degrees, unless the header names radians or milliradians.
     """
     header, rows = _split(path)
-    names, about = _column_names(header), header
+    names = _column_names(header)
+    about = header
     delimited = bool(names) and header[-1][0] != "#" and bool(re.search("[,;]", header[-1]))
     table = _table(path, rows, delimited and "," in header[-1])
     if names and len(names) == table.shape[1]:

@@ -7,11 +7,13 @@ import h5py
 import imagecodecs
 import numpy as np
 
-_DEFLATE, _SHUFFLE = 1, 2
+_DEFLATE = 1
+_SHUFFLE = 2
 
 
 def _unshuffled(raw: bytes, size: int, itemsize: int) -> np.ndarray:
-    planes, out = np.frombuffer(raw, np.uint8).reshape(itemsize, -1), np.empty((size // itemsize, itemsize), np.uint8)
+    planes = np.frombuffer(raw, np.uint8).reshape(itemsize, -1)
+    out = np.empty((size // itemsize, itemsize), np.uint8)
     for k, plane in enumerate(planes):
         out[:, k] = plane
     return out.ravel()
@@ -40,7 +42,9 @@ def is_plain(dataset: h5py.Dataset) -> bool:
 
 def read_block(dataset: h5py.Dataset, frames: slice, rows: slice, out: np.ndarray) -> bool:
     """Fill `out` with consecutive frames and rows. Return False if the library must do that."""
-    filters, chunk, dtype = filters_of(dataset), dataset.chunks, dataset.dtype
+    filters = filters_of(dataset)
+    chunk = dataset.chunks
+    dtype = dataset.dtype
     spans = [range(size)[part] for size, part in zip(dataset.shape, (frames, rows, slice(None)), strict=False)]
     if not (filters and is_plain(dataset) and set(filters) <= set(_DECODERS)) or len(spans) < 3 or spans[1].step != 1:
         return False

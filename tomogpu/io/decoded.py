@@ -22,11 +22,14 @@ class Decoded(LazyFrames):
     def __init__(self, frames: LazyFrames, rows: slice, file: IO[bytes] | None) -> None:
         """Without a `file`, they are kept in memory."""
         super().__init__(frames.path, frames.shape, frames.dtype)
-        self._frames, self._rows = frames, range(frames.shape[1])[rows]
+        self._frames = frames
+        self._rows = range(frames.shape[1])[rows]
         self._file: Any = file
         self._shape = len(frames), len(self._rows), frames.shape[2]
         self._memory = None if file else np.empty(self._shape, self.dtype)
-        self._kept, self._filling, self._writing = np.zeros(len(frames), bool), threading.Lock(), threading.Lock()
+        self._kept = np.zeros(len(frames), bool)
+        self._filling = threading.Lock()
+        self._writing = threading.Lock()
         if file:
             file.truncate(math.prod(self._shape) * self.dtype.itemsize)
 
@@ -41,7 +44,8 @@ class Decoded(LazyFrames):
 
     def _decode(self, tiles: list[tuple[np.ndarray, range]], first: int, stop: int) -> None:
         for frames, rows in tiles[first:stop]:
-            values, top = self._frames._read(frames, slice(rows.start, rows.stop)), rows.start - self._rows.start
+            values = self._frames._read(frames, slice(rows.start, rows.stop))
+            top = rows.start - self._rows.start
             if self._memory is not None:
                 self._memory[frames, top : top + len(rows)] = values
                 continue
@@ -58,9 +62,11 @@ class Decoded(LazyFrames):
     def _keep(self, frames: np.ndarray) -> None:
         """Decode those frames that are not kept yet, with the others of their chunks."""
         with self._filling:
-            (deep, tall), line = self._frames.chunks or (1, 1), self.shape[2] * self.dtype.itemsize
+            deep, tall = self._frames.chunks or (1, 1)
+            line = self.shape[2] * self.dtype.itemsize
             blocks = np.unique(frames[~self._kept[frames]] // deep)
-            step, rows = max(_TILE // (deep * tall * line), 1) * tall, self._rows
+            step = max(_TILE // (deep * tall * line), 1) * tall
+            rows = self._rows
             bands = [
                 range(max(top, rows.start), min(top + step, rows.stop))
                 for top in range(rows.start // tall * tall, rows.stop, step)
@@ -78,7 +84,8 @@ class Decoded(LazyFrames):
                 self._kept[np.concatenate(wanted)] = True
 
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
-        wanted, gone = range(self.shape[1])[rows], self._file is None and self._memory is None
+        wanted = range(self.shape[1])[rows]
+        gone = self._file is None and self._memory is None
         if gone or not (wanted and wanted[0] in self._rows and wanted[-1] in self._rows):
             return self._frames._read(frames, rows)
         if not self._kept[frames].all():

@@ -20,14 +20,15 @@ from tomogpu.io.scan import Scan
 BEAM_VERSION = 1
 # In metres. A larger pixel was meant in another unit.
 _LARGEST_PIXEL = 0.02
-
-
-_ACQUISITION, _INSTRUMENT = "/process/acquisition", "/measurement/instrument"
+_ACQUISITION = "/process/acquisition"
+_INSTRUMENT = "/measurement/instrument"
 
 
 def _references(file: h5py.File, kind: str, role: str, data: hdf5.LazyDataset, by_rows: bool) -> Any:
     """Return the flats or darks. One frame of zeros, or none, stands for a value in ``/process/acquisition``."""
-    name, frame, found = f"/exchange/data_{kind}", data.shape[1:], None
+    name = f"/exchange/data_{kind}"
+    frame = data.shape[1:]
+    found = None
     value = hdf5.numbers(file.get(f"{_ACQUISITION}/{role}_fields/{role}_field_value"))[:1]
     if file.get(name, getlink=True) is not None and (dataset := hdf5.follow(file, name)).size:
         if dataset.shape == frame:
@@ -49,7 +50,8 @@ def _references(file: h5py.File, kind: str, role: str, data: hdf5.LazyDataset, b
 
 def _angles(file: h5py.File, views: int, notes: list[str]) -> tuple[np.ndarray | None, bool]:
     """Return ``theta`` or else the planned rotation, and whether the unit is stated."""
-    theta, plan = file.get("/exchange/theta"), f"{_ACQUISITION}/rotation/rotation"
+    theta = file.get("/exchange/theta")
+    plan = f"{_ACQUISITION}/rotation/rotation"
     unit = "" if theta is None else hdf5.text_attribute(theta, "units")
     if (angles := radians(hdf5.numbers(theta), unit, notes)) is not None:
         return angles, bool(unit)
@@ -87,12 +89,14 @@ def write(path: Path, beam: Geometry, counts: np.ndarray, flat: float) -> None:
 
 def read(file: h5py.File) -> Scan:
     """Return the scan in ``/exchange``."""
-    group, notes = file["exchange"], ["Data Exchange HDF5"]
+    group = file["exchange"]
+    notes = ["Data Exchange HDF5"]
     axes = re.findall(r"[a-z_]+", hdf5.text_attribute(stored := hdf5.follow(file, "/exchange/data"), "axes"))
     axes = axes if "theta" in axes and len(axes) == stored.ndim else ["theta"]
     if axes.index("theta") > 1:
         raise ValueError(f"/exchange/data has the axes {':'.join(axes)!r}; theta must be the first or the second")
-    by_rows, swapped = axes[0] != "theta", [axis for axis in axes if axis != "theta"] == ["x", "y"]
+    by_rows = axes[0] != "theta"
+    swapped = [axis for axis in axes if axis != "theta"] == ["x", "y"]
     data = hdf5.LazyDataset(file, "/exchange/data", by_rows=by_rows)
     sides = (file.get(f"{_INSTRUMENT}/detector/actual_pixel_size_{axis}") for axis in "xy")
     parts, unit = hdf5.pixel_size(next(sides), next(sides), notes, default_unit="m")

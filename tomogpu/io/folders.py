@@ -51,7 +51,8 @@ class References:
 
 def images_in(folder: Path) -> list[Path]:
     """Return a folder's TIFF files; or its PNG files, if they are several and there are fewer than two TIFF files."""
-    tiffs, pngs = files_in(folder, *tiff.SUFFIXES), files_in(folder, ".png")
+    tiffs = files_in(folder, *tiff.SUFFIXES)
+    pngs = files_in(folder, ".png")
     return tiffs + pngs if len(tiffs) < 2 and pngs and len(names.series_of(pngs)[0].files) > 2 else tiffs
 
 
@@ -181,7 +182,8 @@ def read_folder(folder: Path, skip: Collection[Path] = ()) -> Scan:
 
 def _without_members(found: list[Series]) -> list[Series]:
     """Leave out the series whose files an OME header in another one names: that one brings them."""
-    kept, named = [], set[Path]()
+    kept = []
+    named = set[Path]()
     for series in found:
         if not named or not named.issuperset(file.resolve() for file in series.files):
             kept.append(series)

@@ -36,14 +36,17 @@ def _decoded_together(dataset: h5py.Dataset, by_rows: bool) -> tuple[int, int] |
 class LazyDataset(LazyFrames):
     """A dataset, or some of its frames. `name` is its path from `file`, which may pass through links."""
 
-    _by_rows, _block = False, None
+    _by_rows = False
+    _block = None
 
     def __init__(self, file: h5py.File, name: str, frames: np.ndarray | None = None, by_rows: bool = False) -> None:
         """With `by_rows`, it is stored as ``(row, frame, column)``."""
         dataset = follow(file, name)
         shape: tuple[int, ...] = dataset.shape or (0,)
         check_shape(shape := (shape[1], shape[0], *shape[2:]) if by_rows else shape)
-        self._name, self._frames, self._by_rows = name, np.arange(shape[0]) if frames is None else frames, by_rows
+        self._name = name
+        self._frames = np.arange(shape[0]) if frames is None else frames
+        self._by_rows = by_rows
         super().__init__(Path(file.filename), (len(self._frames), *shape[1:]), dataset.dtype)
         self._files = [holder := Path(dataset.file.filename).absolute()]
         for source in dataset.virtual_sources() if dataset.is_virtual else ():
@@ -68,7 +71,8 @@ class LazyDataset(LazyFrames):
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
         if self._block:
             return self._block._read(self._frames[frames], rows)
-        stored, out = self._frames[frames], self._empty(frames, rows)
+        stored = self._frames[frames]
+        out = self._empty(frames, rows)
         runs = np.split(np.arange(len(stored)), np.flatnonzero(np.diff(stored) != 1) + 1) if len(stored) else ()
         # With a cache, the library would read all of a raw chunk for a few of its rows.
         with h5py.File(self.path, "r", rdcc_nbytes=2**22 if self.chunks else 0) as file:
@@ -126,14 +130,17 @@ def pixel_size(x: Any, y: Any, notes: list[str], default_unit: str = "") -> tupl
     if not numbers(x)[:1].sum() > 0:
         return {}, None
     y = y if numbers(y)[:1].sum() > 0 else x
-    height, width, unit = float(numbers(y)[0]), float(numbers(x)[0]), text_attribute(x, "units") or default_unit
+    height = float(numbers(y)[0])
+    width = float(numbers(x)[0])
+    unit = text_attribute(x, "units") or default_unit
     if not unit:
         notes.append(f"not applied: {x.name}={width:g}, which has no unit; pass --pixel-size and --unit")
         return {}, None
     if not text_attribute(x, "units"):
         notes.append(f"the pixel size, {width:g}, has no unit, which in this format means {unit}")
     if (other := text_attribute(y, "units") or unit) != unit:
-        across, down = length_unit(unit), length_unit(other)
+        across = length_unit(unit)
+        down = length_unit(other)
         if not (across and down):
             raise ValueError(f"its pixel's width is in {unit!r} and its height in {other!r}, which cannot be compared")
         height *= down.micrometres / across.micrometres

@@ -17,7 +17,10 @@ class LazyFrames(ABC):
     """The frames and rows that are decoded together; None if any part is as cheap to read as the whole."""
 
     def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any) -> None:
-        self.path, self.shape, self.dtype, self.ndim = path.absolute(), tuple(shape), np.dtype(dtype), len(shape)
+        self.path = path.absolute()
+        self.shape = tuple(shape)
+        self.dtype = np.dtype(dtype)
+        self.ndim = len(shape)
         if self.ndim not in (2, 3) or not all(shape) or self.dtype.kind not in "buif":
             raise ValueError(f"its data are {shape} of {dtype}; real (view, row, column) or (view, column) are needed")
 
@@ -37,9 +40,11 @@ class LazyFrames(ABC):
         first, *rest = index if isinstance(index, tuple) and index else (index,)
         if first is Ellipsis or (isinstance(first, tuple) and not first):
             return self[:][index]
-        frames, rows = np.arange(len(self))[first], slice(None)
+        frames = np.arange(len(self))[first]
+        rows = slice(None)
         if rest and isinstance(rest[0], slice) and (rest[0].step or 1) > 0:
-            rows, rest[0] = rest[0], slice(None)
+            rows = rest[0]
+            rest[0] = slice(None)
         try:
             part = self._read(np.atleast_1d(frames), rows)
         except _DAMAGE as error:
@@ -61,8 +66,10 @@ class MappedFrames(LazyFrames):
 
     def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any, offset: int, fortran: bool = False) -> None:
         super().__init__(path, shape, dtype)
-        self._offset, self._fortran = offset, fortran
-        claimed, held = offset + self.dtype.itemsize * int(np.prod(shape, dtype=object)), path.stat().st_size
+        self._offset = offset
+        self._fortran = fortran
+        claimed = offset + self.dtype.itemsize * int(np.prod(shape, dtype=object))
+        held = path.stat().st_size
         if claimed > held:
             raise ValueError(f"its header claims {claimed} bytes, but the file has {held}; it is cut short")
 
@@ -81,7 +88,10 @@ class Adjusted(LazyFrames):
         flips: tuple[bool, bool] = (False, False),
         scale: tuple[float, float] = (0, 1),
     ) -> None:
-        self._frames, self._swapped, self._flips, self._scale = frames, swapped, flips, scale
+        self._frames = frames
+        self._swapped = swapped
+        self._flips = flips
+        self._scale = scale
         shape = (len(frames), *frames.shape[:0:-1]) if swapped else frames.shape
         self.chunks = ((frames.chunks or (1,))[0], shape[1]) if swapped else frames.chunks
         signed = scale == (-32768, 1) and frames.dtype.kind == "u" and frames.dtype.itemsize == 2
@@ -126,7 +136,9 @@ class PartlyNeeded(LazyFrames):
 
     def __init__(self, frames: LazyFrames, spared: np.ndarray) -> None:
         super().__init__(frames.path, frames.shape, frames.dtype)
-        self._frames, self._spared, self.chunks = frames, spared, frames.chunks
+        self._frames = frames
+        self._spared = spared
+        self.chunks = frames.chunks
 
     @property
     def files(self) -> list[Path]:

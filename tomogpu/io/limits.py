@@ -3,7 +3,10 @@
 import math
 from collections.abc import Sequence
 
-FRAMES, SIDE, FRAME_PIXELS, SAMPLES = 2**20, 2**18, 2**28, 2**42
+FRAMES = 2**20
+SIDE = 2**18
+FRAME_PIXELS = 2**28
+SAMPLES = 2**42
 AT_ONCE = 2**31
 """The most samples in a format that cannot be read in parts."""
 

@@ -41,7 +41,8 @@ def _variables(path: Path) -> dict[str, Any]:
 
 
 def _helsinki(struct: dict[str, Any]) -> Scan:
-    parameters, sinogram = struct["parameters"], np.atleast_2d(struct["sinogram"])
+    parameters = struct["parameters"]
+    sinogram = np.atleast_2d(struct["sinogram"])
     if sinogram.ndim != 2:
         raise ValueError(f"its sinogram has shape {sinogram.shape}; only (view, column) can be read")
     # The file says "Cone", but holds the central row alone. `pixelSize` is the pitch before binning.
@@ -77,7 +78,8 @@ def read(path: Path) -> Scan:
         (k for k in lists if re.search(r"ang|theta|tilt|^deg|^phi", k.lower())),
         key=lambda k: len(lists[k]) not in value.shape,
     )
-    angles, unit = None, ""
+    angles = None
+    unit = ""
     if named:
         unit = next(iter(re.findall(r"(?<!m)(?:rad|deg)", named[0].lower())), "")
         angles = radians(lists[named[0]], unit, notes)

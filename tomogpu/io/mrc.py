@@ -15,7 +15,8 @@ from tomogpu.io.limits import check_shape
 from tomogpu.io.scan import Scan
 from tomogpu.io.text import is_number, read_lines
 
-_HEADER, _IMOD_STAMP = 1024, 1146047817
+_HEADER = 1024
+_IMOD_STAMP = 1146047817
 
 
 def _byte_type(raw: bytes, order: str, frames: MappedFrames) -> str:
@@ -32,7 +33,9 @@ def _byte_type(raw: bytes, order: str, frames: MappedFrames) -> str:
 
 def _header_tilts(path: Path, header: Any, raw: bytes, order: str) -> np.ndarray:
     """Return the degrees in an extended header of FEI's, new or old, or of SerialEM's; none if it has no such."""
-    count, kind, (whole, real) = int(header.nz), bytes(header.exttyp), np.frombuffer(raw, f"{order}i2", 2, 128).tolist()
+    count = int(header.nz)
+    kind = bytes(header.exttyp)
+    whole, real = np.frombuffer(raw, f"{order}i2", 2, 128).tolist()
     with path.open("rb") as file:
         file.seek(_HEADER)
         extended = file.read(int(header.nsymbt))
@@ -66,13 +69,12 @@ def _tilts(
         notes.append(f"the angles are from {lists[0].name}")
         return read_angles(lists[0]), lists
     with np.errstate(invalid="ignore"):
-        angles, source = radians(_header_tilts(path, header, raw, order), "degrees", notes), "the extended header"
+        angles = radians(_header_tilts(path, header, raw, order), "degrees", notes)
+        source = "the extended header"
     if angles is None and lists:
         values = [line.partition("=")[2].strip() for line in read_lines(lists[0]) if re.match(r"TiltAngle\s*=", line)]
-        angles, source = (
-            radians(np.array(values if all(map(is_number, values)) else []), "degrees", notes),
-            lists[0].name,
-        )
+        angles = radians(np.array(values if all(map(is_number, values)) else []), "degrees", notes)
+        source = lists[0].name
     if angles is None or np.abs(angles).max() > 2 * np.pi:
         return None, lists
     notes.append(f"the angles are from {source}")

@@ -13,7 +13,8 @@ _ROLES = {
     "darks": re.compile(r"(dark|drk).*|df|dc|di|dfs"),
     "flats": re.compile(r"(flat|white|bright|openbeam).*|ff|ffs|ob|obs|io|refs?|refhst|references?"),
 }
-_BEFORE, _AFTER = {"before", "pre", "start", "begin", "initial"}, {"after", "post", "end", "final"}
+_BEFORE = {"before", "pre", "start", "begin", "initial"}
+_AFTER = {"after", "post", "end", "final"}
 _FILLERS = _BEFORE | _AFTER | {"field", "fields", "current", "image", "images", "frames"}
 
 
@@ -26,7 +27,8 @@ def words(name: str) -> list[str]:
 
 def role(name: str, sample: str = "") -> str | None:
     """Return ``"flats"`` or ``"darks"`` if the name says so, apart from the words that it has from the `sample`'s."""
-    own, theirs = words(name), Counter(words(sample))
+    own = words(name)
+    theirs = Counter(words(sample))
     if (shared := (Counter(own) & theirs).total()) > 1 or shared == theirs.total():
         own = [word for k, word in enumerate(own) if own[: k + 1].count(word) > theirs[word]]
     return next((kind for word in own[::-1] for kind, pattern in _ROLES.items() if pattern.fullmatch(word)), None)
@@ -82,7 +84,8 @@ def _are_degrees(values: np.ndarray, before: str, after: str, decimal: bool) -> 
         re.search(r"(angle|theta|deg|tilt)[_ =-]?$", before) and (decimal or values.min() < 0)
     ):
         return True
-    steps, span = np.diff(np.unique(values)), np.ptp(values)
+    steps = np.diff(np.unique(values))
+    span = np.ptp(values)
     usual = (
         any(abs(arc - span - steps.mean() / 2) <= steps.mean() for arc in (180, 360))
         or -90 <= values.min() < 0 < values.max() <= 90
@@ -115,7 +118,8 @@ def _series(files: list[Path], pieces: list[list[str]]) -> list[Series]:
     numbers = (
         np.array([float(re.sub(r"\D", "", "".join(pieces[0][-2:-1])) or 0)]) if counter is None else values[counter]
     )
-    order, varying = np.argsort(numbers), fields or [len(pieces[0]) - 2]
+    order = np.argsort(numbers)
+    varying = fields or [len(pieces[0]) - 2]
     name = "".join("#" if k in varying else piece for k, piece in enumerate(pieces[0]))
     return [
         Series(

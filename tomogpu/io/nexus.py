@@ -21,14 +21,18 @@ _ANGLE_NAMES = ("rotation_angle", "theta", "angle", "rot", "omega")
 
 def _walk(file: h5py.File) -> tuple[list[str], list[str]]:
     """Return the groups that have ``data`` and ``image_key``, and the paths of all links."""
-    keyed, links, seen, waiting = [], [], {file["/"].id}, deque([("", file["/"])])
+    keyed: list[str] = []
+    links: list[str] = []
+    seen = {file["/"].id}
+    waiting = deque([("", file["/"])])
     while waiting:
         name, group = waiting.popleft()
         keyed += [name] * ({"data", "image_key"} <= set(group))
         for key in group:
             links.append(f"{name}/{key}")
             try:
-                item, link = group.get(key), group.get(key, getlink=True)
+                item = group.get(key)
+                link = group.get(key, getlink=True)
             except (RuntimeError, OSError):  # links in a circle
                 continue
             if isinstance(link, h5py.ExternalLink) and item is None and not name:
@@ -47,7 +51,8 @@ def _angles(file: h5py.File, links: list[str], shown: np.ndarray, notes: list[st
         for link in sorted(named, key=len):
             item = file.get(link)
             if isinstance(item, h5py.Dataset) and item.dtype.kind in "uif" and item.size in (len(shown), shown.sum()):
-                values, unit = hdf5.numbers(item), hdf5.text_attribute(item, "units")
+                values = hdf5.numbers(item)
+                unit = hdf5.text_attribute(item, "units")
                 if (angles := radians(values[shown] if item.size == len(shown) else values, unit, notes)) is not None:
                     notes.append(f"the angles are {link}")
                     return angles, bool(unit)
@@ -56,12 +61,14 @@ def _angles(file: h5py.File, links: list[str], shown: np.ndarray, notes: list[st
 
 def _flips(detector: h5py.Group, notes: list[str]) -> tuple[bool, bool]:
     """Return whether the frames are upside down and mirrored, by half turns of the detector or by the older flags."""
-    flips, others = [bool(hdf5.numbers(detector.get(f"{axis}_flipped")).any()) for axis in "yx"], {}
+    flips = [bool(hdf5.numbers(detector.get(f"{axis}_flipped")).any()) for axis in "yx"]
+    others = {}
     group = detector.get("transformations")
     for name, item in group.items() if isinstance(group, h5py.Group) else ():
         if item is None or hdf5.text_attribute(item, "transformation_type") != "rotation":
             continue
-        degrees, axis = hdf5.numbers(item)[:1].sum(), np.abs(np.ravel(item.attrs.get("vector", (0, 0, 1)))).argmax()
+        degrees = hdf5.numbers(item)[:1].sum()
+        axis = np.abs(np.ravel(item.attrs.get("vector", (0, 0, 1)))).argmax()
         degrees = np.rad2deg(degrees) if hdf5.text_attribute(item, "units").startswith("rad") else degrees
         if abs(degrees % 360 - 180) < 1e-3:
             flips = [flips[0] ^ (axis != 1), flips[1] ^ (axis != 0)]
@@ -98,12 +105,12 @@ def read(file: h5py.File) -> Scan:
     """Return the scan of the file's one imaging detector."""
     keyed, links = _walk(file)
     name = _detector(file, keyed)
-    detector, entry, notes = file[name], "/" + name.split("/")[1] if name else "", [f"NeXus, with frames from {name}"]
+    detector = file[name]
+    entry = "/" + name.split("/")[1] if name else ""
+    notes = [f"NeXus, with frames from {name}"]
     check_shape(detector["data"].shape)
-    keys, control = (
-        hdf5.numbers(hdf5.follow(file, f"{name}/image_key")),
-        hdf5.numbers(detector.get("image_key_control")),
-    )
+    keys = hdf5.numbers(hdf5.follow(file, f"{name}/image_key"))
+    control = hdf5.numbers(detector.get("image_key_control"))
     if len(control) == len(keys) and (aligning := int(np.sum(control == _ALIGNMENT))):
         keys[control == _ALIGNMENT] = _ALIGNMENT
         notes.append(f"{aligning} frames for alignment are left out")
@@ -111,7 +118,8 @@ def read(file: h5py.File) -> Scan:
         raise ValueError(
             f"image_key marks {np.sum(keys == 0)} projections in {len(keys)} frames, but there are {stored}"
         )
-    shown, flips = keys == _PROJECTION, _flips(detector, notes)
+    shown = keys == _PROJECTION
+    flips = _flips(detector, notes)
     data, flats, darks = (
         turned(hdf5.LazyDataset(file, f"{name}/data", np.flatnonzero(keys == key)), flips=flips)
         if key in keys

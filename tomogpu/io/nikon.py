@@ -29,8 +29,10 @@ def _list_of_angles(path: Path) -> Path | None:
 
 def describe(path: Path) -> Description:
     """Return what an .xtekct file says."""
-    log, notes = Log(path), [f"Nikon X-Tek, from {path.name}"]
-    step, width = log.number("AngularStep"), log.number("DetectorPixelSizeX")
+    log = Log(path)
+    notes = [f"Nikon X-Tek, from {path.name}"]
+    step = log.number("AngularStep")
+    width = log.number("DetectorPixelSizeX")
     if not (step or width or log.text("Projections")):
         raise ValueError("it is not a Nikon .xtekct file: it has no Projections, AngularStep or DetectorPixelSizeX")
     height = log.number("DetectorPixelSizeY") or width
@@ -68,7 +70,8 @@ def describe(path: Path) -> Description:
                 f"the steps in {source.name} are not the AngularStep={step:g} of {path.name}",
             )
         # The list is the stage's own reading, which may count the other way.
-        found.listed, found.files = -angles if (angles[-1] - angles[0]) * (step or 1) < 0 else angles, [source]
+        found.listed = -angles if (angles[-1] - angles[0]) * (step or 1) < 0 else angles
+        found.files = [source]
     leaning = log.number("CentreOfRotationTop") != log.number("CentreOfRotationBottom")
     if leaning or log.number("ObjectRoll") or log.number("ObjectTilt"):
         warn(

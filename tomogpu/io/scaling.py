@@ -8,9 +8,12 @@ from tomogpu.common import checks
 from tomogpu.common.messages import note
 
 TYPES = ("float32", "uint16", "uint8")
-# The default range holds all values, unless they lie further than this many times its width outside the range that
-# holds all but this share at each end. Fewer bits leave less room for rare values.
-_ROOM, _RARE, _SAMPLES = {"uint16": 4.0, "uint8": 0.25}, 1e-4, 2**22
+# The default range holds all values, unless they lie further than `_ROOM` times its width outside the range that
+# holds all but the share `_RARE` at each end. Fewer bits leave less room for rare values.
+_ROOM = {"uint16": 4.0, "uint8": 0.25}
+_RARE = 1e-4
+# About so many voxels are sampled to find that range.
+_SAMPLES = 2**22
 
 
 def checked_type(dtype: Any, limits: Any, labels: bool) -> str | None:
@@ -36,10 +39,14 @@ class Scale:
     """The scale of a whole volume, ``(z, y, x)``, which is read a slice at a time. Ends that are None are found."""
 
     def __init__(self, volume: Any, dtype: str, limits: Any) -> None:
-        self.dtype, self._top, self._clipped, self._count = dtype, np.iinfo(dtype).max, 0, 0
+        self.dtype = dtype
+        self._top = np.iinfo(dtype).max
+        self._clipped = 0
+        self._count = 0
         low, high = limits or (None, None)
         if low is None or high is None:
-            step, parts = int(np.prod(volume.shape)) // _SAMPLES | 1, []
+            step = int(np.prod(volume.shape)) // _SAMPLES | 1
+            parts = []
             for z in range(len(volume)):
                 values = volume[z].ravel()
                 parts.append((values.min(), values.max(), values[z % step :: step].copy()))
@@ -48,7 +55,8 @@ class Scale:
             room = _ROOM[dtype] * (last - first) or np.inf
             low = float(max(min(least), first - room)) if low is None else low
             high = float(min(max(most), last + room)) if high is None else high
-        self.low, self.high = float(low), float(high if high > low else low + 1)
+        self.low = float(low)
+        self.high = float(high if high > low else low + 1)
 
     def record(self) -> dict[str, Any]:
         """Return its part of the volume's record."""
@@ -58,10 +66,8 @@ class Scale:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         stored = np.rint((values.astype(float) - self.low) * (self._top / (self.high - self.low)))
-        self._clipped, self._count = (
-            self._clipped + int(np.count_nonzero((stored < 0) | (stored > self._top))),
-            self._count + stored.size,
-        )
+        self._clipped += int(np.count_nonzero((stored < 0) | (stored > self._top)))
+        self._count += stored.size
         return stored.clip(0, self._top).astype(self.dtype)
 
     def report(self) -> None:

@@ -66,7 +66,8 @@ class Description:
                 raise ValueError(
                     f"{self.log.path.name} has {key}={self.log.text(key)}, but the frames are {frames.shape[1:]}"
                 )
-        (down, right), (_, rows, columns) = self.off_middle, frames.shape
+        down, right = self.off_middle
+        _, rows, columns = frames.shape
         parts = {"beam": "cone", "angles": self.angles(views), "center": (columns - 1) / 2 + right}
         parts |= {"center_row": None if down is None else (rows - 1) / 2 + down} | self.parts
         parts["required"] = None if parts.get("pixel_size") else ("pixel_size",)
@@ -85,7 +86,9 @@ class Description:
 
     def read(self) -> Scan:
         """Return the finished scan. Scanners may count, or store, one frame more than they use."""
-        log, files, count = self.log, self.frames(), self.count
+        log = self.log
+        files = self.frames()
+        count = self.count
         if not files:
             where = "beside it" if self.folder == log.path.parent else f"in {self.folder}"
             raise ValueError(f"{log.path.name} describes frames named {self.prefix} and a number, but none is {where}")

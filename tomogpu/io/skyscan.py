@@ -19,7 +19,8 @@ def prefix_of(path: Path) -> str:
 
 def _pixel_size(log: Log, near: float | None, far: float | None) -> float | None:
     """Return the binned pitch in mm. The camera's pixel is given before binning."""
-    image, camera = log.number("Image Pixel Size (um)"), log.number("Camera Pixel Size (um)")
+    image = log.number("Image Pixel Size (um)")
+    camera = log.number("Camera Pixel Size (um)")
     binning = re.match(r"\d+", log.text("Camera binning", "1"))
     from_camera = camera * int(binning[0]) / 1000 if camera and binning else None
     from_image = image * far / near / 1000 if image and near and far else None
@@ -48,14 +49,18 @@ def _drift(path: Path) -> np.ndarray:
 
 def describe(path: Path) -> Description:
     """Return what a log says, in mm."""
-    log, prefix = Log(path), prefix_of(path)
+    log = Log(path)
+    prefix = prefix_of(path)
     if not prefix:
         raise ValueError("it is not a SkyScan log: it has no Filename Prefix")
     if log.text("Scanning Trajectory", "round").lower() != "round":
         raise ValueError(f"its Scanning Trajectory is {log.text('Scanning Trajectory')}; only ROUND can be read")
-    near, far = log.number("Object to Source (mm)"), log.number("Camera to Source (mm)")
-    step, line = log.number("Rotation Step (deg)"), log.number("Optical Axis (line)", whole=True)
-    rows, notes = log.number("Number of Rows", whole=True), [f"Bruker SkyScan, from {path.name}"]
+    near = log.number("Object to Source (mm)")
+    far = log.number("Camera to Source (mm)")
+    step = log.number("Rotation Step (deg)")
+    line = log.number("Optical Axis (line)", whole=True)
+    rows = log.number("Number of Rows", whole=True)
+    notes = [f"Bruker SkyScan, from {path.name}"]
     if line is not None and not (rows and 0 <= line <= rows):
         notes.append(f"the optical axis, line {line:g}, is not on the detector, so the middle row is taken")
         line = None

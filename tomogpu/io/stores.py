@@ -50,7 +50,8 @@ class SliceStore(Store):
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
         import tifffile
 
-        out, files = self._empty(frames, rows), self.files
+        out = self._empty(frames, rows)
+        files = self.files
         for image, z in zip(out, frames, strict=True):
             image[...] = tifffile.imread(files[z]).reshape(self.shape[1:])[rows]
         return out

@@ -46,7 +46,8 @@ class Log:
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, section = path, ""
+        self.path = path
+        section = ""
         self._values: dict[str, str] = {}
         for line in read_lines(path):
             key, sign, value = (part.strip().strip('"').strip() for part in line.partition("="))

@@ -63,7 +63,7 @@ class TiffFrames(LazyFrames):
 
     def __init__(self, pages: list[Page]) -> None:
         self._places = [(path.absolute(), index) for path, index in pages]
-        (path, index), first = pages[0], None
+        path, index = pages[0]
         if is_png(path):
             first = png_image(path)
         else:
@@ -94,11 +94,13 @@ class TiffFrames(LazyFrames):
 
     def _read_raw(self, frame: int, rows: slice, out: np.ndarray) -> bool:
         """Read the rows of a frame that is known to be stored raw, without parsing its file again."""
-        path, (stamp, offset, stored) = self._places[frame][0], self._raw.get(frame, (None, 0, None))
+        path = self._places[frame][0]
+        stamp, offset, stored = self._raw.get(frame, (None, 0, None))
         if stamp is None or stamp != stamp_of(path):
             return False
         wanted = range(self.shape[1])[rows]
-        first, count = wanted.start * self.shape[2], (wanted[-1] + 1 - wanted.start if wanted else 0) * self.shape[2]
+        first = wanted.start * self.shape[2]
+        count = (wanted[-1] + 1 - wanted.start if wanted else 0) * self.shape[2]
         values = np.fromfile(path, stored, count, offset=offset + first * stored.itemsize)
         if len(values) < count:
             raise _Refusal(f"{path.name} is cut short")
@@ -106,7 +108,8 @@ class TiffFrames(LazyFrames):
         return True
 
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
-        out, wanted = self._empty(frames, rows), dict[Path, list[int]]()
+        out = self._empty(frames, rows)
+        wanted = dict[Path, list[int]]()
         for n, frame in enumerate(frames):
             if not self._read_raw(frame, rows, out[n]):
                 wanted.setdefault(self._places[frame][0], []).append(n)
@@ -136,14 +139,16 @@ def _full_pages(file: tifffile.TiffFile) -> list[int]:
 def _layout(path: Path) -> LazyFrames | list[Page]:
     """Return the frames of a file, and of any others that its OME header names: as one block, or as pages."""
     with _opened(path) as file:
-        pages, declared = len(file.pages), (file.imagej_metadata or {}).get("images", 1)
+        pages = len(file.pages)
+        declared = (file.imagej_metadata or {}).get("images", 1)
         try:
             check_shape((max(pages, declared), *file.pages.first.shape))
         except ValueError as error:
             raise _Refusal(f"{path.name}: {error}") from None
         # The last page's link to a next one is zero, unless the file was cut short.
         file.filehandle.seek(file.pages.next_page_offset)
-        link, series = file.filehandle.read(file.tiff.offsetsize), file.series[0]
+        link = file.filehandle.read(file.tiff.offsetsize)
+        series = file.series[0]
         stacked = {
             axis: size for axis, size in zip(series.axes, series.shape, strict=True) if axis not in "YX" and size > 1
         }
@@ -169,10 +174,8 @@ def _layout(path: Path) -> LazyFrames | list[Page]:
                 )
             return [(Path(page.parent.filehandle.path), page.index) for page in series]
         if len(file.series) == 1 and series.dataoffset is not None and len(series.shape) > 2:
-            shape, stored = (
-                (math.prod(series.shape[:-2]), *series.shape[-2:]),
-                series.dtype.newbyteorder(file.byteorder),
-            )
+            shape = (math.prod(series.shape[:-2]), *series.shape[-2:])
+            stored = series.dtype.newbyteorder(file.byteorder)
             return MappedFrames(path, shape, stored, series.dataoffset)
         return [(path, index) for index in _full_pages(file)]
 
@@ -180,7 +183,8 @@ def _layout(path: Path) -> LazyFrames | list[Page]:
 def pages_of(files: list[Path]) -> list[Page]:
     """Return every page of some files, in their order or in that of an OME header."""
     pages: dict[Page, None] = {}
-    taken, single = set[Path](), 0.0
+    taken = set[Path]()
+    single = 0.0
     for path in files:
         # Opening each of thousands of files would take long. Its page is checked when it is read.
         if is_png(path) or path.stat().st_size <= single:
@@ -207,8 +211,10 @@ def frames_in(files: list[Path], notes: list[str]) -> LazyFrames:
     if is_png(files[0]):
         return frames
     with _opened(files[0]) as file:
-        imagej, page = file.imagej_metadata or {}, file.pages.first
-        linear, unit = imagej.get("cf") == 0, imagej.get("unit", "pixel")
+        imagej = file.imagej_metadata or {}
+        page = file.pages.first
+        linear = imagej.get("cf") == 0
+        unit = imagej.get("unit", "pixel")
         scale = (float(imagej.get("c0", 0)), float(imagej.get("c1", 1))) if linear else (0, 1)
         side = unit != "pixel" and page.resolution[0] and f"{1 / page.resolution[0]:g} {unit}".replace("\\u00B5", "µ")
         if ome := dict(re.findall(r'PhysicalSizeX(Unit)?="([^"]{1,30})"', page.description)):

@@ -98,7 +98,8 @@ class Draft:
         """Create it, and write a whole volume ``(z, y, x)``, in the type of the `scale` if there is one."""
         self.create(grid, scale.dtype if scale else volume.dtype, unit, settings | (scale.record() if scale else {}))
         at_once = isinstance(volume, np.ndarray) and not scale  # else each part is a copy
-        write, step = self.writer(), len(volume) if at_once else max(2**20 // (volume.shape[1] * volume.shape[2]), 1)
+        write = self.writer()
+        step = len(volume) if at_once else max(2**20 // (volume.shape[1] * volume.shape[2]), 1)
         for z in range(0, len(volume), step):
             write(z, scale(volume[z : z + step]) if scale else volume[z : z + step])
 

@@ -10,17 +10,21 @@ from tomogpu.io.text import Log
 
 def describe(path: Path) -> Description:
     """Return what a .pca file says, in mm."""
-    log, notes = Log(path), [f"Waygate, from {path.name}"]
+    log = Log(path)
+    notes = [f"Waygate, from {path.name}"]
     if log.number("Helixscan/Active"):
         raise ValueError("it is a helical scan, whose path the file does not give in a form that can be read")
-    near, far = log.number("Geometry/FOD"), log.number("Geometry/FDD")
-    count, arc = log.number("CT/NumberImages", whole=True), log.number("CT/RotationSector")
+    near = log.number("Geometry/FOD")
+    far = log.number("Geometry/FDD")
+    count = log.number("CT/NumberImages", whole=True)
+    arc = log.number("CT/RotationSector")
     if not (near or far or count):
         raise ValueError("it is not a Waygate .pca file: it has no FOD, FDD or NumberImages")
     # The voxel's size allows for binning, and the detector's pitch does not.
     sides = []
     for axis in "YX":
-        voxel, pitch = log.number(f"Geometry/VoxelSize{axis}"), log.number(f"Detector/Pixelsize{axis}")
+        voxel = log.number(f"Geometry/VoxelSize{axis}")
+        pitch = log.number(f"Detector/Pixelsize{axis}")
         binned = pitch and pitch * 2 ** min(max(log.number("Detector/Binning") or 0, 0), 8)
         sides.append(voxel * far / near if voxel and near and far else binned)
     if log.number("Multiscan/Active"):

@@ -61,7 +61,8 @@ class ZeissFrames(LazyFrames):
         if len(kind) != 1 or int(kind[0]) not in _TYPES:
             raise ValueError(f"its DataType is {kind.tolist()}; only {list(_TYPES)} can be read")
         super().__init__(path, (len(streams), *frame), _TYPES[int(kind[0])])
-        self._streams, self.chunks = streams, (1, frame[0])
+        self._streams = streams
+        self.chunks = (1, frame[0])
 
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
         out = self._empty(frames, rows)
@@ -83,16 +84,20 @@ def read(path: Path) -> Scan:
     def whole(name: str) -> int:
         return int(_values(path, f"ImageInfo/{name}", "<u4")[:1].sum())
 
-    planned, frame = whole("NoOfImages"), (whole("ImageHeight"), whole("ImageWidth"))
+    planned = whole("NoOfImages")
+    frame = (whole("ImageHeight"), whole("ImageWidth"))
     check_shape((planned, *frame))
-    streams, present = [f"ImageData{k // 100 + 1}/Image{k + 1}" for k in range(planned)], _parsed(path).streams
+    streams = [f"ImageData{k // 100 + 1}/Image{k + 1}" for k in range(planned)]
+    present = _parsed(path).streams
     views = next((k for k, name in enumerate(streams) if name.lower() not in present), planned)
     if not views or not all(frame):
         raise ValueError("it is an OLE file, but has no ImageInfo with frames")
     if views < planned:
         warn("file-cut-short", None, f"{path.name} holds only {views} of its {planned} views; the scan was cut short")
-    kind, notes = _values(path, "ImageInfo/DataType", "<u4"), [f"Zeiss Xradia, from {path.name}"]
-    frames, flats = ZeissFrames(path, streams[:views], frame, kind), None
+    kind = _values(path, "ImageInfo/DataType", "<u4")
+    notes = [f"Zeiss Xradia, from {path.name}"]
+    frames = ZeissFrames(path, streams[:views], frame, kind)
+    flats = None
     for folder in ("referencedata", "multireferencedata"):
         own = sorted(
             (name for name in present if re.fullmatch(rf"{folder}/image\d*", name)), key=lambda name: (len(name), name)

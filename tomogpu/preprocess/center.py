@@ -13,13 +13,17 @@ from tomogpu.preprocess.reference import binned
 from tomogpu.preprocess.shadows import lit_part
 
 _TURN = 2 * np.pi
-_COARSE_COLUMNS, _COARSE_VIEWS, _FINE_VIEWS = 160, 60, 360
+_COARSE_COLUMNS = 160
+_COARSE_VIEWS = 60
+_FINE_VIEWS = 360
 # The best centre must leave at most this share of the typical mismatch.
 _CLEAR = 0.5
 # Beyond what the noise explains, it may leave at most this share of the views' variance.
 _MOST_LEFT = 0.2
-# The share of the detector at each end that is searched at full resolution, and the least overlap in columns.
-_EDGE, _LEAST_OVERLAP = 0.08, 2.5
+# The share of the detector at each end that is searched at full resolution.
+_EDGE = 0.08
+# The least overlap of opposite views, in columns.
+_LEAST_OVERLAP = 2.5
 
 
 class UndecidedError(ValueError):
@@ -38,9 +42,11 @@ def telling_rows(geometry: Any) -> slice:
     if len(geometry.detector_shape) == 1:
         return slice(None)
     rows = geometry.detector_shape[0]
-    middle, half = (rows - 1) / 2, min(rows // 4 + 1, 32)
+    middle = (rows - 1) / 2
+    half = min(rows // 4 + 1, 32)
     if isinstance(geometry, ConeBeam):
-        middle, half = np.clip(geometry.center_row, 0, rows - 1), min(rows // 32 + 1, 8)
+        middle = np.clip(geometry.center_row, 0, rows - 1)
+        half = min(rows // 32 + 1, 8)
     return slice(max(int(np.ceil(middle - half)), 0), min(int(middle + half) + 1, rows))
 
 
@@ -50,14 +56,16 @@ def opposite_mismatch(sinogram: np.ndarray, angles: np.ndarray, geometry: Any, s
 
     order = np.argsort(angles % _TURN)
     known = np.r_[angles[order] % _TURN, angles[order[0]] % _TURN + _TURN]
-    steps, table = np.diff(known), sinogram[np.r_[order, order[0]]]
+    steps = np.diff(known)
+    table = sinogram[np.r_[order, order[0]]]
     scanned = steps <= max(3 * np.quantile(steps, 0.9), 1e-6) if len(steps) > 4 else steps < 0.3
     pitch = (
         0
         if isinstance(geometry, ParallelBeam)
         else np.ravel(geometry.pixel_size)[-1] * scale / geometry.source_detector
     )
-    columns, little = np.arange(sinogram.shape[1]), 1e-4 * sinogram.var()
+    columns = np.arange(sinogram.shape[1])
+    little = 1e-4 * sinogram.var()
 
     def place(angle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         position = np.interp((angle - known[0]) % _TURN + known[0], known, np.arange(len(known)))
@@ -149,14 +157,16 @@ def _by_half_turn(sinogram: np.ndarray, angles: np.ndarray, geometry: Any) -> Fo
     import scipy.fft
 
     angles, first = np.unique(angles, return_index=True)
-    step, columns = np.median(np.diff(angles)), sinogram.shape[1]
+    step = np.median(np.diff(angles))
+    columns = sinogram.shape[1]
     views = round(np.pi / step)
     wanted = angles[0] + np.arange(views) * np.pi / views
     before = (np.searchsorted(angles, wanted, "right") - 1).clip(0, len(angles) - 2)
     share = ((wanted - angles[before]) / np.diff(angles)[before])[:, None]
     even = sinogram[first[before]] * (1 - share) + sinogram[first[before + 1]] * share
     edge = max(columns // 50, 1)
-    left, right = even[:, :edge].mean(axis=1), even[:, -edge:].mean(axis=1)
+    left = even[:, :edge].mean(axis=1)
+    right = even[:, -edge:].mean(axis=1)
     lowest = min(even.min(), 0)
     wide = np.maximum(left, right).mean() - lowest > 0.25 * (even.max() - lowest)
     beyond = np.quantile(np.abs(left - right), 0.97) > 0.05 * np.ptp(even) + 10 * np.sqrt(smoothed_noise(even) / edge)
@@ -179,7 +189,8 @@ def _by_half_turn(sinogram: np.ndarray, angles: np.ndarray, geometry: Any) -> Fo
     outside = (np.abs(harmonic) > 0.55 * columns * frequency + 2) & (frequency > 0)
     spectrum *= outside
     terms = np.einsum("hf,hf,h->f", spectrum[1:views], spectrum[:views:-1], (-1.0) ** np.arange(1, views))
-    product, energy = 2 * terms + (-1) ** views * spectrum[views] ** 2, np.vdot(spectrum, spectrum).real
+    product = 2 * terms + (-1) ** views * spectrum[views] ** 2
+    energy = np.vdot(spectrum, spectrum).real
     fineness = 16
     costs = 1 + np.fft.irfft(product, fineness * length) * (fineness * length / 2) / (energy or 1)
     centers = np.arange(len(costs)) / (2 * fineness) - columns // 2
@@ -194,7 +205,8 @@ def search(sinogram: np.ndarray, geometry: Any) -> Found:
     """Find the centre of one sinogram."""
     if isinstance(geometry, VectorBeam) or (isinstance(geometry, ConeBeam) and geometry.pitch):
         raise UndecidedError("its views do not lie on one circle")
-    sinogram, angles = sinogram.astype(np.float64), unwrapped(geometry.angles)
+    sinogram = sinogram.astype(np.float64)
+    angles = unwrapped(geometry.angles)
     lit = lit_part(np.exp(np.minimum(sinogram.min() - sinogram.min(axis=0), 0)))
     if sinogram.max() < 20 and lit != slice(0, sinogram.shape[1]):  # larger values are no logarithms
         sinogram = sinogram[:, np.arange(sinogram.shape[1]).clip(lit.start, lit.stop - 1)]

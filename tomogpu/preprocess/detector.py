@@ -41,7 +41,8 @@ def bin_factors(shape: tuple[int, ...], factor: int) -> tuple[int, int]:
 
 def binned_geometry(geometry: Geometry, factor: int) -> Geometry:
     """Return the geometry that `bin_pixels` gives."""
-    old, factors = geometry.detector_shape, bin_factors(geometry.detector_shape, factor)
+    old = geometry.detector_shape
+    factors = bin_factors(old, factor)
     factors = factors if len(old) == 2 else (factor, factor)  # a slice's pixels stay square
     return _resampled(geometry, tuple(n // f for n, f in zip(old, factors[-len(old) :], strict=True)), factors, 0)
 
@@ -52,7 +53,8 @@ def bin_pixels(y: Any, geometry: Geometry, factor: int) -> tuple[Any, Geometry]:
     `y` is ``(view, column)`` or ``(view, row, column)``, in any unit. The last rows
     and columns are dropped if they fill no block.
     """
-    views, factors = _fitting(y, geometry), bin_factors(geometry.detector_shape, factor)
+    views = _fitting(y, geometry)
+    factors = bin_factors(geometry.detector_shape, factor)
     return views.result(kernels_of(views.backend).binned(views.values, factors)), binned_geometry(geometry, factor)
 
 
@@ -73,6 +75,7 @@ def pad_columns(y: Any, geometry: Geometry, columns: int) -> tuple[Any, Geometry
     `y` is ``(view, column)`` or ``(view, row, column)``. Each row's edge value falls to zero as the
     chord of a disc does. Pad by about as much as the object overhangs.
     """
-    views, columns = _fitting(y, geometry), checks.count("columns", columns, least=0)
+    views = _fitting(y, geometry)
+    columns = checks.count("columns", columns, least=0)
     wide = kernels_of(views.backend).widened(views.values, views.backend.asarray(fade_over(columns)))
     return views.result(wide), padded_geometry(geometry, columns)

@@ -17,7 +17,8 @@ def mean_frame(frames: Iterable[np.ndarray]) -> np.ndarray:
     count: Any = 0
     for frame in frames:
         finite = frame.dtype.kind != "f" or np.isfinite(frame)
-        total, count = total + np.where(finite, frame, 0), count + finite
+        total = total + np.where(finite, frame, 0)
+        count = count + finite
     with np.errstate(invalid="ignore"):
         return np.asarray(total / count, np.float32)
 
@@ -49,9 +50,13 @@ def fill_gaps(y: np.ndarray) -> None:
 
 
 def _converted(views: Views, flats: Any, dark: Any, log: bool) -> Any:
-    backend, kernels, shape = views.backend, kernels_of(views.backend), views.values.shape
+    backend = views.backend
+    kernels = kernels_of(backend)
+    shape = views.values.shape
     y = kernels.line_integrals(views.values, Fields(flats, dark, None, None, 1.0, log, (0, shape[2])))
-    y, counts = kernels.mend(y, counts := backend.xp.zeros(shape[:2], np.int32)), backend.to_host(counts)
+    counts = backend.xp.zeros(shape[:2], np.int32)
+    y = kernels.mend(y, counts)
+    counts = backend.to_host(counts)
     check_valid(int(counts.sum()), y.size)
     report_repairs(int(counts.sum()), y.size)
     if counts.max() == shape[2]:  # a whole row is lost, which is rare
@@ -112,5 +117,6 @@ def correct_hardening(y: Any, coefficients: Sequence[float]) -> Any:
 
     ``[1, 0.1]`` is a mild correction of cupping.
     """
-    factors, views = hardening_factors(coefficients), views_of("y", y)
+    factors = hardening_factors(coefficients)
+    views = views_of("y", y)
     return views.result(kernels_of(views.backend).polynomial(views.values, views.backend.asarray(factors)))

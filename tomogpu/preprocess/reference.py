@@ -32,7 +32,9 @@ def line_integrals(counts: np.ndarray, fields: Fields, out: np.ndarray | None = 
 
     The result may be put in `out`.
     """
-    y, flats, (start, stop) = np.empty(counts.shape, np.float32) if out is None else out, fields.flats, fields.lit
+    y = np.empty(counts.shape, np.float32) if out is None else out
+    flats = fields.flats
+    start, stop = fields.lit
     y[...] = counts
     if fields.dark is not None:
         y -= fields.dark
@@ -52,7 +54,8 @@ def line_integrals(counts: np.ndarray, fields: Fields, out: np.ndarray | None = 
             np.negative(np.log(y, out=y), out=y)
     if fields.shift is not None:
         y -= fields.shift[:, None, None]
-    y[..., :start], y[..., stop:] = y[..., start, None], y[..., stop - 1, None]
+    y[..., :start] = y[..., start, None]
+    y[..., stop:] = y[..., stop - 1, None]
     return y
 
 

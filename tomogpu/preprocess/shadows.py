@@ -2,13 +2,15 @@
 
 import numpy as np
 
-# As shares of the full beam: a shadow is darker than the first, and its edge soon rises to the second.
-_DARK, _LIT = 0.2, 0.6
+# As shares of the full beam: a shadow is darker than `_DARK`, and its edge soon rises to `_LIT`.
+_DARK = 0.2
+_LIT = 0.6
 
 
 def _border(brightness: np.ndarray) -> int:
     """Return how many samples at the start lie in a shadow or on its edge."""
-    top, ramp = np.quantile(brightness, 0.9), max(3, len(brightness) // 50)
+    top = np.quantile(brightness, 0.9)
+    ramp = max(3, len(brightness) // 50)
     half = int(np.argmax(brightness > 0.4 * top))
     edge = brightness[half : half + ramp + 1]
     if (

@@ -12,7 +12,8 @@ from tomogpu.iterative.sirt import sirt
 from tomogpu.operators.projector import Projector
 from tomogpu.simulate import Ellipsoid, project_exactly, rasterize
 
-_SIZE, _VIEWS = 160, 6
+_SIZE = 160
+_VIEWS = 6
 _LEVELS = np.array([0.0, 0.5, 1.0])
 _PART = [
     Ellipsoid(0.5, (0, 0), (84, 70), 0.3),
@@ -30,7 +31,8 @@ def run(path: Path, backend: str, overwrite: bool) -> dict[str, float]:
 
     check_target(path, (".png",), overwrite)
     A = Projector(ParallelBeam(np.arange(_VIEWS) * np.pi / _VIEWS, _SIZE, pixel_size=1.2), backend=backend)
-    truth, y = rasterize(_PART, A.grid), project_exactly(_PART, A.geometry)
+    truth = rasterize(_PART, A.grid)
+    y = project_exactly(_PART, A.geometry)
     images = {"FBP": fbp(A, y), "SIRT": sirt(A, y, 100, bounds=(0, None)), "DART": dart(A, y, _LEVELS, 25).image}
     wrong = {name: float(np.mean(np.abs(np.clip(x, 0, 1) - truth) > 0.25)) for name, x in images.items()}
 

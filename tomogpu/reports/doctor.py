@@ -12,7 +12,9 @@ from tomogpu.reports import published
 from tomogpu.reports.kernel_checks import STEPS, Step, beams, checks, problem
 
 _TOLERANCE = 1e-4
-_CHECKED, _TIMED = (19, 12), (256, 180)
+# The columns and views of the problems.
+_CHECKED = (19, 12)
+_TIMED = (256, 180)
 
 
 def _difference(step: Step, beam: Geometry, backend: str, other: str) -> float:
@@ -32,15 +34,19 @@ def _check_cuda(write: Callable[[str], object], timed: bool) -> bool:
 
     write(f"\nDifference from the reference on the CPU (at most {_TOLERANCE:g})")
     write(f"and time for {_TIMED[0]} columns and {_TIMED[1]} views" if timed else "An emulated device is not timed.")
-    passed, small, large = True, beams(*_CHECKED), beams(*_TIMED)
+    passed = True
+    small = beams(*_CHECKED)
+    large = beams(*_TIMED)
     for kind, name, step in checks():
         try:
             difference = _difference(step, small[kind], "cuda", "numpy")
-            line, good = f"{difference:.1e}", difference <= _TOLERANCE
+            line = f"{difference:.1e}"
+            good = difference <= _TOLERANCE
             if timed and name in STEPS:
                 line += f" {1e3 * _seconds(step, large[kind]):9.2f} ms"
         except Exception as error:  # whatever a driver raises belongs in the report
-            line, good = f"{type(error).__name__}: {error}", False
+            line = f"{type(error).__name__}: {error}"
+            good = False
         write(f"  {'ok' if good else 'FAILED':7}{kind:13}{name:23}{line}")
         passed &= good
     write(f"Kernels that no check has reached: {', '.join(never_used()) or 'none'}")

@@ -90,7 +90,8 @@ _CORRECTIONS: dict[str, Callable[[Any, Geometry], Any]] = {
 
 def problem(beam: Geometry, backend: str) -> tuple[Projector, np.ndarray, np.ndarray]:
     """Return a projector, with a volume and projections of noise."""
-    A, random = Projector(beam, backend=backend), np.random.default_rng(0)
+    A = Projector(beam, backend=backend)
+    random = np.random.default_rng(0)
     x, y = (random.random(shape, np.float32) for shape in (A.volume_shape, A.projection_shape))
     return A, x, y * np.float32(A.volume_shape[-1] * A.grid.voxel_size[-1])
 

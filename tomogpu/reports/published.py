@@ -37,7 +37,8 @@ def seconds(call: Callable[[], Any]) -> float:
 
 def _cone(size: int, views: int, published: str) -> Iterator[str]:
     yield f"Cone beam, {size}^3 from {views} views, arrays on the GPU. Published for {published}"
-    backend, angles = backends.select("cuda"), np.arange(views) * 2 * np.pi / views
+    backend = backends.select("cuda")
+    angles = np.arange(views) * 2 * np.pi / views
     if (needed := 4 * size**2 * (2.2 * size + 2 * views)) > backend.room():
         yield f"  skipped: it needs {size_text(needed)} on the GPU"
         return
