@@ -90,7 +90,8 @@ def _split(path: Path) -> tuple[list[str], dict[int, str]]:
         row = re.sub(_MARKS, "", text.partition("#")[0]).strip(" \t;,")
         wordy = re.search(r"[^\W\d_]{2}|^[^\W\d]", row) and not re.match(r"[+-]?(nan|inf)$|[-+\d.]+[,;:\t]", row)
         if not rows and (wordy or not row):
-            header += [text] * bool(text)
+            if text:
+                header.append(text)
         elif row:
             rows[line] = row
     if not rows:

@@ -42,4 +42,4 @@ def scan_of(projections: Any, parts: dict[str, Any], notes: list[str], **rest: A
 def not_applied(source: str, found: dict[str, Any]) -> list[str]:
     """Return a note that names those settings of a file that are in use, and that the reader leaves out."""
     named = [name if value is True else f"{name}={value}" for name, value in found.items() if value]
-    return [f"not applied from {source}: {'; '.join(named)}"] * bool(named)
+    return [f"not applied from {source}: {'; '.join(named)}"] if named else []

@@ -68,9 +68,9 @@ def _flats_at(file: h5py.File, flats: Any, views: int) -> np.ndarray | None:
     own, theta = (hdf5.numbers(file.get(f"/exchange/{name}")) for name in ("theta_white", "theta"))
     if flats is not None and len(own) == len(flats) and len(theta) == views and np.ptp(own) > 0:
         nearest = np.array([np.abs(theta - angle).argmin() for angle in own])
-        return nearest + (nearest == views - 1)
+        return np.where(nearest == views - 1, views, nearest)
     if flats is not None and hdf5.text(file.get(f"{_ACQUISITION}/flat_fields/flat_field_mode")) == "both":
-        return views * (2 * np.arange(len(flats)) >= len(flats))
+        return np.where(2 * np.arange(len(flats)) < len(flats), 0, views)
     return None
 
 

@@ -45,7 +45,8 @@ class References:
             if frames is not None and frames.shape[1:] != shape[1:]:
                 raise ValueError(f"{files[0].name} has {frames.shape[1:]} pixels, but a projection has {shape[1:]}")
         if self.early and self.late:
-            found["flats_at"] = shape[0] * (np.arange(len(found["flats"])) >= len(tiff.pages_of(self.early)))
+            is_early = np.arange(len(found["flats"])) < len(tiff.pages_of(self.early))
+            found["flats_at"] = np.where(is_early, 0, shape[0])
         return found
 
 
@@ -211,6 +212,8 @@ def _read(folder: Path, found: list[Series], above: list[Series]) -> Scan:
         f"a folder of images, with views from {views.files[0].name} to {views.files[-1].name}",
         *describe(references),
     ]
-    notes += [f"left out: {', '.join(series.name for series in others)}"] * bool(others)
-    notes += ["the angles are the degrees in the files' names"] * (views.degrees is not None)
+    if others:
+        notes.append(f"left out: {', '.join(series.name for series in others)}")
+    if views.degrees is not None:
+        notes.append("the angles are the degrees in the files' names")
     return scan_of_files(views.files, references, notes, None if views.degrees is None else np.deg2rad(views.degrees))

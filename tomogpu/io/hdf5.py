@@ -27,7 +27,9 @@ def _decoded_together(dataset: h5py.Dataset, by_rows: bool) -> tuple[int, int] |
     for source in dataset.virtual_sources()[:1] if dataset.is_virtual else ():
         holder = _source_file(Path(dataset.file.filename), source.file_name)
         with suppress(OSError, KeyError), h5py.File(holder, "r") as file:
-            return (1, dataset.shape[1 - by_rows]) if chunks.filters_of(file[source.dset_name]) else None
+            if not chunks.filters_of(file[source.dset_name]):
+                return None
+            return 1, dataset.shape[0 if by_rows else 1]
     if not chunks.filters_of(dataset):
         return None
     return dataset.chunks[1::-1] if by_rows else dataset.chunks[:2]
@@ -52,7 +54,8 @@ class LazyDataset(LazyFrames):
         for source in dataset.virtual_sources() if dataset.is_virtual else ():
             if not (found := _source_file(holder, source.file_name)):
                 raise ValueError(f"{name} is assembled from {source.file_name}, which is missing")
-            self._files += [found] * (source.file_name != ".")
+            if source.file_name != ".":
+                self._files.append(found)
         self._files += [path for entry in dataset.external or () if (path := Path(entry[0]).absolute()).exists()]
         self.chunks = _decoded_together(dataset, by_rows) if len(shape) == 3 else None
         # Samples that lie in one block are mapped, which needs neither the library nor its lock.

@@ -14,11 +14,12 @@ AT_ONCE = 2**31
 def check_shape(shape: Sequence[int], at_once: bool = False) -> None:
     """Refuse frames ``(frame, ...)`` beyond the limits."""
     count, *frame = (int(size) for size in shape or (1,))
+    most_samples = AT_ONCE if at_once else SAMPLES
     for found, limit, what in (
         (count, FRAMES, "frames"),
         (max(frame, default=1), SIDE, "pixels along a side"),
         (math.prod(frame), FRAME_PIXELS, "pixels in a frame"),
-        (count * math.prod(frame), AT_ONCE if at_once else SAMPLES, "samples" + " in this format" * at_once),
+        (count * math.prod(frame), most_samples, "samples in this format" if at_once else "samples"),
     ):
         if found > limit:
             raise ValueError(

@@ -72,7 +72,7 @@ class Series:
 def _values(texts: tuple[str, ...]) -> np.ndarray:
     """Return one field of all names as numbers. A dash or a point that is the same in all is only a separator."""
     dashed = all(text[0] == "-" for text in texts)
-    plain = [re.sub("[,p]", ".", text[dashed:]) for text in texts]
+    plain = [re.sub("[,p]", ".", text[1:] if dashed else text) for text in texts]
     if len({text.partition(".")[0] for text in plain}) == 1 and all("." in text for text in plain):
         plain = [text.partition(".")[2] for text in plain]
     return np.array(plain, float)

@@ -27,7 +27,8 @@ def _walk(file: h5py.File) -> tuple[list[str], list[str]]:
     waiting = deque([("", file["/"])])
     while waiting:
         name, group = waiting.popleft()
-        keyed += [name] * ({"data", "image_key"} <= set(group))
+        if {"data", "image_key"} <= set(group):
+            keyed.append(name)
         for key in group:
             links.append(f"{name}/{key}")
             try:

@@ -80,8 +80,9 @@ def describe(path: Path) -> Description:
             f"{path.name} records a leaning rotation axis, which is not applied; --roll can give its lean",
         )
     factors = [log.number(f"CoefX{power}") for power in range(5)]
-    polynomial = [float(power == 1) if factor is None else factor for power, factor in enumerate(factors)]
-    hardening = polynomial != [0, 1, 0, 0, 0] and f"--hardening {','.join(f'{factor:g}' for factor in polynomial[1:])}"
+    identity = [0, 1, 0, 0, 0]
+    polynomial = [default if factor is None else factor for default, factor in zip(identity, factors, strict=True)]
+    hardening = polynomial != identity and f"--hardening {','.join(f'{factor:g}' for factor in polynomial[1:])}"
     left_out = {f"the polynomial CoefX against beam hardening ({hardening})": bool(hardening), "CoefX0": factors[0]}
     left_out |= {key: log.number(key) for key in ("Scattering", "ObjectOffsetY", "RegionStartX", "RegionStartY")}
     notes += not_applied(path.name, left_out | {"Scale": log.number("Scale") not in (None, 1) and log.text("Scale")})

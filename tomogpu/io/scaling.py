@@ -72,7 +72,7 @@ class Scale:
 
     def report(self) -> None:
         """Say what the stored values mean."""
-        clipped = f"; {self._clipped / self._count:.3%} of the voxels lie outside, and are clipped" * bool(
-            self._clipped
-        )
-        note(f"0 to {self._top} stand for attenuations of {self.low:.6g} to {self.high:.6g} (--range){clipped}")
+        text = f"0 to {self._top} stand for attenuations of {self.low:.6g} to {self.high:.6g} (--range)"
+        if self._clipped:
+            text += f"; {self._clipped / self._count:.3%} of the voxels lie outside, and are clipped"
+        note(text)

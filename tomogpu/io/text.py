@@ -70,7 +70,8 @@ class Log:
         if the log's other numbers have decimal points.
         """
         text = self.text(key)
-        if re.fullmatch(r"[+-]?[1-9]\d{0,2}(\.\d{3})+,\d+" + r"|[1-9]\d{1,2}\.000" * whole, text):
+        whole_thousands = whole and re.fullmatch(r"[1-9]\d{1,2}\.000", text)
+        if whole_thousands or re.fullmatch(r"[+-]?[1-9]\d{0,2}(\.\d{3})+,\d+", text):
             text = text.replace(".", "")
         elif re.fullmatch(r"[+-]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?", text):
             others = [value for value in self._values.values() if value != text]

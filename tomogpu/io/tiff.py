@@ -152,7 +152,10 @@ def _layout(path: Path) -> LazyFrames | list[Page]:
         stacked = {
             axis: size for axis, size in zip(series.axes, series.shape, strict=True) if axis not in "YX" and size > 1
         }
-        if any(link) or len(link) < 4 or declared > math.prod(stacked.values()) * ("S" not in stacked or declared):
+        held = math.prod(stacked.values())
+        if "S" in stacked:  # a file in colour is refused for that, below
+            held *= declared
+        if any(link) or len(link) < 4 or declared > held:
             raise _Refusal(f"{path.name} is cut short after {pages} pages")
         if "S" in stacked or ("C" in stacked and len(stacked) > 1):
             raise _Refusal(

@@ -86,10 +86,10 @@ def normalize(counts: Any, flats: Any, darks: Any = None) -> Any:
 
     def frame(name: str, frames: Any) -> Any:
         frames = np.asarray(on_host(name, frames))
-        if frames.shape[frames.ndim == len(shape) :] not in ((), shape[1:]):
+        stack = frames if frames.ndim == len(shape) else frames[None]
+        if stack.shape[1:] not in ((), shape[1:]):
             raise ValueError(f"{name} has shape {frames.shape}, but a projection has {shape[1:]}")
-        mean = mean_frame(frames if frames.ndim == len(shape) else frames[None])
-        return backend.asarray(np.broadcast_to(mean, values.shape[1:]))
+        return backend.asarray(np.broadcast_to(mean_frame(stack), values.shape[1:]))
 
     return _converted(views, frame("flats", flats)[None], None if darks is None else frame("darks", darks), log=False)
 
