@@ -1,10 +1,12 @@
 """What all readers share: finding files, and making a scan of what they gave."""
 
+from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from tomogpu.geometry import parts as beam_parts
+from tomogpu.io.lazy import Frames
 from tomogpu.io.limits import check_shape
 from tomogpu.io.scan import Context, Scan
 
@@ -19,7 +21,7 @@ def stamp_of(path: Path) -> tuple[int, int]:
     return (state := path.stat()).st_size, state.st_mtime_ns
 
 
-def scan_of(projections: Any, parts: dict[str, Any], notes: list[str], **rest: Any) -> Scan:
+def scan_of(projections: Frames, parts: dict[str, Any], notes: list[str], **rest: Any) -> Scan:
     """Return a scan, with a geometry if the `parts` that are not None make one, and has those in ``required``.
 
     The `rest` are fields of the scan or of its context.
@@ -39,7 +41,7 @@ def scan_of(projections: Any, parts: dict[str, Any], notes: list[str], **rest: A
     return Scan(geometry=beam_parts.assemble(tuple(projections.shape[1:]), parts, {}), **rest)
 
 
-def not_applied(source: str, found: dict[str, Any]) -> list[str]:
+def not_applied(source: str, found: Mapping[str, object]) -> list[str]:
     """Return a note that names those settings of a file that are in use, and that the reader leaves out."""
     named = [name if value is True else f"{name}={value}" for name, value in found.items() if value]
     return [f"not applied from {source}: {'; '.join(named)}"] if named else []

@@ -24,7 +24,7 @@ class Decoded(LazyFrames):
         super().__init__(frames.path, frames.shape, frames.dtype)
         self._frames = frames
         self._rows = range(frames.shape[1])[rows]
-        self._file: Any = file
+        self._file: Any = file  # in another process, its name
         self._shape = len(frames), len(self._rows), frames.shape[2]
         self._memory = None if file else np.empty(self._shape, self.dtype)
         self._kept = np.zeros(len(frames), bool)
@@ -33,8 +33,8 @@ class Decoded(LazyFrames):
         if file:
             file.truncate(math.prod(self._shape) * self.dtype.itemsize)
 
-    def __getstate__(self) -> dict[str, Any]:
-        name = getattr(self._file, "name", None)
+    def __getstate__(self) -> dict[str, object]:
+        name = None if isinstance(self._file, str | None) else self._file.name
         shared = isinstance(name, str) and self._kept.all()
         return vars(self) | dict.fromkeys(("_memory", "_filling", "_writing")) | {"_file": name if shared else None}
 

@@ -3,7 +3,6 @@
 import json
 import re
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -14,7 +13,7 @@ from tomogpu.geometry.parts import parts_of
 from tomogpu.io import hdf5
 from tomogpu.io.angles import radians
 from tomogpu.io.assembly import not_applied, scan_of
-from tomogpu.io.lazy import turned
+from tomogpu.io.lazy import Frames, turned
 from tomogpu.io.scan import Scan
 
 BEAM_VERSION = 1
@@ -24,11 +23,11 @@ _ACQUISITION = "/process/acquisition"
 _INSTRUMENT = "/measurement/instrument"
 
 
-def _references(file: h5py.File, kind: str, role: str, data: hdf5.LazyDataset, by_rows: bool) -> Any:
+def _references(file: h5py.File, kind: str, role: str, data: hdf5.LazyDataset, by_rows: bool) -> Frames | None:
     """Return the flats or darks. One frame of zeros, or none, stands for a value in ``/process/acquisition``."""
     name = f"/exchange/data_{kind}"
     frame = data.shape[1:]
-    found = None
+    found: Frames | None = None
     value = hdf5.numbers(file.get(f"{_ACQUISITION}/{role}_fields/{role}_field_value"))[:1]
     if file.get(name, getlink=True) is not None and (dataset := hdf5.follow(file, name)).size:
         if dataset.shape == frame:
@@ -63,7 +62,7 @@ def _angles(file: h5py.File, views: int, notes: list[str]) -> tuple[np.ndarray |
     return radians(start.sum() + step[0] * np.arange(views), "degrees", notes), True
 
 
-def _flats_at(file: h5py.File, flats: Any, views: int) -> np.ndarray | None:
+def _flats_at(file: h5py.File, flats: Frames | None, views: int) -> np.ndarray | None:
     """Return how many views came before each flat, from their own angles or from the mode of the scan."""
     own, theta = (hdf5.numbers(file.get(f"/exchange/{name}")) for name in ("theta_white", "theta"))
     if flats is not None and len(own) == len(flats) and len(theta) == views and np.ptp(own) > 0:

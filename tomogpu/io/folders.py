@@ -12,10 +12,21 @@ from tomogpu.common.messages import warn
 from tomogpu.io import names, tiff
 from tomogpu.io.assembly import files_in, scan_of
 from tomogpu.io.formats import RECORD_FILE
+from tomogpu.io.lazy import LazyFrames
 from tomogpu.io.names import Series
 from tomogpu.io.scan import Context, Scan
 
 _VIEWS = re.compile(r"proj.*|radios?|radiographs?|tomo|views|sample|raw|data|ct")
+
+
+def _fitting_frames(files: list[Path], shape: tuple[int, ...]) -> LazyFrames | None:
+    """Return the frames in some files, if there are any, for projections of this `shape`."""
+    if not files:
+        return None
+    frames = tiff.frames_in(files, [])
+    if frames.shape[1:] != shape[1:]:
+        raise ValueError(f"{files[0].name} has {frames.shape[1:]} pixels, but a projection has {shape[1:]}")
+    return frames
 
 
 @dataclass
@@ -39,13 +50,11 @@ class References:
 
     def fields(self, shape: tuple[int, ...]) -> dict[str, Any]:
         """Return the frames as fields of a scan whose projections have this `shape`."""
-        found: dict[str, Any] = {}
-        for role, files in (("darks", self.darks), ("flats", self.early + self.late)):
-            found[role] = frames = tiff.frames_in(files, []) if files else None
-            if frames is not None and frames.shape[1:] != shape[1:]:
-                raise ValueError(f"{files[0].name} has {frames.shape[1:]} pixels, but a projection has {shape[1:]}")
-        if self.early and self.late:
-            is_early = np.arange(len(found["flats"])) < len(tiff.pages_of(self.early))
+        darks = _fitting_frames(self.darks, shape)
+        flats = _fitting_frames(self.early + self.late, shape)
+        found: dict[str, object] = {"darks": darks, "flats": flats}
+        if flats is not None and self.early and self.late:
+            is_early = np.arange(len(flats)) < len(tiff.pages_of(self.early))
             found["flats_at"] = np.where(is_early, 0, shape[0])
         return found
 
@@ -160,7 +169,9 @@ def describe(references: References) -> list[str]:
     return [f"{role}: {', '.join(found)}" for role, found in shown.items() if found]
 
 
-def scan_of_files(views: list[Path], references: References, notes: list[str], angles: Any = None) -> Scan:
+def scan_of_files(
+    views: list[Path], references: References, notes: list[str], angles: np.ndarray | None = None
+) -> Scan:
     """Return the scan of these files."""
     frames = tiff.frames_in(views, notes)
     found = references.fields(frames.shape)

@@ -3,7 +3,6 @@
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import h5py
 import hdf5plugin  # noqa: F401  (it registers Blosc, bitshuffle, LZ4 and Zstandard)
@@ -103,7 +102,7 @@ def follow(file: h5py.File, name: str) -> h5py.Dataset:
     raise ValueError(f"it has no dataset {name}")
 
 
-def _lower(value: Any) -> str:
+def _lower(value: object) -> str:
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip().lower()
 
 
@@ -128,9 +127,11 @@ def text(item: h5py.HLObject | None) -> str:
     return _lower(np.ravel(item[()])[0])
 
 
-def pixel_size(x: Any, y: Any, notes: list[str], default_unit: str = "") -> tuple[dict[str, Any], str | None]:
+def pixel_size(
+    x: h5py.HLObject | None, y: h5py.HLObject | None, notes: list[str], default_unit: str = ""
+) -> tuple[dict[str, tuple[float, float]], str | None]:
     """Return the pixel's sides as a part of a geometry, and their unit, which is that of the width."""
-    if not numbers(x)[:1].sum() > 0:
+    if x is None or not numbers(x)[:1].sum() > 0:
         return {}, None
     y = y if numbers(y)[:1].sum() > 0 else x
     height = float(numbers(y)[0])
@@ -161,8 +162,10 @@ def optics(file: h5py.File, energies: list[str], distances: list[str]) -> dict[s
                 and 0 < (value := numbers(item)[:1].sum()) < np.inf
             ):
                 unit = text_attribute(item, "units")
-                kev = {"kev": 1, "ev": 1e-3, "": 1 if value < 500 else 1e-3}.get(unit)
-                factor = kev if kind == "energy" else getattr(length_unit(unit), "micrometres", None)
+                if kind == "energy":
+                    factor = {"kev": 1, "ev": 1e-3, "": 1 if value < 500 else 1e-3}.get(unit)
+                else:
+                    factor = length.micrometres if (length := length_unit(unit)) else None
                 found[kind] = float(value * factor) if factor else found[kind]
     return found
 

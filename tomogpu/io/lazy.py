@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 _DAMAGE = (OSError, ValueError, KeyError, RuntimeError)
 
@@ -16,7 +17,7 @@ class LazyFrames(ABC):
     chunks: tuple[int, int] | None = None
     """The frames and rows that are decoded together; None if any part is as cheap to read as the whole."""
 
-    def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any) -> None:
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: DTypeLike) -> None:
         self.path = path.absolute()
         self.shape = tuple(shape)
         self.dtype = np.dtype(dtype)
@@ -51,7 +52,7 @@ class LazyFrames(ABC):
             raise ValueError(f"cannot read {self.path}: {error}") from error
         return part[(slice(None) if np.ndim(frames) else 0, *rest)]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
 
     def __repr__(self) -> str:
@@ -61,10 +62,16 @@ class LazyFrames(ABC):
         return np.empty((len(frames), len(range(self.shape[1])[rows]), *self.shape[2:]), self.dtype)
 
 
+Frames = np.ndarray | LazyFrames
+"""Frames as a reader gives them: in memory, or still in their files."""
+
+
 class MappedFrames(LazyFrames):
     """Raw samples from an offset in a file."""
 
-    def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any, offset: int, fortran: bool = False) -> None:
+    def __init__(
+        self, path: Path, shape: tuple[int, ...], dtype: DTypeLike, offset: int, fortran: bool = False
+    ) -> None:
         super().__init__(path, shape, dtype)
         self._offset = offset
         self._fortran = fortran

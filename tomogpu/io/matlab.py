@@ -16,10 +16,14 @@ from tomogpu.io.limits import check_shape
 from tomogpu.io.scan import Scan
 
 
-def _from_hdf5(item: h5py.Group | h5py.Dataset) -> Any:
+def _members(group: h5py.Group) -> dict[str, object]:
+    return {name: _from_hdf5(child) for name, child in group.items() if not name.startswith("#")}
+
+
+def _from_hdf5(item: h5py.Group | h5py.Dataset) -> object:
     """Return a version 7.3 variable as ``loadmat`` would. MATLAB stores the axes in reverse."""
     if isinstance(item, h5py.Group):
-        return {name: _from_hdf5(child) for name, child in item.items() if not name.startswith("#")}
+        return _members(item)
     if text_attribute(item, "MATLAB_class") == "char" and item.size < 2**20:
         return "".join(map(chr, np.ravel(item[...])))
     check_shape(sorted(item.shape), at_once=True)
@@ -28,10 +32,10 @@ def _from_hdf5(item: h5py.Group | h5py.Dataset) -> Any:
     return np.squeeze(item[...].T)
 
 
-def _variables(path: Path) -> dict[str, Any]:
+def _variables(path: Path) -> dict[str, object]:
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
-            return _from_hdf5(file)
+            return _members(file)
     try:
         for _, shape, _ in scipy.io.whosmat(path):
             check_shape(sorted(shape), at_once=True)

@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import mrcfile
 import numpy as np
@@ -31,7 +30,7 @@ def _byte_type(raw: bytes, order: str, frames: MappedFrames) -> str:
     return "u1" if jumps[1] < jumps[0] else "i1"
 
 
-def _header_tilts(path: Path, header: Any, raw: bytes, order: str) -> np.ndarray:
+def _header_tilts(path: Path, header: np.record, raw: bytes, order: str) -> np.ndarray:
     """Return the degrees in an extended header of FEI's, new or old, or of SerialEM's; none if it has no such."""
     count = int(header.nz)
     kind = bytes(header.exttyp)
@@ -56,7 +55,7 @@ def _header_tilts(path: Path, header: Any, raw: bytes, order: str) -> np.ndarray
 
 
 def _tilts(
-    path: Path, header: Any, raw: bytes, order: str, notes: list[str]
+    path: Path, header: np.record, raw: bytes, order: str, notes: list[str]
 ) -> tuple[np.ndarray | None, tuple[Path, ...]]:
     """Return the angles, and the files beside the stack that list them."""
     # IMOD adds a suffix to an aligned stack's name, and its .tlt file has the refined angles.

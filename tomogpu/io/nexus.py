@@ -10,7 +10,7 @@ from tomogpu.common.messages import warn
 from tomogpu.io import hdf5
 from tomogpu.io.angles import radians
 from tomogpu.io.assembly import not_applied, scan_of
-from tomogpu.io.lazy import turned
+from tomogpu.io.lazy import Frames, turned
 from tomogpu.io.limits import check_shape
 from tomogpu.io.scan import Scan
 from tomogpu.io.units import length_unit
@@ -84,18 +84,22 @@ def _flips(detector: h5py.Group, notes: list[str]) -> tuple[bool, bool]:
     return bool(flips[0]), bool(flips[1])
 
 
+def _linked_file(file: h5py.File, name: str) -> str:
+    link = file.get(name, getlink=True)
+    return link.filename if isinstance(link, h5py.ExternalLink) else "?"
+
+
 def _detector(file: h5py.File, keyed: list[str]) -> str:
     """Return the one group with frames."""
     if not keyed:
         raise ValueError("it is HDF5, but has neither /exchange nor a detector with data and image_key")
-    images = {item.id: name for name in keyed if getattr(item := file.get(f"{name}/data"), "ndim", 0) == 3}
+    data = {name: file.get(f"{name}/data") for name in keyed}
+    images = {item.id: name for name, item in data.items() if isinstance(item, h5py.Dataset) and item.ndim == 3}
     if not images:
         broken = [
             name if file.get(name) is None else f"{name}/data" for name in keyed if file.get(f"{name}/data") is None
         ]
-        targets = "; ".join(
-            f"{name} links to {getattr(file.get(name, getlink=True), 'filename', '?')}" for name in broken
-        )
+        targets = "; ".join(f"{name} links to {_linked_file(file, name)}" for name in broken)
         raise ValueError(f"no detector has frames{', as linked files are missing: ' + targets if broken else ''}")
     if len(images) > 1:
         raise ValueError(f"it holds {len(images)} scans ({', '.join(images.values())}); only one can be read")
@@ -121,15 +125,17 @@ def read(file: h5py.File) -> Scan:
         )
     shown = keys == _PROJECTION
     flips = _flips(detector, notes)
-    data, flats, darks = (
-        turned(hdf5.LazyDataset(file, f"{name}/data", np.flatnonzero(keys == key)), flips=flips)
-        if key in keys
-        else None
-        for key in (_PROJECTION, _FLAT, _DARK)
-    )
+
+    def frames(key: int) -> Frames:
+        return turned(hdf5.LazyDataset(file, f"{name}/data", np.flatnonzero(keys == key)), flips=flips)
+
+    data = frames(_PROJECTION)
+    flats = frames(_FLAT) if _FLAT in keys else None
+    darks = frames(_DARK) if _DARK in keys else None
     # Optics magnify, so the pixel at the sample counts before the detector's own.
     for pattern in (f"{entry}/sample/%s_pixel_size", f"{name}/%s_magnified_pixel_size", f"{name}/%s_pixel_size"):
-        parts, unit = hdf5.pixel_size(*(file.get(axis.join(pattern.rsplit("%s", 1))) for axis in "xy"), notes=notes)  # type: ignore[misc]
+        width, height = (file.get(axis.join(pattern.rsplit("%s", 1))) for axis in "xy")
+        parts, unit = hdf5.pixel_size(width, height, notes)
         if parts:
             break
     for axis in "xyz":

@@ -1,11 +1,14 @@
 """Attenuations as 16 or 8 bits: ``attenuation = offset + slope * stored``."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from tomogpu.common import checks
 from tomogpu.common.messages import note
+from tomogpu.io.lazy import Frames
 
 TYPES = ("float32", "uint16", "uint8")
 # The default range holds all values, unless they lie further than `_ROOM` times its width outside the range that
@@ -16,7 +19,7 @@ _RARE = 1e-4
 _SAMPLES = 2**22
 
 
-def checked_type(dtype: Any, limits: Any, labels: bool) -> str | None:
+def checked_type(dtype: DTypeLike | None, limits: Any, labels: bool) -> str | None:
     """Return the name of an integer type, or None for the method's own."""
     try:
         name = None if dtype is None else checks.choice("dtype", np.dtype(dtype).name, TYPES)
@@ -38,7 +41,7 @@ def checked_type(dtype: Any, limits: Any, labels: bool) -> str | None:
 class Scale:
     """The scale of a whole volume, ``(z, y, x)``, which is read a slice at a time. Ends that are None are found."""
 
-    def __init__(self, volume: Any, dtype: str, limits: Any) -> None:
+    def __init__(self, volume: Frames, dtype: str, limits: Sequence[float | None] | None) -> None:
         self.dtype = dtype
         self._top = np.iinfo(dtype).max
         self._clipped = 0
@@ -58,7 +61,7 @@ class Scale:
         self.low = float(low)
         self.high = float(high if high > low else low + 1)
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, object]:
         """Return its part of the volume's record."""
         return {
             "scale": {"range": [self.low, self.high], "offset": self.low, "slope": (self.high - self.low) / self._top}

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tomogpu.geometry import Geometry
 
 
@@ -15,12 +17,12 @@ class Context:
     """All that was read beside the files of the frames, such as logs and lists of angles."""
     flats_at: Any = None
     """For each flat, how many views were taken before it."""
-    monitor: Any = None
+    monitor: np.ndarray | None = None
     """The beam's strength during each view, and then perhaps during each flat."""
     angle_unit_known: bool = True
     zero_known: bool = True
     """Whether line integrals are sure to read 0 in vacuum."""
-    shifts: Any = None
+    shifts: np.ndarray | None = None
     """``(view, 2)``: how many rows down and columns right each view lies."""
     energy: float | None = None
     """In keV."""

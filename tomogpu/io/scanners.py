@@ -1,14 +1,15 @@
 """What the lab scanners' folders share: a log, and numbered frames that are checked against it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from tomogpu.common.messages import warn
 from tomogpu.io import names, tiff
 from tomogpu.io.assembly import files_in, scan_of
+from tomogpu.io.lazy import Frames
 from tomogpu.io.limits import check_shape
 from tomogpu.io.scan import Scan
 from tomogpu.io.text import Log
@@ -23,7 +24,7 @@ class Description:
     prefix: str
     keys: tuple[str, str, str]
     """Those of the number of views, of rows and of columns."""
-    parts: dict[str, Any]
+    parts: Mapping[str, object]
     """Of the geometry, but for those below."""
     notes: list[str]
     step: float | None
@@ -59,7 +60,7 @@ class Description:
             return self.start + (self.listed[:views] if len(self.listed) == views + 1 else self.listed)
         return None if self.step is None else self.start + np.deg2rad(self.step * np.arange(views))
 
-    def scan_of(self, frames: Any, views: int) -> Scan:
+    def scan_of(self, frames: Frames, views: int) -> Scan:
         """Return the scan of some frames, with the geometry of all `views`."""
         for key, size in zip(self.keys[1:], frames.shape[1:], strict=True):
             if self.log.number(key, whole=True) not in (None, size):
@@ -68,8 +69,9 @@ class Description:
                 )
         down, right = self.off_middle
         _, rows, columns = frames.shape
-        parts = {"beam": "cone", "angles": self.angles(views), "center": (columns - 1) / 2 + right}
-        parts |= {"center_row": None if down is None else (rows - 1) / 2 + down} | self.parts
+        parts: dict[str, object] = {"beam": "cone", "angles": self.angles(views), "center": (columns - 1) / 2 + right}
+        parts["center_row"] = None if down is None else (rows - 1) / 2 + down
+        parts.update(self.parts)
         parts["required"] = None if parts.get("pixel_size") else ("pixel_size",)
         flats = np.broadcast_to(np.float32(min(self.white, 1e30)), (1, rows, columns)) if self.white else None
         known = {"flats": flats, "unit": self.unit, "files": (self.log.path, *self.files)}

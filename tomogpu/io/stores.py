@@ -2,12 +2,16 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from tomogpu.common.output import flush
 from tomogpu.io.lazy import LazyFrames, MappedFrames
+
+if TYPE_CHECKING:
+    import zarr
 
 
 class Store(LazyFrames):
@@ -36,7 +40,7 @@ class RawStore(MappedFrames, Store):
 class SliceStore(Store):
     """A folder with one TIFF a slice, each written with these `tags`."""
 
-    def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any, tags: dict[str, Any]) -> None:
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: DTypeLike, tags: dict[str, object]) -> None:
         super().__init__(path, shape, dtype)
         self._tags = tags
 
@@ -67,7 +71,7 @@ class SliceStore(Store):
 class ZarrStore(Store):
     """The finest array of an OME-Zarr image. No chunk spans two slices."""
 
-    def _array(self, mode: Any) -> Any:
+    def _array(self, mode: Literal["r", "r+"]) -> "zarr.Array":
         import zarr
 
         return zarr.open_array(self.path / "0", mode=mode, zarr_format=2)

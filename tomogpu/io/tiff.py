@@ -73,8 +73,10 @@ class TiffFrames(LazyFrames):
         if len(shape) > 3:
             raise ValueError(f"{path.name} is in colour, or has several samples a pixel; projections must be grey")
         super().__init__(path if len(self.files) == 1 else path.parent, shape, first.dtype)
-        self.chunks = None if getattr(first, "is_final", False) else (1, shape[1])
-        self._raw: dict[int, tuple[Any, ...]] = {}
+        is_raw = not isinstance(first, np.ndarray) and first.is_final
+        self.chunks = None if is_raw else (1, shape[1])
+        # For each frame that was found raw: its file's stamp, its offset, and its stored type.
+        self._raw: dict[int, tuple[tuple[int, int], int, np.dtype]] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_places" not in state:  # the first release had as many pages in each file
@@ -85,7 +87,7 @@ class TiffFrames(LazyFrames):
     def files(self) -> list[Path]:
         return list(dict.fromkeys(path for path, _ in self._places))
 
-    def _check(self, path: Path, frame: Any) -> None:
+    def _check(self, path: Path, frame: np.ndarray | tifffile.TiffPage | tifffile.TiffFrame) -> None:
         if (frame.shape, frame.dtype) != (self.shape[1:], self.dtype):
             raise _Refusal(
                 f"the frames differ: {path.name} has {frame.shape} of {frame.dtype}, "
@@ -95,8 +97,10 @@ class TiffFrames(LazyFrames):
     def _read_raw(self, frame: int, rows: slice, out: np.ndarray) -> bool:
         """Read the rows of a frame that is known to be stored raw, without parsing its file again."""
         path = self._places[frame][0]
-        stamp, offset, stored = self._raw.get(frame, (None, 0, None))
-        if stamp is None or stamp != stamp_of(path):
+        if frame not in self._raw:
+            return False
+        stamp, offset, stored = self._raw[frame]
+        if stamp != stamp_of(path):
             return False
         wanted = range(self.shape[1])[rows]
         first = wanted.start * self.shape[2]
@@ -152,10 +156,8 @@ def _layout(path: Path) -> LazyFrames | list[Page]:
         stacked = {
             axis: size for axis, size in zip(series.axes, series.shape, strict=True) if axis not in "YX" and size > 1
         }
-        held = math.prod(stacked.values())
-        if "S" in stacked:  # a file in colour is refused for that, below
-            held *= declared
-        if any(link) or len(link) < 4 or declared > held:
+        lacks_images = "S" not in stacked and declared > math.prod(stacked.values())
+        if any(link) or len(link) < 4 or lacks_images:
             raise _Refusal(f"{path.name} is cut short after {pages} pages")
         if "S" in stacked or ("C" in stacked and len(stacked) > 1):
             raise _Refusal(

@@ -4,14 +4,15 @@ import shutil
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from tomogpu.common.output import Contents, check_place, check_suffix, flush, hidden, put_in_place, remove, writing
 from tomogpu.common.version import __version__
 from tomogpu.geometry import Grid
 from tomogpu.io.formats import RECORD_FILE, Record, side_file, suffix_of, suffixes_of, writable, writer_of
+from tomogpu.io.lazy import Frames
 from tomogpu.io.scaling import Scale
 from tomogpu.io.stores import Store
 from tomogpu.io.writers import npy
@@ -75,7 +76,7 @@ class Draft:
         """Where a format that is converted is written."""
         return self.at.with_name(self.at.name + "-converted")
 
-    def create(self, grid: Grid, dtype: Any, unit: str | None, settings: Record) -> None:
+    def create(self, grid: Grid, dtype: DTypeLike, unit: str | None, settings: Record) -> None:
         """Make an empty volume, with its record."""
         record = {"record_version": RECORD_VERSION, "tomogpu": __version__, "unit": unit or "pixel"}
         record |= {
@@ -94,7 +95,7 @@ class Draft:
         """Return its slices, and the record that it was created with."""
         return self._gatherer.open(self.at)
 
-    def fill(self, volume: Any, grid: Grid, unit: str | None, settings: Record, scale: Scale | None = None) -> None:
+    def fill(self, volume: Frames, grid: Grid, unit: str | None, settings: Record, scale: Scale | None = None) -> None:
         """Create it, and write a whole volume ``(z, y, x)``, in the type of the `scale` if there is one."""
         self.create(grid, scale.dtype if scale else volume.dtype, unit, settings | (scale.record() if scale else {}))
         at_once = isinstance(volume, np.ndarray) and not scale  # else each part is a copy
@@ -148,7 +149,9 @@ def _write(name: Path, store: Store, first: int, slices: np.ndarray) -> None:
         store._write(first, slices.reshape(-1, *store.shape[1:]))
 
 
-def save(path: Path, volume: Any, grid: Grid, unit: str | None, settings: Record, scale: Scale | None = None) -> None:
+def save(
+    path: Path, volume: Frames, grid: Grid, unit: str | None, settings: Record, scale: Scale | None = None
+) -> None:
     """Write a volume, whole or not at all, in the format that its name asks for."""
     draft = Draft(path, hidden(path, "partial"))
     try:

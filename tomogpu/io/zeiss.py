@@ -5,7 +5,7 @@ import os
 import re
 import threading
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import olefile
@@ -20,29 +20,35 @@ _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
 _ONE_READER = threading.Lock()
 
 
+class _Directory(NamedTuple):
+    """A parsed file, and the names of its streams in lower case."""
+
+    file: olefile.OleFileIO
+    streams: set[str]
+
+
 @functools.lru_cache(1)
-def _directory(path: Path, state: tuple[int, ...]) -> Any:
+def _directory(path: Path, state: tuple[int, ...]) -> _Directory:
     """Return the parsed file, closed. Parsing thousands of entries anew for each frame would take longer than it."""
     try:
         with path.open("rb") as stream:
             file = olefile.OleFileIO(stream)
-            file.streams = {"/".join(name).lower() for name in file.listdir()}
-            return file
+            return _Directory(file, {"/".join(name).lower() for name in file.listdir()})
     except PermissionError:
         raise
     except Exception as error:  # a damaged file raises errors of many kinds
         raise ValueError(f"it is not a readable OLE file ({error})") from error
 
 
-def _parsed(path: Path) -> Any:
+def _parsed(path: Path) -> _Directory:
     return _directory(path, (*stamp_of(path), os.getpid()))
 
 
 def _values(path: Path, name: str, dtype: str) -> np.ndarray:
     """Return a stream's numbers; none if it is absent."""
     with _ONE_READER, path.open("rb") as stream:
-        file = _parsed(path)
-        if name.lower() not in file.streams:
+        file, streams = _parsed(path)
+        if name.lower() not in streams:
             return np.empty(0, dtype)
         try:
             file.fp = stream
@@ -109,7 +115,7 @@ def read(path: Path) -> Scan:
         abs(floats(f"ImageInfo/{name}", 1).sum()) for name in ("StoRADistance", "DtoRADistance", "PixelSize")
     )
     angles = floats("ImageInfo/Angles", views)
-    parts: dict[str, Any] = {"angles": np.deg2rad(angles) if len(angles) == views and np.ptp(angles) > 0 else None}
+    parts: dict[str, object] = {"angles": np.deg2rad(angles) if len(angles) == views and np.ptp(angles) > 0 else None}
     cone = near > 0 and (near, behind) != (1, 1)
     if cone:
         parts |= {
