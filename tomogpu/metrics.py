@@ -1,8 +1,7 @@
 """Measures of a reconstruction's quality. Each takes NumPy or CuPy arrays, and returns a float."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tomogpu.common import checks
 from tomogpu.operators.checked import binding_of
@@ -11,7 +10,7 @@ from tomogpu.operators.projector import Projector, checked
 __all__ = ["l1", "linf", "mcc", "misclassified", "projection_error", "relative_error", "rmse", "ssim"]
 
 
-def _pair(x: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
+def _pair(x: ArrayLike, truth: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     a = checks.frozen_array("x", x)
     b = checks.frozen_array("truth", truth)
     if a.shape != b.shape or not a.size:
@@ -19,14 +18,14 @@ def _pair(x: Any, truth: Any) -> tuple[np.ndarray, np.ndarray]:
     return a, b
 
 
-def rmse(x: Any, truth: Any) -> float:
+def rmse(x: ArrayLike, truth: ArrayLike) -> float:
     """Return the root of the mean squared difference, in the images' unit."""
     from skimage.metrics import mean_squared_error
 
     return float(np.sqrt(mean_squared_error(*_pair(x, truth))))
 
 
-def relative_error(x: Any, truth: Any) -> float:
+def relative_error(x: ArrayLike, truth: ArrayLike) -> float:
     """Return ``‖x - truth‖ / ‖truth‖``."""
     from skimage.metrics import normalized_root_mse
 
@@ -36,17 +35,17 @@ def relative_error(x: Any, truth: Any) -> float:
     return float(normalized_root_mse(b, a))
 
 
-def l1(x: Any, truth: Any) -> float:
+def l1(x: ArrayLike, truth: ArrayLike) -> float:
     """Return the sum of the absolute differences, in the images' unit."""
     return float(np.abs(np.subtract(*_pair(x, truth))).sum())
 
 
-def linf(x: Any, truth: Any) -> float:
+def linf(x: ArrayLike, truth: ArrayLike) -> float:
     """Return the largest absolute difference, in the images' unit."""
     return float(np.abs(np.subtract(*_pair(x, truth))).max())
 
 
-def ssim(x: Any, truth: Any) -> float:
+def ssim(x: ArrayLike, truth: ArrayLike) -> float:
     """Return the structural similarity, at most 1, over the range of `truth`.
 
     It uses the Gaussian window of Wang and others (2004), which needs 11 samples along each axis. For a
@@ -69,7 +68,7 @@ def ssim(x: Any, truth: Any) -> float:
     )
 
 
-def projection_error(A: Projector, x: Any, y: Any) -> float:
+def projection_error(A: Projector, x: ArrayLike, y: ArrayLike) -> float:
     """Return the root of the mean of ``(A x - y)²``, in the unit of the line integrals `y`.
 
     `x` has the projector's `volume_shape`, and `y` its `projection_shape`.
@@ -77,7 +76,7 @@ def projection_error(A: Projector, x: Any, y: Any) -> float:
     return rmse(checked(A).forward(x), binding_of(A).projections("y", y).reshape(A.projection_shape))
 
 
-def _labels(x: Any, truth: Any) -> tuple[np.ndarray, np.ndarray, int]:
+def _labels(x: ArrayLike, truth: ArrayLike) -> tuple[np.ndarray, np.ndarray, int]:
     """Number the classes of `truth`, and give each value of `x` the nearest one."""
     a, b = _pair(x, truth)
     classes, known = np.unique(b, return_inverse=True)
@@ -90,7 +89,7 @@ def _labels(x: Any, truth: Any) -> tuple[np.ndarray, np.ndarray, int]:
     return np.searchsorted((classes[1:] + classes[:-1]) / 2, a).ravel(), known.ravel(), len(classes)
 
 
-def misclassified(x: Any, truth: Any) -> float:
+def misclassified(x: ArrayLike, truth: ArrayLike) -> float:
     """Return the share, from 0 to 1, of voxels in the wrong class.
 
     A value of `x` counts as the nearest level in `truth`. But if `x` holds whole numbers and `truth`
@@ -100,7 +99,7 @@ def misclassified(x: Any, truth: Any) -> float:
     return float(np.mean(found != known))
 
 
-def mcc(x: Any, truth: Any) -> float:
+def mcc(x: ArrayLike, truth: ArrayLike) -> float:
     """Return Matthews' correlation, from -1 to 1, for any number of classes; 0 if either has only one.
 
     The arrays are taken as by `misclassified`.

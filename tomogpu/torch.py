@@ -11,9 +11,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tomogpu.analytic import filters
 from tomogpu.analytic.fbp import add_fbp, add_transposed_fbp
@@ -111,6 +112,13 @@ def _apply(A: Projector, linear: _Linear, tensor: torch.Tensor) -> torch.Tensor:
     return out.to(tensor.device, tensor.dtype)
 
 
+class _Context(Protocol):
+    """What is kept in PyTorch's context for the derivatives."""
+
+    A: Projector
+    linear: _Linear
+
+
 class _Function(torch.autograd.Function):
     """The gradient of a linear map is its transpose, so it can be differentiated again."""
 
@@ -119,19 +127,21 @@ class _Function(torch.autograd.Function):
         return _apply(A, linear, tensor)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
+    def setup_context(ctx: _Context, inputs: tuple[torch.Tensor, Projector, _Linear], output: torch.Tensor) -> None:
         _, ctx.A, ctx.linear = inputs
 
     @staticmethod
-    def backward(ctx: Any, *gradients: torch.Tensor) -> tuple[Any, ...]:
+    def backward(ctx: _Context, *gradients: torch.Tensor) -> tuple[torch.Tensor, None, None]:
         return _Function.apply(gradients[0], ctx.A, ctx.linear.T), None, None
 
     @staticmethod
-    def vmap(info: Any, axes: tuple[Any, ...], tensor: torch.Tensor, A: Projector, linear: _Linear) -> tuple[Any, int]:
+    def vmap(
+        info: object, axes: tuple[int, None, None], tensor: torch.Tensor, A: Projector, linear: _Linear
+    ) -> tuple[torch.Tensor, int]:
         return _Function.apply(tensor.movedim(axes[0], 0), A, linear), 0
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: torch.Tensor) -> torch.Tensor:
+    def jvp(ctx: _Context, *tangents: torch.Tensor) -> torch.Tensor:
         return _Function.apply(tangents[0], ctx.A, ctx.linear)
 
 
@@ -173,11 +183,11 @@ def fbp(A: Projector, y: torch.Tensor, filter: filters.Filter = "ram-lak", cutof
 
 def learn(
     A: Projector,
-    levels: Any,
+    levels: ArrayLike,
     examples: Any = None,
     minutes: float = 20,
     *,
-    y: Any = None,
+    y: ArrayLike | None = None,
     outline: str | None = None,
     steps: int | None = None,
     seed: Seed = 0,

@@ -24,7 +24,7 @@ def number(name: str, value: Any) -> float:
     return result
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     """Return `value` as a float above zero."""
     result = number(name, value)
     if result <= 0:
@@ -32,7 +32,7 @@ def positive(name: str, value: Any) -> float:
     return result
 
 
-def between(name: str, value: Any, low: float, high: float = math.inf) -> float:
+def between(name: str, value: object, low: float, high: float = math.inf) -> float:
     """Return `value` as a float from `low` to `high`, both included."""
     result = number(name, value)
     if not low <= result <= high:
@@ -52,7 +52,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return result
 
 
-def choice(name: str, value: Any, options: Iterable[Any]) -> Any:
+def choice(name: str, value: Any, options: Iterable[object]) -> Any:
     """Return `value` if it is one of `options`."""
     options = list(options)
     if np.ndim(value) or value not in options:
@@ -82,13 +82,13 @@ def frozen_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def instance(name: str, value: Any, kind: type[_Kind], example: str) -> _Kind:
+def instance(name: str, value: object, kind: type[_Kind], example: str) -> _Kind:
     """Return `value` if it is of this `kind`, of which `example` is one."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a tomogpu.{kind.__name__}, such as {example}, not {type(value).__name__}")
     return value
 
 
-def name_of(function: Any) -> str:
+def name_of(function: object) -> str:
     """Return the name of a function, of the one within a ``partial``, or of a callable object's class."""
     return getattr(getattr(function, "func", function), "__name__", type(function).__name__)

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 from tomogpu.common import checks
 
+_Value = TypeVar("_Value")
 _THREADS: ContextVar[int | None] = ContextVar("threads", default=None)
 _SPARE: ContextVar[int] = ContextVar("spare", default=2**29)
 _ROOT = Path("/")
@@ -36,7 +37,7 @@ def thread_count() -> int:
 
 
 @contextmanager
-def setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+def setting(variable: ContextVar[_Value], value: _Value) -> Iterator[None]:
     """Give a variable this value within a block, for the calling thread."""
     token = variable.set(value)
     try:
@@ -82,7 +83,7 @@ def free_memory() -> int:
     return min([psutil.virtual_memory().available, *_room_in_groups()])
 
 
-def parse_size(name: str, value: Any) -> int:
+def parse_size(name: str, value: object) -> int:
     """Return the bytes of a number, or of a text such as ``"2GB"`` or ``"512 MiB"``."""
     if isinstance(value, str):
         match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", value.lower())

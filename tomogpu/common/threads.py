@@ -5,10 +5,11 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
 from tomogpu.common.machine import thread_count
 
+_Scratch = TypeVar("_Scratch")
 # Below this many voxel updates, waking another thread costs more than it saves.
 _SMALL = 500_000
 # A share of fewer updates than this would read the volume for too little work.
@@ -23,7 +24,7 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
 
 
 @contextmanager
-def borrowed(spare: list[Any], make: Callable[[], Any]) -> Iterator[Any]:
+def borrowed(spare: list[_Scratch], make: Callable[[], _Scratch]) -> Iterator[_Scratch]:
     """Give a thread some `spare` scratch arrays, or new ones if all are in use."""
     try:
         own = spare.pop()
@@ -33,7 +34,7 @@ def borrowed(spare: list[Any], make: Callable[[], Any]) -> Iterator[Any]:
     spare.append(own)
 
 
-def spread(kernel: Callable[..., None], tasks: int, work: float, *arguments: Any, grain: int = 1) -> None:
+def spread(kernel: Callable[..., None], tasks: int, work: float, *arguments: object, grain: int = 1) -> None:
     """Call ``kernel(*arguments, first, stop)`` on shares of ``range(tasks)``, on all threads.
 
     `work` is about the number of voxel updates in all. A share of fewer than `grain` tasks wastes the caches.

@@ -1,11 +1,13 @@
 """Finding the column onto which the rotation axis projects."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tomogpu.common.machine import thread_count
-from tomogpu.geometry import ConeBeam, Geometry, ParallelBeam, VectorBeam
+from tomogpu.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from tomogpu.geometry.beams import checked_geometry, poses_of
 from tomogpu.iterative.noise import noise_level
 from tomogpu.preprocess.placement import views_of
@@ -37,7 +39,7 @@ class Found(NamedTuple):
     mismatch: float
 
 
-def telling_rows(geometry: Any) -> slice:
+def telling_rows(geometry: Geometry) -> slice:
     """Return the rows in whose mean the centre shows: those by the source's plane, or the middle of a stack."""
     if len(geometry.detector_shape) == 1:
         return slice(None)
@@ -50,7 +52,9 @@ def telling_rows(geometry: Any) -> slice:
     return slice(max(int(np.ceil(middle - half)), 0), min(int(middle + half) + 1, rows))
 
 
-def opposite_mismatch(sinogram: np.ndarray, angles: np.ndarray, geometry: Any, scale: int, views: int) -> Any:
+def opposite_mismatch(
+    sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry, scale: int, views: int
+) -> Callable[[float], float]:
     """Return, as a function of the centre, how much each ray differs from the opposite one on its line."""
     from scipy.ndimage import map_coordinates
 
@@ -59,11 +63,10 @@ def opposite_mismatch(sinogram: np.ndarray, angles: np.ndarray, geometry: Any, s
     steps = np.diff(known)
     table = sinogram[np.r_[order, order[0]]]
     scanned = steps <= max(3 * np.quantile(steps, 0.9), 1e-6) if len(steps) > 4 else steps < 0.3
-    pitch = (
-        0
-        if isinstance(geometry, ParallelBeam)
-        else np.ravel(geometry.pixel_size)[-1] * scale / geometry.source_detector
-    )
+    pitch = 0.0
+    if isinstance(geometry, FanBeam | ConeBeam):
+        pitch = np.ravel(geometry.pixel_size)[-1] * scale / geometry.source_detector
+    curved = isinstance(geometry, FanBeam) and geometry.curved
     columns = np.arange(sinogram.shape[1])
     little = 1e-4 * sinogram.var()
 
@@ -77,7 +80,7 @@ def opposite_mismatch(sinogram: np.ndarray, angles: np.ndarray, geometry: Any, s
 
     def mismatch(center: float) -> float:
         both = columns[np.abs(columns - center) <= min(center, columns[-1] - center)]
-        fan = (both - center) * pitch if getattr(geometry, "curved", False) else np.arctan((both - center) * pitch)
+        fan = (both - center) * pitch if curved else np.arctan((both - center) * pitch)
         position, seen = place(known[own, None] + np.pi - 2 * fan)
         if np.count_nonzero(seen) < len(columns):
             return np.nan
@@ -91,7 +94,7 @@ def opposite_mismatch(sinogram: np.ndarray, angles: np.ndarray, geometry: Any, s
     return mismatch
 
 
-def _by_opposite_rays(sinogram: np.ndarray, angles: np.ndarray, geometry: Any) -> Found:
+def _by_opposite_rays(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) -> Found:
     from scipy.ndimage import gaussian_filter1d
     from scipy.optimize import minimize_scalar
 
@@ -148,7 +151,7 @@ def unwrapped(angles: np.ndarray) -> np.ndarray:
     return arc if np.ptp(arc) < min(np.ptp(angles) - 1e-6, 1.1 * np.pi) else angles
 
 
-def _by_half_turn(sinogram: np.ndarray, angles: np.ndarray, geometry: Any) -> Found:
+def _by_half_turn(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) -> Found:
     """Join a half turn to its mirror image, and find the centre at which the seams vanish.
 
     A full turn's spectrum lies within a double wedge, and seams put energy outside it (Vo and others 2014).
@@ -201,9 +204,10 @@ def _by_half_turn(sinogram: np.ndarray, angles: np.ndarray, geometry: Any) -> Fo
     return Found(float(centers[best]), float(costs[best]))
 
 
-def search(sinogram: np.ndarray, geometry: Any) -> Found:
+def search(sinogram: np.ndarray, geometry: Geometry) -> Found:
     """Find the centre of one sinogram."""
-    if isinstance(geometry, VectorBeam) or (isinstance(geometry, ConeBeam) and geometry.pitch):
+    helical = isinstance(geometry, ConeBeam) and geometry.pitch
+    if helical or not isinstance(geometry, ParallelBeam | FanBeam | ConeBeam):
         raise UndecidedError("its views do not lie on one circle")
     sinogram = sinogram.astype(np.float64)
     angles = unwrapped(geometry.angles)
@@ -223,7 +227,7 @@ def search(sinogram: np.ndarray, geometry: Any) -> Found:
     return _by_opposite_rays(sinogram, angles, geometry)
 
 
-def find_center(y: Any, geometry: Geometry) -> float:
+def find_center(y: ArrayLike, geometry: Geometry) -> float:
     """Return the column onto which the rotation axis projects, from line integrals over half a turn or more.
 
     `y` is ``(view, column)`` or ``(view, row, column)``, and the result counts pixels from the first.

@@ -1,8 +1,9 @@
 """Faults of single detector pixels: outliers in one view, and rings."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tomogpu.backends import Array, Backend
 from tomogpu.common import checks
@@ -22,7 +23,7 @@ def without_outliers(backend: Backend, y: Array, threshold: float = 8.0) -> Arra
     return kernels_of(backend).without_outliers(y, threshold / _STEP_OF_NOISE, _SPOT_ROW)
 
 
-def remove_outliers(y: Any, threshold: float = 8.0) -> Any:
+def remove_outliers(y: ArrayLike, threshold: float = 8.0) -> Array:
     """Replace dead and hot pixels, and stray hits of up to 3 by 3 pixels, by the median of their neighbours.
 
     `y` is ``(view, column)`` or ``(view, row, column)``, in any unit.
@@ -55,7 +56,7 @@ def find_stripes(backend: Backend, y: Array, width: int = 5) -> Stripes:
     return Stripes(offsets, unrest > 3 * usual)
 
 
-def remove_rings(y: Any, width: int = 5) -> Any:
+def remove_rings(y: ArrayLike, width: int = 5) -> Array:
     """Remove from line integrals the stripes, up to `width` columns wide, that make rings in the image.
 
     `y` is ``(view, column)`` or ``(view, row, column)``.

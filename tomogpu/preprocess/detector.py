@@ -4,30 +4,32 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from tomogpu.backends import Array
 from tomogpu.common import checks
-from tomogpu.geometry import Geometry, VectorBeam
+from tomogpu.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from tomogpu.geometry.beams import checked_geometry
 from tomogpu.preprocess.placement import Views, kernels_of, views_of
 
 
-def _fitting(y: Any, geometry: Geometry) -> Views:
+def _fitting(y: ArrayLike, geometry: Geometry) -> Views:
     views = views_of("y", y)
     if views.shape[1:] != checked_geometry(geometry).detector_shape:
         raise ValueError(f"y has frames of {views.shape[1:]}, but the detector is {geometry.detector_shape}")
     return views
 
 
-def _resampled(geometry: Any, shape: tuple[int, ...], factors: tuple[int, int], first_column: int) -> Geometry:
+def _resampled(geometry: Geometry, shape: tuple[int, ...], factors: tuple[int, int], first_column: int) -> Geometry:
     """Return the geometry of pixels `factors` times as large, which start at this column of the old ones."""
-    if isinstance(geometry, VectorBeam):
+    if not isinstance(geometry, ParallelBeam | FanBeam | ConeBeam):
         raise ValueError("a geometry of per-view vectors cannot be binned or padded; scale its vectors yourself")
     down, across = factors
-    changes = {
+    changes: dict[str, Any] = {
         "pixel_size": np.multiply(geometry.pixel_size, factors),
         "center": (geometry.center - first_column - (across - 1) / 2) / across,
     }
-    if hasattr(geometry, "center_row"):
+    if isinstance(geometry, ConeBeam):
         changes["center_row"] = (geometry.center_row - (down - 1) / 2) / down
     return replace(geometry, detector_shape=shape, **changes)
 
@@ -47,7 +49,7 @@ def binned_geometry(geometry: Geometry, factor: int) -> Geometry:
     return _resampled(geometry, tuple(n // f for n, f in zip(old, factors[-len(old) :], strict=True)), factors, 0)
 
 
-def bin_pixels(y: Any, geometry: Geometry, factor: int) -> tuple[Any, Geometry]:
+def bin_pixels(y: ArrayLike, geometry: Geometry, factor: int) -> tuple[Array, Geometry]:
     """Average blocks of `factor` by `factor` pixels; return them and their geometry.
 
     `y` is ``(view, column)`` or ``(view, row, column)``, in any unit. The last rows
@@ -69,7 +71,7 @@ def fade_over(columns: int) -> np.ndarray:
     return np.sqrt(1 - (np.arange(columns, dtype=np.float32) + 1) / np.float32(columns + 0.5))
 
 
-def pad_columns(y: Any, geometry: Geometry, columns: int) -> tuple[Any, Geometry]:
+def pad_columns(y: ArrayLike, geometry: Geometry, columns: int) -> tuple[Array, Geometry]:
     """Widen line integrals by `columns` on each side, for an object wider than the detector; return the geometry too.
 
     `y` is ``(view, column)`` or ``(view, row, column)``. Each row's edge value falls to zero as the

@@ -1,10 +1,11 @@
 """Flats, darks and the logarithm, with repair of the pixels that have no valid value."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from tomogpu.backends import Array
 from tomogpu.common import checks
 from tomogpu.common.messages import warn
 from tomogpu.preprocess.placement import Views, kernels_of, on_host, views_of
@@ -13,8 +14,8 @@ from tomogpu.preprocess.reference import Fields, interpolate_rows
 
 def mean_frame(frames: Iterable[np.ndarray]) -> np.ndarray:
     """Average over the frames in which each pixel is finite; NaN where it never is."""
-    total: Any = np.float64(0)
-    count: Any = 0
+    total: np.ndarray | np.float64 = np.float64(0)
+    count: np.ndarray | int = 0
     for frame in frames:
         finite = frame.dtype.kind != "f" or np.isfinite(frame)
         total = total + np.where(finite, frame, 0)
@@ -49,7 +50,7 @@ def fill_gaps(y: np.ndarray) -> None:
         y[lost] = y[alive[np.abs(alive - lost).argmin()]]
 
 
-def _converted(views: Views, flats: Any, dark: Any, log: bool) -> Any:
+def _converted(views: Views, flats: Array | None, dark: Array | None, log: bool) -> Array:
     backend = views.backend
     kernels = kernels_of(backend)
     shape = views.values.shape
@@ -75,7 +76,7 @@ def report_repairs(count: int, pixels: int) -> None:
         )
 
 
-def normalize(counts: Any, flats: Any, darks: Any = None) -> Any:
+def normalize(counts: ArrayLike, flats: ArrayLike, darks: ArrayLike | None = None) -> Array:
     """Return the transmission ``(counts - dark) / (flat - dark)``.
 
     `counts` is ``(view, column)`` or ``(view, row, column)``, and the result has no unit.
@@ -84,8 +85,8 @@ def normalize(counts: Any, flats: Any, darks: Any = None) -> Any:
     """
     backend, values, _, shape = views = views_of("counts", counts, stored=True)
 
-    def frame(name: str, frames: Any) -> Any:
-        frames = np.asarray(on_host(name, frames))
+    def frame(name: str, given: ArrayLike) -> Array:
+        frames = np.asarray(on_host(name, given))
         stack = frames if frames.ndim == len(shape) else frames[None]
         if stack.shape[1:] not in ((), shape[1:]):
             raise ValueError(f"{name} has shape {frames.shape}, but a projection has {shape[1:]}")
@@ -94,7 +95,7 @@ def normalize(counts: Any, flats: Any, darks: Any = None) -> Any:
     return _converted(views, frame("flats", flats)[None], None if darks is None else frame("darks", darks), log=False)
 
 
-def minus_log(transmission: Any) -> Any:
+def minus_log(transmission: ArrayLike) -> Array:
     """Return line integrals, ``-log(transmission)``, as ``(view, column)`` or ``(view, row, column)``.
 
     Pixels at zero or below are interpolated, with a warning.
@@ -112,7 +113,7 @@ def hardening_factors(coefficients: Sequence[float]) -> np.ndarray:
     return factors
 
 
-def correct_hardening(y: Any, coefficients: Sequence[float]) -> Any:
+def correct_hardening(y: ArrayLike, coefficients: Sequence[float]) -> Array:
     """Return ``c[0] y + c[1] y² + ...`` of line integrals, ``(view, column)`` or ``(view, row, column)``.
 
     ``[1, 0.1]`` is a mild correction of cupping.

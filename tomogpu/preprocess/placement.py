@@ -1,8 +1,10 @@
 """Where a correction runs: a caller's array stays on the GPU or on the host, and gets that backend's kernels."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tomogpu import backends
 from tomogpu.backends import Array, Backend, arrays
@@ -10,12 +12,12 @@ from tomogpu.backends.transfers import travelling_type
 from tomogpu.preprocess import reference
 
 
-def kernels_of(backend: Backend) -> Any:
+def kernels_of(backend: Backend) -> ModuleType:
     """Return a module with the functions of `reference`, for this backend's arrays."""
     return backend.tuned("corrections") or reference
 
 
-def on_host(name: str, value: Any) -> Any:
+def on_host(name: str, value: ArrayLike) -> ArrayLike:
     """Return a copy on the host of a GPU array, and anything else as it is."""
     return arrays.as_array(backends.select("cuda"), name, value).get() if arrays.on_device(value) else value
 
@@ -25,15 +27,15 @@ class Views(NamedTuple):
 
     backend: Backend
     values: Array
-    given: Any
+    given: ArrayLike
     shape: tuple[int, ...]
 
-    def result(self, y: Array) -> Any:
+    def result(self, y: Array) -> Array:
         """Return corrected values with the caller's axes, where the caller's array lies."""
         return arrays.like(self.backend, y if len(self.shape) == 3 else y[:, 0], self.given)
 
 
-def views_of(name: str, given: Any, stored: bool = False) -> Views:
+def views_of(name: str, given: ArrayLike, stored: bool = False) -> Views:
     """Return a float32 copy that is checked for NaN; or, for reading alone, the values in their `stored` type."""
     backend = backends.select("cuda" if arrays.on_device(given) else "cpu")
     array = arrays.as_array(backend, name, given) if arrays.on_device(given) else np.asarray(given)

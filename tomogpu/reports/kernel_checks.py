@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from tomogpu import backends, preprocess
 from tomogpu.analytic.dfi import dfi
 from tomogpu.analytic.fbp import add_transposed_fbp, fbp
+from tomogpu.backends import Array
 from tomogpu.discrete.dart import dart
 from tomogpu.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from tomogpu.iterative.cgls import cgls
@@ -21,15 +22,22 @@ from tomogpu.operators.projector import Projector
 from tomogpu.preprocess.placement import views_of
 from tomogpu.preprocess.upright import Upright
 
-Step = Callable[[Projector, Any, Any], Any]
+Step = Callable[[Projector, Array, Array], Array]
 """Takes a projector, a volume and its projections."""
+_Correction = Callable[[Array, Geometry], Array]
+"""Takes line integrals and their beam."""
+
+
+class _Distances(TypedDict):
+    source_axis: float
+    source_detector: float
 
 
 def beams(size: int, views: int) -> dict[str, Geometry]:
     """Return one beam for each family of kernels."""
     angles = np.arange(views) * 2 * np.pi / views
-    pose: dict[str, Any] = {"source_axis": 3 * size, "source_detector": 4 * size}
-    wide: dict[str, Any] = {"source_axis": size, "source_detector": 2 * size}
+    pose: _Distances = {"source_axis": 3 * size, "source_detector": 4 * size}
+    wide: _Distances = {"source_axis": size, "source_detector": 2 * size}
     return {
         "slice": FanBeam(angles, 2 * size, curved=True, **pose),
         "stack": ParallelBeam(angles, (size, size)),
@@ -41,14 +49,14 @@ def beams(size: int, views: int) -> dict[str, Geometry]:
     }
 
 
-def _gradient_of_fbp(A: Projector, x: Any, y: Any) -> Any:
+def _gradient_of_fbp(A: Projector, x: Array, y: Array) -> np.ndarray:
     binding = binding_of(A)
     out = A.xp.zeros(binding.matrix.y_shape, np.float32)
     add_transposed_fbp(A, binding.volume("x", x), out, "ram-lak", 1.0)
     return binding.backend.to_host(out)
 
 
-def _blurred(A: Projector, x: Any, y: Any) -> Any:
+def _blurred(A: Projector, x: Array, y: Array) -> np.ndarray:
     backend = binding_of(A).backend
     return backend.to_host(backend.blur(binding_of(A).volume("x", x), 1.0))
 
@@ -71,13 +79,12 @@ _STACK_ONLY: dict[str, Step] = {
 }
 
 
-def _upright(y: Any, beam: Any) -> Any:
+def _upright(y: Array, beam: Any) -> Array:
     step = Upright(replace(beam, roll=0.05), np.full((len(y), 2), 0.7))
     return step.apply(views_of("y", y).backend, y, slice(0, y.shape[1]), np.arange(len(y)))
 
 
-# Each takes line integrals and their beam.
-_CORRECTIONS: dict[str, Callable[[Any, Geometry], Any]] = {
+_CORRECTIONS: dict[str, _Correction] = {
     "flats and logarithm": lambda y, beam: preprocess.minus_log(preprocess.normalize(y + 2, 99, 1)),
     "outliers": lambda y, beam: preprocess.remove_outliers(y**4),
     "rings": lambda y, beam: preprocess.remove_rings(y),
@@ -96,7 +103,7 @@ def problem(beam: Geometry, backend: str) -> tuple[Projector, np.ndarray, np.nda
     return A, x, y * np.float32(A.volume_shape[-1] * A.grid.voxel_size[-1])
 
 
-def _corrected(correction: Callable[[Any, Geometry], Any], A: Projector, x: Any, y: Any) -> Any:
+def _corrected(correction: _Correction, A: Projector, x: Array, y: Array) -> np.ndarray:
     backend = backends.select(A.backend)
     return backend.to_host(correction(backend.asarray(y), A.geometry))
 

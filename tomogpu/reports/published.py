@@ -5,12 +5,12 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from tomogpu import backends
 from tomogpu.analytic.fbp import fbp
+from tomogpu.backends import Array
 from tomogpu.common.machine import size_text
 from tomogpu.geometry import ConeBeam
 from tomogpu.operators.projector import Projector
@@ -25,7 +25,7 @@ CONES = (
 PARALLEL = (2048, 128)
 
 
-def seconds(call: Callable[[], Any]) -> float:
+def seconds(call: Callable[[], Array]) -> float:
     """Return the shortest of three calls that each give a GPU array."""
     times = []
     for _ in range(3):
@@ -60,10 +60,10 @@ def _parallel(size: int, rows: int) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         counts = (50000 * np.exp(-chord)).astype(np.uint16)
         np.save(scan := Path(folder, "scan.npy"), np.broadcast_to(counts, (size, rows, size)))
-        options: dict[str, Any] = {"angles": "0:180", "center": (size - 1) / 2, "flats": 50000, "backend": "cuda"}
-        reconstruct(scan, "dfi", slices=slice(0, 2), **options)  # compiles the kernels
+        run = partial(reconstruct, scan, "dfi", angles="0:180", center=(size - 1) / 2, flats=50000, backend="cuda")
+        run(slices=slice(0, 2))  # compiles the kernels
         start = time.perf_counter()
-        reconstruct(scan, "dfi", Path(folder, "volume.npy"), **options)
+        run(Path(folder, "volume.npy"))
         spent = time.perf_counter() - start
     yield f"  {rows} of the {size} rows take {spent:.2f} s in a temporary folder; all, {spent * size / rows:.1f} s"
 
