@@ -27,7 +27,10 @@ class Format(NamedTuple):
     writer: str | None = None
     """The module with a ``WRITER``."""
     role: Role = "scan"
-    """What such a file is taken for in a folder: a whole scan, one of its frames, or the log that describes them."""
+    """What such a file is taken for in a folder: a whole scan, a single frame, or the log that describes the frames.
+
+    Of single frames, only TIFF and PNG are gathered into a scan. One of another format is read only if it is named.
+    """
     also_read: tuple[str, ...] = ()
     """Suffixes under which it is read, but not written."""
     any_name: bool = False
