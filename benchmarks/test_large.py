@@ -12,12 +12,12 @@ import tomogpu as tg
 from benchmarks.conftest import seconds
 from benchmarks.problems import CONE, blob, cone, half_turn
 from tomogpu.analytic.bands import Bands
-from tomogpu.calibrate.line_integrals import Reader
-from tomogpu.calibrate.survey import Calibration
+from tomogpu.calibrate.calibration import Calibration
+from tomogpu.calibrate.line_integrals import reader_of
 from tomogpu.operators.checked import binding_of
-from tomogpu.run import plan as planner
-from tomogpu.run.recipe import Recipe
-from tomogpu.run.slab_problems import Job
+from tomogpu.run.planning import plan
+from tomogpu.run.problem import prepare
+from tomogpu.settings.recipe import Recipe
 
 # The first call loads the compiled kernels.
 _CHILD = """
@@ -54,9 +54,12 @@ def file_to_file(folder, beam, memory, backend):
 def test_file_to_file(name, backend, tmp_path, report):
     beam = cone(1024, 256) if name == "cone" else tg.ParallelBeam(half_turn(256), (1024, 1024))
     streamed, peak = file_to_file(tmp_path, beam, "1GB", backend)
-    job = Job(Calibration(Reader(tg.load(tmp_path / "scan.npy"), True), beam), Recipe(), backend)
-    split, A = planner.plan(job, planner.Budget(1e9, planner.free_here(backend).device)), job.projector()
-    y, engine = job.read(job.views, slice(0, 1024))[0], binding_of(A).backend
+    recipe = Recipe(backend=backend, memory=10**9, out=tmp_path / "volume.tif")
+    problem = prepare(Calibration(reader_of(tg.load(tmp_path / "scan.npy"), True), beam), recipe)
+    split = plan(problem)
+    A = problem.projector()
+    y = problem.preparation.read(problem.preparation.views, slice(0, 1024))[0]
+    engine = binding_of(A).backend
     (tmp_path / "scan.npy").unlink()
 
     def in_memory(slabs):
@@ -68,7 +71,7 @@ def test_file_to_file(name, backend, tmp_path, report):
             engine.to_host(engine.asarray(out))
 
     in_memory([slice(500, 508)])
-    alone = seconds(partial(in_memory, split.slabs(1024)))
+    alone = seconds(partial(in_memory, split.slabs()))
     report(
         f"File to file, {name}, 1024³, 256 views, --memory 1GB: {streamed:.0f} s, {streamed / alone:.2f} of the "
         f"same slabs in memory; the process's peak is {peak / 1e9:.2f} GB"

@@ -4,9 +4,9 @@ The public interface is the names listed here. Every other module is internal.
 """
 
 from tomogpu import metrics, preprocess, simulate
-from tomogpu import moved as moved
 from tomogpu.analytic.dfi import dfi
 from tomogpu.analytic.fbp import fbp
+from tomogpu.common.events import Event
 from tomogpu.common.version import __version__
 from tomogpu.discrete.bart import bart
 from tomogpu.discrete.dart import dart
@@ -33,6 +33,7 @@ from tomogpu.run.reconstruct import reconstruct
 
 __all__ = [
     "ConeBeam",
+    "Event",
     "FanBeam",
     "Geometry",
     "Grid",

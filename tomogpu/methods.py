@@ -4,19 +4,20 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from tomogpu.analytic.dfi import GROUP, dfi, working_bytes
 from tomogpu.analytic.fbp import fbp
+from tomogpu.backends import Array
 from tomogpu.backends.arrays import UserFunction
 from tomogpu.common import checks
 from tomogpu.common.messages import note, without_warnings
 from tomogpu.discrete import levels as grey
 from tomogpu.discrete.bart import bart
 from tomogpu.discrete.dart import MOST_SUBSETS, dart
-from tomogpu.discrete.learned.prior import suitable_prior
+from tomogpu.discrete.learned.prior import Prior, suitable_prior
 from tomogpu.discrete.sdart import sdart
 from tomogpu.discrete.segment import segment
 from tomogpu.discrete.segmentation import Segmentation
@@ -37,8 +38,17 @@ from tomogpu.operators.projector import Projector, needs
 Options = dict[str, Any]
 HALO = 8
 """The slices that are solved on each side of a slab and then dropped, if slices depend on their neighbours."""
+Follows = Literal["volume", "data"]
 # The volumes and projection sets that a user's function is taken to hold.
 _USUAL = (8, 4)
+_ARRAYS: dict[str, Follows] = {
+    "x0": "volume",
+    "mask": "volume",
+    "prior": "volume",
+    "reference": "volume",
+    "tikhonov": "volume",
+    "weights": "data",
+}
 
 
 class Sample(NamedTuple):
@@ -73,8 +83,14 @@ class Method:
     """The bytes that it takes beside those that `needs` declares, given those of one volume and of the data."""
     estimate: Callable[[Options, Callable[[], Sample]], Options] = lambda options, sample: {}
     """The options that each slab would otherwise estimate for itself."""
-    files: Mapping[str, Callable[[Any, Geometry, Options], Any]] = field(default_factory=dict)
+    files: Mapping[str, Callable[[object, Geometry, Options], object]] = field(default_factory=dict)
     """The options that may name a file, and what opens and checks each before any work."""
+    arrays: Mapping[str, Follows] = field(default_factory=lambda: _ARRAYS)
+    """The options that may be arrays, and whose axes they follow. A run cuts them as it cuts those."""
+    by_shape: bool = False
+    """Whether any other option may be such an array, which its shape then shows."""
+    outputs: Mapping[str, str] = field(default_factory=dict)
+    """Its result's further float32 volumes, with their flags' help. The option of that name asks for one."""
     blocks_at_once: int = 0
     """How many blocks of a volume its largest step holds, if it can work on arrays in blocks."""
 
@@ -92,27 +108,30 @@ class Method:
         """The volumes and projection sets that it holds at once."""
         return vars(self.function)["holds"]
 
-    def option_names(self) -> list[str] | None:
-        """Return the names of its options; None if it takes any."""
-        parameters = _parameters(self.function)
-        return None if any(p.kind is p.VAR_KEYWORD for p in parameters) else [p.name for p in parameters]
+    def option_names(self) -> list[str]:
+        """Return the options that it names."""
+        return [p.name for p in _parameters(self.function) if p.kind is not p.VAR_KEYWORD]
+
+    def takes(self, name: str) -> bool:
+        """Say whether it names an option, or takes any."""
+        return any(p.name == name or p.kind is p.VAR_KEYWORD for p in _parameters(self.function))
 
     def check_options(self, options: Options) -> None:
         """Refuse an option that it lacks, and the lack of one that it needs."""
-        names = self.option_names()
         for name in options:
-            if names is not None and name not in names:
-                others = ", ".join(other.name for other in METHODS.values() if name in (other.option_names() or ()))
+            if not self.takes(name):
+                others = ", ".join(other.name for other in METHODS.values() if other.takes(name))
                 raise TypeError(
-                    f"the method {self.name} has no option {name!r}; it takes {', '.join(names) or 'none'}"
-                    + f". That option belongs to {others}" * bool(others)
+                    f"the method {self.name} has no option {name!r}; "
+                    f"it takes {', '.join(self.option_names()) or 'none'}"
+                    + (f". That option belongs to {others}" if others else "")
                 )
         for p in _parameters(self.function):
             if p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL) and p.name not in options:
                 raise TypeError(f"the method {self.name} needs --{p.name} ({p.name}=)")
 
 
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def _parameters(function: Callable[..., object]) -> list[inspect.Parameter]:
     parameters = inspect.signature(function).parameters.values()
     return [p for k, p in enumerate(parameters) if k > 1 or p.kind is p.VAR_KEYWORD]
 
@@ -140,7 +159,7 @@ def _discrete(function: Callable[..., Any], **more: Any) -> Method:
     return Method(function, labels=True, halo=HALO, estimate=shared_levels, **more)
 
 
-def _opened_prior(given: Any, geometry: Geometry, options: Options) -> Any:
+def _opened_prior(given: object, geometry: Geometry, options: Options) -> Prior:
     return suitable_prior(given, geometry, grey.parse(options["levels"])[0])
 
 
@@ -173,7 +192,13 @@ METHODS = {
             tables=lambda volume, data, views, o: volume * min(o.get("subsets") or 1, KEPT_SUBSETS),
             blocks_at_once=4,
         ),
-        _discrete(segment, files={"prior": _opened_prior}, tables=_prior_shares, blocks_at_once=16),
+        _discrete(
+            segment,
+            files={"prior": _opened_prior},
+            outputs={"confidence": "Also write the probability that each label of segment is right."},
+            tables=_prior_shares,
+            blocks_at_once=16,
+        ),
         _discrete(dart, tables=_column_sums(MOST_SUBSETS), blocks_at_once=8),
         _discrete(sdart),
         _discrete(tvmin_dart),
@@ -182,14 +207,18 @@ METHODS = {
 }
 
 
-def _users(function: Callable[..., Any]) -> Method:
+def _users(function: Callable[..., object]) -> Method:
     """Return the method of a user's function, whose result is checked. Its slices may depend on their neighbours."""
-    name, signature = checks.name_of(function), inspect.signature(getattr(function, "forward", function))
+    name = checks.name_of(function)
+    signature = inspect.signature(getattr(function, "forward", function))
 
-    def run(A: Projector, y: np.ndarray, progress: bool = False, **options: Any) -> Any:
-        binding, given = binding_of(A), y
-        options |= {"progress": progress} if "progress" in signature.parameters else {}
-        result = UserFunction(name, lambda y: function(A, y, **options), binding.backend)(binding.backend.asarray(y))
+    def run(A: Projector, given: np.ndarray, /, progress: bool = False, **options: object) -> Array | Segmentation:
+        binding = binding_of(A)
+        if "progress" in signature.parameters:
+            options["progress"] = progress
+        result = UserFunction(name, lambda y: function(A, y, **options), binding.backend)(
+            binding.backend.asarray(given)
+        )
         image = binding.image(binding.volume(f"what {name} returns", getattr(result, "image", result)), given)
         if not isinstance(result, Segmentation):
             return image
@@ -198,10 +227,10 @@ def _users(function: Callable[..., Any]) -> Method:
 
     run.__name__ = name
     vars(run)["__signature__"] = signature
-    return Method(needs(*_USUAL)(run), labels=None, halo=HALO)
+    return Method(needs(*_USUAL)(run), labels=None, halo=HALO, by_shape=True)
 
 
-def method_of(method: str | Callable[..., Any]) -> Method:
+def method_of(method: str | Callable[..., object]) -> Method:
     """Return the method of a name, of one of our functions, or of a user's."""
     if not callable(method):
         return METHODS[checks.choice("method", method, METHODS)]

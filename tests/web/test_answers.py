@@ -11,9 +11,6 @@ import tomogpu as tg
 from tests.support.files import exchange_file, saved, simulated
 from tests.support.served import served
 from tomogpu.common import events
-from tomogpu.run import inputs
-from tomogpu.run.recipe import Recipe
-from tomogpu.run.trials import Trials
 
 ENDLESS = {"method": "sirt", "iterations": "100000000"}
 PLAN = {"beam": "fan", "size": 32, "views": 12, "arc": 360, "iterations": 5}
@@ -52,17 +49,6 @@ def test_a_slice_is_that_of_the_volume(server, scan, flags, settings, recwarn):
     assert (
         answer["slices"] == len(volume) and ["note", "the data are intensities, and are logged"] in answer["messages"]
     )
-
-
-def test_a_new_centre_is_not_calibrated_anew(tmp_path, monkeypatch, fast_backend):
-    path, trials, calls, calibrated = exchange_file(tmp_path / "scan.h5"), Trials(), [], inputs.calibrated
-    expected = tg.reconstruct(path, center=21.25, backend=fast_backend)[2]
-    monkeypatch.setattr(inputs, "calibrated", lambda *given: calls.append(given) or calibrated(*given))
-    for center in None, 21.0, 21.25:
-        trials.open(path, recipe := Recipe(center=center), lambda: tg.load(path))
-        found = trials.slice(trials.job(recipe, fast_backend), 2, None)
-    np.testing.assert_allclose(found[0], expected, atol=1e-5)
-    assert len(calls) == 1
 
 
 def test_warnings_are_collected_and_not_issued():

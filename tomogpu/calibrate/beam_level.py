@@ -1,10 +1,14 @@
 """Following the beam's strength from view to view, and the offset of line integrals, by the air beside the object."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tomogpu.calibrate import air, logarithm
+from tomogpu.calibrate.calibration import Calibration, Finding, Findings
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.common.messages import note, warn
+from tomogpu.settings.recipe import Recipe
 
 # Air that reads less than this, or changes by less, is left alone: as a line integral, and as a share of the contrast.
 _STEADY_BEAM, _SMALL_OFFSET = 0.02, 0.05
@@ -77,19 +81,25 @@ def _offset(reader: Reader, sinogram: np.ndarray, told: bool) -> np.ndarray | No
     return None
 
 
-def follow_the_beam(reader: Reader, sinogram: np.ndarray, used: np.ndarray, forced: bool, told: bool) -> None:
-    """Set what the reader subtracts from each view, and subtract it from the sinogram of the `used` views."""
-    scan, every = reader.scan, np.arange(len(reader.scan.projections))
-    shift = reader.references.monitored(scan.context.monitor) if reader.log else None
+def beam_strength(calibration: Calibration, recipe: Recipe) -> Findings:
+    """Find what the reader is to subtract from each view."""
+    if recipe.follow_beam is False:
+        return
+    reader = calibration.reader
+    sinogram = calibration.sinogram
+    shift = reader.references.monitored(reader.scan.context.monitor) if reader.log else None
     if shift is not None:
         note(f"the monitor shows a beam that changes by {np.ptp(shift):.1%}, which is corrected")
-        sinogram -= shift[used, None].astype(np.float32)
+        sinogram = sinogram - shift[calibration.used, None].astype(np.float32)
     levels = None
-    if reader.log or forced:
-        levels = _beam_change(reader, sinogram, forced)
-    elif scan.logged is None or not scan.context.zero_known:
-        levels = _offset(reader, sinogram, told)
+    if reader.log or recipe.follow_beam:
+        levels = _beam_change(reader, sinogram, bool(recipe.follow_beam))
+    elif reader.scan.logged is None or not reader.scan.context.zero_known:
+        levels = _offset(reader, sinogram, recipe.log is not None)
     if levels is not None:
-        sinogram -= levels[:, None].astype(np.float32)
-        shift = np.interp(every, used, levels) + (0 if shift is None else shift)
-    reader.shift = None if shift is None else shift.astype(np.float32)
+        sinogram = sinogram - levels[:, None].astype(np.float32)
+        every = np.arange(len(reader.scan.projections))
+        shift = np.interp(every, calibration.used, levels) + (0 if shift is None else shift)
+    if shift is not None:
+        yield Finding("reader", replace(reader, shift=shift.astype(np.float32)))
+        yield Finding("sinogram", sinogram)

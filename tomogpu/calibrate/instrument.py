@@ -1,8 +1,7 @@
 """What is done about a roll and about shifts of the views: found if asked for, taken from the file, or warned of."""
 
-import copy
 import itertools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,17 @@ from tomogpu import backends
 from tomogpu.analytic.weights import arcs
 from tomogpu.calibrate import moments
 from tomogpu.calibrate.alignment import align, read_binned, roll_of_views
+from tomogpu.calibrate.calibration import Calibration, Finding, Findings
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.calibrate.roll import Axis, find_axis
+from tomogpu.calibrate.views import few_rows
 from tomogpu.common.messages import note, warn
-from tomogpu.geometry import ParallelBeam, VectorBeam
-from tomogpu.geometry.beams import without_roll
+from tomogpu.geometry import FanBeam, ParallelBeam, VectorBeam
+from tomogpu.geometry.beams import TurningBeam, without_roll
 from tomogpu.preprocess.center import UndecidedError
 from tomogpu.preprocess.placement import kernels_of
 from tomogpu.preprocess.upright import Upright, moves_of
+from tomogpu.settings.recipe import Recipe
 
 # A roll is warned of if it moves the end rows by this many pixels, and by so many standard errors.
 _BLURS, _CLEAR = 0.7, 5
@@ -28,18 +30,17 @@ _SURE, _SURE_ANGLE = 0.3, np.deg2rad(0.1)
 _GOOD = 0.05
 # The views that are read to check for a roll that nobody asked about, and the fewest rows at which that pays.
 _GLANCE, _FEW_ROWS = 16, 48
-Found = dict[str, Any]
 
 
-def _is_sure(geometry: Any, error: float) -> bool:
+def _is_sure(geometry: TurningBeam, error: float) -> bool:
     return error < max(_SURE_ANGLE, 2 * _SURE / max(geometry.detector_shape))
 
 
-def _undecided(geometry: Any, reason: Any) -> None:
+def _undecided(geometry: TurningBeam, reason: object) -> None:
     warn(
         "roll-undecided",
         "roll",
-        f"the data cannot decide the detector's roll ({reason}), so {np.rad2deg(getattr(geometry, 'roll', 0)):g}° is "
+        f"the data cannot decide the detector's roll ({reason}), so {np.rad2deg(vars(geometry).get('roll', 0)):g}° is "
         "taken; if the end slices are blurred, pass --roll DEGREES (roll=)",
     )
 
@@ -64,27 +65,23 @@ def _axis(reader: Reader, geometry: Any, used: np.ndarray, with_center: bool, ba
     return axis._replace(roll=roll, roll_error=error)
 
 
-def with_found_roll(
-    reader: Reader, geometry: Any, used: np.ndarray, with_center: bool, backend: str
-) -> tuple[Any, Found]:
-    """Return the geometry with the roll, and perhaps the centre, that the views show; and what was found."""
+def _found_roll(reader: Reader, geometry: TurningBeam, used: np.ndarray, with_center: bool, backend: str) -> Findings:
+    """Yield the roll, and perhaps the centre, that the views show."""
     try:
         axis = _axis(reader, geometry, used, with_center, backend)
         if not _is_sure(geometry, axis.roll_error):
             raise UndecidedError("the object is too round, too faint or seen from too short an arc")
     except UndecidedError as reason:
         _undecided(geometry, reason)
-        return geometry, {}
-    with_center = with_center and axis.center_error < np.inf
-    note(
-        f"the detector's roll is found as {np.rad2deg(axis.roll):.3f}° ± {np.rad2deg(axis.roll_error):.3f}°"
-        + f", and the centre with it as {axis.center:.2f} ± {axis.center_error:.2f}" * with_center
-    )
-    found = {name: value for name, value in axis._asdict().items() if with_center or name.startswith("roll")}
-    return replace(geometry, center=axis.center, roll=axis.roll), found
+        return
+    text = f"the detector's roll is found as {np.rad2deg(axis.roll):.3f}° ± {np.rad2deg(axis.roll_error):.3f}°"
+    if with_center and axis.center_error < np.inf:
+        text += f", and the centre with it as {axis.center:.2f} ± {axis.center_error:.2f}"
+        yield Finding("center", axis.center, axis.center_error)
+    yield Finding("roll", axis.roll, axis.roll_error, text)
 
 
-def check_roll(reader: Reader, geometry: Any, used: np.ndarray) -> None:
+def _check_roll(reader: Reader, geometry: Any, used: np.ndarray) -> None:
     """Warn if a few views show a roll that blurs the end slices."""
     if reader.rows < _FEW_ROWS or len(used) < 2 * _GLANCE:
         return
@@ -103,36 +100,69 @@ def check_roll(reader: Reader, geometry: Any, used: np.ndarray) -> None:
     )
 
 
-def _for_all_views(shifts: np.ndarray, used: np.ndarray, count: int) -> np.ndarray:
-    every = np.zeros((count, 2))
-    every[used] = shifts
-    return every
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Steadied(Reader):
+    """A reader whose `read` undoes the views' shifts."""
+
+    step: Upright
+
+    def read(self, views: np.ndarray, rows: slice) -> np.ndarray:
+        rows = slice(*rows.indices(self.rows)[:2])
+        given = self.step.source_rows(rows, self.rows)
+        y = self.step.apply(backends.select("cpu"), super().read(views, given), given, views)
+        return self.step.wanted(y, given, rows)
 
 
-def aligned(
-    reader: Reader, geometry: Any, used: np.ndarray, with_roll: bool, with_center: bool, backend: str
-) -> tuple[Any, np.ndarray, Found]:
-    """Return the geometry, each stored view's shift, and what was found."""
-    if isinstance(geometry, VectorBeam):
-        raise ValueError("a geometry of per-view vectors cannot be aligned; leave out --align (align=)")
+def _steadied(calibration: Calibration, shifts: np.ndarray | None) -> Reader:
+    if shifts is None:
+        return calibration.reader
+    return _Steadied(**vars(calibration.reader), step=Upright(without_roll(calibration.beam), shifts))
+
+
+def stop_at_vectors(calibration: Calibration, recipe: Recipe) -> Findings:
+    """Per-view vectors leave nothing of the geometry to be found."""
+    if isinstance(calibration.geometry, VectorBeam) and (recipe.align or recipe.roll is not None):
+        raise ValueError("a geometry of per-view vectors has no roll or shifts to find; leave out --roll and --align")
+    yield Finding("settled", isinstance(calibration.geometry, VectorBeam))
+
+
+def roll_of_detector(calibration: Calibration, recipe: Recipe) -> Findings:
+    """Find the roll if that is asked for, or else warn of one that nobody has stated."""
+    if recipe.align:
+        return
+    reader = _steadied(calibration, calibration.shifts)
+    if isinstance(recipe.roll, str):
+        with_center = recipe.center is None or isinstance(recipe.center, str)
+        yield from _found_roll(reader, calibration.beam, calibration.used, with_center, recipe.backend)
+    elif recipe.roll is None and not recipe.roll_known:
+        _check_roll(reader, calibration.beam, calibration.used)
+
+
+def shifts_of_views(calibration: Calibration, recipe: Recipe) -> Findings:
+    """Find each view's shift if that is asked for, and with them the roll and the centre."""
+    if not recipe.align:
+        return
+    reader = calibration.reader
+    geometry = calibration.beam
+    used = calibration.used
     if len(used) < 8 or geometry.detector_shape[-1] < 16:
         raise ValueError(
             f"--align (align=) needs 8 views of 16 columns or more, not {len(used)} of {geometry.detector_shape[-1]}"
         )
-    own = backends.select(backend)
-    found = align(reader, geometry, used, with_roll, own)
-    record: Found = {}
+    with_roll = isinstance(recipe.roll, str) or (recipe.roll is None and not recipe.roll_known)
+    backend = backends.select(recipe.backend)
+    found = align(reader, geometry, used, with_roll, backend)
     if with_roll and _is_sure(geometry, found.roll_error / 3):
-        geometry, record = replace(geometry, roll=found.roll), {"roll": found.roll, "roll_error": found.roll_error}
-        note(f"the axis is found at a roll of {np.rad2deg(found.roll):.2f}° ± {np.rad2deg(found.roll_error):.2f}°")
-    elif with_roll and hasattr(geometry, "roll") and reader.rows >= 16:
+        text = f"the axis is found at a roll of {np.rad2deg(found.roll):.2f}° ± {np.rad2deg(found.roll_error):.2f}°"
+        yield Finding("roll", found.roll, found.roll_error, text)
+    elif with_roll and not isinstance(geometry, FanBeam) and reader.rows >= 16:
         _undecided(geometry, "the object shows it too little")
-        found = found if found.roll == geometry.roll else align(reader, geometry, used, False, own)
-    if with_center:
+        found = found if found.roll == geometry.roll else align(reader, geometry, used, False, backend)
+    if calibration.finds_center(recipe):
         off = found.shifts[:, 1].mean()
-        geometry, record["center"] = replace(geometry, center=geometry.center + off), float(geometry.center + off)
         found.shifts[:, 1] -= off
-        note(f"the rotation centre is found at column {geometry.center:.2f}")
+        center = float(geometry.center + off)
+        yield Finding("center", center, note=f"the rotation centre is found at column {center:.2f}")
     size = np.sqrt((found.shifts**2).mean(axis=0))
     note(f"the views are aligned: they lay {size[1]:.2f} columns and {size[0]:.2f} rows off, as RMS")
     if not found.confined:
@@ -148,20 +178,25 @@ def aligned(
             "align",
             f"--align knows the shifts only to about {found.shift_error:.1f} pixels, so the image may be blurred",
         )
-    shifts = _for_all_views(found.shifts, used, len(geometry.angles))
-    return geometry, shifts, record | {"shift_error": found.shift_error}
+    shifts = np.zeros((len(geometry.angles), 2))
+    shifts[used] = found.shifts
+    yield Finding("shifts", shifts)
+    yield Finding("shift_error", found.shift_error)
 
 
-def stated_shifts(reader: Reader, geometry: Any, used: np.ndarray) -> np.ndarray | None:
-    """Return the shifts that the file brings. Makers count them in either direction, so the views decide that."""
-    stated = reader.scan.context.shifts
-    if stated is None or isinstance(geometry, VectorBeam) or np.abs(stated).max() < 0.02:
-        return None
+def stated_shifts(calibration: Calibration, recipe: Recipe) -> Findings:
+    """Take the shifts that the file brings. Makers count them in either direction, so the views decide that."""
+    stated = calibration.reader.scan.context.shifts
+    if recipe.align or stated is None or np.abs(stated).max() < 0.02:
+        return
+    geometry = calibration.beam
+    used = calibration.used
     order = used[np.argsort(geometry.angles[used], kind="stable")]
     # Runs of neighbours show a jitter, and their spread over the scan shows a drift.
     some = np.sort(order[np.arange(len(order)) // 6 % -(-len(order) // 72) == 0])
-    y, beam, factors = read_binned(reader, geometry, some, 256)
-    y, costs = y - moments.borders(y).air[:, None, None], {}
+    y, beam, factors = read_binned(calibration.reader, geometry, some, 256)
+    y = y - moments.borders(y).air[:, None, None]
+    costs = {}
     for signs in itertools.product((1, -1), repeat=2):
         moved = kernels_of(backends.select("cpu")).moved(y, moves_of(beam, 0, stated[some] * signs / factors), 0)
         costs[signs] = moments.inconsistency(moved, beam.angles)
@@ -176,19 +211,7 @@ def stated_shifts(reader: Reader, geometry: Any, used: np.ndarray) -> np.ndarray
             if s < 0
         )
     )
-    return stated * signs
-
-
-def steadied(reader: Reader, geometry: Any, shifts: np.ndarray) -> Reader:
-    """Return a reader whose `read` undoes the shifts."""
-    step, other = (
-        Upright(without_roll(geometry), shifts),
-        copy.copy(reader),
-    )
-
-    def read(views: np.ndarray, rows: slice) -> np.ndarray:
-        given = step.source_rows(rows := slice(*rows.indices(reader.rows)[:2]), reader.rows)
-        return step.wanted(step.apply(backends.select("cpu"), reader.read(views, given), given, views), given, rows)
-
-    other.read = read  # type: ignore[method-assign]
-    return other
+    reader = _steadied(calibration, stated * signs)
+    rows = few_rows(calibration, recipe)
+    yield Finding("shifts", stated * signs)
+    yield Finding("sinogram", np.array([reader.read(view[None], rows)[0].mean(axis=0) for view in used]))

@@ -1,6 +1,6 @@
 """Reading a scan as line integrals, a few views at a time. A pixel's value does not depend on what is read with it."""
 
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from tomogpu.common.messages import note, warn
 from tomogpu.io.scan import Scan
 from tomogpu.preprocess import intensity, reference
 from tomogpu.preprocess.shadows import lit_part
+from tomogpu.settings.cache import remembered
 
-_PROBED_VIEWS, _PROBED_ROWS = 12, 64
+_PROBED_VIEWS = 12
+_PROBED_ROWS = 64
 _ALL = slice(None)
 
 
@@ -19,7 +21,8 @@ def _check_counts(counts: np.ndarray) -> None:
     """Warn of counts that met the end of their range."""
     if counts.dtype.kind not in "ui" or counts.shape[-1] < 3:
         return
-    top, bends = int(counts.max()), np.abs(np.diff(counts[..., :4096].astype(np.float32), 2))
+    top = int(counts.max())
+    bends = np.abs(np.diff(counts[..., :4096].astype(np.float32), 2))
     if counts.dtype.kind == "i" and np.mean(bends > 1.5 * np.iinfo(counts.dtype).max) > 0.001:
         warn(
             "counts-wrapped",
@@ -35,93 +38,40 @@ def _check_counts(counts: np.ndarray) -> None:
         )
 
 
+def counts_of(scan: Scan, views: np.ndarray, rows: slice) -> np.ndarray:
+    """Return ascending views of some rows as they are stored, ``(view, row, column)``."""
+    frames = scan.projections
+    step = max(np.diff(views), default=1)
+    even = views[-1] - views[0] == step * (len(views) - 1)
+    index = slice(int(views[0]), int(views[-1]) + 1, int(step)) if even else views
+    return np.asarray(frames[index, rows]) if len(frames.shape) == 3 else np.asarray(frames[index, :])[:, None]
+
+
+@dataclass(frozen=True, eq=False)
 class Reader:
-    """Applies the flats, the darks and the logarithm. What the file leaves open is decided once, from a few views."""
+    """Applies the flats, the darks and the logarithm."""
 
-    def __init__(self, scan: Scan, log: bool | None) -> None:
-        shape, self.scan, self.open_beam = scan.projections.shape, scan, 1.0
-        self.rows, self.lit = shape[1] if len(shape) == 3 else 1, slice(0, shape[-1])
-        self.shift: np.ndarray | None = None
-        """What is taken from each view's line integrals."""
-        views, rows = (
-            np.arange(0, shape[0], -(-shape[0] // _PROBED_VIEWS)),
-            slice(None, None, -(-self.rows // _PROBED_ROWS)),
-        )
-        counts, self.log = self.counts(views, rows), False
-        peaks = np.abs(np.nan_to_num(counts.reshape(len(counts), -1), posinf=0, neginf=0), dtype=float).mean(axis=1)
-        views, counts = (part[peaks >= 0.1 * np.median(peaks[peaks >= np.median(peaks)])] for part in (views, counts))
-        log = log if log is not None else None if scan.logged is None else not scan.logged
-        self.references = references = References(scan, rows, None if log is False else counts)
-        values = np.nan_to_num(reference.line_integrals(counts, self.fields(views, rows)), posinf=0, neginf=0)
-        # Flats of 1 only fill their place in a file, and say nothing of the views.
-        measured = references.groups and np.any(references.fields(rows)[0] != 1)
-        self.vote = logarithm.SURE if measured else logarithm.vote(values, counts.dtype.kind in "ui")
-        _check_counts(counts)
-        self.log = self.vote > 0 if log is None else log
-        if log is None and abs(self.vote) < logarithm.SURE:
-            taken = "intensities, and are logged; if they are line integrals, pass --no-log (else --log)"
-            warn(
-                "log-undecided",
-                "log",
-                "the views do not show clearly what they hold. They are taken as "
-                + (taken if self.log else "line integrals; if they are intensities, pass --log (else --no-log)"),
-            )
-        elif log and self.vote <= -logarithm.SURE:
-            warn(
-                "log-contradicted",
-                "log",
-                "the views look like line integrals; if they are logged already, pass --no-log",
-            )
-        else:
-            note("the data are intensities, and are logged" if self.log else "the data are line integrals already")
-        if self.log:
-            self._find_shadows(values, rows)
-        if self.log and not references.groups:
-            self._find_open_beam(logarithm.lit_pixels(values))
-        y = reference.line_integrals(counts, self.fields(views, rows))
-        intensity.check_valid(int(np.count_nonzero(~np.isfinite(y))), y.size)
-
-    def _find_shadows(self, values: np.ndarray, rows: slice) -> None:
-        flats, dark = self.references.fields(rows)
-        beam = 1 if flats is None else flats[0] - (0 if dark is None else dark)
-        lit = lit_part(np.median(values.max(axis=0) * beam, axis=0))
-        lit = (
-            lit_part(np.median(beam, axis=0))
-            if flats is not None and lit_part(np.median(beam, axis=0)) != self.lit
-            else lit
-        )
-        if lit != self.lit:
-            self.lit = lit
-            note(
-                f"only the columns {lit.start} to {lit.stop - 1} get the beam; those in the shadow take the nearest "
-                "one's value"
-            )
-
-    def _find_open_beam(self, values: np.ndarray) -> None:
-        edge = max(values.shape[-1] // 40, 1)
-        side = max(float(np.median(values[..., :edge])), float(np.median(values[..., -edge:])))
-        if (brightest := float(np.quantile(values, 0.99))) > 2:
-            air = side > 0.8 * brightest
-            self.open_beam = side if air else brightest
-            where = "the air at the detector's edge" if air else "the brightest pixels"
-            note(f"there is no flat field, so the open beam is taken from {where}: {self.open_beam:g}")
+    scan: Scan
+    references: References
+    rows: int
+    lit: slice
+    """The columns that get the beam."""
+    log: bool = False
+    vote: float = logarithm.SURE
+    open_beam: float = 1.0
+    shift: np.ndarray | None = None
+    """What is taken from each view's line integrals."""
 
     def fields(self, views: np.ndarray, rows: slice) -> reference.Fields:
         """Return what turns the counts of some views and rows into line integrals."""
-        references, shift = self.references, None if self.shift is None else self.shift[views]
-        places, lit = references.places(views) if len(references.groups) > 1 else None, (self.lit.start, self.lit.stop)
-        return reference.Fields(*references.fields(rows), places, shift, self.open_beam, self.log, lit)
-
-    def counts(self, views: np.ndarray, rows: slice) -> np.ndarray:
-        """Return ascending views of some rows as they are stored, ``(view, row, column)``."""
-        frames, step = self.scan.projections, max(np.diff(views), default=1)
-        even = views[-1] - views[0] == step * (len(views) - 1)
-        index = slice(int(views[0]), int(views[-1]) + 1, int(step)) if even else views
-        return np.asarray(frames[index, rows]) if len(frames.shape) == 3 else np.asarray(frames[index, :])[:, None]
+        shift = None if self.shift is None else self.shift[views]
+        places = self.references.places(views) if len(self.references.groups) > 1 else None
+        lit = self.lit.start, self.lit.stop
+        return reference.Fields(*self.references.fields(rows), places, shift, self.open_beam, self.log, lit)
 
     def raw(self, views: np.ndarray, rows: slice) -> np.ndarray:
         """Return their line integrals, with NaN or infinity where a pixel has no value."""
-        return reference.line_integrals(self.counts(views, rows), self.fields(views, rows))
+        return reference.line_integrals(counts_of(self.scan, views, rows), self.fields(views, rows))
 
     def _mended(self, view: int) -> np.ndarray:
         """Return a whole view without gaps; or, if it has no valid pixel, the nearest view that has."""
@@ -140,10 +90,82 @@ class Reader:
             y[k] = self._mended(views[k])[rows]
         return y
 
-    def corrections(self) -> dict[str, Any]:
+    def corrections(self) -> dict[str, object]:
         """Return what is done beyond the plain formula."""
-        shadowed = self.lit != slice(0, self.scan.projections.shape[-1])
-        shifted = (
-            {} if self.shift is None else {"subtracted": [round(float(f(self.shift)), 4) for f in (np.min, np.max)]}
+        done = dict(self.references.found)
+        if self.shift is not None:
+            done["subtracted"] = [round(float(end), 4) for end in (self.shift.min(), self.shift.max())]
+        if self.lit != slice(0, self.scan.projections.shape[-1]):
+            done["lit_columns"] = [self.lit.start, self.lit.stop]
+        return done
+
+
+def _takes_logarithm(stated: bool | None, vote: float) -> bool:
+    log = vote > 0 if stated is None else stated
+    if stated is None and abs(vote) < logarithm.SURE:
+        taken = "intensities, and are logged; if they are line integrals, pass --no-log (else --log)"
+        warn(
+            "log-undecided",
+            "log",
+            "the views do not show clearly what they hold. They are taken as "
+            + (taken if log else "line integrals; if they are intensities, pass --log (else --no-log)"),
         )
-        return self.references.found | shifted | ({"lit_columns": [self.lit.start, self.lit.stop]} if shadowed else {})
+    elif stated and vote <= -logarithm.SURE:
+        warn("log-contradicted", "log", "the views look like line integrals; if they are logged already, pass --no-log")
+    else:
+        note("the data are intensities, and are logged" if log else "the data are line integrals already")
+    return log
+
+
+def _lit_columns(reader: Reader, values: np.ndarray, rows: slice) -> slice:
+    flats, dark = reader.references.fields(rows)
+    beam = 1 if flats is None else flats[0] - (0 if dark is None else dark)
+    lit = reader.lit if flats is None else lit_part(np.median(beam, axis=0))
+    if lit == reader.lit:
+        lit = lit_part(np.median(values.max(axis=0) * beam, axis=0))
+    if lit != reader.lit:
+        note(
+            f"only the columns {lit.start} to {lit.stop - 1} get the beam; those in the shadow take the nearest "
+            "one's value"
+        )
+    return lit
+
+
+def _open_beam(values: np.ndarray) -> float:
+    edge = max(values.shape[-1] // 40, 1)
+    side = max(float(np.median(values[..., :edge])), float(np.median(values[..., -edge:])))
+    if (brightest := float(np.quantile(values, 0.99))) <= 2:
+        return 1.0
+    level = side if side > 0.8 * brightest else brightest
+    where = "the air at the detector's edge" if level == side else "the brightest pixels"
+    note(f"there is no flat field, so the open beam is taken from {where}: {level:g}")
+    return level
+
+
+@remembered
+def reader_of(scan: Scan, log: bool | None) -> Reader:
+    """Return a scan's reader. What the file leaves open is decided from a few views."""
+    shape = scan.projections.shape
+    height = shape[1] if len(shape) == 3 else 1
+    views = np.arange(0, shape[0], -(-shape[0] // _PROBED_VIEWS))
+    rows = slice(None, None, -(-height // _PROBED_ROWS))
+    counts = counts_of(scan, views, rows)
+    peaks = np.abs(np.nan_to_num(counts.reshape(len(counts), -1), posinf=0, neginf=0), dtype=float).mean(axis=1)
+    views, counts = (part[peaks >= 0.1 * np.median(peaks[peaks >= np.median(peaks)])] for part in (views, counts))
+    if log is None and scan.logged is not None:
+        log = not scan.logged
+
+    references = References(scan, rows, None if log is False else counts)
+    reader = Reader(scan, references, height, slice(0, shape[-1]))
+    values = np.nan_to_num(reference.line_integrals(counts, reader.fields(views, rows)), posinf=0, neginf=0)
+    # Flats of 1 only fill their place in a file, and say nothing of the views.
+    if not (references.groups and np.any(references.fields(rows)[0] != 1)):
+        reader = replace(reader, vote=logarithm.vote(values, counts.dtype.kind in "ui"))
+    _check_counts(counts)
+    if _takes_logarithm(log, reader.vote):
+        lit = _lit_columns(reader, values, rows)
+        open_beam = 1.0 if references.groups else _open_beam(logarithm.lit_pixels(values))
+        reader = replace(reader, log=True, lit=lit, open_beam=open_beam)
+    y = reference.line_integrals(counts, reader.fields(views, rows))
+    intensity.check_valid(int(np.count_nonzero(~np.isfinite(y))), y.size)
+    return reader

@@ -1,16 +1,18 @@
 """What the views show of the rotation: where its axis lies, its direction, and whether the angles are right."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from tomogpu.analytic.weights import arcs
+from tomogpu.calibrate.calibration import Calibration, Finding, Findings
 from tomogpu.common.messages import note, warn
 from tomogpu.geometry import ParallelBeam
-from tomogpu.geometry.beams import with_angles
+from tomogpu.geometry.beams import TurningBeam, with_angles
+from tomogpu.geometry.parts import parts_of
 from tomogpu.preprocess import center as centering
 from tomogpu.preprocess.reference import binned
+from tomogpu.settings.recipe import Recipe
 
 _TURN = 2 * np.pi
 
@@ -41,7 +43,7 @@ def _coarse(sinogram: np.ndarray) -> np.ndarray:
     return coarse - coarse.mean(axis=1, keepdims=True)
 
 
-def were_radians(sinogram: np.ndarray, angles: np.ndarray) -> bool:
+def _were_radians(sinogram: np.ndarray, angles: np.ndarray) -> bool:
     """Say whether angles that were taken as degrees are radians: views at like angles must be alike."""
     coarse = _coarse(sinogram)
     own, other = (np.sum(np.diff(coarse[np.argsort(a % _TURN)], axis=0) ** 2) for a in (angles, np.rad2deg(angles)))
@@ -49,7 +51,7 @@ def were_radians(sinogram: np.ndarray, angles: np.ndarray) -> bool:
     return len(angles) > 8 and (other < 0.6 * own or (other < 1.5 * own and np.ptp(angles) < np.deg2rad(20)))
 
 
-def _moving_mismatch(sinogram: np.ndarray, geometry: Any, center: float) -> float:
+def _moving_mismatch(sinogram: np.ndarray, geometry: TurningBeam, center: float) -> float:
     """Return the share of what moves in the sinogram that opposite rays disagree on, beyond the noise."""
     scale = sinogram.shape[1] // 64 + 1
     # A round object matches itself at any angles, so only what changes from view to view is compared.
@@ -65,7 +67,7 @@ def _moving_mismatch(sinogram: np.ndarray, geometry: Any, center: float) -> floa
     return float(np.nan_to_num(mismatch) - noise / size)
 
 
-def _doubt(sinogram: np.ndarray, geometry: Any, center: float) -> str | None:
+def _doubt(sinogram: np.ndarray, geometry: TurningBeam, center: float) -> str | None:
     """Return why the angles do not fit the views, if they clearly do not."""
     angles = centering.unwrapped(geometry.angles)
     if len(angles) < 24:
@@ -88,16 +90,52 @@ def _doubt(sinogram: np.ndarray, geometry: Any, center: float) -> str | None:
     )
 
 
-def aligned(
-    geometry: Any, sinogram: np.ndarray, used: np.ndarray, find_center: bool, may_reverse: bool
-) -> tuple[Any, dict[str, Any]]:
-    """Return the geometry with the centre and the direction that the `used` views show, and what was found."""
+def unit_of_angles(calibration: Calibration, recipe: Recipe) -> Findings:
+    """Read the angles as radians if the views show that they are, or warn if their unit was stated."""
+    beam = calibration.beam
+    used = calibration.used
+    span = np.rad2deg(np.ptp(beam.angles))
+    radians = _were_radians(calibration.sinogram, beam.angles[used])
+    if radians and recipe.angles is None and not calibration.reader.scan.context.angle_unit_known:
+        angles = np.rad2deg(beam.angles)
+        yield Finding("geometry", with_angles(beam, angles if parts_of(beam).get("pitch") else angles % _TURN))
+        text = "views at like angles are alike only if the angles are radians, so they are taken as such"
+        yield Finding("radians", True, note=text)
+    elif span < 6.5 and len(used) > 8:
+        warn(
+            "angles-span-tiny",
+            "angles",
+            f"the {len(used)} views span only {span:.3g}°; were radians given where degrees are expected?",
+        )
+    elif radians and span > 20:
+        warn(
+            "angles-look-like-radians",
+            "angles",
+            "the views fit their angles far better if those are radians, but they are taken as degrees; check --angles",
+        )
+
+
+def _undecided(beam: TurningBeam, reason: str) -> None:
+    warn(
+        "center-undecided",
+        "center",
+        f"the data cannot decide the rotation centre ({reason}), so column {beam.center:g} is taken; "
+        "if edges come out doubled or as arcs, pass --center (center=)",
+    )
+
+
+def _by_opposite_rays(
+    beam: TurningBeam, sinogram: np.ndarray, used: np.ndarray, find_center: bool, may_reverse: bool
+) -> Findings:
+    """Yield the direction and the centre with which the opposite rays of the `used` views match."""
     # In a divergent beam the wrong direction is no mere mirror image: opposite rays no longer match.
-    signs = (1, -1)[: 1 + hasattr(geometry, "source_axis")] if getattr(geometry, "pitch", 0) == 0 else (1,)
-    own, results, reason = with_angles(geometry, geometry.angles[used]), {}, None
+    signs = (1,) if isinstance(beam, ParallelBeam) or parts_of(beam).get("pitch") else (1, -1)
+    turned = {sign: with_angles(beam, sign * beam.angles[used]) for sign in signs}
+    results = {}
+    reason = ""
     for sign in signs if find_center or len(signs) > 1 else ():
         try:
-            results[sign] = centering.search(sinogram, with_angles(own, sign * own.angles))
+            results[sign] = centering.search(sinogram, turned[sign])
         except centering.UndecidedError as error:
             reason = reason or str(error)
     # Noise adds to both alike, and the floor keeps exact data from deciding by their last digits.
@@ -105,10 +143,10 @@ def aligned(
     forth, back = (results[sign].mismatch if sign in results else np.inf for sign in (1, -1))
     clear = forth > 1.15 * back and forth - 0.5 * noise > 1.5 * (back - 0.5 * noise) and forth > back + 1e-4
     sign = -1 if back < np.inf and (1.05 * back < forth if may_reverse else clear) else 1
-    found: dict[str, Any] = {}
     if sign < 0 and may_reverse:
-        geometry, found["reversed"] = with_angles(geometry, -geometry.angles), True
-        note("opposite rays match better if the scan turned the other way, so the angles are negated")
+        yield Finding("geometry", with_angles(beam, -beam.angles))
+        text = "opposite rays match better if the scan turned the other way, so the angles are negated"
+        yield Finding("reversed", True, note=text)
     elif sign < 0:
         warn(
             "angles-reversed",
@@ -116,37 +154,50 @@ def aligned(
             "opposite rays match better if the scan turned in the other direction, and as given the image is blurred; "
             "negate --angles (angles=), as in 0:-360",
         )
-    if sign in results and (doubt := _doubt(sinogram, with_angles(own, sign * own.angles), results[sign].center)):
-        warn(
-            "angles-misfit",
-            "angles",
-            f"the angles do not fit the views: {doubt}; check --angles (angles=), and then --center",
-        )
-        return replace(geometry, center=results[sign].center) if find_center else geometry, found
-    if find_center and sign in results:
-        geometry, found["center"] = replace(geometry, center=results[sign].center), results[sign].center
-        note(f"the rotation centre is found at column {geometry.center:.2f}")
-    elif find_center:
-        undecided(geometry, str(reason))
-    return geometry, found
+    if sign not in results:
+        if find_center:
+            _undecided(beam, reason)
+        return
+    center = results[sign].center
+    if doubt := _doubt(sinogram, turned[sign], center):
+        text = f"the angles do not fit the views: {doubt}; check --angles (angles=), and then --center"
+        warn("angles-misfit", "angles", text)
+    if find_center:
+        yield Finding("center", center, note="" if doubt else f"the rotation centre is found at column {center:.2f}")
 
 
-def centred_on_the_mean(geometry: Any, sinogram: np.ndarray, used: np.ndarray) -> tuple[Any, dict[str, Any]]:
-    """Do as `aligned` for laminography. No ray has an opposite one there, but a full turn's mean is symmetric."""
-    covered, parts = arcs(geometry.angles[used], _TURN)
+def _by_the_mean(beam: TurningBeam, sinogram: np.ndarray, used: np.ndarray) -> Findings:
+    """Yield the centre in laminography. No ray has an opposite one there, but a full turn's mean is symmetric."""
+    covered, parts = arcs(beam.angles[used], _TURN)
     if parts:
-        undecided(geometry, "a tilted axis needs a full turn")
-        return geometry, {}
-    level = ParallelBeam(np.arange(8) * _TURN / 8, sinogram.shape[1], center=geometry.center)
-    level, found = aligned(level, np.tile(covered @ sinogram / _TURN, (8, 1)), np.arange(8), True, False)
-    return replace(geometry, center=level.center), found
+        _undecided(beam, "a tilted axis needs a full turn")
+        return
+    level = ParallelBeam(np.arange(8) * _TURN / 8, sinogram.shape[1], center=beam.center)
+    yield from _by_opposite_rays(level, np.tile(covered @ sinogram / _TURN, (8, 1)), np.arange(8), True, False)
 
 
-def undecided(geometry: Any, reason: str) -> None:
-    """Warn that the centre is not known."""
-    warn(
-        "center-undecided",
-        "center",
-        f"the data cannot decide the rotation centre ({reason}), so column {geometry.center:g} is taken; "
-        "if edges come out doubled or as arcs, pass --center (center=)",
-    )
+def center_and_direction(calibration: Calibration, recipe: Recipe) -> Findings:
+    """Find the centre and the direction of turn, or check them against the views."""
+    beam = calibration.beam
+    find_center = calibration.finds_center(recipe)
+    may_reverse = not calibration.reader.scan.direction_known and recipe.angles is None
+    # A record of version 1 does not say whether its centre was given or found. It stands unless the data contradict it.
+    recorded = recipe.inherited.get("center", -1) if find_center and recipe.center is None else -1
+    if inherits := 0 <= recorded < beam.detector_shape[-1]:
+        beam = replace(beam, center=recorded)
+        yield Finding("geometry", beam)
+
+    findings: Findings = iter(())
+    if parts_of(beam).get("tilt"):
+        findings = _by_the_mean(beam, calibration.sinogram, calibration.used) if find_center else findings
+    elif may_reverse if recipe.align else not calibration.is_vouched_for(recipe):
+        search = find_center and not recipe.align
+        findings = _by_opposite_rays(beam, calibration.sinogram, calibration.used, search, may_reverse)
+    for finding in findings:
+        if not inherits or finding.name != "center":
+            yield finding
+        elif abs(finding.value - recorded) < 0.5:
+            yield Finding("center", recorded)
+        else:
+            yield finding
+            note(f"the recipe's centre, {recorded:g}, is not this scan's; --center sets it")

@@ -4,12 +4,12 @@ import atexit
 import gc
 import logging
 import warnings
-from typing import Any
 
 import click
 
 from tomogpu.cli import demo, doctor, info, learn, reconstruct, simulate, ui, watch
 from tomogpu.cli.printing import echo, one_line
+from tomogpu.common.messages import EXPECTED
 from tomogpu.common.version import __version__
 
 _COMMANDS = [
@@ -32,8 +32,9 @@ class _Notes(logging.Handler):
 class _Commands(click.Group):
     """Shows notes, warnings and expected errors as one line each."""
 
-    def invoke(self, ctx: click.Context) -> Any:
-        notes, handler = logging.getLogger("tomogpu"), _Notes()
+    def invoke(self, ctx: click.Context) -> object:
+        notes = logging.getLogger("tomogpu")
+        handler = _Notes()
         notes.setLevel(logging.INFO)
         notes.addHandler(handler)
         ctx.call_on_close(lambda: notes.removeHandler(handler))
@@ -45,15 +46,7 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
             except (click.exceptions.Exit, click.Abort):
                 raise
-            except (
-                ValueError,
-                TypeError,
-                OSError,
-                MemoryError,
-                RuntimeError,
-                FloatingPointError,
-                ImportError,
-            ) as error:
+            except EXPECTED as error:
                 raise click.ClickException(one_line(error) or type(error).__name__) from error
 
 

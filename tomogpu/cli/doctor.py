@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from tomogpu.flags import options
+from tomogpu.flags import FILE
 from tomogpu.reports.doctor import report
 
 
@@ -13,7 +13,7 @@ from tomogpu.reports.doctor import report
 @click.option(
     "--report",
     "path",
-    type=options.FILE,
+    type=FILE,
     metavar="FILE",
     help="Also time a GPU on the published cases, and write the report to this text file, to send to us.",
 )

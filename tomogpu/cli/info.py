@@ -1,23 +1,18 @@
 """``tomogpu info``."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
 from tomogpu.cli.printing import echo
-from tomogpu.flags import options
+from tomogpu.flags import FILE, LINES, SHAPING, flags, typed
 from tomogpu.reports.info import describe
-from tomogpu.run.inputs import opened
+from tomogpu.settings.keywords import recipe_of
 
 
 @click.command()
-@click.argument("path", metavar="SCAN", type=options.FILE)
-@options.geometry
-@options.unit
-def info(path: Path, **given: Any) -> None:
+@click.argument("path", metavar="SCAN", type=FILE)
+@flags(*(name for name in SHAPING if LINES[name].stage in ("open", "calibrate")))
+def info(path: Path, **given: object) -> None:
     """Say what SCAN holds, what would be assumed, and how much memory it needs."""
-    scan = opened(path, recipe := options.recipe_of(options.typed(given)))
-    for note in scan.notes:
-        echo(f"Note: {note}")
-    describe(scan, echo, recipe)
+    describe(path, echo, recipe_of(typed(given)))

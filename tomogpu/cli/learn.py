@@ -1,31 +1,28 @@
 """``tomogpu learn``."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
 from tomogpu.cli.printing import echo
-from tomogpu.flags import options
-from tomogpu.run.recipe import Recipe
+from tomogpu.cli.reconstruct import followed
+from tomogpu.flags import FILE, LINES, SHAPING, flags, typed
+from tomogpu.io.formats import Record
+from tomogpu.settings.keywords import recipe_of
 
 
 @click.command()
-@click.argument("path", metavar="SCAN", type=options.FILE)
-@click.option("-o", "--output", type=options.FILE, required=True, help="The prior to write, such as parts.prior.")
-@options.levels
-@click.option(
-    "--examples", type=options.FILE, metavar="FOLDER", help="Label images of such parts.  [default: drawn shapes]"
-)
+@click.argument("path", metavar="SCAN", type=FILE)
+@click.option("-o", "--output", type=FILE, required=True, help="The prior to write, such as parts.prior.")
+@flags("levels")
+@click.option("--examples", type=FILE, metavar="FOLDER", help="Label images of such parts.  [default: drawn shapes]")
 @click.option("--minutes", type=float, default=20, help="How long it may take.")
-@options.outline
+@flags("outline")
 @click.option("--seed", type=click.IntRange(0), default=0)
-@options.geometry
-@options.preparation
-@options.quiet
-@options.backend
-@options.overwrite
-def learn(path: Path, output: Path, quiet: bool, **given: Any) -> None:
+@flags(*(name for name in SHAPING if LINES[name].stage != "solve"), "quiet", "backend", "overwrite", "events")
+def learn(
+    path: Path, output: Path, examples: Path | None, minutes: float, seed: int, events: str | None, **given: object
+) -> None:
     """Learn what the parts look like, for `reconstruct --method segment --prior` on scans like SCAN.
 
     SCAN gives the beam, the arc and the noise, so pass the flags that you will reconstruct with.
@@ -34,9 +31,12 @@ def learn(path: Path, output: Path, quiet: bool, **given: Any) -> None:
 
     if given["levels"] is None:
         raise click.UsageError("Missing option '--levels': how many materials there are, air included.")
-    own = {name: given.pop(name) for name in ("examples", "minutes", "seed", "backend", "overwrite")}
-    recipe = Recipe.of({name: value for name, value in given.items() if value is not None} | {"method": "segment"})
-    record = learn_to_file(recipe, path, output, progress=not quiet, **own)
+    with followed(events):
+        recipe = recipe_of(typed(given) | {"method": "segment"})
+        _report(learn_to_file(recipe, path, output, examples, minutes=minutes, seed=seed), output)
+
+
+def _report(record: Record, output: Path) -> None:
     score = record["score"]
     parts = (
         "the one example, which it was trained on" if score["seen"] else f"{score['parts']} parts that it has not seen"

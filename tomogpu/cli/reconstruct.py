@@ -1,43 +1,54 @@
 """``tomogpu reconstruct``."""
 
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import click
 
+from tomogpu.cli.printing import echo
 from tomogpu.discrete.segmentation import Segmentation
-from tomogpu.flags import options
-from tomogpu.run.pipeline import run_recipe
+from tomogpu.flags import FILE, LINES, RECONSTRUCTION, WRITTEN, flags, typed
+from tomogpu.io.formats import written_suffixes
+from tomogpu.io.outputs import Outputs
+from tomogpu.methods import Options
+from tomogpu.run.chain import run
+from tomogpu.run.following import following
+from tomogpu.settings.keywords import recipe_of
+from tomogpu.settings.recipe import OUTPUTS, Recipe
 
 
-def report(result: Any, output: Path, *others: Path | str | None) -> None:
-    """Say what was written."""
-    if isinstance(result, Segmentation):
-        click.echo(f"Levels: {', '.join(f'{level:.6g}' for level in result.levels)}")
-        result = result.labels
-    click.echo(f"Wrote {output}: {' x '.join(map(str, result.shape))}, {result.dtype}")
-    for other in filter(None, others):
-        click.echo(f"Wrote {other}")
+@contextmanager
+def followed(events: str | None) -> Iterator[None]:
+    """Write a run's events, if that is asked for. Then SIGTERM stops it as Ctrl-C does, so that they have an end."""
+    if events is not None and threading.current_thread() is threading.main_thread():
+        before = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+        click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, before))
+    with following(None, events):
+        yield
+
+
+def run_and_report(work: Callable[[Recipe], Outputs], output: Path, keywords: Options) -> None:
+    """Do some `work` with the recipe of these keywords, and say what was written."""
+    with followed(keywords.pop("events", None)):
+        beside = {name: output.with_suffix(kind.suffix) for name, kind in OUTPUTS.items() if keywords.get(name) == ""}
+        recipe = replace(recipe_of(keywords | beside | {"out": output}), unloaded=True)
+        outputs = work(recipe)
+        if isinstance(outputs.result, Segmentation):
+            echo(f"Levels: {', '.join(f'{level:.6g}' for level in outputs.result.levels)}")
+        echo(f"Wrote {output}: {' x '.join(map(str, outputs.volume.shape))}, {outputs.volume.dtype}")
+        for path in list(recipe.targets().values())[1:]:
+            echo(f"Wrote {path}")
 
 
 @click.command()
-@click.argument("path", metavar="SCAN", type=options.FILE)
-@click.option(
-    "-o", "--output", type=options.FILE, required=True, help="A .tif, .h5, .mrc, .zarr or .npy; or a folder for slices."
-)
-@options.reconstruction
-@click.option("--preview", is_flag=False, flag_value="", metavar="[PNG]", help="Also draw slices and a histogram.")
-@click.option("--confidence", type=options.FILE, help="Also write the probability that each label of segment is right.")
-@click.option("--resume", is_flag=True, help="Go on with a run that was cut short.")
-@click.option("--scheduler", metavar="ADDRESS", help="Have the workers of this Dask scheduler make the slabs.")
-@click.option(
-    "--scratch", type=options.FILE, metavar="FOLDER", help="For blocks and decoded frames.  [default: the output's]"
-)
-def reconstruct(path: Path, output: Path, preview: str | None, quiet: bool, **given: Any) -> None:
+@click.argument("path", metavar="SCAN", type=FILE)
+@click.option("-o", "--output", type=FILE, required=True, help=f"A {written_suffixes()}; or a folder for slices.")
+@flags(*RECONSTRUCTION, *WRITTEN, *LINES)
+def reconstruct(path: Path, output: Path, **given: object) -> None:
     """Reconstruct SCAN: a file, or a scanner's folder."""
-    picture = None if preview is None else preview or output.with_suffix(".png")
-    where = {name: given.pop(name) for name in ("backend", "memory", "scheduler", "resume", "overwrite", "scratch")}
-    result = run_recipe(
-        options.recipe_of(options.typed(given)), path, output, picture, progress=not quiet, loaded=False, **where
-    )
-    report(result, output, given["confidence"], picture)
+    run_and_report(lambda recipe: run(path, recipe), output, typed(given))

@@ -9,11 +9,11 @@ from pathlib import Path
 import click
 
 from tomogpu.cli.printing import echo
-from tomogpu.flags import options
+from tomogpu.flags import FILE
 
 
 @click.command()
-@click.argument("folder", type=options.FILE, default=".")
+@click.argument("folder", type=FILE, default=".")
 @click.option("--port", type=click.IntRange(0, 65535), help="On 127.0.0.1.  [default: 8765, or else a free one]")
 @click.option("--no-browser", is_flag=True, help="Only print the address.")
 def ui(folder: Path, port: int | None, no_browser: bool) -> None:

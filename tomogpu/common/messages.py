@@ -10,6 +10,11 @@ EXPECTED = (ValueError, TypeError, OSError, MemoryError, RuntimeError, FloatingP
 """The errors whose text is meant for the user."""
 
 
+def begin(stage: str) -> None:
+    """Say that a stage of a run begins."""
+    emit(Event("stage", stage))
+
+
 def note(text: str) -> None:
     """Say what is certain."""
     emit(Event("note", text=text))

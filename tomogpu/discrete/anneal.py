@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomogpu import legacy
 from tomogpu.backends import Array, Backend
 from tomogpu.discrete.levels import in_order, least_squares, midpoints
 from tomogpu.discrete.pyramid import Tier
@@ -110,8 +111,7 @@ class Annealing:
         wander = scales.back_projected_noise / (scales.cover * side * np.ptp(estimate.levels))
         estimate.radius, self._calm = _RADIUS * np.sqrt(wander), 1 / (1 + 4 * wander**2)
         strength = _FRESH_WEIGHT if fresh else _REFINING_WEIGHT
-        # A checkpoint has a target for each subset, and an earlier release took as many in a volume as in an image.
-        earlier = tier.factors == (1, 1, 1) and checkpoint.will_restore(f"annealing.solver.targets.{_VOLUME_SUBSETS}")
+        earlier = tier.factors == (1, 1, 1) and legacy.annealed_as_an_image(checkpoint.will_restore, _VOLUME_SUBSETS)
         subsets = _VOLUME_SUBSETS if tier.deep and not earlier else _SUBSETS
         if fresh:
             strength *= 1 - (_RELIEF if tier.body is None else _BOUND_RELIEF) * float(self._calm)

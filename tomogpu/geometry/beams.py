@@ -386,3 +386,6 @@ class ConeBeam(_Divergent):
             voxel_size=grid.voxel_size,
             offset=(self.pitch * turns.mean() + (self.center_row - (rows - 1) / 2) * height, 0, 0),
         )
+
+
+TurningBeam = ParallelBeam | FanBeam | ConeBeam

@@ -1,7 +1,7 @@
 """The steps between line integrals and a method, each declaring what a run must know to go by slabs."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -12,9 +12,26 @@ from tomogpu.geometry import Geometry
 from tomogpu.preprocess import defects, detector, intensity
 from tomogpu.preprocess.placement import kernels_of
 
+_Value = TypeVar("_Value")
+
+
+class Latest:
+    """Keeps the last value that it made, such as a table on a GPU. A copy in another process is empty."""
+
+    def __init__(self) -> None:
+        self._kept: tuple[object, Any] = None, None
+
+    def __call__(self, make: Callable[..., _Value], *arguments: object) -> _Value:
+        if self._kept[0] != arguments:
+            self._kept = arguments, make(*arguments)
+        return self._kept[1]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Latest, ()
+
 
 class Step:
-    """A correction of ``(view, row, column)``."""
+    """A correction of line integrals, ``(view, row, column)``. It never changes once it is made."""
 
     sees: Literal["pixel", "row", "view", "all views"] = "pixel"
     """What `apply` must be given at once. A step that sees all views gets all of them, of some rows."""
@@ -35,11 +52,12 @@ class Step:
             return slice(0, count)
         return slice(max(rows.start - self.halo, 0), min(rows.stop + self.halo, count))
 
-    def fit(self, backend: Backend, y: Array) -> Any:
+    def fit(self, backend: Backend, y: Array) -> object:
         """Return what all views of some rows tell. It may run on another machine."""
 
-    def adopt(self, found: Sequence[tuple[slice, Any]], count: int) -> None:
-        """Keep what `fit` found in some ranges of the `count` rows."""
+    def fitted(self, found: Sequence[tuple[slice, Any]], count: int) -> "Step":
+        """Return the step that applies what `fit` found in some ranges of the `count` rows."""
+        raise NotImplementedError
 
     def apply(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> Array:
         """Return the corrected data, of which `y` are these `rows` of these stored `views`. It may change `y`."""
@@ -53,7 +71,8 @@ class Step:
 class Outliers(Step):
     """See `remove_outliers`."""
 
-    sees, halo = "row", defects.SPOT_WINDOW // 2
+    sees = "row"
+    halo = defects.SPOT_WINDOW // 2
 
     def source_rows(self, rows: slice, count: int) -> slice:
         rows = super().source_rows(rows, count)  # at the detector's ends, the window moves inwards
@@ -71,7 +90,8 @@ class Binning(Step):
     sees = "row"
 
     def __init__(self, factor: int, detector_shape: tuple[int, ...]) -> None:
-        self._factor, self._factors = factor, detector.bin_factors(detector_shape, factor)
+        self._factor = factor
+        self._factors = detector.bin_factors(detector_shape, factor)
 
     def geometry(self, geometry: Geometry) -> Geometry:
         return detector.binned_geometry(geometry, self._factor)
@@ -89,25 +109,26 @@ class Binning(Step):
 class Rings(Step):
     """See `remove_rings`."""
 
-    sees, fits = "row", True
-    _latest: tuple[Any, Any] = None, None
+    sees = "row"
+    fits = True
+
+    def __init__(self, stripes: defects.Stripes | None = None) -> None:
+        self._stripes = stripes
+        self._moved = Latest()
 
     def fit(self, backend: Backend, y: Array) -> defects.Stripes:
         return defects.find_stripes(backend, y)
 
-    def adopt(self, found: Sequence[tuple[slice, Any]], count: int) -> None:
-        self._latest, shape = (None, None), (count, found[0][1].offsets.shape[1])
-        self._stripes = defects.Stripes(np.zeros(shape, np.float32), np.zeros(shape, bool))
+    def fitted(self, found: Sequence[tuple[slice, defects.Stripes]], count: int) -> Step:
+        shape = count, found[0][1].offsets.shape[1]
+        stripes = defects.Stripes(np.zeros(shape, np.float32), np.zeros(shape, bool))
         for rows, part in found:
-            self._stripes.offsets[rows], self._stripes.erratic[rows] = part
+            stripes.offsets[rows], stripes.erratic[rows] = part
+        return Rings(stripes)
 
     def apply(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> Array:
-        if self._latest[0] != (backend, rows):
-            self._latest = (backend, rows), self._stripes.on(backend, rows)
-        return kernels_of(backend).without_stripes(y, *self._latest[1])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_latest"}
+        assert self._stripes
+        return kernels_of(backend).without_stripes(y, *self._moved(self._stripes.on, backend, rows))
 
 
 class Hardening(Step):
@@ -138,9 +159,11 @@ class Padding(Step):
 class UserStep(Step):
     """A user's function. Nothing is known of it, so it sees all views, and some rows beyond those that are wanted."""
 
-    sees, halo, sets = "all views", 4, 4
+    sees = "all views"
+    halo = 4
+    sets = 4
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
+    def __init__(self, function: Callable[[Array], Array]) -> None:
         self._function = function
 
     def apply(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> Array:

@@ -1,34 +1,36 @@
 """Undoing the detector's roll and each view's shift in one interpolation, so that the quick kernels serve."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from tomogpu.backends import Array, Backend
 from tomogpu.geometry import Geometry
-from tomogpu.geometry.beams import without_roll
+from tomogpu.geometry.beams import TurningBeam, without_roll
 from tomogpu.preprocess.placement import kernels_of
 from tomogpu.preprocess.steps import Step
 
 
-def pivot(geometry: Any) -> np.ndarray:
+def pivot(geometry: TurningBeam) -> np.ndarray:
     """Return the row and the column about which a detector is rolled."""
     rows = (1, *geometry.detector_shape)[-2]
     return np.array([getattr(geometry, "center_row", (rows - 1) / 2), geometry.center])
 
 
-def turning(geometry: Any, roll: float) -> np.ndarray:
+def turning(geometry: TurningBeam, roll: float) -> np.ndarray:
     """Return the matrix from (row, column) on the upright detector to the rolled one, both counted from the pivot."""
-    (height, width), cos, sin = np.broadcast_to(geometry.pixel_size, 2), math.cos(roll), math.sin(roll)
+    height, width = np.broadcast_to(geometry.pixel_size, 2)
+    cos = math.cos(roll)
+    sin = math.sin(roll)
     return np.array([[cos, sin * width / height], [-sin * height / width, cos]])
 
 
-def moves_of(geometry: Any, roll: float, shifts: np.ndarray) -> np.ndarray:
+def moves_of(geometry: TurningBeam, roll: float, shifts: np.ndarray) -> np.ndarray:
     """Return what the kernel ``moved`` takes. `shifts` is ``(view, 2)``: how far down and right each view lies."""
     turn = turning(geometry, roll) - np.eye(2)
     moves = np.empty((len(shifts), 2, 3), np.float32)
-    moves[..., 0], moves[..., 1:] = shifts - turn @ pivot(geometry), turn
+    moves[..., 0] = shifts - turn @ pivot(geometry)
+    moves[..., 1:] = turn
     return moves.reshape(-1, 6)
 
 
@@ -37,7 +39,7 @@ class Upright(Step):
 
     sees = "row"
 
-    def __init__(self, geometry: Any, shifts: np.ndarray) -> None:
+    def __init__(self, geometry: TurningBeam, shifts: np.ndarray) -> None:
         self._moves = moves_of(geometry, getattr(geometry, "roll", 0.0), shifts)
         rows, columns = (1, *geometry.detector_shape)[-2:]
         corners = np.array([[1, row, column] for row in (0, rows - 1) for column in (0, columns - 1)])

@@ -143,7 +143,7 @@ class Experiment:
         offered = {"iterations": self._plan.iterations, "callback": after_pass}
         offered |= {"levels": values if 1 < len(values) <= _MOST_LEVELS else _FEW}
         offered |= {"bounds": (0, None)} if self._plan.positive else {}
-        options = options | {key: value for key, value in offered.items() if key in (method.option_names() or ())}
+        options = options | {key: value for key, value in offered.items() if key in method.option_names()}
         try:
             with events.collected() as track.said, events.listening(lambda event: self._check()):
                 wait()

@@ -2,25 +2,29 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
-from tomogpu.calibrate.line_integrals import Reader
-from tomogpu.calibrate.survey import Calibration
+from tomogpu.calibrate.calibration import Calibration
+from tomogpu.calibrate.estimators import calibrate
+from tomogpu.calibrate.line_integrals import reader_of
+from tomogpu.calibrate.source import open_source
 from tomogpu.common.events import collected
 from tomogpu.common.machine import free_memory, size_text
 from tomogpu.geometry import ParallelBeam
 from tomogpu.geometry.parts import IncompleteError, parts_of
 from tomogpu.io.scan import Scan
-from tomogpu.run.inputs import calibrated
-from tomogpu.run.plan import Needs
-from tomogpu.run.recipe import Recipe
-from tomogpu.run.slab_problems import Job
+from tomogpu.run.needs import Needs
+from tomogpu.run.problem import ScanProblem, prepare
+from tomogpu.settings.recipe import Recipe
 
 
 def scan_facts(scan: Scan) -> dict[str, str]:
     """Describe what a scan holds."""
-    shape, (flats, darks) = scan.projections.shape, (0 if x is None else len(x) for x in (scan.flats, scan.darks))
+    shape = scan.projections.shape
+    flats, darks = (0 if x is None else len(x) for x in (scan.flats, scan.darks))
     axes = "views x rows x columns" if len(shape) == 3 else "views x columns"
     return {
         "Projections": f"{' x '.join(map(str, shape))} ({axes}), {scan.projections.dtype}",
@@ -28,14 +32,17 @@ def scan_facts(scan: Scan) -> dict[str, str]:
     }
 
 
-def job_facts(job: Job) -> dict[str, str]:
-    """Describe a job's geometry and its volume."""
-    parts, shape = parts_of(job.measured), job.grid.shape
-    angles, kind = np.rad2deg(parts.pop("angles")), parts.pop("beam")
+def problem_facts(problem: ScanProblem) -> dict[str, str]:
+    """Describe a problem's geometry and its volume."""
+    parts = parts_of(problem.preparation.geometries[0])
+    angles = np.rad2deg(parts.pop("angles"))
+    kind = parts.pop("beam")
+    shape = problem.grid.shape
+    unit = problem.preparation.calibration.unit or "pixel"
     shown = (
         f"{k} {v if isinstance(v, bool) else ' x '.join(f'{x:.6g}' for x in np.ravel(v))}" for k, v in parts.items()
     )
-    voxels = f"{' x '.join(map(str, shape))} voxels of {job.grid.voxel_size[-1]:.6g} {job.unit or 'pixel'}"
+    voxels = f"{' x '.join(map(str, shape))} voxels of {problem.grid.voxel_size[-1]:.6g} {unit}"
     return {
         "Angles": f"{angles[0]:.6g}° to {angles[-1]:.6g}°",
         "Geometry": f"{kind} beam; {', '.join(shown)}",
@@ -43,31 +50,34 @@ def job_facts(job: Job) -> dict[str, str]:
     }
 
 
-def describe(scan: Scan, write: Callable[[str], object], recipe: Recipe) -> None:
+def describe(path: Path, write: Callable[[str], object], recipe: Recipe) -> None:
     """Write the description line by line. What would be assumed goes to the package's logger."""
 
     def tell(facts: dict[str, str]) -> None:
         for name, text in facts.items():
             write(f"{name}: {text}")
 
-    tell(scan_facts(scan))
+    source = open_source(path, recipe)
+    tell(scan_facts(source.scan))
     try:
-        calibration = calibrated(scan, recipe)
+        calibration = calibrate(source, recipe)
     except IncompleteError as error:
         tell({"Geometry": str(error)})
-        views, *detector = scan.projections.shape
+        views, *detector = source.scan.projections.shape
         with collected():  # the first reader has said all
-            reader = Reader(scan, recipe.log)
+            reader = reader_of(source.scan, recipe.log)
         calibration = Calibration(reader, ParallelBeam(np.arange(views) * np.pi / views, detector))
     else:
-        tell(job_facts(job := Job(calibration, Recipe(unit=recipe.unit), "cpu")))
-        job.check_grid()
+        tell(problem_facts(prepare(calibration, replace(recipe, backend="cpu"))))
     write(f"Memory needed, of {size_text(free_memory())} that are free:")
     for name in ("fbp", "sirt", "tv", "segment"):
         try:
-            needs = Needs(job := Job(calibration, Recipe(name), "cpu"))
+            with collected():
+                problem = prepare(calibration, replace(recipe, method=name, backend="cpu"))
+            needs = Needs(problem)
         except ValueError as error:
             write(f"  {name}: {error}")
             continue
-        whole, least = needs(job.shape[0]), needs.least()
-        write(f"  {name}: {size_text(whole)}" + f", or {size_text(least)} by slabs" * (least < whole))
+        whole = needs(problem.shape[0])
+        slabs = f", or {size_text(needs.least())} by slabs" if needs.least() < whole else ""
+        write(f"  {name}: {size_text(whole)}{slabs}")

@@ -1,20 +1,19 @@
 """`calibrate`: a scan's geometry as its own views show it."""
 
 import os
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tomogpu.common.messages import note
+from tomogpu.calibrate import estimators
+from tomogpu.calibrate.source import open_source
 from tomogpu.geometry import Geometry
-from tomogpu.geometry.parts import PARTS
 from tomogpu.geometry.vectors import shifted
 from tomogpu.io.scan import Scan
-from tomogpu.run import inputs
-from tomogpu.run.recipe import Recipe
+from tomogpu.settings.keywords import recipe_of
+from tomogpu.settings.recipe import SETTINGS
 
-_READING = ("unit", "log", "flats", "darks", "axis", "drop_views", "follow_beam")
+_TAKEN = {name for name, line in SETTINGS.items() if line.stage in ("open", "calibrate")} - {"views"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,7 @@ def calibrate(
     roll: bool | float = True,
     align: bool = False,
     backend: str = "auto",
-    **geometry: Any,
+    **geometry: object,
 ) -> Calibrated:
     """Find the rotation centre, the detector's roll and, if asked, each view's shift.
 
@@ -73,16 +72,15 @@ def calibrate(
         Its ``geometry`` goes into a `Projector`. Its other attributes are ``center``, ``roll`` and ``shifts``, and
         ``center_error``, ``roll_error`` and ``shift_error``.
     """
-    if unknown := [name for name in geometry if name not in {*PARTS, *_READING} - {"detector_shape"}]:
+    if unknown := [name for name in geometry if name not in _TAKEN]:
         raise TypeError(f"calibrate takes parts of the geometry, such as angles or center, but not {unknown[0]!r}")
-    settings = {"center": "auto", "align": align} | geometry
-    recipe = Recipe.of(settings | ({"roll": "auto"} if roll is True else {} if roll is False else {"roll": roll}))
-    scan = inputs.opened(scan, recipe)
-    for text in scan.notes:
-        note(text)
-    if roll is True and len(scan.projections.shape) == 2:
-        recipe = Recipe.of(settings)
-    own = inputs.calibrated(scan, recipe, backend, keep_roll=roll is False)
-    beam, found = own.geometry if own.shifts is None else shifted(own.geometry, own.shifts), own.found
-    values = (found.get(name) for name in ("center", "center_error", "roll", "roll_error"))
-    return Calibrated(beam, *values, own.shifts, found.get("shift_error"))  # type: ignore[call-arg]
+    recipe = recipe_of({"center": "auto", "align": align, "backend": backend} | geometry)
+    source = open_source(scan, recipe)
+    if roll is True and len(source.scan.projections.shape) == 3:
+        recipe = replace(recipe, roll="auto")
+    elif roll is not True:
+        recipe = replace(recipe, roll=None if roll is False else roll, roll_known=roll is False)
+    own = estimators.calibrate(source, recipe)
+    beam = own.geometry if own.shifts is None else shifted(own.geometry, own.shifts)
+    found = {name: own.found.get(name) for name in ("center", "center_error", "roll", "roll_error", "shift_error")}
+    return Calibrated(beam, shifts=own.shifts, **found)

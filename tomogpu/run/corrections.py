@@ -1,47 +1,56 @@
-"""The steps that a recipe and a calibration ask for, in their order."""
+"""The table of corrections: which steps a recipe and a calibration ask for, in their order."""
 
+import functools
 import math
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from tomogpu.calibrate.calibration import Calibration, Finding
 from tomogpu.calibrate.hardening import find_hardening
-from tomogpu.calibrate.survey import Calibration
-from tomogpu.common.messages import note, warn
-from tomogpu.geometry import Geometry, ParallelBeam, VectorBeam
+from tomogpu.calibrate.source import choose
+from tomogpu.common.messages import warn
+from tomogpu.geometry import ParallelBeam
+from tomogpu.geometry.beams import TurningBeam, poses_of, with_views
 from tomogpu.geometry.parts import flag
 from tomogpu.io.units import length_unit, micrometres
-from tomogpu.methods import method_of
 from tomogpu.preprocess import steps
 from tomogpu.preprocess.center import UndecidedError
-from tomogpu.preprocess.detector import bin_factors, binned_geometry
+from tomogpu.preprocess.detector import bin_factors
 from tomogpu.preprocess.phase import WAVELENGTH, Phase
 from tomogpu.preprocess.upright import Upright
 from tomogpu.run.preparation import Preparation
-from tomogpu.run.recipe import Recipe
+from tomogpu.settings.cache import stage
+from tomogpu.settings.recipe import Recipe
+
+Correction = Callable[[Preparation, Recipe], Iterable[steps.Step | Finding]]
+"""Gets the steps so far, and gives those that it adds, and what it found for the record."""
 
 
-def _phase(recipe: Recipe, calibration: Calibration, beam: Any, unit: str | None) -> Phase:
-    """Return the retrieval, with what the user or else the file says of the energy and the distance."""
-    context, own = calibration.reader.scan.context, length_unit(unit or "")
-    if isinstance(beam, VectorBeam):
+def _phase(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step | Finding]:
+    """Yield the retrieval, with what the user or else the file says of the energy and the distance."""
+    if recipe.phase is None:
+        return
+    if not isinstance(beam := so_far.geometry, TurningBeam):
         raise ValueError("--phase (phase=) needs one magnification, which a geometry of per-view vectors lacks")
-    if not own:
+    if not (unit := length_unit(so_far.calibration.unit or "")):
         raise ValueError("--phase (phase=) needs the pixel's size in a known unit; pass --pixel-size and --unit")
-    energy, distance, scale = recipe.energy or context.energy, context.distance, 1.0
+    energy = recipe.energy or so_far.scan.context.energy
+    distance = so_far.scan.context.distance
+    scale = 1.0
     if not isinstance(beam, ParallelBeam):
         # Fresnel's scaling: the fringes are those of a distance and of pixels that are smaller by the magnification.
-        distance, scale = (
-            (beam.source_detector - beam.source_axis) * own.micrometres,
-            beam.source_detector / beam.source_axis,
-        )
-    distance = distance if recipe.distance is None else micrometres("distance", recipe.distance, own)
+        distance = (beam.source_detector - beam.source_axis) * unit.micrometres
+        scale = beam.source_detector / beam.source_axis
+    distance = distance if recipe.distance is None else micrometres("distance", recipe.distance, unit)
     if not (energy and distance):
         lacking = [flag(name) for name, value in (("energy", energy), ("distance", distance)) if not value]
         raise ValueError(f"the scan does not give all that --phase needs; pass {' and '.join(lacking)}")
-    area = math.pi * WAVELENGTH / energy * distance * (recipe.phase or 0) * scale / own.micrometres**2
+    area = math.pi * WAVELENGTH / energy * distance * recipe.phase * scale / unit.micrometres**2
     reach = math.sqrt(area) / (2 * math.pi) / np.ravel(beam.pixel_size)[-1]
-    note(f"phase is retrieved at {energy:g} keV over {distance / 1000:g} mm, which smooths by {reach:.2g} pixels")
+    text = f"phase is retrieved at {energy:g} keV over {distance / 1000:g} mm, which smooths by {reach:.2g} pixels"
+    yield from (Finding("energy", energy, note=text), Finding("distance", distance / unit.micrometres))
     if not 0.1 < reach < beam.detector_shape[-1] / 4:
         warn(
             "phase-implausible",
@@ -49,66 +58,70 @@ def _phase(recipe: Recipe, calibration: Calibration, beam: Any, unit: str | None
             f"--phase smooths by {reach:.2g} pixels, which is too {'little' if reach < 1 else 'much'}; "
             f"check the energy, {energy:g} keV, the distance, {distance / 1000:g} mm, and the pixel's size",
         )
-    calibration.found |= {"energy": energy, "distance": distance / own.micrometres}
-    return Phase(beam, area)
+    yield Phase(beam, area)
 
 
-def _found_hardening(
-    calibration: Calibration, views: np.ndarray, measured: Geometry, before: list[steps.Step], backend: str
-) -> Any:
-    if "hardening" not in calibration.found:
-        chain = Preparation(calibration.reader, views, measured, before, backend)
-        peek = chain.read(views[:: -(-len(views) // 4)], slice(0, chain.shapes[-1][0]))[0]
-        try:
-            factors = find_hardening(lambda rows: chain.read(views, rows)[0], chain.geometries[-1], peek, backend)
-            shown = ",".join(f"{value:g}" for value in factors or ())
-            note(
-                f"the beam hardens, and is corrected as by --hardening {shown}"
-                if factors
-                else "the scan shows no beam hardening, and is left as it is"
-            )
-        except UndecidedError as reason:
-            factors = None
-            warn(
-                "hardening-undecided",
-                "hardening",
-                f"the beam's hardening cannot be found ({reason}), and is not corrected; pass factors to --hardening",
-            )
-        calibration.found["hardening"] = factors
-    return calibration.found["hardening"]
+def _upright(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
+    beam = so_far.geometry
+    shifts = so_far.calibration.shifts
+    if isinstance(beam, TurningBeam) and (shifts is not None or (vars(beam).get("roll") and not recipe.stays_rolled)):
+        shifts = np.zeros((so_far.views[-1] + 1, 2)) if shifts is None else shifts
+        yield Upright(beam, shifts / bin_factors(so_far.geometries[0].detector_shape, recipe.binning))
 
 
-def steps_of(
-    recipe: Recipe, calibration: Calibration, views: np.ndarray, measured: Any, unit: str | None, backend: str
-) -> list[steps.Step]:
-    """Return the steps for these stored `views`, whose geometry is `measured`."""
-    shape, shifts = measured.detector_shape, calibration.shifts
-    beam = binned_geometry(measured, recipe.binning) if recipe.binning > 1 else measured
-    # Weights belong to the pixels as they were measured. FBP of a cone undoes a stated roll by itself.
-    keeps_roll = recipe.options.get("weights") is not None or (
-        method_of(recipe.method).by_views and not isinstance(beam, ParallelBeam) and "roll" not in calibration.found
-    )
-    upright = None
-    if shifts is not None or (bool(getattr(beam, "roll", 0)) and not keeps_roll):
-        shifts = np.zeros((len(calibration.reader.scan.projections), 2)) if shifts is None else shifts
-        upright = Upright(beam, shifts / bin_factors(shape, recipe.binning))
-    first = [
-        recipe.outliers and steps.Outliers(),
-        recipe.binning > 1 and steps.Binning(recipe.binning, shape),
-        recipe.rings and steps.Rings(),
-        recipe.phase is not None and _phase(recipe, calibration, beam, unit),
-        upright,
-    ]
-    chosen, factors = [step for step in first if isinstance(step, steps.Step)], recipe.hardening
+def _found_hardening(so_far: Preparation) -> Finding:
+    """Look at the views as the steps that need no fit give them, on an upright detector."""
+    start = replace(so_far, steps=(), geometries=so_far.geometries[:1])
+    chain = functools.reduce(Preparation.then, (step for step in so_far.steps if not step.fits), start)
+    if vars(chain.geometry).get("roll"):
+        chain = functools.reduce(Preparation.then, _upright(chain, Recipe()), chain)
+    peek = chain.read(chain.views[:: -(-len(chain.views) // 4)], slice(0, chain.shapes[-1][0]))[0]
+    try:
+        factors = find_hardening(lambda rows: chain.read(chain.views, rows)[0], chain.geometry, peek, chain.backend)
+    except UndecidedError as reason:
+        text = f"the beam's hardening cannot be found ({reason}), and is not corrected; pass factors to --hardening"
+        warn("hardening-undecided", "hardening", text)
+        return Finding("hardening", None)
+    if not factors:
+        return Finding("hardening", None, note="the scan shows no beam hardening, and is left as it is")
+    shown = ",".join(f"{value:g}" for value in factors)
+    return Finding("hardening", factors, note=f"the beam hardens, and is corrected as by --hardening {shown}")
+
+
+def _hardening(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step | Finding]:
+    factors = recipe.hardening
     if isinstance(factors, str):
-        unfitted = [step for step in chosen if not step.fits]
-        level: list[steps.Step] = [Upright(beam, np.zeros((views.max() + 1, 2)))] * (
-            not upright and bool(getattr(beam, "roll", 0))
-        )
-        factors = _found_hardening(calibration, views, measured, unfitted + level, backend)
-    rest = [
-        factors is not None and steps.Hardening(factors),
-        *map(steps.UserStep, recipe.steps),
-        recipe.pad and steps.Padding(recipe.pad),
-    ]
-    return chosen + [step for step in rest if isinstance(step, steps.Step)]
+        yield (found := _found_hardening(so_far))
+        factors = found.value
+    if factors is not None:
+        yield steps.Hardening(np.asarray(factors).tolist())
+
+
+CORRECTIONS: list[Correction] = [
+    lambda so_far, recipe: [steps.Outliers()] if recipe.outliers else [],
+    lambda so_far, recipe: (
+        [steps.Binning(recipe.binning, so_far.geometry.detector_shape)] if recipe.binning > 1 else []
+    ),
+    lambda so_far, recipe: [steps.Rings()] if recipe.rings else [],
+    _phase,
+    _upright,
+    _hardening,
+    lambda so_far, recipe: map(steps.UserStep, recipe.steps),
+    lambda so_far, recipe: [steps.Padding(recipe.pad)] if recipe.pad else [],  # it stays the last
+]
+
+
+@stage("correct")
+def corrected(calibration: Calibration, recipe: Recipe) -> Preparation:
+    """Return the chosen views with all their steps."""
+    views = np.setdiff1d(choose("views", recipe.views, poses_of(calibration.geometry).shape[0]), calibration.dropped)
+    if not len(views):
+        raise ValueError("all of the chosen views are dropped")
+    so_far = Preparation(calibration, views, recipe.backend, (with_views(calibration.geometry, views),))
+    for correction in CORRECTIONS:
+        for item in correction(so_far, recipe):
+            if isinstance(item, Finding):
+                so_far = replace(so_far, calibration=so_far.calibration.taking(item))
+            else:
+                so_far = so_far.then(item)
+    return so_far

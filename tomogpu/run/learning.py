@@ -1,44 +1,46 @@
 """From a scan's file, and perhaps a folder of examples, to the file of a prior."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tomogpu.common.messages import note
+from tomogpu.calibrate.estimators import calibrate
+from tomogpu.calibrate.source import open_source
+from tomogpu.common.events import Event, emit
 from tomogpu.common.output import check_target
 from tomogpu.discrete.learned.views import Views
 from tomogpu.geometry.beams import poses_of
+from tomogpu.io.formats import Record
 from tomogpu.io.label_images import example_files
 from tomogpu.operators.projector import Projector
-from tomogpu.run import inputs
-from tomogpu.run.recipe import Recipe
+from tomogpu.run.problem import prepare
 from tomogpu.run.shared_estimates import sample
-from tomogpu.run.slab_problems import Job
+from tomogpu.run.targets import spare
+from tomogpu.settings.recipe import Recipe
 
 # So many of a stack's rows tell its levels and its noise.
 _ROWS = 4
 
 
-def learn_to_file(
-    recipe: Recipe, path: Path, out: Path, examples: Path | None, backend: str, overwrite: bool, **training: Any
-) -> dict[str, Any]:
+def learn_to_file(recipe: Recipe, path: Path, out: Path, examples: Path | None, **training: Any) -> Record:
     """Train a prior for the scan as a recipe of `segment` reads it. Return the prior's record."""
     from tomogpu.torch import learn
 
-    scan = inputs.opened(path, recipe)
-    inputs.spare([*inputs.files_of(scan), *(example_files(examples) if examples else ())], out, None)
-    check_target(out, [out.suffix.lower()], overwrite)
-    for text in scan.notes:
-        note(text)
-    job = Job(inputs.calibrated(scan, recipe, backend), recipe, backend, extends=False)
-    job.preparation.fits_on_the_way = True
-    Views.of(poses_of(job.geometry))
-    job.check_grid()
-    if job.shape[0] > 1:
-        A, y, *_ = sample(job, _ROWS)
+    source = open_source(path, recipe)
+    spare([*source.inputs, *(example_files(examples) if examples else ())], [out])
+    check_target(out, [out.suffix.lower()], recipe.overwrite)
+    problem = prepare(calibrate(source, recipe), recipe)
+    preparation = replace(problem.preparation, fits_on_the_way=True)
+    Views.of(poses_of(preparation.geometry))
+    if problem.shape[0] > 1:
+        A, y, *_ = sample(replace(problem, preparation=preparation), _ROWS)
     else:
-        part = job.part(slice(0, 1))
-        A = Projector(part.geometry, part.grid, backend=backend)
-        y = job.read(job.views, part.rows)[0].reshape(A.projection_shape)
-    prior = learn(A, job.options["levels"], examples, y=y, outline=job.options.get("outline"), **training)
+        A = Projector(problem.whole.geometry, problem.whole.grid, backend=recipe.backend)
+        y = preparation.read(preparation.views, problem.whole.rows)[0].reshape(A.projection_shape)
+    options = problem.options
+    prior = learn(
+        A, options["levels"], examples, y=y, outline=options.get("outline"), progress=recipe.progress, **training
+    )
     prior.save(out)
+    emit(Event("output", "prior", path=str(out)))
     return prior.record

@@ -6,36 +6,52 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec
 
+from numpy.typing import ArrayLike
+
+from tomogpu.backends import Array
+from tomogpu.common.events import Event
 from tomogpu.io.scan import Scan
-from tomogpu.run.pipeline import run_recipe
-from tomogpu.run.recipe import SETTINGS, Recipe, load_recipe
+from tomogpu.run.chain import run
+from tomogpu.run.following import following
+from tomogpu.settings.keywords import goes_to, recipe_of
+from tomogpu.settings.recipe import DEFAULTS, SETTINGS
 
 _Parameters = ParamSpec("_Parameters")
 
 
-def _filled_from_recipe(function: Callable[_Parameters, Any]) -> Callable[_Parameters, Any]:
-    """Have a recipe supply the settings that a call leaves out. One that is passed counts, even as its default."""
+def _running(declared: Callable[_Parameters, Any]) -> Callable[_Parameters, Any]:
+    """Give a declaration its body, which must know what was passed: that replaces a recipe's, even as its default.
 
-    @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        if keywords.get("recipe") is None:
-            return function(*arguments, **keywords)
-        given = (signature := inspect.signature(function)).bind(*arguments, **keywords).arguments
+    Settings of the table that are not declared join the signature, and the docstring.
+    """
+    signature = inspect.signature(declared)
+
+    @functools.wraps(declared)
+    def call(*arguments: object, **keywords: object) -> object:
+        given = signature.bind(*arguments, **keywords).arguments
         given |= given.pop("options", {})
-        rest = {name: given.pop(name) for name in list(given) if name in signature.parameters and name not in SETTINGS}
-        return run_recipe(load_recipe(rest.pop("recipe"), given), **rest)
+        names = [name for name in ("scan", "client", "on_event", "events") if not goes_to(given.get("method"), name)]
+        own = {name: given.pop(name, None) for name in names}
+        with following(own.get("on_event"), own.get("events")):
+            return run(own["scan"], recipe_of(given), own["client"]).result
 
+    more = [name for name in SETTINGS if name not in signature.parameters]
+    *named, rest = signature.parameters.values()
+    named += [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=DEFAULTS[name]) for name in more]
+    vars(call)["__signature__"] = signature.replace(parameters=[*named, rest])
+    described = "".join(f"{name}\n        {SETTINGS[name].help}\n    " for name in more)
+    call.__doc__ = (call.__doc__ or "").replace("**options\n", f"{described}**options\n")
     return call
 
 
-@_filled_from_recipe
+@_running
 def reconstruct(
     scan: Scan | str | os.PathLike[str],
-    method: str | Callable[..., Any] = "fbp",
+    method: str | Callable[..., object] = "fbp",
     out: str | os.PathLike[str] | None = None,
     *,
     center: float | str | None = None,
-    angles: Any = None,
+    angles: ArrayLike | os.PathLike[str] | None = None,
     beam: str | None = None,
     pixel_size: float | Sequence[float] | None = None,
     source_axis: float | None = None,
@@ -58,15 +74,15 @@ def reconstruct(
     preview: str | os.PathLike[str] | None = None,
     backend: str = "auto",
     memory: int | str | None = None,
-    client: Any = None,
+    client: object = None,
     scheduler: str | None = None,
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = False,
-    steps: Sequence[Callable[[Any], Any]] = (),
+    steps: Sequence[Callable[[Array], Array]] = (),
     recipe: str | os.PathLike[str] | None = None,
-    flats: Any = None,
-    darks: Any = None,
+    flats: ArrayLike | os.PathLike[str] | None = None,
+    darks: ArrayLike | os.PathLike[str] | None = None,
     axis: str | None = None,
     drop_views: Sequence[int | slice] | None = None,
     follow_beam: bool | None = None,
@@ -78,7 +94,9 @@ def reconstruct(
     phase: float | None = None,
     energy: float | None = None,
     distance: float | str | None = None,
-    **options: Any,
+    on_event: Callable[[Event], object] | None = None,
+    events: str | os.PathLike[str] | None = None,
+    **options: object,
 ) -> Any:
     """Reconstruct a scan: apply flats, darks and the logarithm, run a method, and write the result.
 
@@ -155,8 +173,14 @@ def reconstruct(
     phase, energy, distance
         The material's δ/β, for Paganin's phase retrieval; and, in place of the file's, the energy in keV and the
         distance from the object to the detector, in the scan's unit or as a text such as ``"50mm"``.
+    on_event
+        Your function of an `Event`, which hears of each stage, of progress, notes, warnings and outputs, and of the
+        end. If it raises, the run stops with that error, and can be resumed.
+    events
+        A file that gets the same events as lines of JSON; ``"-"`` is standard output.
     **options
-        For the method, such as ``iterations`` or ``levels``. The ``confidence`` of `segment` may be the name of a
+        For the method, such as ``iterations`` or ``levels``. Those in ``options={"energy": 80}`` reach it whatever
+        their names. The ``confidence`` of `segment` may be the name of a
         file, in any format of `out`.
 
     Returns
@@ -165,18 +189,3 @@ def reconstruct(
         What the method returns: ``(z, y, x)`` or ``(y, x)``, in attenuation per the scan's unit. A volume
         that went to `out` in several slabs is not loaded: it is read when indexed or passed to ``np.asarray``.
     """
-    given = locals()
-    return run_recipe(
-        Recipe.of({name: given[name] for name in SETTINGS} | options),
-        scan,
-        out,
-        preview,
-        backend,
-        memory,
-        client,
-        scheduler,
-        resume,
-        overwrite,
-        progress,
-        scratch,
-    )

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from tomogpu.calibrate.source import choose
 from tomogpu.common import checks
-from tomogpu.geometry import Geometry, Grid
+from tomogpu.geometry import ConeBeam, Geometry, Grid
 from tomogpu.geometry.beams import default_grid, poses_of
 from tomogpu.geometry.grid import slab
 from tomogpu.geometry.rays import in_indices, rows_seeing
@@ -16,16 +17,6 @@ from tomogpu.preprocess.reference import binned
 
 # An end row shows matter if it reads this share of the densest row.
 _MATTER = 0.05
-
-
-def choose(name: str, part: slice | None, count: int) -> range:
-    """Return the indices that a slice selects, of which there must be some."""
-    if part is not None and not isinstance(part, slice):
-        raise TypeError(f"{name} must be a slice, such as slice(0, 10), not {part!r}")
-    chosen = range(count)[part or slice(None)]
-    if not chosen or chosen.step < 0:
-        raise ValueError(f"{name} must select, in ascending order, some of the {count} there are, not {part!r}")
-    return chosen
 
 
 def scan_grid(geometry: Geometry, size: int | None, voxel_size: float | None) -> Grid:
@@ -49,6 +40,11 @@ def select_slices(grid: Grid, slices: slice | None) -> Grid:
     return slab(grid, chosen.start, chosen.stop) if len(grid.shape) == 3 else grid
 
 
+def with_margin(grid: Grid, margin: int) -> Grid:
+    """Return the grid with so many more voxels around each slice."""
+    return replace(grid, shape=(*grid.shape[:-2], *(n + 2 * margin for n in grid.shape[-2:])))
+
+
 def needed_rows(geometry: Geometry, grid: Grid) -> tuple[Geometry, Grid, slice]:
     """Narrow a stack to the detector rows that see the grid. Return it, the grid as it sees it, and the rows."""
     if len(grid.shape) == 2 or not poses_of(geometry).planar:
@@ -63,13 +59,13 @@ def needed_rows(geometry: Geometry, grid: Grid) -> tuple[Geometry, Grid, slice]:
     return replace(geometry, detector_shape=(stop - first, columns)), moved, slice(first, stop)
 
 
-def rows_of_cone(geometry: Any, grid: Grid) -> slice:
+def rows_of_cone(geometry: ConeBeam, grid: Grid) -> slice:
     """Return the detector rows whose rays meet a grid."""
     poses = poses_of(geometry)
     return rows_seeing(in_indices(poses, grid).to_pixels(), grid.shape, slice(0, grid.shape[0]), poses.rows)[0]
 
 
-def with_rows(geometry: Any, rows: slice) -> Geometry:
+def with_rows(geometry: ConeBeam, rows: slice) -> Geometry:
     """Return a cone beam with only these rows."""
     shape = rows.stop - rows.start, geometry.detector_shape[1]
     return replace(geometry, detector_shape=shape, center_row=geometry.center_row - rows.start)
@@ -84,7 +80,7 @@ class Overhang(NamedTuple):
     """How many more slices hold all that the rays pass through."""
 
 
-def overhang(geometry: Any, grid: Grid, rows: slice, some: np.ndarray | None) -> Overhang:
+def overhang(geometry: ConeBeam, grid: Grid, rows: slice, some: np.ndarray | None) -> Overhang:
     """Return what a grid needs at those ends where a cone's `rows` show matter in `some` views; or else at both."""
     filled = np.ones(2, bool)
     if some is not None:

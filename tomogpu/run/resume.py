@@ -6,13 +6,15 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from tomogpu.common import output
 from tomogpu.io import volumes
-from tomogpu.run.fingerprint import digest
+from tomogpu.io.formats import Record
+from tomogpu.settings.hashes import digest
+from tomogpu.settings.recipe import Recipe
 
 RESUME_VERSION = 2
 """Only a run towards integers needs it. Any other is stored as version 1."""
@@ -50,18 +52,25 @@ class Journal:
 
     def __init__(self, path: Path, identity: dict[str, str], scaled: bool) -> None:
         """A `scaled` volume is gathered as float32, as its scale depends on all slabs."""
-        self.folder, self.fingerprint = folder_for(path), digest(identity)
+        self.folder = folder_for(path)
+        self.fingerprint = digest(identity)
         # A worker that outlives its run must not write into the volume of another.
         self.output = volumes.Draft(path, self.folder / f"volume-{self.fingerprint}")
-        self.draft = volumes.Draft(path, self.folder / f"float32-{self.fingerprint}", ".npy") if scaled else self.output
-        self.state: dict[str, Any] = {"resume_version": RESUME_VERSION if scaled else 1, "identity": identity}
+        self.draft = (
+            volumes.Draft(path, self.folder / f"float32-{self.fingerprint}", volumes.RAW) if scaled else self.output
+        )
+        self.state: Record = {"resume_version": RESUME_VERSION if scaled else 1, "identity": identity}
         self.state |= {"thickness": None, "shared": None, "done": [], "complete": False}
 
-    def save(self, **changes: Any) -> None:
+    def save(self, **changes: object) -> None:
         """Change the record on the disk."""
         self.state |= changes
         with output.writing(self.draft.path), output.whole_file(self.folder / "resume.json") as partial:
             partial.write_text(json.dumps(self.state))
+
+    def side_draft(self, name: str) -> volumes.Draft:
+        """Return the draft that gathers one of the method's further volumes."""
+        return volumes.Draft(self.folder, self.folder / f"{name}-{self.fingerprint}", volumes.RAW)
 
     def checkpoint(self, slices: slice) -> Path:
         """Return where a slab's checkpoint lies."""
@@ -76,7 +85,7 @@ class Journal:
         """Say whether a slab is partly solved."""
         return any(self.folder.glob("checkpoint-*"))
 
-    def _holds_work(self, state: dict[str, Any]) -> bool:
+    def _holds_work(self, state: Record) -> bool:
         return bool(state.get("done") or state.get("complete") or self.has_checkpoints())
 
     def _take_up(self, resume: bool, overwrite: bool) -> None:
@@ -119,23 +128,15 @@ def folder_for(path: Path) -> Path:
     return path.absolute().with_name(path.name + ".unfinished")
 
 
-def _begun(path: Path | None) -> dict[str, Any]:
-    with suppress(OSError, ValueError, TypeError):
-        return dict(json.loads((folder_for(path) / "resume.json").read_text())) if path else {}
+def begun(recipe: Recipe) -> Record:
+    """Return the state of the unfinished run that a recipe resumes, if there is one."""
+    if recipe.resume and recipe.out:
+        with suppress(OSError, ValueError, TypeError):
+            return dict(json.loads((folder_for(recipe.out) / "resume.json").read_text()))
     return {}
 
 
-def began_without(path: Path | None, part: str) -> bool:
-    """Say whether a run towards `path` is unfinished and lacks a part of the identity, as an earlier release's may."""
-    return isinstance(identity := _begun(path).get("identity"), dict) and part not in identity
-
-
-def begun_thickness(path: Path | None) -> int:
-    """Return the slabs' thickness in an unfinished run towards `path`; 0 if there is none."""
-    return thickness if isinstance(thickness := _begun(path).get("thickness"), int) else 0
-
-
-def _lock(file: IO[Any], path: Path) -> None:
+def _lock(file: IO[str], path: Path) -> None:
     """Keep other runs away for as long as this process lives, where the file system can."""
     with suppress(ImportError):
         import fcntl
@@ -149,9 +150,9 @@ def _lock(file: IO[Any], path: Path) -> None:
 
 
 @contextmanager
-def opened(path: Path, identity: dict[str, str], scaled: bool, resume: bool, overwrite: bool) -> Iterator[Journal]:
+def opened(path: Path, identity: dict[str, str], recipe: Recipe) -> Iterator[Journal]:
     """Give the journal. Its folder stays only if the block fails after work that is worth resuming."""
-    journal = Journal(path, identity, scaled)
+    journal = Journal(path, identity, bool(recipe.dtype))
     folder = journal.folder
     if folder.exists() and not (folder.is_dir() and ((folder / "lock").exists() or not any(folder.iterdir()))):
         raise FileExistsError(f"cannot write {path}: {folder} is in the way")
@@ -161,7 +162,7 @@ def opened(path: Path, identity: dict[str, str], scaled: bool, resume: bool, ove
     finished = False
     with lock:
         _lock(lock, path)
-        journal._take_up(resume, overwrite)
+        journal._take_up(recipe.resume, recipe.overwrite)
         try:
             yield journal
             finished = True

@@ -4,105 +4,101 @@ import math
 import time
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from tomogpu.calibrate.geometry import filling_in
-from tomogpu.calibrate.line_integrals import Reader
-from tomogpu.calibrate.survey import Calibration
-from tomogpu.common import machine, messages
+from tomogpu.calibrate.estimators import as_stated, calibrate
+from tomogpu.calibrate.source import given_files, open_source
+from tomogpu.common import events, machine, messages
 from tomogpu.common.messages import note
-from tomogpu.geometry.beams import poses_of
-from tomogpu.geometry.parts import assemble, parts_of
 from tomogpu.io import preview as previews
-from tomogpu.io import tiff, volumes
+from tomogpu.io import tiff
 from tomogpu.io.lazy import turned
-from tomogpu.io.scaling import Scale
+from tomogpu.io.outputs import Outputs
 from tomogpu.io.scan import Scan
-from tomogpu.methods import method_of
-from tomogpu.preprocess.intensity import BlankError, report_repairs
-from tomogpu.run import inputs
+from tomogpu.preprocess.intensity import BlankError
+from tomogpu.run.executor import solve
 from tomogpu.run.incoming import Incoming, log_in
 from tomogpu.run.live import LiveReconstruction
-from tomogpu.run.pipeline import Setting, run_job
-from tomogpu.run.recipe import Recipe, plain
-from tomogpu.run.scratch import Scratch
-from tomogpu.run.slab_problems import Job
+from tomogpu.run.plan import RunPlan, Slab, Slabs, Task
+from tomogpu.run.planning import plan
+from tomogpu.run.problem import ScanProblem, prepare
+from tomogpu.run.targets import check_targets, spare
+from tomogpu.settings.hashes import plain
+from tomogpu.settings.recipe import Recipe
 
-# The seconds between two looks at the folder, and how many views that are mostly blank are an error.
-_POLL, _BLANK = 0.1, 12
+# The seconds between two looks at the folder.
+_POLL = 0.1
+# So many views that are mostly blank are an error.
+_BLANK = 12
 
 
 class _Live:
     """A live reconstruction that is fed from files."""
 
-    def __init__(self, scan: Scan, recipe: Recipe, count: int, backend: str, memory: Any) -> None:
-        given = recipe.geometry(count)
-        given = {
-            name: value for name, value in given.items() if name not in ("center", "roll") or not isinstance(value, str)
-        }
+    def __init__(self, scan: Scan, recipe: Recipe, count: int) -> None:
         options = {name: value for name, value in recipe.options.items() if name in ("filter", "cutoff")}
-        given = filling_in(scan := inputs.opened(scan, recipe), given, recipe.inherited) | given
-        known = parts_of(scan.geometry) if scan.geometry else scan.partial_geometry
-        calibration = Calibration(Reader(scan, recipe.log), assemble(scan.projections.shape[1:], known, given))
-        found = isinstance(recipe.hardening, str)  # only the whole scan can tell it
-        early = replace(
-            recipe, method="fbp", options=options, rings=False, hardening=None if found else recipe.hardening
-        )
-        self.job = job = Job(calibration, early, backend)
-        budget = machine.parse_size("memory", memory or machine.free_memory())
-        if (needed := 8 * math.prod(job.shape)) > budget:
+        # Only the whole scan can tell its rings and its hardening.
+        hardening = None if isinstance(recipe.hardening, str) else recipe.hardening
+        early = replace(recipe, method="fbp", options=options, rings=False, hardening=hardening)
+        with events.relayed(lambda event: None if event.kind == "stage" else event):
+            self._problem = problem = prepare(as_stated(open_source(scan, recipe), recipe, count), early)
+        budget = recipe.memory or machine.free_memory()
+        if (needed := 8 * math.prod(problem.shape)) > budget:
             raise MemoryError(
                 f"watching needs {machine.size_text(needed)} for the volume, but has {machine.size_text(budget)}; "
                 "use --slices, --bin or --voxel-size"
             )
-        self.volume = LiveReconstruction(job.projector(), keep=False, **options)
-        self.repairs = 0
-        self._whole = method_of(recipe.method).by_views and not (recipe.rings or found)
+        self._volume = LiveReconstruction(problem.projector(), keep=False, **options)
+        self._repairs = np.zeros(problem.preparation.shapes[0][0], np.int64)
+        self._whole = True
 
-    def is_result_of(self, job: Job) -> bool:
+    def is_result_of(self, problem: ScanProblem) -> bool:
         """Say whether the whole scan led to the decisions that the first views did."""
-        own = self.job.calibration
-        same = job.stored == own.geometry and plain(job.calibration.record()) == plain(
-            own.record() | job.calibration.found
-        )
-        return self._whole and same and job.reader.shift is None
+        own, final = (each.preparation for each in (self._problem, problem))
+        records = plain(own.calibration.record() | dict(final.calibration.found)), plain(final.calibration.record())
+        same = own.geometries == final.geometries and len(own.steps) == len(final.steps) and records[0] == records[1]
+        return self._whole and problem.method.by_views and same
+
+    def strategy(self, plan: RunPlan, task: Task) -> Slabs:
+        """Give the live volume as the one slab."""
+        yield Slab(task.slabs[0], self._volume.result, self._repairs)
+        task.advance(plan.thickness)
 
     def push(self, view: int, scan: Scan) -> None:
         """Add the one view of `scan`."""
-        job, scan = self.job, replace(scan, projections=turned(scan.projections, self.job.recipe.axis == "horizontal"))
-        if scan.projections.shape[1:] != job.stored.detector_shape:
-            raise ValueError(
-                f"view {view} has {scan.projections.shape[1:]} pixels, but the first has {job.stored.detector_shape}"
-            )
-        for index in np.flatnonzero(job.views == view):
-            job.reader.scan = replace(job.reader.scan, projections=scan.projections)
+        frames = turned(scan.projections, self._problem.recipe.axis == "horizontal")
+        preparation = self._problem.preparation
+        if frames.shape[1:] != (first := preparation.scan.projections.shape[1:]):
+            raise ValueError(f"view {view} has {frames.shape[1:]} pixels, but the first has {first}")
+        preparation = preparation.reading(replace(preparation.scan, projections=frames))
+        for index in np.flatnonzero(preparation.views == view):
             try:
-                y, repairs = job.read(np.zeros(1, int), slice(0, poses_of(job.geometry).rows))
+                y, repairs = preparation.read(np.zeros(1, int), slice(0, preparation.shapes[-1][0]))
             except LookupError:  # no pixel is valid; the finished scan has a neighbour to take its place
                 self._whole = False
                 return
-            self.volume.push(int(index), y.reshape(job.geometry.detector_shape))
-            self.repairs += int(repairs.sum())
+            self._volume.push(int(index), y.reshape(preparation.geometry.detector_shape))
+            self._repairs += repairs
 
     def draw(self, path: Path) -> None:
         """Renew the picture."""
-        planes = self.volume.slices()
-        previews.draw(path, planes, np.concatenate([plane.ravel() for plane in planes]), self.job.grid, self.job.unit)
+        planes = self._volume.slices()
+        sample = np.concatenate([plane.ravel() for plane in planes])
+        previews.draw(path, planes, sample, self._problem.grid, self._problem.preparation.calibration.unit)
 
 
-def _start(folder: Incoming, count: int, recipe: Recipe, backend: str, memory: Any) -> _Live | None:
+def _start(folder: Incoming, count: int, recipe: Recipe) -> _Live | None:
     """Return the live reconstruction; or None while the few views so far are blank, as behind a closed shutter."""
     try:
-        return _Live(folder.scan(folder.views), recipe, count, backend, memory)
+        return _Live(folder.scan(folder.views), recipe, count)
     except BlankError:
         if len(folder.views) >= min(count, _BLANK):
             raise
         return None
 
 
-def _count(recipe: Recipe, frames: int | None, logged: Any) -> int:
+def _count(recipe: Recipe, frames: int | None, logged: float | None) -> int:
     """Return how many views will come."""
     angles = recipe.inherited.get("angles") if recipe.angles is None and not logged else recipe.angles
     listed = None if angles is None or isinstance(angles, str) else len(angles)
@@ -113,46 +109,34 @@ def _count(recipe: Recipe, frames: int | None, logged: Any) -> int:
             "no scanner's log is in the folder, so say which views will come: --angles FILE, or --angles 0:180 with "
             "--frames N"
         )
-    return int(frames or listed or logged)
+    return int(frames or listed or logged or 0)
 
 
-def watch(
-    recipe: Recipe,
-    path: Path,
-    frames: int | None,
-    out: Path,
-    picture: Path,
-    first: int | None,
-    refresh: float,
-    timeout: float,
-    progress: bool,
-    backend: str = "auto",
-    memory: str | None = None,
-    overwrite: bool = False,
-) -> Any:
-    """Renew `picture` as the views arrive in the folder `path`, then write `out`."""
+def watch(recipe: Recipe, path: Path, frames: int | None, first: int | None, refresh: float, timeout: float) -> Outputs:
+    """Renew the recipe's preview as the views arrive in the folder `path`, then write its outputs."""
+    assert recipe.out and recipe.preview
     if not path.is_dir():
         raise NotADirectoryError(f"{path} is no folder")
-    if out.resolve() == path.resolve() or (
-        out.resolve().parent == path.resolve() and out.suffix.lower() in tiff.SUFFIXES
-    ):
-        raise ValueError(f"cannot write {out}: it would lie among the scan's own frames")
-    log, given = log_in(path), inputs.given_files(recipe)
-    count = _count(recipe, frames, log and log.count)
-    inputs.spare([*given, *((log.log.path, *log.files, *log.frames().values()) if log else ())], out, picture)
-    volumes.check_output(out, overwrite)
-    previews.check_picture(picture, overwrite)
-    folder, live, taken = Incoming(path, count, first, log, {file.resolve() for file in given}), None, set[int]()
-    stamps: dict[Path, Any] = {}
+    out = recipe.out.resolve()
+    if out == path.resolve() or (out.parent == path.resolve() and out.suffix.lower() in tiff.SUFFIXES):
+        raise ValueError(f"cannot write {recipe.out}: it would lie among the scan's own frames")
+    log = log_in(path)
+    given = given_files(recipe)
+    count = _count(recipe, frames, log.count if log else None)
+    check_targets([*given, *((log.log.path, *log.files, *log.frames().values()) if log else ())], recipe)
+    folder = Incoming(path, count, first, log, {file.resolve() for file in given})
+    live = None
+    taken: set[int] = set()
+    stamps: dict[Path, object] = {}
     arrived, drawn, shown = time.monotonic(), -math.inf, 0
 
-    with messages.bar("watch", count, "view", progress) as advance:
+    with messages.bar("watch", count, "view", recipe.progress) as advance:
         while len(folder.views) < count or len(taken) < count:
             folder.look()
-            inputs.spare(folder.references.files, out, picture)
+            spare(folder.references.files, recipe.targets().values())
             for view in sorted(folder.views.keys() - taken):
                 try:
-                    if not (live := live or _start(folder, count, recipe, backend, memory)):
+                    if not (live := live or _start(folder, count, recipe)):
                         time.sleep(_POLL)
                         break
                     live.push(view, folder.scan([view]))
@@ -168,36 +152,22 @@ def watch(
                 if arrived - drawn >= refresh:
                     break
             else:
-                time.sleep(_POLL * (len(taken) < count or bool(folder.unread)))
+                time.sleep(_POLL if len(taken) < count or folder.unread else 0)
             if live and shown < len(taken) < count and time.monotonic() - drawn >= refresh:
-                live.draw(picture)
+                live.draw(recipe.preview)
                 drawn, shown = time.monotonic(), len(taken)
             if time.monotonic() - arrived > timeout:
                 unread = f"; {folder.unread[0].name} is not a whole TIFF file" if folder.unread else ""
                 raise TimeoutError(f"no view came for {timeout:g} s, after {len(taken)} of {count}{unread}")
 
     assert live
-    volumes.check_output(out, overwrite)
     # Some scanners write their log last.
     late = None if log else log_in(path)
-    scan = inputs.opened(late.read() if late else folder.scan(taken), recipe)
-    inputs.spare(inputs.files_of(scan), out, picture)
-    for text in scan.notes:
-        note(text)
-    job = Job(inputs.calibrated(scan, recipe, backend), recipe, backend)
-    job.check_grid()
-    if late or stamps != folder.stamps(taken) or not live.is_result_of(job):
-        del live
-        note("the live volume is only a preview here, so the whole scan is reconstructed in its place")
-        budget = machine.parse_size("memory", memory) if memory else None
-        with Scratch(None, out, budget) as space:
-            return run_job(job, out, picture, Setting(budget, overwrite=True, progress=progress, scratch=space))
-    volume = live.volume.result()
-    report_repairs(live.repairs, len(job.views) * math.prod(job.measured.detector_shape))
-    scale = Scale(volume.reshape(job.shape), recipe.dtype, recipe.range) if recipe.dtype else None
-    volumes.save(out, volume, job.grid, job.unit, plain(job.record()), scale)
-    if scale:
-        scale.report()
-        volume = volumes.opened(out)[0]
-    previews.draw(picture, *previews.sections(volume), job.grid, job.unit, bool(scale))
-    return volume
+    source = open_source(late.read() if late else folder.scan(taken), recipe)
+    spare(source.inputs, recipe.targets().values())
+    problem = prepare(calibrate(source, recipe), recipe)
+    if not late and stamps == folder.stamps(taken) and live.is_result_of(problem):
+        return solve(RunPlan(problem, live.strategy, problem.shape[0]))
+    del live
+    note("the live volume is only a preview here, so the whole scan is reconstructed in its place")
+    return solve(plan(problem))

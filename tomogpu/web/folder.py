@@ -3,9 +3,8 @@
 import os
 import sys
 from pathlib import Path
-from typing import Any
 
-from tomogpu.io.formats import RECORD_FILE, side_file
+from tomogpu.io.formats import RECORD_FILE, Record, side_file
 from tomogpu.io.tiff import SUFFIXES
 from tomogpu.run.resume import folder_for
 
@@ -33,7 +32,7 @@ class Folder:
         # Python's own files may be links, and may lie in the folder.
         own = tuple(prefix for prefix in own if prefix.startswith(root) and prefix != root)
 
-        def watch(event: str, arguments: tuple[Any, ...]) -> None:
+        def watch(event: str, arguments: tuple[object, ...]) -> None:
             if event in ("open", "os.listdir", "os.scandir") and isinstance(arguments[0], str | os.PathLike):
                 path = os.path.abspath(os.fsdecode(arguments[0]))
                 if path.startswith(root) and not path.startswith(own):
@@ -44,7 +43,7 @@ class Folder:
     def _holds(self, path: str | os.PathLike[str]) -> bool:
         return Path(os.path.realpath(self.root / path)).is_relative_to(self.root)
 
-    def checked(self, name: Any) -> Path:
+    def checked(self, name: object) -> Path:
         """Return a path as it was given, if it lies within the folder once all links are followed."""
         if not isinstance(name, str | os.PathLike) or not os.fspath(name):
             raise ValueError("a file's name is missing")
@@ -52,7 +51,7 @@ class Folder:
             raise OutsideError(f"{name} lies outside the folder that tomogpu ui was started for, or links there")
         return Path(name)
 
-    def checked_input(self, name: Any) -> Path:
+    def checked_input(self, name: object) -> Path:
         """Return a scan's or a volume's path likewise. The TIFF library follows links unseen, so look for those."""
         path = self.checked(name)
         for folder in (
@@ -65,7 +64,7 @@ class Folder:
                     self.checked(link.path)
         return path
 
-    def checked_output(self, name: Any) -> Path:
+    def checked_output(self, name: object) -> Path:
         """Return a path likewise, if all that is written beside it lies within the folder too."""
         path = self.checked(name)
         if (self.root / path).resolve() == self.root:
@@ -75,7 +74,7 @@ class Folder:
             self.checked(other)
         return path
 
-    def listing(self, request: dict[str, Any]) -> dict[str, Any]:
+    def listing(self, request: Record) -> Record:
         """Return a folder's entries, folders first, without hidden ones and those that lead out."""
         path = Path(os.path.relpath(self.checked(request.get("path") or ".").resolve(), self.root))
         entries = sorted(

@@ -4,22 +4,22 @@ import json
 import logging
 import math
 from collections.abc import Callable
-from typing import Any
 
 import click
 import numpy as np
 from starlette.responses import Response
 
 from tomogpu.common import events, messages
+from tomogpu.io.formats import Record
 from tomogpu.web.folder import OutsideError
 
-Handler = Callable[[dict[str, Any]], dict[str, Any]]
+Handler = Callable[[Record], Record]
 
 
-def _packed(answer: dict[str, Any], status: int = 200) -> Response:
+def _packed(answer: Record, status: int = 200) -> Response:
     arrays: list[np.ndarray] = []
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, np.ndarray):
             arrays.append(np.ascontiguousarray(value, "<f4"))
             return {"$array": value.shape, "at": sum(array.nbytes for array in arrays[:-1])}
@@ -34,7 +34,11 @@ def _packed(answer: dict[str, Any], status: int = 200) -> Response:
 
     text = json.dumps(plain(answer)).encode()
     text += b" " * (-len(text) % 4)
-    parts: list[Any] = [len(text).to_bytes(4, "little"), text, *(array.data for array in arrays if array.size)]
+    parts: list[bytes | memoryview] = [
+        len(text).to_bytes(4, "little"),
+        text,
+        *(array.data for array in arrays if array.size),
+    ]
     return Response(b"".join(parts), status, media_type="application/octet-stream")
 
 

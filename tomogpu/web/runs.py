@@ -1,7 +1,7 @@
 """The page that makes whole volumes. Each run is the command that the page shows, in a process of its own."""
 
+import json
 import queue
-import re
 import shlex
 import subprocess
 import sys
@@ -9,16 +9,15 @@ import threading
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-from tomogpu.common import checks
-from tomogpu.run import inputs
+from tomogpu.common import checks, events
+from tomogpu.io.formats import Record
+from tomogpu.run.following import LINE_START
+from tomogpu.run.targets import spare
 from tomogpu.web.folder import Folder
 from tomogpu.web.replies import cause
 from tomogpu.web.settings import Settings
 
-# A progress bar's line, with its count and perhaps its total.
-_BAR = re.compile(r"\w+: +(?:\d+%\|.*\| (\d+)/(\d+)|\d+pass) \[")
 _KEPT_LINES = 200
 
 
@@ -42,15 +41,15 @@ class _Run:
         """Read the process's output to its end."""
         first: tuple[float, float] | None = None
         for line in filter(None, map(str.strip, self.process.stdout or () if self.process else ())):
-            if not (bar := _BAR.match(line)):
+            if not line.startswith(LINE_START):
                 self.lines = [*self.lines[-_KEPT_LINES:], line]
-            elif bar[2] and int(bar[2]):
-                self.share, now = int(bar[1]) / int(bar[2]), time.monotonic()
-                first = first or (self.share, now)
-                if self.share > first[0]:
-                    self.left = (now - first[1]) * (1 - self.share) / (self.share - first[0])
+            elif (share := json.loads(line).get("share")) is not None:
+                self.share = share
+                first = first or (share, time.monotonic())
+                if share > first[0]:
+                    self.left = (time.monotonic() - first[1]) * (1 - share) / (share - first[0])
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Record:
         paths = {name: str(path) for name in ("scan", "output", "confidence") if (path := vars(self)[name])}
         return paths | {name: vars(self)[name] for name in ("state", "command", "lines", "share", "left")}
 
@@ -67,9 +66,9 @@ class RunPage:
     def _arguments(self, run: _Run) -> list[str]:
         """Check the paths as they are now, and return the command's words."""
         settings = Settings(self._folder, run.flags)
-        scan = settings.opened(run.scan)
-        for path in filter(None, (run.output, run.confidence)):
-            inputs.spare(inputs.files_of(scan), self._folder.checked_output(path), None)
+        with events.collected():  # the command will say it all
+            inputs = settings.opened(run.scan).inputs
+        spare(inputs, [self._folder.checked_output(path) for path in (run.output, run.confidence) if path])
         return [*settings.arguments(run.scan, run.output, run.confidence), *run.switches]
 
     def _work(self) -> None:
@@ -81,7 +80,7 @@ class RunPage:
                     run.command, run.state = shlex.join(["tomogpu", *(words := self._arguments(run))]), "running"
                     # With -P, no file in the folder can pass for one of Python's modules.
                     run.process = process = subprocess.Popen(
-                        [sys.executable, "-P", "-u", "-m", "tomogpu", *words],
+                        [sys.executable, "-P", "-u", "-m", "tomogpu", *words, "--quiet", "--events=-"],
                         stdin=subprocess.DEVNULL,
                         stdout=subprocess.PIPE,
                         stderr=subprocess.STDOUT,
@@ -98,10 +97,10 @@ class RunPage:
             except Exception as error:
                 run.state, run.lines = "failed", [f"Error: {cause(error)}"]
 
-    def _chosen(self, request: dict[str, Any]) -> _Run:
+    def _chosen(self, request: Record) -> _Run:
         return self._runs[checks.choice("run", request.get("run"), range(len(self._runs)))]
 
-    def start(self, request: dict[str, Any]) -> dict[str, Any]:
+    def start(self, request: Record) -> Record:
         """Queue some `jobs` with one set of `flags`: all of them, or none."""
         folder, switch = self._folder, checks.choice("existing", request.get("existing"), (None, "overwrite", "resume"))
         runs = [
@@ -123,27 +122,27 @@ class RunPage:
             self._queue.put(run)
         return self.status(request)
 
-    def status(self, request: dict[str, Any]) -> dict[str, Any]:
+    def status(self, request: Record) -> Record:
         """Return how each run stands."""
         return {"runs": [run.summary() for run in self._runs]}
 
     def _stop(self, run: _Run) -> None:
         with self._lock:
             if run.state == "running" and run.process:
-                run.process.terminate()
+                run.process.kill()
             run.state = {"waiting": "cancelled", "running": "stopping"}.get(run.state, run.state)
 
-    def cancel(self, request: dict[str, Any]) -> dict[str, Any]:
+    def cancel(self, request: Record) -> Record:
         """Stop a run. Its finished slabs and its checkpoint are kept."""
         self._stop(self._chosen(request))
         return self.status(request)
 
-    def resume(self, request: dict[str, Any]) -> dict[str, Any]:
+    def resume(self, request: Record) -> Record:
         """Queue a stopped run again. One that had begun to solve goes on from there."""
         with self._lock:
             if (run := self._chosen(request)).state in ("cancelled", "failed"):
                 run.state, run.lines, run.left = "waiting", [], None
-                run.switches = sorted({*run.switches, *["--resume"] * (run.share is not None)})
+                run.switches = sorted({*run.switches, *([] if run.share is None else ["--resume"])})
                 self._queue.put(run)
         return self.status(request)
 

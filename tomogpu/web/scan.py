@@ -3,17 +3,26 @@
 import itertools
 import threading
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from tomogpu.common import checks, events
-from tomogpu.discrete.segmentation import Segmentation
+from tomogpu.calibrate.estimators import calibrate
+from tomogpu.calibrate.source import Source, given_files
+from tomogpu.common import checks, events, machine, messages
 from tomogpu.geometry import ParallelBeam
 from tomogpu.geometry.beams import poses_of
-from tomogpu.reports.info import job_facts, scan_facts
-from tomogpu.run.trials import Trials
+from tomogpu.io.assembly import stamp_of
+from tomogpu.io.formats import Record
+from tomogpu.io.recent import with_recent_reads
+from tomogpu.preprocess.steps import Latest
+from tomogpu.reports.info import problem_facts, scan_facts
+from tomogpu.run.executor import solve
+from tomogpu.run.planning import plan
+from tomogpu.run.problem import prepare
+from tomogpu.settings.cache import KEPT, Kept
+from tomogpu.settings.hashes import digest
+from tomogpu.settings.recipe import Recipe
 from tomogpu.web.folder import Folder
 from tomogpu.web.settings import Settings
 
@@ -29,81 +38,101 @@ class ScanPage:
     """It works on one request at a time. A newer one for the same `panel` ends an older one, begun or not."""
 
     def __init__(self, folder: Folder) -> None:
-        self._folder, self._lock, self._tickets = folder, threading.Lock(), itertools.count()
+        self._folder = folder
+        self._lock = threading.Lock()
+        self._tickets = itertools.count()
         self._latest: dict[str, int] = {}
-        self._trials = Trials()
+        self._open = Latest()
 
-    def _in_turn(self, request: dict[str, Any], work: Callable[[Path, Settings], dict[str, Any]]) -> dict[str, Any]:
+    def _opened(self, request: Record) -> tuple[Source, Recipe, Kept]:
+        """Return the scan, the settings, and the stages' values. Those last until the scan or its reading changes."""
+        path = self._folder.checked(request.get("scan"))
+        settings = Settings(self._folder, request.get("flags"))
+
+        def anew(*key: object) -> tuple[Source, Kept]:
+            source = settings.opened(path)
+            return replace(source, scan=with_recent_reads(source.scan)), Kept()
+
+        stamps = [(file, stamp_of(file)) for file in (path, *given_files(settings.recipe)) if file.exists()]
+        source, kept = self._open(anew, path, stamps, digest(vars(settings.recipe.up_to("open"))))
+        for text in source.scan.notes:
+            messages.note(text)
+        return source, settings.recipe, kept
+
+    def _in_turn(self, request: Record, work: Callable[[Record, Source, Recipe], Record]) -> Record:
         panel = str(request.get("panel"))
         self._latest[panel] = ticket = next(self._tickets)
 
-        def check() -> None:
+        def check(event: object = None) -> None:
             if self._latest[panel] != ticket:
                 raise _StaleError
 
         try:
-            with self._lock, events.listening(lambda event: check()):
+            with self._lock, events.listening(check):
                 check()
-                path, settings = self._folder.checked(request.get("scan")), Settings(self._folder, request.get("flags"))
-                self._trials.open(path, settings.recipe, lambda: settings.opened(path))
-                return work(path, settings)
+                source, recipe, kept = self._opened(request)
+                with machine.setting(KEPT, kept):
+                    return work(request, source, recipe)
         except _StaleError:
             return {"stale": True}
 
-    def describe(self, request: dict[str, Any]) -> dict[str, Any]:
+    def describe(self, request: Record) -> Record:
         """Return what the file alone says, which needs no geometry."""
+        return self._in_turn(request, _described)
 
-        def work(path: Path, settings: Settings) -> dict[str, Any]:
-            scan = self._trials.scan
-            views, *rows, columns = scan.projections.shape
-            quick = isinstance(scan.geometry, ParallelBeam) and poses_of(scan.geometry).planar
-            return {"facts": scan_facts(scan), "shape": (views, *(rows or [1]), columns), "parallel": quick}
-
-        return self._in_turn(request, work)
-
-    def frames(self, request: dict[str, Any]) -> dict[str, Any]:
+    def frames(self, request: Record) -> Record:
         """Return one `view` or one `row`, as it is stored."""
+        return self._in_turn(request, _stored)
 
-        def work(path: Path, settings: Settings) -> dict[str, Any]:
-            frames, axis = self._trials.scan.projections, int("row" in request)
-            if len(frames.shape) == 2:
-                return {"image": np.asarray(frames[:] if axis else frames[_index(request, "view", len(frames))][None])}
-            at = _index(request, "row" if axis else "view", frames.shape[axis])
-            return {"image": np.asarray(frames[:, at : at + 1][:, 0] if axis else frames[at])}
-
-        return self._in_turn(request, work)
-
-    def slice(self, request: dict[str, Any]) -> dict[str, Any]:
+    def slice(self, request: Record) -> Record:
         """Return one slice, by default the middle one, and the geometry that it was made with."""
+        return self._in_turn(request, _one_slice)
 
-        def work(path: Path, settings: Settings) -> dict[str, Any]:
-            job = self._trials.job(settings.recipe, settings.backend)
-            job.check_grid()
-            count, poses = job.shape[0], poses_of(job.measured)
-            z = count // 2 if request.get("z") is None else _index(request, "z", count)
-            result = self._trials.slice(job, z, settings.memory)
-            image = result.image if isinstance(result, Segmentation) else result
-            central = poses.central[:: -(-len(poses.central) // _SKETCHED)]
-            return {
-                "image": image.reshape(job.shape[1:]),
-                "z": z,
-                "slices": count,
-                "voxel": job.grid.voxel_size[-2:],
-                "unit": job.unit or "pixel",
-                "facts": job_facts(job),
-                "center": getattr(job.stored, "center", None),
-                "directions": np.arctan2(central[:, 1], central[:, 0]).tolist(),
-                "parallel": poses.parallel,
-            }
-
-        return self._in_turn(request, work)
-
-    def command(self, request: dict[str, Any]) -> dict[str, Any]:
+    def command(self, request: Record) -> Record:
         """Return the command and the Python that make the whole volume."""
         paths = [self._folder.checked(request.get("scan")), self._folder.checked_output(request.get("output"))]
         paths += [self._folder.checked_output(request["confidence"])] if request.get("confidence") else []
         return Settings(self._folder, request.get("flags")).shown(*paths)
 
 
-def _index(request: dict[str, Any], name: str, count: int) -> int:
+def _index(request: Record, name: str, count: int) -> int:
     return min(checks.count(name, request.get(name), least=0), count - 1)
+
+
+def _described(request: Record, source: Source, recipe: Recipe) -> Record:
+    scan = source.scan
+    views, *rows, columns = scan.projections.shape
+    quick = isinstance(scan.geometry, ParallelBeam) and poses_of(scan.geometry).planar
+    return {"facts": scan_facts(scan), "shape": (views, *(rows or [1]), columns), "parallel": quick}
+
+
+def _stored(request: Record, source: Source, recipe: Recipe) -> Record:
+    frames = source.scan.projections
+    if "row" not in request:
+        return {"image": np.atleast_2d(frames[_index(request, "view", len(frames))])}
+    if len(frames.shape) == 2:
+        return {"image": np.asarray(frames[:])}
+    row = _index(request, "row", frames.shape[1])
+    return {"image": np.asarray(frames[:, row : row + 1][:, 0])}
+
+
+def _one_slice(request: Record, source: Source, recipe: Recipe) -> Record:
+    """Make what ``--slices z`` would, in attenuations."""
+    recipe = replace(recipe, slices=None, dtype=None, range=None)
+    calibration = calibrate(source, recipe)
+    whole = prepare(calibration, recipe)
+    z = whole.shape[0] // 2 if request.get("z") is None else _index(request, "z", whole.shape[0])
+    result = solve(plan(prepare(calibration, replace(recipe, slices=slice(z, z + 1))))).result
+    poses = poses_of(whole.preparation.geometries[0])
+    central = poses.central[:: -(-len(poses.central) // _SKETCHED)]
+    return {
+        "image": np.reshape(getattr(result, "image", result), whole.shape[1:]),
+        "z": z,
+        "slices": whole.shape[0],
+        "voxel": whole.grid.voxel_size[-2:],
+        "unit": calibration.unit or "pixel",
+        "facts": problem_facts(whole),
+        "center": vars(calibration.geometry).get("center"),
+        "directions": np.arctan2(central[:, 1], central[:, 0]).tolist(),
+        "parallel": poses.parallel,
+    }

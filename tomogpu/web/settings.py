@@ -1,29 +1,29 @@
 """The page's settings. They are the flags of ``tomogpu reconstruct``, as text, so the command that it shows is true."""
 
 import json
-import math
 import os
 import shlex
 from pathlib import Path
-from typing import Any
 
 import click
 
+from tomogpu.calibrate.source import Source, given_files, open_source
 from tomogpu.common.output import check_target, whole_file
-from tomogpu.flags import options, values
-from tomogpu.io.scan import Scan
+from tomogpu.flags import LINES, RECONSTRUCTION, option, typed
+from tomogpu.io.formats import Record
 from tomogpu.methods import METHODS
-from tomogpu.run import inputs
-from tomogpu.run.recipe import SETTINGS, stored_settings
+from tomogpu.settings.forms import TEXT
+from tomogpu.settings.keywords import recipe_of, stored_in
+from tomogpu.settings.recipe import OPTIONS
 from tomogpu.web.folder import Folder
 
-# The settings that may name a file to read, and those that say where a run happens.
-_FILES, _PLACE = ("flats", "darks", "angles", "prior", "recipe"), ("backend", "memory")
-_COMMAND = options.reconstruction(click.Command("reconstruct"))
-_FLAGS = {p.name: p for p in _COMMAND.params if isinstance(p, click.Option) and p.name not in ("quiet", "overwrite")}
+_FLAGS = {name: option(name) for name in RECONSTRUCTION if name not in ("quiet", "overwrite")}
+_FORMS = {name: LINES[name].form or TEXT for name in _FLAGS}
+_COMMAND = click.Command("reconstruct", params=list(_FLAGS.values()))
+_GROUPS = {"open": "Reading", "calibrate": "Geometry", "correct": "Corrections"}
 
 
-def _words(name: str, text: Any) -> list[str]:
+def _words(name: str, text: object) -> list[str]:
     if name not in _FLAGS or not isinstance(text, str):
         raise ValueError(f"there is no setting {name!r} that takes {text!r}")
     flag = _FLAGS[name]
@@ -39,27 +39,27 @@ def _as_argument(path: Path) -> str:
 class Settings:
     """Some flags, parsed. Every file that they name lies within the folder."""
 
-    def __init__(self, folder: Folder, flags: Any) -> None:
+    def __init__(self, folder: Folder, flags: object) -> None:
         if not isinstance(flags, dict):
             raise TypeError("the settings must be a JSON object")
-        self._folder, self.words = folder, [word for name, text in flags.items() for word in _words(name, text)]
+        self._folder = folder
+        self.words = [word for name, text in flags.items() for word in _words(name, text)]
         with _COMMAND.make_context("reconstruct", list(self.words)) as context:
-            self._typed = options.typed(context.params)
-        stored = stored_settings(folder.checked(self._typed["recipe"]))[0] if "recipe" in self._typed else {}
-        for name, value in (*stored.items(), *self._typed.items()):
-            if name in _FILES and isinstance(value, str | os.PathLike):
+            self._typed = typed(context.params)
+        stored = stored_in(folder.checked(self._typed["recipe"]))[:2] if "recipe" in self._typed else ()
+        for name, value in (item for given in (*stored, self._typed) for item in given.items()):
+            if name in _FORMS and _FORMS[name].file and isinstance(value, str | os.PathLike):
                 folder.checked(value)
-        self.backend, self.memory = self._typed.get("backend", "auto"), self._typed.get("memory")
-        self.recipe = options.recipe_of({name: value for name, value in self._typed.items() if name not in _PLACE})
-        for file in inputs.given_files(self.recipe):
+        self.recipe = recipe_of(self._typed)
+        for file in given_files(self.recipe):
             folder.checked(file)
 
-    def opened(self, path: Path) -> Scan:
+    def opened(self, path: Path) -> Source:
         """Open a scan, unless it leads out of the folder, as HDF5's links and a scanner's log may."""
-        scan = inputs.opened(self._folder.checked_input(path), self.recipe)
-        for file in inputs.files_of(scan):
+        source = open_source(self._folder.checked_input(path), self.recipe)
+        for file in source.inputs:
             self._folder.checked(file)
-        return scan
+        return source
 
     def arguments(self, scan: Path, output: Path, confidence: Path | None = None) -> list[str]:
         """Return the words of the command, after ``tomogpu``."""
@@ -76,41 +76,42 @@ class Settings:
         }
 
 
-def form(request: dict[str, Any]) -> dict[str, Any]:
+def form(request: Record) -> Record:
     """Describe each setting, and say which of them each method takes."""
     fields = [
         {
             "name": name,
-            "flag": flag.opts[0],
-            "help": (flag.help or "").split("  [")[0],
-            "choices": ["on", "off"][: 1 + bool(flag.secondary_opts)]
-            if flag.is_flag
-            else getattr(flag.type, "choices", None),
-            "whole": flag.type is click.INT,
-            "number": flag.type in (click.INT, click.FLOAT) or name in ("center", "roll", "tilt"),
-            "file": name in _FILES,
-            "option": name not in (*SETTINGS, *_PLACE, "recipe"),
+            "flag": _FLAGS[name].opts[0],
+            "help": line.help.split("  [")[0],
+            "label": line.label or name.replace("_", " ").capitalize(),
+            "hint": line.hint,
+            "group": _GROUPS.get(line.stage, "Output") if line.group is None else line.group,
+            "choices": form.choices and list(form.choices),
+            "whole": form.parse is int,
+            "number": form.number,
+            "file": form.file,
+            "option": name in OPTIONS,
         }
-        for name, flag in _FLAGS.items()
+        for name, form in _FORMS.items()
+        if (line := LINES[name])
     ]
+    files = {name for method in METHODS.values() for name in method.files}
     taken = {
-        name: [option for option in method.option_names() or () if option not in _FILES or option in method.files]
+        name: [option for option in method.option_names() if option not in files or option in method.files]
         for name, method in METHODS.items()
     }
     return {"fields": fields, "methods": taken}
 
 
-def _text(name: str, value: Any) -> str | None:
+def _text(name: str, value: object) -> str | None:
     """Return a recipe's setting as its flag takes it; None if no flag can hold it."""
-    if name not in _FLAGS:
+    if name not in _FORMS or (_FORMS[name].file and not isinstance(value, str)):
         return None
-    text = values.as_text(math.degrees(value) if name in ("roll", "tilt") and not isinstance(value, str) else value)
-    text = text.replace(",", ":") if name in ("bounds", "range") else text
     try:
-        _COMMAND.make_context("reconstruct", _words(name, text))
+        _COMMAND.make_context("reconstruct", _words(name, text := _FORMS[name].show(value)))
     except click.ClickException:
         return None
-    return None if name in _FILES and not isinstance(value, str) else text
+    return text
 
 
 class Recipes:
@@ -119,9 +120,10 @@ class Recipes:
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
 
-    def save(self, request: dict[str, Any]) -> dict[str, Any]:
+    def save(self, request: Record) -> Record:
         """Write the settings. Only another recipe is ever replaced."""
-        path, recipe = self._folder.checked(request.get("path")), Settings(self._folder, request.get("flags")).recipe
+        path = self._folder.checked(request.get("path"))
+        recipe = Settings(self._folder, request.get("flags")).recipe
         check_target(path, (".json",), overwrite=True)
         if path.exists() and '"recipe_version"' not in path.read_text(errors="replace")[:40]:
             raise FileExistsError(f"{path} is no recipe, so it is not replaced; choose another name")
@@ -131,11 +133,11 @@ class Recipes:
             partial.write_text(json.dumps(recipe.as_json(), indent=1))
         return {}
 
-    def load(self, request: dict[str, Any]) -> dict[str, Any]:
+    def load(self, request: Record) -> Record:
         """Return flags. If they cannot say all, such as a list of angles, one of them is the recipe itself."""
-        stored, inherited = stored_settings(path := self._folder.checked(request.get("path")))
-        texts = {name: _text(name, value) for name, value in stored.items()}
+        stored = stored_in(path := self._folder.checked(request.get("path")))
+        texts = {name: _text(name, value) for name, value in (stored.settings | stored.options).items()}
         flags = {name: text for name, text in texts.items() if text is not None}
-        flags |= {"recipe": str(path)} if inherited or len(flags) < len(texts) else {}
+        flags |= {"recipe": str(path)} if stored.inherited or len(flags) < len(texts) else {}
         Settings(self._folder, flags)
         return {"flags": flags}

@@ -1,7 +1,6 @@
 """The page that shows a volume, which it reads a slice at a time."""
 
 import time
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ class VolumePage:
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
 
-    def _opened(self, request: dict[str, Any]) -> tuple[Store, Record]:
+    def _opened(self, request: Record) -> tuple[Store, Record]:
         path = self._folder.checked_input(request.get("path"))
         try:
             return volumes.opened(path)
@@ -30,7 +29,7 @@ class VolumePage:
             cause = "is no volume that tomogpu wrote, or is damaged" if path.exists() else "does not exist"
             raise ValueError(f"{path} {'is not finished' if folder_for(path).exists() else cause}") from error
 
-    def describe(self, request: dict[str, Any]) -> dict[str, Any]:
+    def describe(self, request: Record) -> Record:
         """Return a volume's grid, and what its values are."""
         volume, record = self._opened(request)
         return {
@@ -39,12 +38,12 @@ class VolumePage:
             "quantity": record.get("quantity") or ("labels" if "levels" in record else "attenuation"),
         } | {name: record.get(name) for name in ("unit", "dtype", "method", "levels", "scale")}
 
-    def slice(self, request: dict[str, Any]) -> dict[str, Any]:
+    def slice(self, request: Record) -> Record:
         """Return the slice `z`."""
         volume = self._opened(request)[0]
         return {"image": volume[checks.choice("z", request.get("z"), range(len(volume)))]}
 
-    def lines(self, request: dict[str, Any]) -> dict[str, Any]:
+    def lines(self, request: Record) -> Record:
         """Return the row `y` and the column `x` of the first of some `slices`, as many as there is time for."""
         volume, until, found = self._opened(request)[0], time.monotonic() + _PATIENCE, []
         y, x = (

@@ -9,27 +9,12 @@ import { Shared } from "./viewer.js";
 export const recipe = new Shared({ scan: null, flags: {}, first: {} });
 export const { fields, methods } = await ask("form");
 
-const LABELS = {
-  center: "Centre", binning: "Binning", rings: "Remove rings", outliers: "Remove outliers", roll: "Roll, °", tilt: "Tilt, °",
-  angles: "Angles, °", source_axis: "Source to axis", source_detector: "Source to detector", center_row: "Centre row",
-  log: "Logarithm", phase: "Phase, δ/β", energy: "Energy, keV", dtype: "Stored type", pad: "Padding",
-};
-const HINTS = {
-  angles: "e.g. 0:180", roll: "auto, or 0.5", hardening: "auto, or 1,0.1", distance: "e.g. 50mm", unit: "e.g. mm", bounds: "e.g. 0:",
-  views: "e.g. 0:900:2", drop_views: "e.g. 3,17:20", slices: "e.g. 100:200", range: "e.g. 0:0.05", memory: "e.g. 8GB", levels: "2, or 0,0.04",
-  cutoff: "1", binning: "1", pad: "0", strength: "from the noise", energy: "from the file",
-};
-// The method's own options follow the method. What is named in no group goes to the last.
-const GROUPS = {
-  Geometry: ["angles", "axis", "beam", "source_axis", "source_detector", "pixel_size", "unit", "center_row", "roll", "tilt", "pitch", "curved", "align"],
-  Corrections: ["rings", "outliers", "hardening", "phase", "energy", "distance", "pad", "binning"],
-  Reading: ["views", "drop_views", "log", "flats", "darks", "follow_beam"],
-  Output: [],
-};
+// The method, its options and the centre are in no group.
+const GROUPS = ["Geometry", "Corrections", "Reading", "Output"];
 // The centre's slider reaches so many columns to each side of where it was found.
 const REACH = 24;
 
-export const labelOf = (name) => LABELS[name] ?? name[0].toUpperCase() + name.slice(1).replace("_", " ");
+export const labelOf = (name) => fields.find((field) => field.name === name).label;
 const takes = (flags, field) => !field.option || methods[flags.method ?? "fbp"].includes(field.name);
 export const applies = (field) => takes(recipe.flags, field);
 
@@ -56,7 +41,7 @@ function row(field) {
   const { name, choices } = field, onchange = () => setFlag(name, input.value.trim());
   const input = choices
     ? element("select", { onchange }, ...(name === "method" ? [] : [option("", "default")]), ...choices.map((choice) => option(choice)))
-    : element("input", { onchange, placeholder: HINTS[name] ?? "", spellcheck: false, autocomplete: "off", className: "grow" });
+    : element("input", { onchange, placeholder: field.hint, spellcheck: false, autocomplete: "off", className: "grow" });
   Object.assign(input, { id: `setting-${name}`, ariaLabel: labelOf(name) });
   const browse = async () => setFlag(name, (await pick(`Choose the ${name}`, { folders: true })) ?? input.value);
   const control = field.file ? element("span", { className: "row" }, input, Object.assign(button("…", action(browse)), { ariaLabel: `Choose the ${name}` })) : input;
@@ -77,11 +62,10 @@ function row(field) {
   return node;
 }
 
-const rows = new Map(fields.map((field) => [field.name, row(field)]));
-const taken = (names) => names.map((name) => [rows.get(name), rows.delete(name)][0]);
-const first = taken(["center", "method", ...fields.filter((field) => field.option).map((field) => field.name).sort((a, b) => (a === "cutoff") - (b === "cutoff"))]);
-const groups = Object.entries(GROUPS).map(([title, names]) =>
-  element("details", { id: `group-${title.toLowerCase()}`, open: title === "Corrections" }, element("summary", {}, title), ...taken(names.length ? names : [...rows.keys()])),
+const rowsOf = (group) => fields.filter((field) => field.group === group).sort((a, b) => (b.name === "center") - (a.name === "center")).map(row);
+const first = rowsOf("");
+const groups = GROUPS.map((title) =>
+  element("details", { id: `group-${title.toLowerCase()}`, open: title === "Corrections" }, element("summary", {}, title), ...rowsOf(title)),
 );
 $("#settings").append(...first, ...groups);
 const place = ({ name }) => [...$("#settings").querySelectorAll("[id]")].findIndex(({ id }) => id === `setting-${name}`);

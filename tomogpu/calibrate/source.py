@@ -1,0 +1,159 @@
+"""Opening a scan, with the user's references and axis."""
+
+import glob
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tomogpu.common.messages import begin, note
+from tomogpu.geometry.parts import assemble, parts_of
+from tomogpu.io.lazy import LazyFrames, PartlyNeeded, turned
+from tomogpu.io.load import open_scan
+from tomogpu.io.scan import Scan
+from tomogpu.io.text import is_number
+from tomogpu.settings.recipe import Recipe
+
+_ROLES = ("flats", "darks")
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A scan as the recipe has it read."""
+
+    scan: Scan
+    inputs: tuple[Path, ...]
+    """Every file that the run reads."""
+
+
+def choose(name: str, part: slice | None, count: int) -> range:
+    """Return the indices that a slice selects, of which there must be some."""
+    if part is not None and not isinstance(part, slice):
+        raise TypeError(f"{name} must be a slice, such as slice(0, 10), not {part!r}")
+    chosen = range(count)[part or slice(None)]
+    if not chosen or chosen.step < 0:
+        raise ValueError(f"{name} must select, in ascending order, some of the {count} there are, not {part!r}")
+    return chosen
+
+
+def named_views(asked: object, count: int) -> list[int]:
+    """Return the views that ``drop_views`` names."""
+    items: Iterable[Any] = (
+        asked if isinstance(asked, list | tuple | range | np.ndarray) else [] if asked is None else [asked]
+    )
+    try:
+        parts = [np.arange(count)[slice(*item) if isinstance(item, list) else item] for item in items]
+    except (IndexError, TypeError):
+        raise ValueError(f"drop_views must list indices or slices of the {count} views, not {asked!r}") from None
+    return [view for part in parts for view in np.atleast_1d(part)]
+
+
+def _reference_files(role: str, given: object) -> list[Path]:
+    """Return the files that a path, a folder or a pattern stands for; none for an array or a number."""
+    from tomogpu.io import folders, names
+
+    if not isinstance(given, str | os.PathLike) or (is_number(str(given)) and not os.path.exists(given)):
+        return []
+    path = Path(given)
+    if path.is_dir():
+        files = folders.all_images(path)
+        files = [file for file in files if names.role(file.stem) == role] or files
+    else:
+        files = [path] if path.exists() else sorted(map(Path, glob.glob(str(path))))
+    if not files:
+        lack = "has no TIFF or PNG files" if path.exists() else "does not exist"
+        raise FileNotFoundError(f"--{role} ({role}=) names {path}, which {lack}")
+    return files
+
+
+def _with_references(scan: Scan, role: str, given: np.typing.ArrayLike) -> Scan:
+    """Return the scan with the user's flats or darks."""
+    from tomogpu.io import folders, tiff
+
+    shape = scan.projections.shape
+    files = _reference_files(role, given)
+    found = {}
+    if files and all(file.suffix.lower() in (*tiff.SUFFIXES, ".png") for file in files) and len(shape) == 3:
+        (references := folders.References()).add(role, "", "", files)
+        found = references.fields(shape)
+        frames = found[role]
+    elif len(files) > 1:
+        raise ValueError(f"--{role} ({role}=) takes several files only if they are images of frames")
+    elif files:
+        other = open_scan(files[0])
+        frames = other.projections if vars(other)[role] is None else vars(other)[role]
+    else:
+        frames = np.asarray(given) if np.ndim(given) else np.broadcast_to(np.asarray(given, np.float32), shape[1:])
+    frames = np.asarray(frames)[None] if frames.shape == shape[1:] else frames
+    if frames.shape[1:] != shape[1:]:
+        raise ValueError(f"the {role} have shape {frames.shape}, but a projection has {shape[1:]}")
+    notes = (*scan.notes, f"the {role} are {given!s}") if files else scan.notes
+    if role == "darks":
+        return replace(scan, darks=frames, notes=notes)
+    monitor = None if scan.context.monitor is None else scan.context.monitor[: shape[0]]
+    context = replace(scan.context, flats_at=found.get("flats_at"), monitor=monitor)
+    return replace(scan, flats=frames, notes=notes, logged=False, context=context)
+
+
+def _upright(scan: Scan) -> Scan:
+    """Return a scan whose axis lay horizontal with its frames transposed; or a sinogram with its views as rows."""
+    if len(scan.projections.shape) == 2:
+        scan = replace(scan, projections=np.asarray(scan.projections).T)
+    else:
+        scan = replace(scan, **{name: turned(vars(scan)[name], swapped=True) for name in ("projections", *_ROLES)})
+    parts = parts_of(scan.geometry) if scan.geometry else scan.partial_geometry
+    if parts.get("beam") == "vectors":
+        raise ValueError("a geometry of per-view vectors states its own axis; leave out --axis (axis=)")
+    parts = {name: value for name, value in parts.items() if name not in ("center", "center_row")}
+    if np.ndim(parts.get("pixel_size", 1)):
+        parts["pixel_size"] = parts["pixel_size"][::-1]
+    return replace(
+        scan,
+        geometry=scan.geometry and assemble(scan.projections.shape[1:], parts, {}),
+        context=replace(scan.context, shifts=None if scan.context.shifts is None else scan.context.shifts[:, ::-1]),
+        partial_geometry=parts,
+        center_known=scan.center_known and not scan.context.zero_known,
+    )
+
+
+def _files_of(scan: Scan) -> list[Path]:
+    """Return every file that a scan is read from, also through an array that maps one."""
+    found = list(scan.context.files)
+    for frames in (scan.projections, scan.flats, scan.darks):
+        if isinstance(frames, LazyFrames):
+            found += [*frames.files, *filter(Path.is_file, [frames.path])]
+        while frames is not None and not isinstance(frames, LazyFrames):
+            if name := getattr(frames, "filename", None) or getattr(getattr(frames, "file", None), "filename", None):
+                found.append(Path(name))
+            frames = getattr(frames, "base", None)
+    return found
+
+
+def given_files(recipe: Recipe) -> list[Path]:
+    """Return the files that a recipe was read from, and those that it names."""
+    return [*recipe.files, *(file for role in _ROLES for file in _reference_files(role, vars(recipe)[role]))]
+
+
+def open_source(path: Scan | str | os.PathLike[str], recipe: Recipe) -> Source:
+    """Return the scan with the recipe's flats, darks and axis."""
+    begin("open")
+    given = given_files(recipe)
+    scan = path if isinstance(path, Scan) else open_scan(path, {file.resolve() for file in given})
+    inputs = (*given, *_files_of(scan))
+    for role in _ROLES:
+        if vars(recipe)[role] is not None:
+            scan = _with_references(scan, role, vars(recipe)[role])
+    for text in scan.notes:
+        note(text)
+    inputs = tuple(dict.fromkeys([*inputs, *_files_of(scan)]))
+    if "shifts" in recipe.began_without:
+        scan = replace(scan, context=replace(scan.context, shifts=None))
+    if isinstance(scan.projections, LazyFrames) and (recipe.views is not None or recipe.drop_views is not None):
+        # Calibration looks at every view, but one that is left out must not stop the run.
+        count = len(scan.projections)
+        used = np.setdiff1d(choose("views", recipe.views, count), named_views(recipe.drop_views, count))
+        scan = replace(scan, projections=PartlyNeeded(scan.projections, np.setdiff1d(np.arange(count), used)))
+    return Source(_upright(scan) if recipe.axis == "horizontal" else scan, inputs)

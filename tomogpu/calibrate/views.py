@@ -1,0 +1,146 @@
+"""One look at a few rows of every view: which are blank, how the axis lies in them, and where the object is."""
+
+from collections.abc import Sized
+
+import numpy as np
+
+from tomogpu.calibrate import air, turning
+from tomogpu.calibrate.calibration import Calibration, Finding, Findings
+from tomogpu.calibrate.line_integrals import Reader
+from tomogpu.calibrate.source import named_views
+from tomogpu.common.messages import listed, note, warn
+from tomogpu.common.threads import spread
+from tomogpu.geometry import VectorBeam
+from tomogpu.geometry.parts import parts_of
+from tomogpu.io.decoded import Decoded
+from tomogpu.io.lazy import LazyFrames
+from tomogpu.iterative.noise import noise_level
+from tomogpu.preprocess.center import telling_rows
+from tomogpu.preprocess.reference import interpolate_rows
+from tomogpu.settings.cache import remembered
+from tomogpu.settings.recipe import Recipe
+
+# The pixels that a thread reads at a time.
+_BATCH = 2**18
+# So many rows will do unless the centre is to be found, and so many views show how the axis lies.
+_FEW_ROWS = 8
+_WHOLE_VIEWS = 10
+
+
+@remembered
+def _sinogram(reader: Reader, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of some rows in all views, and which views had no beam."""
+    count, *_, columns = reader.scan.projections.shape
+    height = len(range(reader.rows)[rows])
+    sinogram, brightness = np.zeros((2, count, columns), np.float32)
+    batches = np.array_split(np.arange(count), min(-(-count * height * columns // _BATCH), count))
+
+    def look_at(first: int, stop: int) -> None:
+        for views in batches[first:stop]:
+            y = reader.raw(views, rows)
+            if reader.log:
+                with np.errstate(over="ignore"):
+                    passed = np.exp(-y[:, :: 1 if rows.step else -(-height // 4)])
+                brightness[views] = np.where(np.isfinite(passed), passed, 0).mean(axis=1)
+            if np.isfinite(mean := y.mean(axis=1)).all():
+                sinogram[views] = mean
+                continue
+            interpolate_rows(y, ~np.isfinite(y))
+            valid = np.isfinite(y).all(axis=2, keepdims=True)
+            sinogram[views] = np.where(valid, y, 0).sum(axis=1) / np.maximum(valid.sum(axis=1), 1).astype(np.float32)
+
+    if isinstance(frames := reader.scan.projections, Decoded):  # else the threads would decode in turn
+        frames.keep_all()
+    spread(look_at, len(batches), count * height * columns)
+    if reader.log:
+        return sinogram, air.without_beam(brightness)
+    blank = air.unlike_the_rest(sinogram)
+    for view in np.flatnonzero(blank & ~sinogram.any(axis=1)):  # the object may only have left these rows
+        blank[view] = not np.nan_to_num(reader.raw(np.array([view]), slice(None))).any()
+    return sinogram, blank
+
+
+def _dropped(blank: np.ndarray, asked: object) -> np.ndarray:
+    """Return the views that the user names, and those without beam unless the user names none."""
+    if isinstance(asked, Sized) and not len(asked):
+        return np.empty(0, int)
+    named = named_views(asked, len(blank))
+    if len(found := np.setdiff1d(np.flatnonzero(blank), named)):
+        warn(
+            "views-dropped",
+            "drop_views",
+            f"views {listed(found)} had no beam, no sample or no data, and are dropped; --drop-views none keeps them",
+        )
+    if named:
+        note(f"the views numbered {listed(np.unique(named))} are dropped")
+    if len(dropped := np.union1d(found, named).astype(int)) == len(blank):
+        raise ValueError(f"all {len(blank)} views are dropped")
+    return dropped
+
+
+def _is_shaken(calibration: Calibration, recipe: Recipe) -> bool:
+    return recipe.align or calibration.reader.scan.context.shifts is not None
+
+
+def few_rows(calibration: Calibration, recipe: Recipe) -> slice:
+    """Return the rows whose mean is the sinogram of a steady scan."""
+    rows = range(calibration.reader.rows)[telling_rows(calibration.geometry)]
+    if not calibration.finds_center(recipe) and len(rows) > _FEW_ROWS:
+        rows = rows[(len(rows) - _FEW_ROWS) // 2 :][:_FEW_ROWS]
+    return slice(rows.start, rows.stop)
+
+
+def blank_views(calibration: Calibration, recipe: Recipe) -> Findings:
+    """Read the sinogram, and drop views. Line integrals in memory whose geometry is vouched for need no look."""
+    reader = calibration.reader
+    shaken = _is_shaken(calibration, recipe)
+    ready = reader.scan.logged and not reader.log and not isinstance(reader.scan.projections, LazyFrames)
+    asked = shaken or recipe.follow_beam or isinstance(recipe.roll, str)
+    if ready and calibration.is_vouched_for(recipe) and not asked:
+        yield Finding("dropped", _dropped(np.zeros(len(reader.scan.projections), bool), recipe.drop_views))
+        yield Finding("settled", True)
+        return
+    # An object that moves up and down may leave a few rows.
+    moves = shaken or parts_of(calibration.geometry).get("tilt")
+    rows = slice(None, None, -(-reader.rows // 64)) if moves else few_rows(calibration, recipe)
+    sinogram, blank = _sinogram(reader, rows)
+    dropped = _dropped(blank, recipe.drop_views)
+    yield Finding("dropped", dropped)
+    yield Finding("sinogram", np.delete(sinogram, dropped, axis=0))
+
+
+@remembered
+def _lies_horizontal(reader: Reader, used: np.ndarray) -> bool:
+    if min(reader.scan.projections.shape[1:]) < 16 or len(used) < 5:
+        return False
+    views = used[np.linspace(0, len(used), min(_WHOLE_VIEWS, len(used)), endpoint=False).astype(int)]
+    frames = (reader.read(view[None], slice(None))[0] for view in views)
+    rows, columns = zip(*((frame.mean(axis=1), frame.mean(axis=0)) for frame in frames), strict=True)
+    return turning.lies_horizontal(np.array(rows), np.array(columns))
+
+
+def sideways_axis(calibration: Calibration, recipe: Recipe) -> Findings:
+    """Warn if the rotation axis runs along the rows. Nothing more can be found then."""
+    parts = parts_of(calibration.geometry)
+    moves = _is_shaken(calibration, recipe) or parts.get("tilt") or parts.get("pitch")
+    if moves or recipe.axis == "vertical" or isinstance(calibration.geometry, VectorBeam):
+        return
+    flat = len(calibration.geometry.detector_shape) == 1
+    if turning.is_transposed(calibration.sinogram) if flat else _lies_horizontal(calibration.reader, calibration.used):
+        fault = "the rotation axis seems to lie horizontal in the frames as they are read"
+        remedy = "leave out --axis horizontal" if recipe.axis else "pass --axis horizontal (else --axis vertical)"
+        warn(
+            "axis-horizontal",
+            "axis",
+            f"{'the sinogram seems transposed' if flat else fault}, and then the image is meaningless; {remedy}",
+        )
+        yield Finding("settled", True)
+
+
+def object_columns(calibration: Calibration, recipe: Recipe) -> Findings:
+    """Find the columns in which the object is seen."""
+    some = calibration.sinogram[:: len(calibration.sinogram) // 64 + 1]
+    thickest = np.quantile(some, 0.9, axis=0)
+    least = 0.1 * thickest.max() + 3 * noise_level(some, 0)
+    if len(seen := np.flatnonzero(thickest - min(thickest.min(), 0.1 * thickest.max()) > least)):
+        yield Finding("columns", (int(seen[0]), int(seen[-1])))

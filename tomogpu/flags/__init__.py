@@ -1,1 +1,0 @@
-"""The settings as text, which the command line and the browser share."""

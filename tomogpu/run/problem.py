@@ -1,0 +1,211 @@
+"""A recipe applied to a calibrated scan: all that is needed to pose and solve any slab, in any process."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tomogpu.backends import Array
+from tomogpu.calibrate.calibration import Calibration
+from tomogpu.calibrate.source import choose
+from tomogpu.common.messages import begin, warn
+from tomogpu.discrete.segmentation import Segmentation
+from tomogpu.geometry import ConeBeam, Geometry, Grid, ParallelBeam
+from tomogpu.geometry.beams import default_grid, poses_of
+from tomogpu.geometry.grid import as_volume, slab
+from tomogpu.geometry.parts import parts_of
+from tomogpu.io.formats import Record
+from tomogpu.methods import Follows, Method, Options, method_of
+from tomogpu.operators.projector import Projector
+from tomogpu.run import array_options, regions
+from tomogpu.run.corrections import corrected
+from tomogpu.run.preparation import Preparation
+from tomogpu.settings.recipe import Recipe
+
+Result = Array
+"""What a method returns: an array, or a `Segmentation`."""
+
+
+class Part(NamedTuple):
+    """Some slices as a problem of their own."""
+
+    slices: slice
+    geometry: Geometry
+    grid: Grid
+    rows: slice
+
+
+def mapped(result: Result, take: Callable[[Array], Array]) -> Result:
+    """Return a method's result with what `take` makes of each of its volumes."""
+    if not isinstance(result, Segmentation):
+        return take(result)
+    return replace(result, **{name: take(x) for name, x in vars(result).items() if name != "levels" and x is not None})
+
+
+def _repeating(own: slice, more: tuple[int, int]) -> np.ndarray:
+    return np.arange(own.start - more[0], own.stop + more[1]).clip(own.start, own.stop - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class ScanProblem:
+    """The `grid` that is wanted of a prepared scan, with the method's `options` opened and checked."""
+
+    recipe: Recipe
+    preparation: Preparation
+    grid: Grid
+    options: Options
+    follows: dict[str, list[Follows]]
+    """See `array_options`."""
+    margin: int
+    """The voxels around each slice that are solved for too, as an iterative method needs with padding."""
+    repeated: tuple[int, int] = (0, 0)
+    ends: tuple[int, int] = (0, 0)
+    """The rows and the slices of a cone's `regions.Overhang`."""
+    shared: Options = field(default_factory=dict)
+    """Options that were estimated once for all slabs."""
+
+    @property
+    def method(self) -> Method:
+        """The recipe's method."""
+        return method_of(self.recipe.method)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """The grid's, with three axes."""
+        return as_volume(self.grid).shape
+
+    @property
+    def whole(self) -> Part:
+        """All slices as one part."""
+        return self.part(slice(0, self.shape[0]))
+
+    @property
+    def takes_blocks(self) -> bool:
+        """Whether its method can work on arrays in blocks. With a prior, it cannot."""
+        return bool(self.method.blocks_at_once) and all(self.options.get(name) is None for name in self.method.files)
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether a slice of a stack gets the same value in any slab."""
+        return self.method.separable and not {"tolerance", "patience"} & set(self.options)
+
+    @property
+    def side_volumes(self) -> list[str]:
+        """The names of the method's further volumes that are asked for."""
+        return [name for name in self.method.outputs if self.options.get(name)]
+
+    def record(self) -> Record:
+        """Return what the output says of how it was made."""
+        measured = self.preparation.geometries[0]
+        return {
+            "geometry": parts_of(measured) | {"detector_shape": measured.detector_shape},
+            "preparation": self.recipe.preparation(),
+            "method": self.method.name,
+            "options": self.options,
+            "recipe": self.recipe.as_json(),
+            "found": self.preparation.calibration.record(),
+        }
+
+    def projector(self, backend: str | None = None) -> Projector:
+        """Return the projector of the whole volume."""
+        return Projector(self.preparation.geometry, self.grid, backend=backend or self.recipe.backend)
+
+    def part(self, slices: slice) -> Part:
+        """Return the problem of some slices of a stack, or of all slices of any scan."""
+        grid = slab(self.grid, slices.start, slices.stop) if len(self.grid.shape) == 3 else self.grid
+        geometry, seen, rows = regions.needed_rows(self.preparation.geometry, grid)
+        if any(self.ends):
+            seen = slab(seen, -self.ends[0], seen.shape[0] + self.ends[1])
+        if any(self.ends) and isinstance(geometry, ConeBeam) and not geometry.tilt:
+            rows = regions.rows_of_cone(geometry, regions.with_margin(grid, self.margin))
+            geometry = regions.with_rows(geometry, slice(rows.start - self.repeated[0], rows.stop + self.repeated[1]))
+        return Part(slices, geometry, regions.with_margin(seen, self.margin), rows)
+
+    def rows_of(self, part: Part) -> np.ndarray:
+        """Return which row of the scan stands in each row of a part, whose end rows may repeat."""
+        return _repeating(part.rows, self.repeated)
+
+    def options_for(self, slices: array_options.Index, rows: array_options.Index) -> Options:
+        """Return the options for some slices and rows."""
+        counts: dict[Follows, int] = {"volume": self.shape[0], "data": self.preparation.shapes[-1][0]}
+        return array_options.cut(self.options | self.shared, self.follows, {"volume": slices, "data": rows}, counts)
+
+    def solve(self, part: Part, A: Projector, y: Array, progress: bool) -> Result:
+        """Run the method on a part. The result has the part's grid, of which `inner` is wanted."""
+        if not any(self.ends):
+            return self.method.function(A, y, progress=progress, **self.options_for(part.slices, part.rows))
+        options = self.options_for(_repeating(part.slices, self.ends), self.rows_of(part))
+        if callable(watch := options.get("callback")):
+            options["callback"] = lambda iteration, x, residual: watch(
+                iteration, np.asarray(x)[self.inner[0]], residual
+            )
+        return self.method.function(A, y, progress=progress, **options)
+
+    @property
+    def inner(self) -> tuple[slice, ...]:
+        """The index of what is wanted of a solved part."""
+        across = slice(self.margin, -self.margin or None)
+        return (slice(self.ends[0], -self.ends[1] or None), across, across)[-len(self.grid.shape) :]
+
+
+def _check_grid(calibration: Calibration, width: int) -> None:
+    """Warn if the default grid cuts off a part of the object that the detector sees."""
+    if not calibration.columns:
+        return
+    center = calibration.beam.center
+    count = calibration.beam.detector_shape[-1]
+    reach = max(center - calibration.columns[0], calibration.columns[1] - center) + 0.5
+    if reach > 1.06 * count / 2 + 1:
+        size = round(width * min(1.05 * reach, max(center, count - 1 - center) + 0.5) / count) * 2
+        text = f"the axis is off centre, and the default grid cuts off the object; pass --size {size} (size=)"
+        warn("grid-cuts-object", "size", f"{text} to see it whole")
+
+
+def _with_overhang(problem: ScanProblem, ends: tuple[int, int]) -> ScanProblem:
+    """Return the problem with the slices that slanting rays cross too, of which the default grid has `ends` more."""
+    preparation = problem.preparation
+    if not isinstance(geometry := preparation.geometry, ConeBeam) or geometry.tilt:
+        return replace(problem, ends=ends)
+    grid = regions.with_margin(problem.grid, problem.margin)
+    rows = regions.rows_of_cone(geometry, grid)
+    # A few views are looked at, before any step that needs them all.
+    steps = next(iter(replace(preparation, fits_on_the_way=True).cuts), None)
+    some = (
+        None if any(ends) else preparation.read(preparation.views[:: -(-len(preparation.views) // 4)], rows, steps)[0]
+    )
+    overhang = regions.overhang(geometry, grid, rows, some)
+    return replace(problem, repeated=overhang.rows, ends=overhang.slices)
+
+
+def prepare(calibration: Calibration, recipe: Recipe) -> ScanProblem:
+    """Choose the steps and the grid, and open the method's options."""
+    begin("prepare")
+    method = method_of(recipe.method)
+    # Weights belong to the pixels as they were measured. FBP of a cone undoes a stated roll by itself.
+    weighted = any(recipe.options.get(name) is not None for name, kind in method.arrays.items() if kind == "data")
+    stated = not isinstance(calibration.geometry, ParallelBeam) and "roll" not in calibration.found
+    preparation = corrected(calibration, replace(recipe, stays_rolled=weighted or (method.by_views and stated)))
+
+    unpadded = preparation.geometries[-2 if recipe.pad else -1]
+    whole = regions.scan_grid(unpadded, recipe.size, recipe.voxel_size)
+    grid = regions.select_slices(whole, recipe.slices)
+    if recipe.size is None:
+        _check_grid(calibration, grid.shape[-1])
+    across = default_grid(unpadded).voxel_size[-1] / grid.voxel_size[-1]
+    margin = 0 if method.direct else round(recipe.pad * across)
+
+    chosen = choose("views", recipe.views, poses_of(calibration.geometry).shape[0])
+    kept = np.isin(chosen, preparation.views)
+    shape = regions.with_margin(grid, margin).shape
+    options, follows = array_options.arranged(method, recipe.options, shape, preparation.geometry.detector_shape, kept)
+    for name, opened in method.files.items():
+        if options.get(name) is not None:
+            options[name] = opened(options[name], preparation.geometry, options)
+
+    problem = ScanProblem(recipe, preparation, grid, options, follows if len(grid.shape) == 3 else {}, margin)
+    if method.direct or poses_of(preparation.geometry).planar or "ends" in recipe.began_without:
+        return problem
+    wanted = choose("slices", recipe.slices, whole.shape[0])
+    return _with_overhang(problem, (wanted.start, whole.shape[0] - wanted.stop))

@@ -1,0 +1,97 @@
+"""How values are typed, on the command line and in the browser."""
+
+import math
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+
+def as_text(value: object, nested: bool = False) -> str:
+    """Return a value from a recipe's file as it would be typed. A list within a list is a range."""
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if isinstance(value, slice):
+        return as_text([value.start, value.stop, value.step], nested=True)
+    if isinstance(value, list) and nested:
+        return ":".join(map(as_text, value)).removesuffix(":")
+    if isinstance(value, list):
+        return ",".join(as_text(item, nested=True) for item in value) or "none"
+    if isinstance(value, float):
+        return f"{value:.15g}"
+    return "" if value is None else str(value)
+
+
+class Form(NamedTuple):
+    """`parse` raises ``ValueError`` for a bad text, of which `refusal` says what it is not. `show` is its inverse."""
+
+    parse: Callable[[str], object] = str
+    metavar: str | None = None
+    refusal: str = ""
+    show: Callable[[Any], str] = as_text
+    choices: Collection[str] | None = None
+    number: bool = False
+    """Whether the browser can sweep it."""
+    file: bool = False
+
+
+def _ends(text: str, kind: Callable[[str], float]) -> list[float | None]:
+    return [kind(part) if part.strip() else None for part in text.split(":")]
+
+
+def _index_range(text: str) -> slice:
+    if ":" not in text:
+        return slice(int(text), int(text) + 1 or None)
+    ends = _ends(text, int)
+    if len(ends) > 3 or ends[2:] == [0]:
+        raise ValueError
+    return slice(*ends)
+
+
+def _bounds(text: str) -> tuple[float | None, float | None]:
+    low, high = _ends(text, float)
+    return low, high
+
+
+def _numbers(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+def _view_list(text: str) -> list[int | slice]:
+    parts = [] if text.strip().lower() == "none" else text.split(",")
+    return [_index_range(part) if ":" in part else int(part) for part in parts]
+
+
+def or_auto(form: Form) -> Form:
+    """Return a form that takes ``auto`` too."""
+    return form._replace(
+        parse=lambda text: "auto" if text.lower() == "auto" else form.parse(text),
+        metavar=f"auto|{form.metavar or 'NUMBER'}",
+        refusal=f"{(form.refusal or 'not a number').replace('not', 'neither', 1)} nor auto",
+        show=lambda value: value if isinstance(value, str) else form.show(value),
+    )
+
+
+TEXT = Form()
+WHOLE = Form(int, number=True)
+NUMBER = Form(float, number=True)
+SWITCH = Form(bool, choices=("on", "off"))
+FLAG = Form(bool, choices=("on",))
+FILE = Form(Path, "FILE", file=True)
+PATH = Form(str, "PATH", file=True)
+COLUMN = Form(float, "COLUMN", "not a column", number=True)
+DEGREES = Form(
+    lambda text: math.radians(float(text)),
+    "DEGREES",
+    "not an angle",
+    lambda radians: as_text(math.degrees(radians)),
+    number=True,
+)
+RANGE = Form(_index_range, "A:B", "not a range such as 0:100 or 0:360:2")
+BOUNDS = Form(_bounds, "LOW:HIGH", "not a range such as 0: or 0:0.04", lambda ends: as_text(ends).replace(",", ":"))
+NUMBERS = Form(_numbers, "A,B", "not a list of numbers such as 1,0.1")
+VIEWS = Form(_view_list, "3,17:20|none", "not a range such as 0:100, or a list such as 3,17:20")
+LEVELS = Form(
+    lambda text: _numbers(text) if "," in text else int(text),
+    "N|A,B",
+    "neither a count such as 2 nor values such as 0,0.04",
+)

@@ -1,0 +1,228 @@
+"""The table of settings. Each is a keyword of `reconstruct`, a flag, and a field of the browser's form."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from tomogpu import backends, legacy
+from tomogpu.analytic import filters
+from tomogpu.backends import Array
+from tomogpu.common import checks, machine
+from tomogpu.discrete.thresholding import ESTIMATES
+from tomogpu.geometry.parts import BEAMS, PARTS
+from tomogpu.io import preview as previews
+from tomogpu.io import scaling
+from tomogpu.io.angles import angle_range
+from tomogpu.methods import METHODS, Options, method_of
+from tomogpu.preprocess.intensity import hardening_factors
+from tomogpu.preprocess.placement import on_host
+from tomogpu.settings import forms
+from tomogpu.settings.forms import NUMBER, SWITCH, TEXT, WHOLE, Form, or_auto
+from tomogpu.settings.hashes import plain
+from tomogpu.settings.setting import STAGES, Setting, Stage, internal, setting
+
+RECIPE_VERSION = 1
+_AXES = ("vertical", "horizontal")
+
+
+def auto_or_number(name: str, value: object) -> None:
+    """Refuse what is neither."""
+    if not (isinstance(value, str) and value.lower() == "auto"):
+        checks.number(f'{name}, unless it is "auto",', value)
+
+
+def _check_hardening(name: str, value: str | Sequence[float]) -> None:
+    if isinstance(value, str):
+        checks.choice(f"{name}, unless it lists factors,", value, ["auto"])
+    else:
+        hardening_factors(checks.frozen_array(name, value).tolist())
+
+
+def _functions(name: str, value: object) -> tuple[object, ...]:
+    value = value or ()
+    if not isinstance(value, list | tuple) or not all(map(callable, value)):
+        raise TypeError(f"{name} must be a list of functions, such as [my_step], not {value!r}")
+    return tuple(value)
+
+
+def _path(name: str, value: object) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f"{name} must be a path, not {type(value).__name__}")
+    return Path(value)
+
+
+_place = partial(setting, stored=False)
+_output = partial(_place, None, "solve", forms.FILE, convert=_path)
+
+
+# fmt: off
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """What was asked for, as `reconstruct` describes it. What is found from a scan is no part of it."""
+
+    method: str | Callable[..., object] = setting("fbp", "prepare", Form(choices=METHODS), group="")
+
+    center: float | str | None = setting(None, "calibrate", or_auto(forms.COLUMN),
+        "Where the rotation axis meets the detector.", check=auto_or_number, label="Centre", group="")
+    angles: np.ndarray | str | None = setting(None, "calibrate", forms.PATH,
+        "Degrees: a range without its end, one with it, or a file.", metavar="A:B|A..B|FILE", label="Angles, °",
+        hint="e.g. 0:180")
+    beam: str | None = setting(None, "calibrate", Form(choices=BEAMS))
+    pixel_size: float | Sequence[float] | None = setting(None, "calibrate", NUMBER, "The detector's pitch.")
+    source_axis: float | None = setting(None, "calibrate", NUMBER,
+        "The distance from the source to the rotation axis.", label="Source to axis")
+    source_detector: float | None = setting(None, "calibrate", NUMBER,
+        "The distance from the source to the detector.", label="Source to detector")
+    center_row: float | None = setting(None, "calibrate", NUMBER,
+        "The row that the source's plane meets.", label="Centre row")
+    roll: float | str | None = setting(None, "calibrate", or_auto(forms.DEGREES),
+        "The detector's turn in its own plane.", check=auto_or_number, label="Roll, °", hint="auto, or 0.5")
+    tilt: float | None = setting(None, "calibrate", forms.DEGREES,
+        "Laminography: the axis's lean towards the beam.", label="Tilt, °")
+    align: bool = setting(False, "calibrate", SWITCH,
+        "Find each view's shift, and the axis's angle.", check=partial(checks.choice, options=(True, False)))
+    pitch: float | None = setting(None, "calibrate", NUMBER, "A helix's rise per turn.")
+    curved: bool | None = setting(None, "calibrate", forms.FLAG, "The fan's detector is an arc about the source.")
+    log: bool | None = setting(None, "calibrate", SWITCH,
+        "The data are intensities, or line integrals already.", label="Logarithm", group="Reading")
+    axis: str | None = setting(None, "open", Form(choices=_AXES),
+        "How the rotation axis lies in the frames.", check=partial(checks.choice, options=_AXES), group="Geometry")
+    flats: object = setting(None, "open", forms.PATH,
+        "The flat fields: a file, a folder or a pattern.", convert=on_host)
+    darks: object = setting(None, "open", forms.PATH, "The dark fields, likewise.", convert=on_host)
+    drop_views: Sequence[int | slice] | None = setting(None, "open", forms.VIEWS,
+        "Views to leave out, beside blank ones.", hint="e.g. 3,17:20")
+    follow_beam: bool | None = setting(None, "calibrate", SWITCH,
+        "Correct each view by the monitor and the air.", group="Reading")
+    unit: str | None = setting(None, "calibrate", TEXT, "The unit of all lengths, such as mm.", hint="e.g. mm")
+    views: slice | None = setting(None, "open", forms.RANGE,
+        "The views to use.", metavar="A:B:STEP", hint="e.g. 0:900:2")
+
+    slices: slice | None = setting(None, "prepare", forms.RANGE, "The slices to reconstruct.", hint="e.g. 100:200")
+    size: int | None = setting(None, "prepare", WHOLE, "The slices' width in voxels.")
+    voxel_size: float | None = setting(None, "prepare", NUMBER, "The voxels' side, in the scan's unit.")
+
+    outliers: bool = setting(False, "correct", SWITCH, "Replace dead and hot pixels.", label="Remove outliers")
+    rings: bool = setting(False, "correct", SWITCH,
+        "Remove the stripes that make rings.", flag="--rings/--no-rings --remove-rings", label="Remove rings")
+    hardening: Sequence[float] | str | None = setting(None, "correct", or_auto(forms.NUMBERS),
+        "Replace y by A y + B y² and so on.", check=_check_hardening, hint="auto, or 1,0.1")
+    phase: float | None = setting(None, "correct", NUMBER,
+        "Retrieve the phase, by Paganin's method.", check=checks.positive, metavar="DELTA_OVER_BETA",
+        label="Phase, δ/β")
+    energy: float | None = setting(None, "correct", NUMBER,
+        "For --phase.  [default: the file's]", check=checks.positive, metavar="KEV", label="Energy, keV",
+        hint="from the file")
+    distance: float | str | None = setting(None, "correct", TEXT,
+        "From object to detector, such as 50mm.  [default: the file's]", metavar="LENGTH", hint="e.g. 50mm")
+    binning: int = setting(1, "correct", WHOLE,
+        "Average N by N pixels.", check=checks.count, flag="--bin", metavar="N", hint="1")
+    pad: int = setting(0, "correct", WHOLE,
+        "Widen the views, for an object wider than the detector.", check=partial(checks.count, least=0),
+        metavar="COLUMNS", label="Padding", hint="0")
+    steps: Sequence[Callable[[Array], Array]] = setting((), "correct", convert=_functions)
+
+    dtype: str | None = setting(None, "solve", Form(choices=scaling.TYPES),
+        "The type of the output.  [default: float32]", label="Stored type")
+    range: tuple[float | None, float | None] | None = setting(None, "solve", forms.BOUNDS,
+        "The attenuations that an integer type spans.", hint="e.g. 0:0.05")
+
+    # Where and how the run happens.
+    recipe: Path | None = _place(None, "solve", forms.FILE,
+        "Repeat the settings of a recipe, or of a volume; flags replace them.")
+    memory: int | None = _place(None, "plan", TEXT,
+        "The budget, such as 2GB.  [default: from what is free]", convert=machine.parse_size, metavar="SIZE",
+        hint="e.g. 8GB")
+    backend: str = _place("auto", "calibrate", Form(choices=backends.NAMES), "Where to compute.", group="Output")
+    overwrite: bool = _place(False, "solve", forms.FLAG, "Replace the output if it exists.")
+    resume: bool = _place(False, "plan", forms.FLAG, "Go on with a run that was cut short.")
+    scheduler: str | None = _place(None, "plan", TEXT,
+        "Have the workers of this Dask scheduler make the slabs.", metavar="ADDRESS")
+    scratch: Path | None = _place(None, "plan", forms.FILE,
+        "For blocks and decoded frames.  [default: the output's]", convert=_path, metavar="FOLDER")
+    progress: bool = _place(False, "solve")
+    out: Path | None = _place(None, "plan", convert=_path)
+
+    # What is written beside the volume.
+    preview: Path | None = _output("Also draw slices and a histogram.", output=previews.PICTURE)
+
+    options: Options = internal("prepare", dict)
+    """The method's."""
+    volumes: dict[str, Path] = internal("solve", dict)
+    """Where the method's other volumes go."""
+    files: tuple[Path, ...] = internal("open", tuple)
+    """Those that the settings were read from, and those that the options name."""
+    inherited: dict[str, Any] = internal("calibrate", dict)
+    """See `legacy.recipe_in_record_1`."""
+    began_without: tuple[str, ...] = internal("open", tuple)
+    """See `legacy.lacking`."""
+    roll_known: bool = internal("calibrate", bool)
+    """Whether the file's roll is neither to be checked nor to be found."""
+    stays_rolled: bool = internal("correct", bool)
+    """Whether the method gets the views as the rolled detector saw them."""
+    unloaded: bool = internal("solve", bool)
+    """Whether the files are all that is wanted."""
+    # fmt: on
+
+    def up_to(self, stage: Stage) -> Self:
+        """Return it with the settings of later stages at their defaults."""
+        seen = STAGES[: STAGES.index(stage) + 1]
+        return type(self)(**{name: value for name, value in vars(self).items() if _LINES[name].stage in seen})
+
+    def given(self) -> dict[str, Any]:
+        """Return the stored settings that differ from their defaults."""
+        stored = ((name, vars(self)[name], DEFAULTS[name]) for name, line in SETTINGS.items() if line.stored)
+        return {name: value for name, value, default in stored if type(value) is not type(default) or value != default}
+
+    def geometry(self, views: int) -> dict[str, Any]:
+        """Return the parts of the geometry that are given, and not left to be found, for a scan of so many views."""
+        parts = {name: value for name, value in self.given().items() if name in PARTS}
+        if isinstance(self.angles, str):
+            parts["angles"] = angle_range(self.angles, views)
+        return {name: value for name, value in parts.items() if name == "beam" or not isinstance(value, str)}
+
+    def preparation(self) -> dict[str, object]:
+        """Return the choices between the scan and the method."""
+        elsewhere = {*PARTS, "method", "unit", "flats", "darks"}
+        names = [*legacy.ALWAYS_RECORDED, *(name for name in self.given() if name not in elsewhere)]
+        return {name: vars(self)[name] for name in names}
+
+    def targets(self) -> dict[str, Path]:
+        """Return the files to write, by the names of their outputs."""
+        named = {"volume": self.out, **self.volumes, **{name: vars(self)[name] for name in OUTPUTS}}
+        return {name: path for name, path in named.items() if path}
+
+    def as_json(self) -> dict[str, object]:
+        """Return it as a file or a record holds it."""
+        aside = ("callback", *method_of(self.method).outputs)  # they shape no result
+        options = {name: value for name, value in self.options.items() if name not in aside}
+        own = {"recipe_version": RECIPE_VERSION, "method": self.method, **self.given(), "options": options}
+        return plain(own | ({"inherited": self.inherited} if self.inherited else {}))
+
+
+_LINES: dict[str, Setting] = {field.name: field.metadata["setting"] for field in fields(Recipe)}
+SETTINGS = {name: line for name, line in _LINES.items() if line.keyword}
+DEFAULTS = vars(Recipe())
+OUTPUTS = {name: line.output for name, line in SETTINGS.items() if line.output}
+
+_option = partial(Setting, "prepare", group="")
+OPTIONS = {
+    "iterations": _option(WHOLE, "The number of passes of an iterative or discrete method."),
+    "levels": _option(forms.LEVELS, "How many materials, air included; or their values.", hint="2, or 0,0.04"),
+    "estimate": _option(Form(choices=ESTIMATES), "How the DART family renews the levels."),
+    "outline": _option(Form(choices=["smooth"]), "For segment: solid at a smooth convex surface."),
+    "prior": _option(forms.FILE, "For segment: what `tomogpu learn` wrote."),
+    "noise": _option(NUMBER, "The noise that DART does not fit.  [default: from the data]"),
+    "bounds": _option(forms.BOUNDS, "Limits on the attenuation.", hint="e.g. 0:"),
+    "strength": _option(NUMBER, "That of TV, or of SDART's pull.  [default: from the noise]", hint="from the noise"),
+    "relaxation": _option(NUMBER, "A factor on each update, between 0 and 2."),
+    "subsets": _option(WHOLE, "Of the views, for sart, mlem and tv."),
+    "filter": _option(Form(choices=filters.NAMES), "The window of FBP's ramp."),
+    "cutoff": _option(NUMBER, "The filter's highest frequency, from 0 to 1.", hint="1"),
+}
+"""The methods' options that have a flag."""
