@@ -40,6 +40,16 @@ def test_they_agree(name, subsets, share, fast_backend, monkeypatch):
     assert error(found, wanted) < 1e-3
 
 
+@pytest.mark.parametrize(
+    ("degrees", "columns", "pixel_size"), [(0, 21, 1.3), (90, 21, 1.1), (180, 21, 1.3), (45, 11, 1.5), (135, 21, 1.5)]
+)
+def test_a_line_of_pixels_where_a_ray_s_weight_ends_is_left_alone(degrees, columns, pixel_size):
+    beam = tg.ParallelBeam(np.deg2rad([degrees]), columns, pixel_size=pixel_size)
+    A, reference = (tg.Projector(beam, tg.Grid((71, 99)), backend=name) for name in ("cpu", "numpy"))
+    y = reference.forward(np.ones(A.volume_shape))
+    assert np.abs(tg.sart(A, y, 1) - tg.sart(reference, y, 1)).max() < 1e-5
+
+
 @pytest.mark.parametrize("name", ["parallel", "cone"])
 def test_a_watched_run_gives_the_same(name, fast_backend):
     A, seen = tg.Projector(*CASES[name], backend=fast_backend), []

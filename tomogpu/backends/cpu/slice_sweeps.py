@@ -6,6 +6,7 @@ import numpy as np
 
 from tomogpu.backends.cpu import gathering, layout, single
 from tomogpu.backends.cpu.gathering import PAD, TALL, WIDE
+from tomogpu.backends.cpu.interpolation import ONE
 from tomogpu.backends.cpu.jit import LANES, kernel
 from tomogpu.backends.cpu.planar import PlanarPair
 from tomogpu.backends.cpu.steps import updated
@@ -16,6 +17,8 @@ from tomogpu.common.threads import borrowed, spread
 
 # From so many pixels on, a view of one slice repays waking the other threads.
 _SHARED = 2**20
+# The most that rounding moves a pixel on the detector, in columns: across a tile in fixed point, and then in float32.
+_ROUNDING = (TALL + WIDE) / 2 / ONE + 2**-22
 
 
 class _Beam(NamedTuple):
@@ -113,6 +116,20 @@ def _sweep(
         _update(own, beam, some, (step, least * len(some), low, high), 0, tiles)
 
 
+def _narrowed(terms: np.ndarray) -> np.ndarray:
+    """Return `gathering.parallel_terms` with which rounding gives no weight to a line of pixels beside a ray.
+
+    In a view along an axis or a diagonal, a whole line may lie just where a ray's weight ends. SART divides by the
+    weights, and would magnify what rounding leaves there. So such a view's rays are narrowed by `_ROUNDING`, if they
+    are further apart than the pixels.
+    """
+    down, along, _, spacing = np.abs(terms).T
+    lined_up = np.min([down, along, np.abs(down - along)], axis=0) < 1 / ONE
+    coarse = np.hypot(down, along) < 1 - 1 / ONE
+    slack = np.where(lined_up & coarse, _ROUNDING * spacing, 0)
+    return np.c_[terms[:, :3], spacing * (1 + slack)]
+
+
 def _beam(pair: PlanarPair) -> _Beam:
     own, views = pair.single, pair.rays.poses.shape[0]
     packets, ends = [np.empty(0, single.PACKET)] * 2, [np.zeros(1, np.int64)] * 2
@@ -122,8 +139,8 @@ def _beam(pair: PlanarPair) -> _Beam:
         view = axis_runs[order, 0]
         runs[axis, view, np.arange(len(view)) - np.searchsorted(view, view)] = order
     matrices = np.array([[1, 0, PAD], [0, 1, 0], [0, 0, 1]]) @ pair.rays.poses.to_pixels()
-    terms = np.empty((0, 4)) if own.terms is None else own.terms, matrices
-    return _Beam((packets[0], packets[1]), (ends[0], ends[1]), runs, own.lanes, own.length, *terms)
+    terms = np.empty((0, 4)) if own.terms is None else _narrowed(own.terms)
+    return _Beam((packets[0], packets[1]), (ends[0], ends[1]), runs, own.lanes, own.length, terms, matrices)
 
 
 class SliceSweeps:
