@@ -16,12 +16,17 @@ from tomogpu.simulate import Ellipsoid, project_exactly
 
 
 @pytest.mark.parametrize("seeds", [range(60), pytest.param(range(60, 600), marks=pytest.mark.long)], ids=str)
-def test_ordinary_scans_give_the_right_image_or_a_warning(seeds):
+def test_ordinary_scans_give_the_right_image(seeds):
     warned = []
+    errors = []
     for case in map(ordinary, seeds):
-        messages, error = outcome(case)
-        assert messages or error < 0.06, case.about
-        warned += [bool(messages)] * case.clean
+        result = outcome(case)
+        # Only an open beam that nothing shows may be wrong, and only with its own warning.
+        excused = case.unknown_beam and any("--flats" in message for message in result.messages)
+        errors.append(result.error_beyond_beam if excused else result.error)
+        assert errors[-1] < 0.06, case.about
+        warned += [bool(result.messages)] * case.clean
+    assert np.median(errors) < 0.004
     assert np.mean(warned) <= 0.05
 
 

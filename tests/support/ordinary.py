@@ -17,7 +17,18 @@ class Ordinary(NamedTuple):
     """The line integrals, with their noise."""
     clean: bool
     """Nothing about it deserves a warning."""
+    unknown_beam: bool
+    """It has counts, and neither flats nor air to tell the open beam by."""
     about: str
+
+
+class Outcome(NamedTuple):
+    messages: list[str]
+    """The warnings."""
+    error: float
+    """That of the middle slice against the image of the true line integrals, both smoothed."""
+    error_beyond_beam: float
+    """What is left of it with the best open beam, which adds one number to every line integral."""
 
 
 def some_object(random, radius):
@@ -67,18 +78,31 @@ def ordinary(seed):
     about = (
         f"{seed}: {kind} {field} {arc}° {form} {y.shape} peak {y.max():.2f}, {photons:.0f} photons, radius {radius:.0f}"
     )
-    return Ordinary(scan, {"angles": angles, **pose}, beam, -np.log(counts / photons / gain), field == "whole", about)
+    return Ordinary(
+        scan,
+        {"angles": angles, **pose},
+        beam,
+        -np.log(counts / photons / gain),
+        clean=field == "whole",
+        unknown_beam=field == "wide" and form == "counts",
+        about=about,
+    )
 
 
-def outcome(case):
-    """Return the warnings, and the error of the middle slice against that of the true line integrals, both smoothed."""
+def outcome(case: Ordinary) -> Outcome:
+    """Reconstruct the middle slice, and compare it with the right one."""
     from scipy.ndimage import gaussian_filter
 
     rows, columns = case.beam.detector_shape
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         found = tg.reconstruct(case.scan, slices=slice(rows // 2, rows // 2 + 1), **case.settings)[0]
-    right = tg.fbp(tg.Projector(case.beam), case.y)[rows // 2]
+    A = tg.Projector(case.beam)
+    right = tg.fbp(A, case.y)[rows // 2]
     seen = np.hypot(*(np.indices(found.shape) - (columns - 1) / 2)) < 0.4 * columns
-    difference, right = gaussian_filter(found - right, 1.5)[seen], right[seen]
-    return [str(warning.message) for warning in caught], np.linalg.norm(difference) / np.linalg.norm(right)
+    difference = gaussian_filter(found - right, 1.5)[seen]
+    offset = gaussian_filter(tg.fbp(A, case.y + 1)[rows // 2] - right, 1.5)[seen]
+    left = difference - offset * (offset @ difference) / (offset @ offset)
+    size = np.linalg.norm(right[seen])
+    messages = [str(warning.message) for warning in caught]
+    return Outcome(messages, np.linalg.norm(difference) / size, np.linalg.norm(left) / size)
