@@ -118,12 +118,18 @@ def test_laminography_by_fbp(degrees, distance, fast_backend):
 
 
 @pytest.mark.parametrize("distance", [None, 150])
-@pytest.mark.parametrize("method", ["sirt", "sart", "cgls", "tv", "dart"])
-def test_laminography_by_iteration(method, distance):
+@pytest.mark.parametrize(
+    ("method", "most_error", "mass_error"),
+    [("sirt", 0.39, 0.01), ("sart", 0.38, 0.04), ("cgls", 0.39, 0.02), ("tv", 0.14, 0.02), ("dart", 0.25, 0.1)],
+)
+def test_laminography_by_iteration(method, most_error, mass_error, distance):
     own = replace(scan(BEADS, turn(24), (32, 40), 1e8, tilt=0.6, distance=distance), center_known=True)
     x = tg.reconstruct(own, method, tilt=0.6, **({"levels": [0, 0.03], "iterations": 10} if method == "dart" else {}))
     x = getattr(x, "image", x)
-    assert error(x, rasterize(BEADS, tg.Grid(x.shape), samples=2)) < 0.5
+    truth = rasterize(BEADS, tg.Grid(x.shape), samples=2)
+    # No view measures a cone of frequencies about the axis. Only TV and DART make up for some of it.
+    assert error(x, truth) < most_error
+    assert x.sum() == pytest.approx(truth.sum(), rel=mass_error)
 
 
 def test_laminography_over_half_a_turn_is_warned_of():
