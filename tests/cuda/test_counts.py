@@ -31,12 +31,15 @@ def test_a_view_of_sart(name, share, device):
     assert (launches / 8, allocations, moved) == (3 if share == 0.05 else 2, 0, 0)
 
 
-@pytest.mark.parametrize("fixed", [0.85, 1])
-def test_a_pass_of_dart(fixed, device):
+@pytest.mark.parametrize(("fixed", "per_subset"), [(0.85, 2), (1, 3)])
+def test_a_pass_of_dart(fixed, per_subset, device):
     A = projector("parallel", 64, 48, "cuda")
     truth = tg.simulate.rasterize([tg.simulate.Ellipsoid(1, (0, 0), 5)], A.grid)
     y = A.forward(truth)
-    assert per_pass(device, lambda n: tg.dart(A, y, [0, 1], n, x0=truth, fix_probability=fixed))[0] <= 450
+    launches = per_pass(device, lambda n: tg.dart(A, y, [0, 1], n, x0=truth, fix_probability=fixed))[0]
+    # SART goes three times through 32 subsets. The other launches choose, smooth and label the voxels.
+    solving = 3 * 32 * per_subset
+    assert solving < launches <= solving + 40
 
 
 @pytest.mark.parametrize(("name", "volumes", "moves"), [("cone", 6, 2), ("stack", 2, 2), ("cone", 1.5, 0)])
