@@ -87,8 +87,8 @@ class Method:
     """The options that may name a file, and what opens and checks each before any work."""
     arrays: Mapping[str, Follows] = field(default_factory=lambda: _ARRAYS)
     """The options that may be arrays, and whose axes they follow. A run cuts them as it cuts those."""
-    by_shape: bool = False
-    """Whether any other option may be such an array, which its shape then shows."""
+    foreign: bool = False
+    """Whether it is a user's. Then any option may be such an array, which its shape shows."""
     outputs: Mapping[str, str] = field(default_factory=dict)
     """Its result's further float32 volumes, with their flags' help. The option of that name asks for one."""
     blocks_at_once: int = 0
@@ -227,7 +227,7 @@ def _users(function: Callable[..., object]) -> Method:
 
     run.__name__ = name
     vars(run)["__signature__"] = signature
-    return Method(needs(*_USUAL)(run), labels=None, halo=HALO, by_shape=True)
+    return Method(needs(*_USUAL)(run), labels=None, halo=HALO, foreign=True)
 
 
 def method_of(method: str | Callable[..., object]) -> Method:

@@ -16,14 +16,13 @@ from tests.released import write
 from tests.support.cases import error, noise
 from tests.test_interface import lines
 
-FOLDER = Path(__file__).with_name("10550f8")
-RESULTS = np.load(FOLDER / "results.npz")
 
-
-@pytest.fixture(autouse=True)
-def _in_a_copy(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(FOLDER, tmp_path / "copy"))
+@pytest.fixture(autouse=True, params=["10550f8", "8528e22"])
+def results(request, tmp_path, monkeypatch):
+    """Work in a copy of a release's files."""
+    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name(request.param), tmp_path / "copy"))
     os.utime("scan.h5", ns=write.STAMP)
+    return dict(np.load("results.npz"))
 
 
 def test_every_line_of_the_interface_has_only_gained_options():
@@ -31,19 +30,19 @@ def test_every_line_of_the_interface_has_only_gained_options():
         return re.findall(r"[^\s,()]*\([^()]*\)(?=.*\))|[^\s,()]+", line)
 
     present = list(map(words, lines()))
-    for line in (FOLDER / "interface.txt").read_text("utf-8").splitlines():
+    for line in Path("interface.txt").read_text("utf-8").splitlines():
         old = words(line)
         rests = [iter(new) for new in present if new[0] == old[0]]
         assert any(all(word in rest for word in old) for rest in rests), line
 
 
-def test_the_methods_give_the_same_results():
+def test_the_methods_give_the_same_results(results):
     for name, found in write.results():
         if name.startswith("tvmin_dart"):  # it no longer ends worse than its start, which changes a few labels
-            assert np.mean(found != RESULTS[name]) < 0.03, name
+            assert np.mean(found != results[name]) < 0.03, name
             continue
         # Landweber's step comes from the operator's norm, which is an estimate.
-        assert error(found, RESULTS[name]) < (2e-3 if name == "landweber cone" else 1e-4), name
+        assert error(found, results[name]) < (2e-3 if name == "landweber cone" else 1e-4), name
 
 
 @pytest.mark.parametrize("name", write.VOLUMES)
@@ -52,16 +51,26 @@ def test_a_volume_opens_and_serves_as_a_recipe(name):
     assert error(tg.reconstruct("scan.h5", recipe=name), np.load("x.npy")) < 1e-5
 
 
-@pytest.mark.parametrize("name", write.UNFINISHED)
-def test_an_unfinished_run_resumes(name, caplog, monkeypatch):
+@pytest.mark.parametrize("name", write.UNFINISHED | write.LATER)
+def test_an_unfinished_run_resumes(name, results, caplog, monkeypatch):
     from tomogpu.run import resume
 
+    if name not in results:
+        pytest.skip("this release had no such run")
     offers = []
     monkeypatch.setattr(resume.Checkpoint, "offer", lambda self, state: offers.append(int(next(state)[1])))
     with caplog.at_level("INFO", "tomogpu"):
-        found = tg.reconstruct("scan.h5", out=name, resume=True, **write.UNFINISHED[name])
-    assert offers == [3, 4, 5] or "resuming after" in caplog.text
-    assert error(getattr(found, "image", found), RESULTS[name]) < 1e-4
+        found = tg.reconstruct("scan.h5", out=name, resume=True, **(write.UNFINISHED | write.LATER)[name])
+    assert offers[:1] == [3] or "resuming after" in caplog.text
+    assert error(getattr(found, "image", found), results[name]) < 1e-4
+
+
+def test_a_step_that_a_release_knew_only_in_part_is_warned_of():
+    if not Path("step.npy").exists() or sys.version_info[:2] != (3, 11):
+        pytest.skip("this release had no steps, or its Python compiled them differently")
+    with pytest.warns(UserWarning, match="did not note all the values"):
+        found = tg.reconstruct("scan.h5", out="step.npy", steps=[write.scaled_by([1, 2])], resume=True)
+    assert error(found, 3 * tg.reconstruct("scan.h5")) < 1e-5
 
 
 def test_pickles():

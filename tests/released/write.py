@@ -1,6 +1,7 @@
 """Writes what a release stores into a new folder: ``python write.py FOLDER``, with that release installed."""
 
 import copy
+import importlib
 import os
 import pickle
 import shutil
@@ -32,6 +33,18 @@ UNFINISHED = {
     "cgls.tif": {"method": "cgls", "iterations": 6, "center": 7.5, "slices": slice(0, 2)},
     "dart.h5": {"method": "dart", "levels": 2, "iterations": 6, "center": 7.5, "slices": slice(0, 2)},
 }
+# What only the second release and later ones have.
+LATER = {
+    "integers.tif": {"memory": "5kB", "dtype": "uint16", "drop_views": [3], "binning": 2},
+    "blocks.npy": {"method": "cgls", "iterations": 6, "center": 7.5, "memory": "120kB", "scratch": "."},
+    "sure.npy": {
+        "method": "segment",
+        "levels": 2,
+        "center": 7.5,
+        "slices": slice(0, 2),
+        "confidence": "confidence.tif",
+    },
+}
 STAMP = (10**18, 10**18)
 
 
@@ -51,9 +64,26 @@ def at_relative_path(frames):
     return frames
 
 
+def private(*addresses):
+    """Return a private module, from the first of these places that the installed release has."""
+    root = Path(tg.__file__).parent
+    name = next(name for name in addresses if (root / f"{name.replace('.', '/')}.py").exists())
+    return importlib.import_module(f"tomogpu.{name}")
+
+
+def scaled_by(factors):
+    def step(y):
+        parts = []
+        for factor in factors:
+            parts.append(y * factor)
+        return sum(parts)
+
+    return step
+
+
 def interrupt(name, options):
-    """Stop after the second slab or checkpoint. The journal is private, so this follows the release's layout."""
-    from tomogpu.pipeline import journal
+    """Stop after the second slab or checkpoint."""
+    journal = private("run.resume", "pipeline.journal")
 
     journal._SOONEST, journal._COST, journal._AGE = 0, 1e9, 0
     owner, hook = (journal.Checkpoint, "offer") if "method" in options else (journal.Journal, "mark")
@@ -83,15 +113,17 @@ def main(folder):
     for name in VOLUMES:
         tg.reconstruct("scan.h5", out=name, **SETTINGS)
     kept = dict(results())
-    for name, options in UNFINISHED.items():
+    for name, options in (UNFINISHED | LATER).items():
         whole = tg.reconstruct("scan.h5", **options | {"memory": None})
         kept[name] = getattr(whole, "image", whole)
+        Path(options.get("confidence", "none")).unlink(missing_ok=True)
         interrupt(name, options)
+    tg.reconstruct("scan.h5", out="step.npy", steps=[scaled_by([1, 2])])
     np.savez_compressed("results.npz", **kept)
 
     labels = tg.reconstruct("scan.h5", "dart", "labels.npy", center=7.5, **LEVELS)
     volume = at_relative_path(tg.io.volumes.opened(Path("labels.npy"))[0])
-    lazy = tg.pipeline.running.as_result(volume, labels.levels)
+    lazy = private("run.gathering", "run.execute", "pipeline.running").as_result(volume, labels.levels)
     lazy.image.path = volume.path
     scan = tg.load("scan.h5")
     frames = {"projections": at_relative_path(scan.projections), "flats": at_relative_path(scan.flats)}

@@ -11,13 +11,13 @@ from pathlib import Path
 import click
 
 from tomogpu.cli.printing import echo
+from tomogpu.common.following import following
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.flags import FILE, LINES, RECONSTRUCTION, WRITTEN, flags, typed
 from tomogpu.io.formats import written_suffixes
 from tomogpu.io.outputs import Outputs
 from tomogpu.methods import Options
 from tomogpu.run.chain import run
-from tomogpu.run.following import following
 from tomogpu.settings.keywords import recipe_of
 from tomogpu.settings.recipe import OUTPUTS, Recipe
 

@@ -34,7 +34,7 @@ def arranged(
     follows = {}
     for name, value in options.items():
         kinds = [method.arrays[name]] if name in method.arrays else []
-        if method.by_shape and hasattr(value, "shape"):
+        if method.foreign and hasattr(value, "shape"):
             fitting = _fitting(value.shape, {"volume": volume, "data": (len(kept), *detector)})
             kinds = fitting if len(fitting) == 1 else kinds or fitting
         if kinds == ["data"] and not kept.all() and np.shape(value)[: -len(detector)] == kept.shape:

@@ -9,7 +9,7 @@ from tomogpu.common.messages import warn
 from tomogpu.io import volumes
 from tomogpu.run.problem import ScanProblem
 from tomogpu.run.resume import begun
-from tomogpu.settings.hashes import digest, globals_digest
+from tomogpu.settings.hashes import digest
 
 # Functions among the options that are known by their values here.
 _SAMPLED = {
@@ -37,17 +37,12 @@ def identify(problem: ScanProblem) -> dict[str, str]:
         key = f"options[{name}]" if name in legacy.KEYWORDS or parts.get(name) is not None else name
         parts[key] = _SAMPLED[name](value) if name in _SAMPLED and callable(value) else value
     parts = {name: value for name, value in parts.items() if name != "callback" and value is not None}
-    identity = {"the scan": digest([scan.projections, scan.flats, scan.darks, scan.logged])}
-
+    frames = {"the scan": digest([scan.projections, scan.flats, scan.darks, scan.logged])}
+    identity = frames | {name: digest(value) for name, value in parts.items()}
     if recipe.resume and recipe.out:
-        released = identity | {name: digest(value, legacy.hashed_variables) for name, value in parts.items()}
-    identity |= {name: digest(value) for name, value in parts.items()}
-    if variables := globals_digest([value for value in parts.values() if not hasattr(value, "shape")]):
-        identity["global variables"] = variables
-    if not (recipe.resume and recipe.out) or released == identity:
-        return identity
-    if begun(recipe).get("identity") != released and not holds(recipe.out, digest(released)):
-        return identity
-    text = f"{recipe.out} is from a release that did not note all the values that your functions use"
-    warn("resume-unverified", "overwrite", f"{text}; if they have changed, pass overwrite=True in place of resume")
-    return released
+        released = frames | {name: digest(value, legacy.hashed_variables) for name, value in parts.items()}
+        if released != identity and (begun(recipe).get("identity") == released or holds(recipe.out, digest(released))):
+            text = f"{recipe.out} is from a release that did not note all the values that your functions use; if they "
+            warn("resume-unverified", "overwrite", text + "have changed, pass overwrite=True in place of resume")
+            return released
+    return identity

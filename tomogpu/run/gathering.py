@@ -1,5 +1,6 @@
 """Where finished slabs go: into a draft for each named volume, in an unfinished run's folder or in memory."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,10 @@ from tomogpu.io import volumes
 from tomogpu.io.formats import Record
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.io.scaling import Scale
-from tomogpu.run.problem import Result, ScanProblem
+from tomogpu.preprocess.intensity import report_repairs
+from tomogpu.run.clock import timed
+from tomogpu.run.plan import RunPlan, Slab
+from tomogpu.run.problem import Result
 from tomogpu.run.resume import Journal
 from tomogpu.settings.hashes import plain
 
@@ -41,11 +45,10 @@ def as_result(volume: Array, levels: list[float] | None, **others: Array) -> Res
 
 class _InMemory(volumes.Draft):
     def __init__(self) -> None:
-        self._volume = np.empty(0)
+        self._volume: Array = None
 
     def create(self, grid: Grid, dtype: np.typing.DTypeLike, unit: str | None, settings: Record) -> None:
-        self._shape = as_volume(grid).shape
-        self._dtype = dtype
+        self._volume = np.empty(as_volume(grid).shape, dtype)
         self._record = settings
 
     def opened(self) -> tuple[Array, Record]:
@@ -55,13 +58,10 @@ class _InMemory(volumes.Draft):
         return self._put
 
     def _put(self, first: int, slices: np.ndarray) -> None:
-        slices = slices.reshape(-1, *self._shape[1:])
-        if slices.shape == self._shape:
-            self._volume = slices
-            return
-        if not self._volume.size:
-            self._volume = np.empty(self._shape, self._dtype)
-        self._volume[first : first + len(slices)] = slices
+        if slices.size == self._volume.size:  # a whole volume needs no copy
+            self._volume = slices.reshape(self._volume.shape)
+        else:
+            self._volume[first : first + len(slices)] = slices
 
 
 class Writer(NamedTuple):
@@ -90,58 +90,74 @@ def levels_of(result: Result) -> list[float] | None:
 class Gathering:
     """The drafts of one run. With a journal they are files, of which a part may be done already."""
 
-    def __init__(self, problem: ScanProblem, journal: Journal | None) -> None:
-        self._problem = problem
+    def __init__(self, plan: RunPlan, journal: Journal | None) -> None:
+        self._plan = plan
         self._journal = journal
+        problem = plan.problem
+        self._unit = problem.preparation.calibration.unit
         self._record = plain(problem.record() | {"fingerprint": journal and journal.fingerprint})
         self._drafts = {"volume": journal.draft if journal else _InMemory()}
         self._drafts |= {name: journal.side_draft(name) if journal else _InMemory() for name in problem.side_volumes}
+        self._repairs = np.zeros(problem.preparation.shapes[0][0], np.int64)
+        self._whole: Result = None
         self.writer: Writer | None = None
 
     def open(self, levels: list[float] | None) -> Writer:
         """Return the writer. The first call says whether the volume holds labels, and of which levels."""
         if self.writer:
             return self.writer
-        grid = self._problem.grid
-        unit = self._problem.preparation.calibration.unit
-        for name, draft in () if self._journal and self._journal.state["done"] else self._drafts.items():
-            labels = levels and name == "volume"
-            draft.create(
-                grid, np.uint8 if labels else np.float32, unit, self._record | ({"levels": levels} if labels else {})
-            )
+        problem = self._plan.problem
+        if not (self._journal and self._journal.state["done"]):
+            for name, draft in self._drafts.items():
+                labels = {"levels": levels} if levels and name == "volume" else {}
+                draft.create(problem.grid, np.uint8 if labels else np.float32, self._unit, self._record | labels)
         writes = {name: draft.writer() for name, draft in self._drafts.items()}
-        self.writer = Writer(self._problem.method.name, self._drafts["volume"].opened()[1].get("levels"), writes)
+        self.writer = Writer(problem.method.name, self._drafts["volume"].opened()[1].get("levels"), writes)
         return self.writer
+
+    def take(self, slab: Slab) -> None:
+        """Write a slab, unless a worker has, and note it in the journal."""
+        result = slab.fetch()
+        self._whole = result if self._plan.in_one_piece else None
+        self._repairs = np.maximum(self._repairs, slab.repairs)  # slabs may share rows
+        with timed("writing"):
+            if result is not None:
+                self.open(levels_of(result))(slab.slices, result)
+            # The blocks of a stored volume count only once all are written.
+            if self._journal and (not self._plan.stored or slab.slices.stop == self._plan.problem.shape[0]):
+                self._journal.mark(slice(0, slab.slices.stop) if self._plan.stored else slab.slices)
 
     def finish(self) -> None:
         """Turn the attenuations into integers if that is asked for, and give every file its name."""
         journal = self._journal
-        recipe = self._problem.recipe
-        frame = self._problem.grid, self._problem.preparation.calibration.unit
-        if recipe.dtype and not (journal and journal.state["complete"]):
+        problem = self._plan.problem
+        pixels = len(problem.preparation.views) * math.prod(problem.preparation.shapes[0])
+        report_repairs(int(self._repairs.sum()), pixels)
+        if (dtype := problem.recipe.dtype) and not (journal and journal.state["complete"]):
             volume, record = self._drafts["volume"].opened()
             if "levels" in record:
                 raise ValueError(f"{record['method']} gives labels, which are always uint8; leave out --dtype (dtype=)")
+            scale = Scale(volume, dtype, problem.recipe.range)
             self._drafts["volume"] = journal.output if journal else _InMemory()
-            self._drafts["volume"].fill(
-                volume, *frame, self._record, scale := Scale(volume, recipe.dtype, recipe.range)
-            )
+            self._drafts["volume"].fill(volume, problem.grid, self._unit, self._record, scale)
             scale.report()
-        for name, path in recipe.volumes.items():
-            volumes.save(path, self._drafts[name].opened()[0], *frame, self._record | {"quantity": name})
+        for name, path in problem.recipe.volumes.items():
+            volume = self._drafts[name].opened()[0]
+            volumes.save(path, volume, problem.grid, self._unit, self._record | {"quantity": name})
         if journal:
             journal.save(complete=True)
             journal.output.publish()
 
-    def result(self, loaded: bool) -> Result:
-        """Return what is finished. Unless it is to be `loaded`, a file is read only when it is indexed."""
-        recipe = self._problem.recipe
+    def result(self) -> Result:
+        """Return what is finished. A large file is read only when it is indexed."""
+        recipe = self._plan.problem.recipe
+        if self._whole is not None and not recipe.dtype:
+            return self._whole
         if recipe.out:
             stored = {name: volumes.opened(path) for name, path in {"volume": recipe.out, **recipe.volumes}.items()}
         else:
             stored = {name: draft.opened() for name, draft in self._drafts.items()}
-        shape = self._problem.grid.shape
-        named = {
-            name: np.asarray(x).reshape(shape) if loaded or len(shape) == 2 else x for name, (x, _) in stored.items()
-        }
+        shape = self._plan.problem.grid.shape
+        loaded = len(shape) == 2 or (not recipe.unloaded and (self._plan.small or self._plan.in_one_piece))
+        named = {name: np.asarray(x).reshape(shape) if loaded else x for name, (x, _) in stored.items()}
         return as_result(named.pop("volume"), stored["volume"][1].get("levels"), **named)

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from tomogpu.backends import Array
 from tomogpu.common.events import Event
+from tomogpu.common.following import following
 from tomogpu.io.scan import Scan
 from tomogpu.run.chain import run
-from tomogpu.run.following import following
 from tomogpu.settings.keywords import goes_to, recipe_of
 from tomogpu.settings.recipe import DEFAULTS, SETTINGS
 

@@ -7,7 +7,6 @@ import json
 import os
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from functools import partial
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -52,10 +51,26 @@ def _names_read(code: CodeType) -> Iterator[str]:
             yield own.argval
 
 
-def _enclosed(function: FunctionType) -> list[object]:
-    read = set(_names_read(function.__code__))
-    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-    return [cell.cell_contents for name, cell in cells if name in read or not isinstance(cell.cell_contents, list)]
+def _is_data(value: object, depth: int = _DEPTH) -> bool:
+    if depth and isinstance(value, list | tuple | dict):
+        return all(_is_data(item, depth - 1) for item in (value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str | int | float | np.generic | None) or (
+        type(value) is np.ndarray and value.dtype != object
+    )
+
+
+def _variables_read(function: FunctionType) -> list[object]:
+    """Return what is bound to a function, and what it reads of its module's data and functions, but does not set."""
+    code = function.__code__
+    read = dict.fromkeys(_names_read(code))
+    cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
+    bound = [cell.cell_contents for name, cell in cells if name in read or not isinstance(cell.cell_contents, list)]
+    if "site-packages" in code.co_filename or str(function.__module__).startswith("tomogpu."):
+        return bound
+    module = function.__globals__
+    own = {each.argval for each in dis.get_instructions(code) if each.opname == "STORE_GLOBAL"}
+    items = [module[name] for name in read if name in module and name not in own]
+    return bound + [x for x in items if _is_data(x) or (isinstance(x, FunctionType) and x.__globals__ is module)]
 
 
 def _state(variables: Variables, value: Any, depth: int = _DEPTH) -> object:
@@ -100,27 +115,7 @@ def _described(variables: Variables, value: Any) -> str:
     return repr((np.shape(value), check))
 
 
-def digest(value: object, variables: Variables = _enclosed) -> str:
+def digest(value: object, variables: Variables = _variables_read) -> str:
     """Return a short hash of a setting. A function counts by its code and its `variables`."""
     text = json.dumps(plain(value, partial(_described, variables)), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-def globals_digest(value: object) -> str | None:
-    """Return a hash of the global values and functions that the user's functions in a setting read; None if none."""
-    found: dict[str, object] = {}
-
-    def follow(function: FunctionType) -> list[object]:
-        in_library = "site-packages" in function.__code__.co_filename
-        for name in () if in_library else _names_read(function.__code__):
-            item = function.__globals__.get(name)
-            helper = isinstance(item, FunctionType) and item.__globals__ is function.__globals__
-            key = f"{function.__module__}.{name}"
-            if key not in found and (helper or isinstance(item, str | float | int | list | tuple | dict | np.ndarray)):
-                found[key] = "unknown"
-                with suppress(TypeError, ValueError):  # it may hold anything
-                    found[key] = digest(_state(follow, item), follow)
-        return _enclosed(function)
-
-    digest(value, follow)
-    return digest(found) if found else None

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from tomogpu.common import checks, events
+from tomogpu.common.following import LINE_START
 from tomogpu.io.formats import Record
-from tomogpu.run.following import LINE_START
 from tomogpu.run.targets import spare
 from tomogpu.web.folder import Folder
 from tomogpu.web.replies import cause

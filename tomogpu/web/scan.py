@@ -10,6 +10,7 @@ import numpy as np
 from tomogpu.calibrate.estimators import calibrate
 from tomogpu.calibrate.source import Source, given_files
 from tomogpu.common import checks, events, machine, messages
+from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.geometry import ParallelBeam
 from tomogpu.geometry.beams import poses_of
 from tomogpu.io.assembly import stamp_of
@@ -126,7 +127,7 @@ def _one_slice(request: Record, source: Source, recipe: Recipe) -> Record:
     poses = poses_of(whole.preparation.geometries[0])
     central = poses.central[:: -(-len(poses.central) // _SKETCHED)]
     return {
-        "image": np.reshape(getattr(result, "image", result), whole.shape[1:]),
+        "image": (result.image if isinstance(result, Segmentation) else result).reshape(whole.shape[1:]),
         "z": z,
         "slices": whole.shape[0],
         "voxel": whole.grid.voxel_size[-2:],
