@@ -46,3 +46,13 @@ def test_workers_make_the_same_volume(client, tmp_path, monkeypatch):
     x = tg.reconstruct(path, "sirt", "z.zarr", client=client, memory="1MB", iterations=20)
     assert not victims
     assert error(x, tg.reconstruct(path, "sirt", iterations=20)) < 1e-4
+
+
+def test_a_worker_s_warning_reaches_the_caller(client):
+    scan = simulated("stack")
+    scan.projections[...] -= 0.5
+    heard = []
+    with pytest.warns(UserWarning, match="negative"):
+        tg.reconstruct(scan, "mlem", client=client, iterations=2, on_event=heard.append)
+    assert [event.code for event in heard if event.kind == "warning"] == ["data-negative"]
+    assert max(event.share or 0 for event in heard) == 1

@@ -8,12 +8,14 @@ from tomogpu.calibrate import air, logarithm
 from tomogpu.calibrate.calibration import Calibration, Finding, Findings
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.common.messages import note, warn
+from tomogpu.settings.cache import remembered
 from tomogpu.settings.recipe import Recipe
 
 # Air that reads less than this, or changes by less, is left alone: as a line integral, and as a share of the contrast.
 _STEADY_BEAM, _SMALL_OFFSET = 0.02, 0.05
 
 
+@remembered
 def _beam_change(reader: Reader, sinogram: np.ndarray, forced: bool) -> np.ndarray | None:
     """Return what a change of the beam adds to each view, as the air shows it."""
     if not (seen := air.air_levels(sinogram)):

@@ -12,6 +12,7 @@ from tomogpu.geometry.beams import TurningBeam, with_angles
 from tomogpu.geometry.parts import parts_of
 from tomogpu.preprocess import center as centering
 from tomogpu.preprocess.reference import binned
+from tomogpu.settings.cache import remembered
 from tomogpu.settings.recipe import Recipe
 
 _TURN = 2 * np.pi
@@ -124,18 +125,26 @@ def _undecided(beam: TurningBeam, reason: str) -> None:
     )
 
 
+@remembered
+def _search(beam: TurningBeam, sinogram: np.ndarray) -> centering.Found:
+    return centering.search(sinogram, beam)
+
+
 def _by_opposite_rays(
     beam: TurningBeam, sinogram: np.ndarray, used: np.ndarray, find_center: bool, may_reverse: bool
 ) -> Findings:
     """Yield the direction and the centre with which the opposite rays of the `used` views match."""
     # In a divergent beam the wrong direction is no mere mirror image: opposite rays no longer match.
     signs = (1,) if isinstance(beam, ParallelBeam) or parts_of(beam).get("pitch") else (1, -1)
-    turned = {sign: with_angles(beam, sign * beam.angles[used]) for sign in signs}
+    # The search ignores the stated centre, and so is not repeated for each one that the browser tries.
+    turned = {
+        sign: with_angles(replace(beam, center=(sinogram.shape[1] - 1) / 2), sign * beam.angles[used]) for sign in signs
+    }
     results = {}
     reason = ""
     for sign in signs if find_center or len(signs) > 1 else ():
         try:
-            results[sign] = centering.search(sinogram, turned[sign])
+            results[sign] = _search(turned[sign], sinogram)
         except centering.UndecidedError as error:
             reason = reason or str(error)
     # Noise adds to both alike, and the floor keeps exact data from deciding by their last digits.

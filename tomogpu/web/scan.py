@@ -119,7 +119,9 @@ def _stored(request: Record, source: Source, recipe: Recipe) -> Record:
 
 def _one_slice(request: Record, source: Source, recipe: Recipe) -> Record:
     """Make what ``--slices z`` would, in attenuations."""
-    recipe = replace(recipe, slices=None, dtype=None, range=None)
+    # Without --align, the look for a roll only warns. It would take longer than the slice, for every centre tried.
+    tried = isinstance(recipe.center, float) and not recipe.align
+    recipe = replace(recipe, slices=None, dtype=None, range=None, roll_known=tried)
     calibration = calibrate(source, recipe)
     whole = prepare(calibration, recipe)
     z = whole.shape[0] // 2 if request.get("z") is None else _index(request, "z", whole.shape[0])
