@@ -55,7 +55,7 @@ def cut(
     def part_of(name: str, value: Array) -> Array:
         kind, *others = follows[name]
         index = parts[kind]
-        if others and len(np.arange(counts[kind])[index]) != counts[kind]:
+        if others and len(np.arange(counts[kind])[index]) < counts[kind]:
             text = f"the shape of {name} fits both the volume and the data, and it is taken to belong to the {kind}; "
             warn("option-shape-ambiguous", "memory", f"{text}if it does not, raise --memory (memory=) to need no slabs")
         if not _is_cut(np.shape(value), kind):
