@@ -34,3 +34,10 @@ def test_a_slope_is_enlarged_to_itself():
     coarse = Coarse(steps_of(scan, drop_views=[1]), size=10)
     found = coarse.enlarged(coarse.y).at(np.array([2, 5]), slice(3, 9))
     np.testing.assert_allclose(found[..., 1:-1], y[[2, 5], 3:9, 1:-1], rtol=1e-6)
+
+
+def test_rows_that_fill_no_bin_are_seen():
+    y = np.zeros((4, 15, 64), np.float32)
+    y[:, 8:] = 1
+    scan = tg.Scan(projections=y, geometry=tg.ParallelBeam(np.arange(4) / 2, (15, 64)), logged=True)
+    assert Coarse(steps_of(scan), size=8).y.mean(axis=(0, 2)) == pytest.approx([0, 1])

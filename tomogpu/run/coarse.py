@@ -7,6 +7,7 @@ import numpy as np
 from tomogpu.geometry.beams import poses_of
 from tomogpu.operators.projector import Projector
 from tomogpu.preprocess.detector import bin_factors
+from tomogpu.preprocess.reference import binned
 from tomogpu.preprocess.steps import Binning
 from tomogpu.run.preparation import Preparation
 
@@ -41,10 +42,17 @@ class Coarse:
         shape = so_far.geometry.detector_shape
         factor = min(-(-max(shape) // size), shape[-1])
         self._factors = bin_factors(shape, factor)
-        small = replace(so_far.then(Binning(factor, shape)) if factor > 1 else so_far, fits_on_the_way=True)
-        self.A = Projector(small.geometry, backend=so_far.backend)
-        rows = [small.read(small.views, slice(row, row + 1))[0] for row in range(small.shapes[-1][0])]
-        self.y = np.concatenate(rows, axis=1).reshape(self.A.projection_shape)
+        fine = replace(so_far, fits_on_the_way=True)
+        small = fine.then(Binning(factor, shape)) if factor > 1 else fine
+        whole, columns = small.shapes[-1]
+        left_over = range(whole * self._factors[0], fine.shapes[-1][0])
+        y = np.zeros((len(fine.views), whole + min(len(left_over), 1), columns), np.float32)
+        for row in range(whole):
+            y[:, row : row + 1] = small.read(fine.views, slice(row, row + 1))[0]
+        for row in left_over:  # they fill no bin, but must not go unseen
+            y[:, whole:] += binned(fine.read(fine.views, slice(row, row + 1))[0], (1, factor)) / len(left_over)
+        self.A = Projector(replace(small.geometry, detector_shape=y.shape[-len(shape) :]), backend=so_far.backend)
+        self.y = y.reshape(self.A.projection_shape)
 
     def enlarged(self, values: np.ndarray) -> Enlarged:
         """Return values in the shape of `y` as a step reads them."""
