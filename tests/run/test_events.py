@@ -99,8 +99,23 @@ def test_events_replace_no_other_file(tmp_path):
     scan = exchange_file(tmp_path / "scan.h5")
     before = scan.read_bytes()
     with pytest.raises(FileExistsError, match="holds no events"):
-        tg.reconstruct(scan, events=scan, overwrite=True)
+        tg.reconstruct(tg.load(scan), events=scan, overwrite=True)
     assert scan.read_bytes() == before
+    with pytest.raises(ValueError, match="a file of their own"):
+        tg.reconstruct(scan, out=tmp_path / "x.tif", events=tmp_path / "x.tif", overwrite=True)
+
+
+def test_a_run_within_a_run_keeps_its_stages_to_itself():
+    scan = simulated("parallel")
+    heard = []
+
+    def follow(event):
+        heard.append(event)
+        if event.kind == "stage":
+            tg.reconstruct(scan)
+
+    tg.reconstruct(scan, lambda A, y: tg.reconstruct(scan), on_event=follow)
+    assert of_kind(heard, "stage", "name") == STAGES and of_kind(heard, "end", "status") == ["done"]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGTERM that can be handled")

@@ -4,6 +4,7 @@ import inspect
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import tomogpu as tg
 from tests.support.cases import noise
@@ -12,8 +13,6 @@ from tomogpu.settings.recipe import DEFAULTS, SETTINGS
 A = tg.Projector(tg.ParallelBeam(np.arange(20) * np.pi / 20, (48, 24)), backend="cpu")
 SCAN = tg.Scan(projections=noise(A.projection_shape), geometry=A.geometry, logged=True)
 SLABS = "1000kB"
-GAIN = 1.0
-CALLS = 0
 
 
 def test_the_signature_has_the_table_s_defaults():
@@ -70,7 +69,7 @@ def test_arrays_are_cut_by_their_shapes(drop, fast_backend):
         weights, mask, profile, gains = map(A.xp.asarray, (weights, mask, profile, gains))
         return A.T(y * mask * gains) * weights * profile * float(prior.sum())
 
-    shapes = {"weights": A.volume_shape, "mask": A.projection_shape, "profile": (48, 1, 1), "gains": (48, 24)}
+    shapes = {"weights": A.volume_shape, "mask": A.projection_shape, "profile": (48, 1, 1), "gains": (1, 48, 24)}
     options = {name: noise(shape, k) for k, (name, shape) in enumerate(shapes.items())} | {"prior": np.ones((1, 3, 3))}
     found = tg.reconstruct(SCAN, method, drop_views=drop, memory=SLABS, backend=fast_backend, **options)
     assert len(slabs) > 1
@@ -94,25 +93,16 @@ def test_an_array_that_fits_both_is_warned_of_only_if_it_is_cut():
     np.testing.assert_allclose(found, whole, atol=1e-4)
 
 
-def gain():
-    return GAIN
+@pytest.mark.parametrize("table", [np.ones((48, 1)), np.ones((48, 24)), np.ones((20, 1, 1)), scipy.sparse.eye(48, 24)])
+def test_other_arrays_stay_whole(table, tmp_path):
+    shapes = []
 
+    def method(A, y, table):
+        shapes.append(table.shape)
+        return A.T(y)
 
-def amplified(y):
-    global CALLS
-    CALLS += 1
-    return y * gain()
-
-
-def test_resume_knows_a_global_that_a_helper_reads(tmp_path, monkeypatch, caplog):
-    settings = {"out": tmp_path / "x.npy", "steps": [amplified], "resume": True}
-    tg.reconstruct(SCAN, **settings)
-    with caplog.at_level("INFO", "tomogpu"):
-        tg.reconstruct(SCAN, **settings)
-    assert "finished already" in caplog.text
-    monkeypatch.setitem(globals(), "GAIN", 2.0)
-    with pytest.raises(FileExistsError):
-        tg.reconstruct(SCAN, **settings)
+    tg.reconstruct(SCAN, method, tmp_path / "x.npy", table=table, drop_views=[3], memory=SLABS)
+    assert len(shapes) > 1 and set(shapes) == {table.shape}
 
 
 def test_resume_tells_a_list_that_is_read_from_a_log(tmp_path):

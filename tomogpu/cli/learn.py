@@ -31,7 +31,7 @@ def learn(
 
     if given["levels"] is None:
         raise click.UsageError("Missing option '--levels': how many materials there are, air included.")
-    with followed(events):
+    with followed(events, output):
         recipe = recipe_of(typed(given) | {"method": "segment"})
         _report(learn_to_file(recipe, path, output, examples, minutes=minutes, seed=seed), output)
 

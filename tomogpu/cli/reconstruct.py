@@ -23,20 +23,21 @@ from tomogpu.settings.recipe import OUTPUTS, Recipe
 
 
 @contextmanager
-def followed(events: str | None) -> Iterator[None]:
+def followed(events: str | None, *others: object) -> Iterator[None]:
     """Write a run's events, if that is asked for. Then SIGTERM stops it as Ctrl-C does, so that they have an end."""
     if events is not None and threading.current_thread() is threading.main_thread():
         before = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
         click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, before))
-    with following(None, events):
+    with following(None, events, others):
         yield
 
 
 def run_and_report(work: Callable[[Recipe], Outputs], output: Path, keywords: Options) -> None:
     """Do some `work` with the recipe of these keywords, and say what was written."""
-    with followed(keywords.pop("events", None)):
-        beside = {name: output.with_suffix(kind.suffix) for name, kind in OUTPUTS.items() if keywords.get(name) == ""}
-        recipe = replace(recipe_of(keywords | beside | {"out": output}), unloaded=True)
+    beside = {name: output.with_suffix(kind.suffix) for name, kind in OUTPUTS.items() if keywords.get(name) == ""}
+    keywords = keywords | beside | {"out": output}
+    with followed(keywords.pop("events", None), *keywords.values()):
+        recipe = replace(recipe_of(keywords), unloaded=True)
         outputs = work(recipe)
         if isinstance(outputs.result, Segmentation):
             echo(f"Levels: {', '.join(f'{level:.6g}' for level in outputs.result.levels)}")

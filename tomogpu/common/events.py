@@ -21,6 +21,7 @@ _ATTRIBUTES = {
     "output": ("name", "path"),
     "end": ("status", "text"),
 }
+_MESSAGES = ("note", "warning")
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -115,7 +116,7 @@ def collected(shown: bool = False) -> Iterator[list[Event]]:
     heard: list[Event] = []
 
     def hear(event: Event) -> None:
-        if event.kind in ("note", "warning") and event not in heard:
+        if event.kind in _MESSAGES and event not in heard:
             heard.append(event)
 
     with listening(hear, shown):
@@ -127,11 +128,12 @@ class _Stop(BaseException):
 
 
 @contextmanager
-def followed(follower: Listener | None) -> Iterator[None]:
-    """Tell a user's function of a whole run: one event at a time, each warning once, and last of all the end."""
-    if follower is None:
-        yield
-        return
+def followed(follower: Listener) -> Iterator[None]:
+    """Tell a user's function of a whole run: one event at a time, each warning once, and last of all the end.
+
+    Of a run within a run, the outer one hears only notes and warnings; and nothing of one that its follower starts.
+    """
+    outer = _LISTENERS.get()
     lock = threading.RLock()
     warned = set()
 
@@ -142,18 +144,20 @@ def followed(follower: Listener | None) -> Iterator[None]:
             if event.kind == "warning":
                 warned.add(event)
             try:
-                follower(event)
+                with setting(_LISTENERS, outer):
+                    follower(event)
             except Exception as error:
                 raise _Stop(error) from None
 
     try:
-        with listening(tell):
+        with relayed(lambda event: event if event.kind in _MESSAGES else None), listening(tell):
             yield
     except BaseException as raised:
         error = raised.args[0] if isinstance(raised, _Stop) else raised
         status = "failed" if isinstance(raised, Exception) else "stopped"
+        text = (str(error) or type(error).__name__) if isinstance(error, Exception) else "it was interrupted"
         with suppress(Exception):
-            follower(Event("end", status=status, text=str(error) or type(error).__name__))
+            follower(Event("end", status=status, text=text))
         if error is raised:
             raise
         raise error from error.__cause__

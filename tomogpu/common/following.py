@@ -1,9 +1,10 @@
 """Giving a run's events to a user's function, and to a file of JSON lines."""
 
+import inspect
 import json
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
 
@@ -14,8 +15,10 @@ LINE_START = '{"version": '
 """How every event's line begins."""
 
 
-def _check_file(path: Path) -> None:
+def _check_file(path: Path, others: Iterable[object]) -> None:
     """Only a log of events is replaced, so that no input can be. A pipe or a terminal holds nothing."""
+    if os.path.realpath(path) in [os.path.realpath(name) for name in others if isinstance(name, str | os.PathLike)]:
+        raise ValueError(f"the events need a file of their own, but {path} serves this run for something else")
     if path.is_file():
         with path.open("rb") as file:
             line = file.readline(2**16).decode(errors="replace")
@@ -24,10 +27,15 @@ def _check_file(path: Path) -> None:
 
 
 @contextmanager
-def following(on_event: Listener | None, events: str | os.PathLike[str] | None) -> Iterator[None]:
-    """Within the block, which is one whole run, tell both. With ``"-"``, standard output gets nothing but events."""
-    if on_event is not None and not callable(on_event):
-        raise TypeError(f"on_event must be a function of one event, not {on_event!r}")
+def following(
+    on_event: Listener | None, events: str | os.PathLike[str] | None, others: Iterable[object]
+) -> Iterator[None]:
+    """Within the block, which is one whole run, tell both. With ``"-"``, standard output gets nothing but events.
+
+    `others` are the run's other arguments, of which none may name the same file.
+    """
+    if not (on_event is None or callable(on_event)) or inspect.iscoroutinefunction(on_event):
+        raise TypeError(f"on_event must be a plain function of one event, not {on_event!r}")
     if not isinstance(events, str | os.PathLike | None):
         raise TypeError(f'events must be a path or "-", not {events!r}; a function goes to on_event=')
     with ExitStack() as stack:
@@ -35,7 +43,7 @@ def following(on_event: Listener | None, events: str | os.PathLike[str] | None) 
         if events == "-":
             stack.enter_context(redirect_stdout(sys.stderr))
         elif events is not None:
-            _check_file(path := Path(events))
+            _check_file(path := Path(events), others)
             with writing(path):
                 file = stack.enter_context(path.open("w", encoding="ascii"))
 

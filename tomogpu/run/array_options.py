@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from tomogpu.backends import Array
 from tomogpu.common.messages import warn
 from tomogpu.methods import Follows, Method, Options
 
@@ -13,17 +12,18 @@ Index = slice | np.ndarray
 _AXES = {"volume": -3, "data": -2}
 
 
-def _fitting(shape: Shape, shapes: Mapping[Follows, Shape]) -> list[Follows]:
-    """Return those of the `shapes` to which an array broadcasts."""
-    return [
-        kind
-        for kind, own in shapes.items()
-        if len(shape) <= len(own) and all(n in (1, size) for n, size in zip(shape[::-1], own[::-1], strict=False))
-    ]
-
-
 def _is_cut(shape: Shape, kind: Follows) -> bool:
     return len(shape) >= -_AXES[kind] and shape[_AXES[kind]] > 1
+
+
+def _by_shape(shape: Shape, shapes: Mapping[Follows, Shape]) -> list[Follows]:
+    """Return the `shapes` to which an array of three axes broadcasts; none if by one of them it needs no cut."""
+    fitting = [
+        kind
+        for kind, own in shapes.items()
+        if len(shape) == len(own) == 3 and all(n in (1, size) for n, size in zip(shape, own, strict=True))
+    ]
+    return fitting if all(_is_cut(shape, kind) for kind in fitting) else []
 
 
 def arranged(
@@ -35,7 +35,7 @@ def arranged(
     for name, value in options.items():
         kinds = [method.arrays[name]] if name in method.arrays else []
         if method.foreign and hasattr(value, "shape"):
-            fitting = _fitting(value.shape, {"volume": volume, "data": (len(kept), *detector)})
+            fitting = _by_shape(value.shape, {"volume": volume, "data": (len(kept), *detector)})
             kinds = fitting if len(fitting) == 1 else kinds or fitting
         if kinds == ["data"] and not kept.all() and np.shape(value)[: -len(detector)] == kept.shape:
             options[name] = np.asarray(value)[kept]
@@ -51,23 +51,19 @@ def cut(
     counts: Mapping[Follows, int],
 ) -> Options:
     """Return the options for some `parts` of the slices and of the detector's rows, of which there are `counts`."""
-
-    def part_of(name: str, value: Array) -> Array:
-        kind, *others = follows[name]
+    options = dict(options)
+    for name, (kind, *others) in follows.items():
+        value = options[name]
         index = parts[kind]
-        if others and len(np.arange(counts[kind])[index]) < counts[kind]:
-            text = f"the shape of {name} fits both the volume and the data, and it is taken to belong to the {kind}; "
-            warn("option-shape-ambiguous", "memory", f"{text}if it does not, raise --memory (memory=) to need no slabs")
-        if not _is_cut(np.shape(value), kind):
-            return value
         if (size := np.shape(value)[_AXES[kind]]) != counts[kind]:
             what = "slices, but the grid" if kind == "volume" else "rows, but the detector"
             raise ValueError(f"{name} has {size} {what} has {counts[kind]}")
-        return value[index] if kind == "volume" and isinstance(index, slice) else _taken(value, index, _AXES[kind])
-
-    return {name: part_of(name, value) if name in follows else value for name, value in options.items()}
-
-
-def _taken(value: Array, index: Index, axis: int) -> Array:
-    array = value if hasattr(value, "device") else np.asarray(value)
-    return array[(..., index, *[slice(None)] * (-1 - axis))]
+        if others and len(np.arange(size)[index]) < size:
+            text = f"the shape of {name} fits both the volume and the data, and it is cut as a volume; if it belongs "
+            warn("option-shape-ambiguous", "memory", text + "to the data, call it weights, or raise --memory (memory=)")
+        if kind == "volume" and isinstance(index, slice):
+            options[name] = value[index]
+        else:
+            array = value if hasattr(value, "device") else np.asarray(value)
+            options[name] = array[(..., index, *[slice(None)] * (-1 - _AXES[kind]))]
+    return options

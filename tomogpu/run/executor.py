@@ -61,6 +61,7 @@ def _note_slabs(plan: RunPlan) -> None:
     if not problem.is_separable:
         text += f", on which the result of {problem.method.name} depends a little"
         text += ", unless --scratch (scratch=) lets it go by blocks" if problem.takes_blocks else ""
+    text += f", with {' and '.join(problem.follows)} cut to each" if problem.follows else ""
     note(text + (", and each step sees the rows of one slab" if problem.recipe.steps else ""))
 
 

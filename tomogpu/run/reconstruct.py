@@ -32,7 +32,7 @@ def _running(declared: Callable[_Parameters, Any]) -> Callable[_Parameters, Any]
         given |= given.pop("options", {})
         names = [name for name in ("scan", "client", "on_event", "events") if not goes_to(given.get("method"), name)]
         own = {name: given.pop(name, None) for name in names}
-        with following(own.get("on_event"), own.get("events")):
+        with following(own.get("on_event"), own.get("events"), [own["scan"], *given.values()]):
             return run(own["scan"], recipe_of(given), own["client"]).result
 
     more = [name for name in SETTINGS if name not in signature.parameters]

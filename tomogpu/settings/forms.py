@@ -76,7 +76,7 @@ WHOLE = Form(int, number=True)
 NUMBER = Form(float, number=True)
 SWITCH = Form(bool, choices=("on", "off"))
 FLAG = Form(bool, choices=("on",))
-FILE = Form(Path, "FILE", file=True)
+FILE = Form(Path, "PATH", file=True)
 PATH = Form(str, "PATH", file=True)
 COLUMN = Form(float, "COLUMN", "not a column", number=True)
 DEGREES = Form(

@@ -47,30 +47,14 @@ def _names_read(code: CodeType) -> Iterator[str]:
     for own, following in itertools.pairwise(dis.get_instructions(code)):
         if isinstance(own.argval, CodeType):
             yield from _names_read(own.argval)
-        elif own.opname.endswith(("LOAD_DEREF", "LOAD_GLOBAL")) and following.argval != "append":
+        elif own.opname.endswith("LOAD_DEREF") and following.argval != "append":
             yield own.argval
 
 
-def _is_data(value: object, depth: int = _DEPTH) -> bool:
-    if depth and isinstance(value, list | tuple | dict):
-        return all(_is_data(item, depth - 1) for item in (value.values() if isinstance(value, dict) else value))
-    return isinstance(value, str | int | float | np.generic | None) or (
-        type(value) is np.ndarray and value.dtype != object
-    )
-
-
 def _variables_read(function: FunctionType) -> list[object]:
-    """Return what is bound to a function, and what it reads of its module's data and functions, but does not set."""
-    code = function.__code__
-    read = dict.fromkeys(_names_read(code))
-    cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
-    bound = [cell.cell_contents for name, cell in cells if name in read or not isinstance(cell.cell_contents, list)]
-    if "site-packages" in code.co_filename or str(function.__module__).startswith("tomogpu."):
-        return bound
-    module = function.__globals__
-    own = {each.argval for each in dis.get_instructions(code) if each.opname == "STORE_GLOBAL"}
-    items = [module[name] for name in read if name in module and name not in own]
-    return bound + [x for x in items if _is_data(x) or (isinstance(x, FunctionType) and x.__globals__ is module)]
+    read = set(_names_read(function.__code__))
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    return [cell.cell_contents for name, cell in cells if name in read or not isinstance(cell.cell_contents, list)]
 
 
 def _state(variables: Variables, value: Any, depth: int = _DEPTH) -> object:
@@ -109,6 +93,8 @@ def _described(variables: Variables, value: Any) -> str:
         return type(value).__name__
     if hasattr(value, "detach"):
         value = value.detach().cpu().double().numpy()
+    if hasattr(value, "tocoo"):
+        value = np.array([(entries := value.tocoo()).row, entries.col, entries.data])
     check = 0
     for part in value if value.shape else [value]:
         check = zlib.crc32(np.ascontiguousarray(part.get() if hasattr(part, "get") else part).data, check)

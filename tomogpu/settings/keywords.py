@@ -84,6 +84,8 @@ def _options_in(keywords: Mapping[str, Any]) -> Options:
     """Return the keywords that are the method's, and the entries of ``options=``."""
     method = keywords.get("method")
     own = {name: value for name, value in keywords.items() if name not in SETTINGS or goes_to(method, name)}
+    if ours := sorted(own.keys() & {*SETTINGS, "on_event", "events"}):
+        note(f"{' and '.join(ours)} goes to {checks.name_of(method)}, which takes an option of that name")
     entries = own.get("options")
     named = set(method_of(method).option_names()) if callable(method) else set()
     all_named = isinstance(entries, Mapping) and "options" not in named and set(entries) <= named
