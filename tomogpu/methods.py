@@ -142,7 +142,7 @@ def _shared_strength(options: Options, sample: Callable[[], Sample]) -> Options:
     A, y, options, rows_per_slice = sample()
     system = Problem(holding(A, 8 * (y.size + math.prod(A.volume_shape))), y, weights=options.get("weights")).system
     # The strength grows with the root of the number of rays that meet a voxel.
-    strength = default_strength(Scales(system)) * math.sqrt(rows_per_slice)
+    strength = default_strength(Scales(system, of_object=True)) * math.sqrt(rows_per_slice)
     note(f"all slabs take a strength of {strength:.3g}")
     return {"strength": strength}
 

@@ -26,3 +26,15 @@ def test_the_default_weight_follows_the_noise(name, photons):
 def test_noise_level():
     rows = 100 * np.sqrt(np.maximum(1 - np.linspace(-1.2, 1.2, 300) ** 2, 0)) + 0.3 * noise((50, 300))
     assert noise_level(rows, 1) == pytest.approx(0.3, rel=0.1)
+
+
+@pytest.mark.parametrize(("photons", "thickest"), [(500, 3.5), (2e4, 4), (2e4, 5.5)])
+@pytest.mark.parametrize("rows_of_air", [0, 3])
+def test_photon_weights_cost_nothing_at_the_default_strength(photons, thickest, rows_of_air):
+    A = tg.Projector(tg.ParallelBeam(np.arange(90) * np.pi / 90, (1 + rows_of_air, 96)))
+    x = np.zeros(A.volume_shape, np.float32)
+    x[0] = tg.simulate.phantom("grains", tg.Grid((96, 96)))
+    x *= thickest / A(x).max()
+    counts = np.random.default_rng(0).poisson(photons * np.exp(-A(x))).clip(1)
+    plain, weighted = (tg.tv(A, np.log(photons / counts), weights=weights) for weights in (None, counts))
+    assert tg.metrics.rmse(weighted, x) < 1.03 * tg.metrics.rmse(plain, x)

@@ -25,6 +25,8 @@ _PACE = 0.015
 _TV_SHARE = 0.3
 # The default weight, in units of the noise's pull at one voxel.
 _NOISE_TO_WEIGHT = 1.5
+# A detector row with this share of the mean row's squared line integrals counts half as air.
+_AIR = 0.02
 
 
 def default_subsets(A: Operator, seed: Seed, subsets: int | None = None) -> Subsets:
@@ -34,14 +36,32 @@ def default_subsets(A: Operator, seed: Seed, subsets: int | None = None) -> Subs
     return Subsets(A, default if subsets is None else subsets, "random", seed)
 
 
-class Scales:
-    """The sizes, read from the data, that make the defaults independent of all units."""
+def _through_matter(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Give the rays of each detector row the weight of those that cross matter; a row of air gets the whole scan's.
 
-    def __init__(self, system: System) -> None:
+    Photon weights are by far the largest in air, where they say nothing of how well the object is known.
+    """
+    matter = rows**2
+    roots = (matter * np.sqrt(weights)).sum(axis=1, keepdims=True)
+    masses = matter.sum(axis=1, keepdims=True)
+    overall = roots.sum() / masses.sum()
+    air = _AIR * masses.mean()
+    return (weights > 0) * ((roots + air * overall) / (masses + air)) ** 2
+
+
+class Scales:
+    """The sizes, read from the data, that make the defaults independent of all units.
+
+    They are those of the whole grid, or with `of_object` those of the object in it. Only weights tell the two apart.
+    """
+
+    def __init__(self, system: System, of_object: bool = False) -> None:
         backend, sides = system.A.backend, system.A.voxel_size
         weights = 1.0 if system.weights is None else sample_rows(backend, system.weights)
         rows, lengths = sample_rows(backend, system.y), sample_rows(backend, system.A.row_sums())
         rows = np.where(np.asarray(weights) > 0, rows, 0)
+        if of_object and system.weights is not None and rows.any():
+            weights = _through_matter(np.asarray(weights), rows)
         long = lengths >= lengths.max() / 2
         self.contrast = float(np.quantile(np.abs(rows[long]) / lengths[long], 0.99)) if lengths.any() else 0.0
         """A typical attenuation: the mean along the densest long rays."""
@@ -135,7 +155,7 @@ def default_solver(
     problem: Problem, strength: float | None, seed: Seed, subsets: int | None = None, isotropic: bool = True
 ) -> TotalVariation:
     """Return TV for a problem that is not compact, with the default for any setting that is None."""
-    scales, parts = Scales(problem.system), default_subsets(problem.operator, seed, subsets)
+    scales, parts = Scales(problem.system, of_object=True), default_subsets(problem.operator, seed, subsets)
     strength = default_strength(scales) if strength is None else checks.between("strength", strength, 0)
     return TotalVariation(problem.system, problem.free, parts, scales, strength, isotropic)
 
