@@ -124,3 +124,11 @@ def test_a_material_that_is_split_in_two_is_warned_of():
         found = tg.segment(A, y, len(levels))
     assert np.mean(found.labels != truth) > 0.08
     assert any("nearly the same level" in str(item.message) for item in seen)
+
+
+def test_the_unit_of_length_does_not_matter(fast_backend):
+    y = poisson_noise(project_finely("blob", tg.Projector(tg.ParallelBeam(turn(12, np.pi), 32))) / 20, 1e4)
+    beams = (tg.ParallelBeam(turn(12, np.pi), 32, pixel_size=size) for size in (1e-5, 1e4))
+    small, large = (tg.segment(tg.Projector(beam, backend=fast_backend), y, 2, 10, confidence=True) for beam in beams)
+    assert np.mean(small.labels != large.labels) < 0.002
+    assert np.abs(small.confidence - large.confidence).mean() < 0.005

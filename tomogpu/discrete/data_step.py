@@ -68,10 +68,13 @@ class DataStep:
     def _row_filter(self) -> Callable[[Array], Array]:
         backend = self._A.backend
         once = self._normal(backend.asarray(np.random.default_rng(0).standard_normal(self._A.y_shape, np.float32)))[0]
+        once *= np.float32(1 / (float(abs(once).max()) or 1))
+        twice = self._normal(once)[0]
+        size = float(abs(twice).max()) or 1.0  # whatever the unit of length, the squares stay within float32
         weak, strong = (
-            backend.to_host((abs(self._spectra(y)) ** 2).sum(axis=(0, 1))) for y in (once, self._normal(once)[0])
+            backend.to_host((abs(self._spectra(y)) ** 2).sum(axis=(0, 1))) for y in (once, twice * np.float32(1 / size))
         )
-        gain = np.sqrt(strong / np.maximum(weak, 1e-30))
+        gain = size * np.sqrt(strong / np.maximum(weak, 1e-30))
         factors = backend.asarray(1 / np.maximum.accumulate(np.maximum(gain, self._ridge)[::-1])[::-1])
         return lambda y: backend.asarray(backend.fft.irfft(self._spectra(y) * factors)[..., : y.shape[-1]])
 
