@@ -7,8 +7,15 @@ import click
 
 from tomogpu.flags import FILE, flags
 from tomogpu.geometry.parts import BEAMS
-from tomogpu.run.simulation import run
-from tomogpu.simulate import PHANTOMS
+from tomogpu.reports.simulation import run
+from tomogpu.simulate import MATERIALS, PHANTOMS
+
+
+def _layers(text: str) -> dict[str, float]:
+    try:
+        return {material: float(mm) for material, mm in (layer.split(":") for layer in text.split(","))}
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a list of layers such as Al:1,Cu:0.5") from None
 
 
 @click.command()
@@ -24,6 +31,16 @@ from tomogpu.simulate import PHANTOMS
 @click.option("--photons", type=float, help="The count per pixel without an object.  [default: no noise]")
 @click.option("--seed", type=click.IntRange(0), default=0)
 @flags("backend", "overwrite")
+@click.option("--kv", type=float, help="Use a tube of this voltage.  [default: one energy]")
+@click.option("--filter", type=_layers, metavar="Al:1,Cu:0.5", help="The tube's filter, in mm.")
+@click.option(
+    "--materials",
+    type=lambda text: text.split(","),
+    metavar="A,B",
+    help=f"What the phantom's values stand for, from the least above air: {', '.join(MATERIALS)}.",
+)
+@click.option("--voxel-size", type=click.FloatRange(0, min_open=True), default=1.0, help="Under a tube, in mm.")
+@click.option("--scatter", type=float, default=0.0, help="The share of the removed beam that arrives as a haze.")
 def simulate(output: Path, **given: Any) -> None:
     """Write a scan of a phantom, which `tomogpu reconstruct` reads."""
     levels = run(output, **given)

@@ -13,7 +13,7 @@ from tomogpu.common import checks, events
 from tomogpu.geometry import Grid
 from tomogpu.methods import METHODS
 from tomogpu.operators.projector import Projector
-from tomogpu.run.simulation import simulated_beam
+from tomogpu.reports.simulation import simulated_beam
 
 # Each name's method and options. The two kinds of ART are those that Ugurlu's report compares.
 CONTENDERS: dict[str, tuple[str, dict[str, Any]]] = {name: (name, {}) for name in METHODS} | {

@@ -1,12 +1,16 @@
-"""Phantoms, their projections, and noise."""
+"""Phantoms, their projections, noise, and an X-ray tube."""
 
 from tomogpu.simulate.ellipsoids import Ellipsoid, project_exactly, rasterize
+from tomogpu.simulate.materials import MATERIALS
 from tomogpu.simulate.noise import gaussian_noise, poisson_noise, salt_and_pepper_noise
 from tomogpu.simulate.phantoms import PHANTOMS, phantom, project_finely, shepp_logan
+from tomogpu.simulate.tube import Tube
 
 __all__ = [
+    "MATERIALS",
     "PHANTOMS",
     "Ellipsoid",
+    "Tube",
     "gaussian_noise",
     "phantom",
     "poisson_noise",

@@ -134,7 +134,13 @@ def project_finely(name: str, A: Projector, *, factor: int = 3, seed: int = 0) -
     Data that come from the very grid that reconstructs them (the inverse crime) flatter every method.
     The result is float32, ``(view, column)`` or ``(view, row, column)``.
     """
-    factor, grid = checks.count("factor", factor), checked(A).grid
+    fine, x = finely(name, checked(A), checks.count("factor", factor), seed)
+    return fine.forward(x)
+
+
+def finely(name: str, A: Projector, factor: int, seed: int) -> tuple[Projector, np.ndarray]:
+    """Return the projector of a finer grid, and a phantom on it."""
+    grid = A.grid
     fine = Grid(
         [n * factor for n in grid.shape], voxel_size=[side / factor for side in grid.voxel_size], offset=grid.offset
     )
@@ -142,4 +148,4 @@ def project_finely(name: str, A: Projector, *, factor: int = 3, seed: int = 0) -
         x = np.kron(phantom(name, grid), np.ones((factor,) * len(grid.shape), np.float32))
     else:
         x = phantom(name, fine, seed=seed)
-    return Projector(A.geometry, fine, backend=A.backend).forward(x)
+    return Projector(A.geometry, fine, backend=A.backend), x
