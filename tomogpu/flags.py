@@ -9,8 +9,7 @@ import click
 
 from tomogpu.methods import METHODS, Options
 from tomogpu.settings import forms
-from tomogpu.settings.recipe import DEFAULTS, OPTIONS, OUTPUTS, SETTINGS
-from tomogpu.settings.setting import Setting
+from tomogpu.settings.recipe import DEFAULTS, OPTIONS, OUTPUTS, SETTINGS, Setting
 
 _Command = TypeVar("_Command", bound=Callable[..., object])
 FILE = click.Path(path_type=Path)

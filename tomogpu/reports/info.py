@@ -16,7 +16,7 @@ from tomogpu.common.machine import free_memory, size_text
 from tomogpu.geometry import ParallelBeam
 from tomogpu.geometry.parts import IncompleteError, parts_of
 from tomogpu.io.scan import Scan
-from tomogpu.run.needs import Needs
+from tomogpu.run.planning import Needs
 from tomogpu.run.problem import ScanProblem, prepare
 from tomogpu.settings.recipe import Recipe
 

@@ -1,30 +1,31 @@
-"""Carrying out a plan by any strategy, here or on a cluster, into memory or into files."""
+"""Carrying out a plan by any strategy, here or on a cluster, into memory or into files, and telling how far that is."""
 
+import contextvars
 import math
-from contextlib import nullcontext
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, nullcontext
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from tomogpu.common import events, machine
+from tomogpu.common import events, machine, messages
 from tomogpu.common.messages import begin, note
 from tomogpu.io import volumes
 from tomogpu.io.outputs import Outputs
 from tomogpu.run import resume
 from tomogpu.run.clock import timed
 from tomogpu.run.cluster import LOCAL, Local
-from tomogpu.run.fingerprint import holds, identify
-from tomogpu.run.gathering import Gathering
-from tomogpu.run.making import make
-from tomogpu.run.needs import Needs
-from tomogpu.run.plan import RunPlan, Task
-from tomogpu.run.resume import Journal
+from tomogpu.run.gathering import Gathering, Writer
+from tomogpu.run.plan import RunPlan, Slab, Task
+from tomogpu.run.planning import Needs
 from tomogpu.run.scratch import decoded_once
 from tomogpu.run.shared_estimates import shared_options, with_fitted_steps
 from tomogpu.settings.recipe import OUTPUTS, Recipe
 
 
-def _estimated(plan: RunPlan, workers: Local, journal: Journal | None) -> RunPlan:
+def _estimated(plan: RunPlan, workers: Local, journal: resume.Journal | None) -> RunPlan:
     """Return the plan with what must be the same in all slabs."""
     with timed("preparing"):
         plan = with_fitted_steps(plan, workers)
@@ -36,7 +37,7 @@ def _estimated(plan: RunPlan, workers: Local, journal: Journal | None) -> RunPla
     return replace(plan, problem=replace(plan.problem, shared=shared or {}))
 
 
-def _as_begun(plan: RunPlan, journal: Journal) -> RunPlan:
+def _as_begun(plan: RunPlan, journal: resume.Journal) -> RunPlan:
     """Return the plan with the slabs of the unfinished run, which give the same bits and find their checkpoints."""
     state = journal.state
     problem = plan.problem
@@ -65,7 +66,77 @@ def _note_slabs(plan: RunPlan) -> None:
     note(text + (", and each step sees the rows of one slab" if problem.recipe.steps else ""))
 
 
-def _carry_out(plan: RunPlan, workers: Local, journal: Journal | None) -> Gathering:
+def _here(plan: RunPlan, task: Task, gathering: Gathering) -> None:
+    """Make the slabs in turn, and write each on another thread while the next is made."""
+    writes: list[Future[None]] = []
+
+    def wait() -> None:
+        while writes:
+            writes.pop().result()
+
+    with ThreadPoolExecutor(1, "tomogpu-write") as pool, closing(plan.strategy(plan, task._replace(wait=wait))) as made:
+        for slab in made:
+            wait()
+            writes.append(pool.submit(contextvars.copy_context().run, gathering.take, slab))
+            del slab
+        wait()
+
+
+def _one_slab(task: Task, write: Writer | None, plan: RunPlan) -> Slab:
+    """On a worker: return a slab, whose result is None if it is written."""
+    ((slices, result, repairs),) = [(slab.slices, slab.fetch(), slab.repairs) for slab in plan.strategy(plan, task)]
+    if write:
+        with timed("writing"):
+            result = write(slices, result)
+    return Slab(slices, lambda: result, repairs)
+
+
+def _on_workers(plan: RunPlan, task: Task, gathering: Gathering, workers: Local) -> None:
+    """Workers write their own slabs to a file, once a first one has shown whether they are labels."""
+    for parts in [task.slabs] if gathering.writer else (task.slabs[:1], task.slabs[1:]):
+        write = gathering.writer if plan.problem.recipe.out else None
+        tasks = [partial(_one_slab, Task([part], task.checkpoints), write) for part in parts]
+        with closing(workers.map(plan, tasks)) as made:
+            for slab in made:
+                gathering.take(slab)
+                task.advance(slab.slices.stop - slab.slices.start)
+
+
+def _with_share(plan: RunPlan) -> Callable[[events.Event], events.Event]:
+    """Return what adds to each event of progress how much of the whole volume is solved."""
+    method = plan.problem.method
+    count = plan.problem.shape[0]
+    finished = solved = 0.0
+
+    def change(event: events.Event) -> events.Event:
+        nonlocal finished, solved
+        if event.done is None:
+            return event
+        if event.name == method.name and event.unit == "slice":
+            finished = event.done
+        elif event.total and not method.foreign:  # that may call any number of solvers
+            solved = max(solved, finished + event.done / event.total * min(plan.thickness, count - finished))
+        return replace(event, share=min(round(max(finished, solved) / count, 6), 1.0))
+
+    return change
+
+
+def _make(plan: RunPlan, task: Task, gathering: Gathering, workers: Local) -> None:
+    """Make a task's slabs, and hand them to the gathering."""
+    problem = plan.problem
+    count = problem.shape[0]
+    done = count - sum(part.stop - part.start for part in task.slabs)
+    far = workers.client is not None and not plan.stored
+    own_bar = problem.recipe.progress and not (plan.by_slabs or problem.method.by_views or far)
+    bar = messages.bar(problem.method.name, count, "slice", problem.recipe.progress and not own_bar, done)
+    with events.relayed(_with_share(plan)), bar as advance:
+        if far:
+            _on_workers(plan, task._replace(advance=advance), gathering, workers)
+        else:
+            _here(plan, task._replace(advance=advance, own_bar=own_bar), gathering)
+
+
+def _carry_out(plan: RunPlan, workers: Local, journal: resume.Journal | None) -> Gathering:
     """Make and write what is left."""
     problem = plan.problem
     preparation = problem.preparation
@@ -85,15 +156,19 @@ def _carry_out(plan: RunPlan, workers: Local, journal: Journal | None) -> Gather
             if plan.by_slabs and not problem.method.foreign:
                 gathering.open(plan.problem.shared.get("levels"))
             checkpoints = {part.start: journal.checkpoint(part) for part in left} if journal else {}
-            make(plan, Task(left, checkpoints), gathering, workers)
+            _make(plan, Task(left, checkpoints), gathering, workers)
     with timed("writing"):
         gathering.finish()
     return gathering
 
 
-def _is_finished(recipe: Recipe, journal: Journal) -> bool:
+def _is_finished(recipe: Recipe, journal: resume.Journal) -> bool:
     files = [journal.output.path, *recipe.volumes.values()]
-    return recipe.resume and not journal.state["thickness"] and all(holds(file, journal.fingerprint) for file in files)
+    return (
+        recipe.resume
+        and not journal.state["thickness"]
+        and all(resume.holds(file, journal.fingerprint) for file in files)
+    )
 
 
 def solve(plan: RunPlan, workers: Local = LOCAL) -> Outputs:
@@ -105,7 +180,7 @@ def solve(plan: RunPlan, workers: Local = LOCAL) -> Outputs:
         if recipe.out and name not in recipe.volumes and (recipe.unloaded or not plan.in_one_piece):
             raise ValueError(f"the {name} needs a file of its own here; give its name, with --{name} FILE ({name}=)")
 
-    with resume.opened(recipe.out, identify(problem), recipe) if recipe.out else nullcontext() as journal:
+    with resume.opened(recipe.out, resume.identify(problem), recipe) if recipe.out else nullcontext() as journal:
         if journal and _is_finished(recipe, journal):
             note(f"{recipe.out} is finished already")
             gathering = Gathering(plan, journal)

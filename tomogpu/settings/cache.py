@@ -8,8 +8,7 @@ from typing import Any, TypeVar
 
 from tomogpu.common import events
 from tomogpu.settings.hashes import digest
-from tomogpu.settings.recipe import Recipe
-from tomogpu.settings.setting import Stage
+from tomogpu.settings.recipe import Recipe, Stage
 
 _Before = TypeVar("_Before")
 _Value = TypeVar("_Value")

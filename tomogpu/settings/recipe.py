@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeVar, get_args
 
 import numpy as np
 
@@ -18,16 +18,58 @@ from tomogpu.geometry.parts import BEAMS, PARTS
 from tomogpu.io import preview as previews
 from tomogpu.io import scaling
 from tomogpu.io.angles import angle_range
+from tomogpu.io.outputs import Output
 from tomogpu.methods import METHODS, Options, method_of
 from tomogpu.preprocess.intensity import hardening_factors
 from tomogpu.preprocess.placement import on_host
 from tomogpu.settings import forms
 from tomogpu.settings.forms import NUMBER, SWITCH, TEXT, WHOLE, Form, or_auto
 from tomogpu.settings.hashes import plain
-from tomogpu.settings.setting import STAGES, Setting, Stage, internal, setting
 
 RECIPE_VERSION = 1
 _AXES = ("vertical", "horizontal")
+Stage = Literal["open", "calibrate", "correct", "prepare", "plan", "solve"]
+STAGES = get_args(Stage)
+_Value = TypeVar("_Value")
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a line of the table says of a setting, apart from its name and its default."""
+
+    stage: Stage
+    """The first that reads it. Those before see its default."""
+    form: Form | None = None
+    """None if it has no flag."""
+    help: str = ""
+    check: Callable[[str, Any], object] | None = None
+    """Gets the name and a value that was given, and raises if that is bad."""
+    convert: Callable[[str, Any], object] | None = None
+    """Does likewise, and returns what the recipe holds in its place."""
+    stored: bool = True
+    """Whether it shapes the result, and so stands in a recipe's file and in the fingerprint."""
+    keyword: bool = True
+    """False for what only our own code sets."""
+    output: Output | None = None
+    """What is written, if it names a file to write beside the volume."""
+    flag: str | None = None
+    """By default, it follows the name."""
+    metavar: str | None = None
+    label: str | None = None
+    """In the browser, as are the next two. By default it follows the name."""
+    hint: str = ""
+    group: str | None = None
+    """By default it follows the stage."""
+
+
+def setting(default: _Value, stage: Stage, form: Form | None = None, help: str = "", **more: Any) -> _Value:
+    """Return a field of `Recipe`."""
+    return field(default=default, metadata={"setting": Setting(stage, form, help, **more)})
+
+
+def internal(stage: Stage, make: Callable[[], _Value]) -> _Value:
+    """Return a field that is no keyword, with what makes its default."""
+    return field(default_factory=make, metadata={"setting": Setting(stage, stored=False, keyword=False)})
 
 
 def auto_or_number(name: str, value: object) -> None:
@@ -205,7 +247,7 @@ class Recipe:
         return plain(own | ({"inherited": self.inherited} if self.inherited else {}))
 
 
-_LINES: dict[str, Setting] = {field.name: field.metadata["setting"] for field in fields(Recipe)}
+_LINES: dict[str, Setting] = {item.name: item.metadata["setting"] for item in fields(Recipe)}
 SETTINGS = {name: line for name, line in _LINES.items() if line.keyword}
 DEFAULTS = vars(Recipe())
 OUTPUTS = {name: line.output for name, line in SETTINGS.items() if line.output}
