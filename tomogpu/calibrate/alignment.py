@@ -210,8 +210,9 @@ def _matched(views: _Views, with_roll: bool, backend: Backend) -> Alignment:
         for k in range(_FINE_ROUNDS if own is views.beam and len(copies) > 1 else _ROUNDS):
             moved, roll, shift_error, roll_error = level.round(shifts / scale, roll, with_roll and k > 0)
             shifts = moved * scale
-    factors = views.factors
-    return Alignment(shifts * factors, float(roll), shift_error * float(factors[1]), roll_error, views.seen.beside)
+    return Alignment(
+        shifts * views.factors, float(roll), shift_error * float(views.factors[1]), roll_error, views.seen.beside
+    )
 
 
 def align(reader: Reader, geometry: Any, used: np.ndarray, with_roll: bool, backend: Backend) -> Alignment:

@@ -189,12 +189,11 @@ def stated_shifts(calibration: Calibration, recipe: Recipe) -> Findings:
     stated = calibration.reader.scan.context.shifts
     if recipe.align or stated is None or np.abs(stated).max() < 0.02:
         return
-    geometry = calibration.beam
     used = calibration.used
-    order = used[np.argsort(geometry.angles[used], kind="stable")]
+    order = used[np.argsort(calibration.beam.angles[used], kind="stable")]
     # Runs of neighbours show a jitter, and their spread over the scan shows a drift.
     some = np.sort(order[np.arange(len(order)) // 6 % -(-len(order) // 72) == 0])
-    y, beam, factors = read_binned(calibration.reader, geometry, some, 256)
+    y, beam, factors = read_binned(calibration.reader, calibration.beam, some, 256)
     y = y - moments.borders(y).air[:, None, None]
     costs = {}
     for signs in itertools.product((1, -1), repeat=2):

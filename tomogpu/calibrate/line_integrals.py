@@ -14,7 +14,6 @@ from tomogpu.settings.cache import remembered
 
 _PROBED_VIEWS = 12
 _PROBED_ROWS = 64
-_ALL = slice(None)
 
 
 def _check_counts(counts: np.ndarray) -> None:
@@ -77,7 +76,7 @@ class Reader:
         """Return a whole view without gaps; or, if it has no valid pixel, the nearest view that has."""
         nearest = np.argsort(np.abs(np.arange(len(self.scan.projections)) - view), kind="stable")
         for near in nearest:
-            if np.isfinite(frame := self.raw(near[None], _ALL)[0]).any():
+            if np.isfinite(frame := self.raw(near[None], slice(None))[0]).any():
                 intensity.fill_gaps(frame)
                 return frame
         raise LookupError("no view has a valid pixel")

@@ -18,27 +18,6 @@ from tomogpu.settings.recipe import Recipe
 _TURN = 2 * np.pi
 
 
-def _unrest(sums: np.ndarray) -> tuple[float, float]:
-    """Return how much the sums along rows or columns, ``(view, line)``, change between views; and the noise's part."""
-    change = sums - sums.mean(axis=0)
-    change -= change.mean(axis=1, keepdims=True)  # the beam's flicker
-    noise = (np.median(np.abs(np.diff(change, 2))) / 1.65) ** 2
-    block = max(change.shape[1] // 24, 1)
-    return float(binned(change, (1, block)).var()), float(noise / block)
-
-
-def lies_horizontal(row_sums: np.ndarray, column_sums: np.ndarray) -> bool:
-    """Matter stays in its plane as it turns, so the sums across the axis are the same in every view."""
-    (rows, noise), (columns, _) = _unrest(row_sums), _unrest(column_sums)
-    return rows - noise > 3 * max(columns, noise) and rows > 1e-6 * row_sums.var()
-
-
-def is_transposed(sinogram: np.ndarray) -> bool:
-    """Say whether a sinogram keeps its sum from column to column, and not from view to view."""
-    views, columns = sinogram.mean(axis=1).std(), sinogram.mean(axis=0).std()
-    return bool(views > 5 * columns and views > 0.1 * sinogram.std())
-
-
 def _coarse(sinogram: np.ndarray) -> np.ndarray:
     coarse = binned(sinogram, (1, sinogram.shape[1] // 64 + 1)).astype(float)
     return coarse - coarse.mean(axis=1, keepdims=True)

@@ -4,7 +4,7 @@ from collections.abc import Sized
 
 import numpy as np
 
-from tomogpu.calibrate import air, turning
+from tomogpu.calibrate import air
 from tomogpu.calibrate.calibration import Calibration, Finding, Findings
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.calibrate.source import named_views
@@ -16,7 +16,7 @@ from tomogpu.io.decoded import Decoded
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.iterative.noise import noise_level
 from tomogpu.preprocess.center import telling_rows
-from tomogpu.preprocess.reference import interpolate_rows
+from tomogpu.preprocess.reference import binned, interpolate_rows
 from tomogpu.settings.cache import remembered
 from tomogpu.settings.recipe import Recipe
 
@@ -109,14 +109,32 @@ def blank_views(calibration: Calibration, recipe: Recipe) -> Findings:
     yield Finding("sinogram", np.delete(sinogram, dropped, axis=0))
 
 
+def _unrest(sums: np.ndarray) -> tuple[float, float]:
+    """Return how much the sums along rows or columns, ``(view, line)``, change between views; and the noise's part."""
+    change = sums - sums.mean(axis=0)
+    change -= change.mean(axis=1, keepdims=True)  # the beam's flicker
+    noise = (np.median(np.abs(np.diff(change, 2))) / 1.65) ** 2
+    block = max(change.shape[1] // 24, 1)
+    return float(binned(change, (1, block)).var()), float(noise / block)
+
+
+def _is_transposed(sinogram: np.ndarray) -> bool:
+    """Say whether a sinogram keeps its sum from column to column, and not from view to view."""
+    views, columns = sinogram.mean(axis=1).std(), sinogram.mean(axis=0).std()
+    return bool(views > 5 * columns and views > 0.1 * sinogram.std())
+
+
 @remembered
 def _lies_horizontal(reader: Reader, used: np.ndarray) -> bool:
+    """Matter stays in its plane as it turns, so the sums across the axis are the same in every view."""
     if min(reader.scan.projections.shape[1:]) < 16 or len(used) < 5:
         return False
     views = used[np.linspace(0, len(used), min(_WHOLE_VIEWS, len(used)), endpoint=False).astype(int)]
     frames = (reader.read(view[None], slice(None))[0] for view in views)
-    rows, columns = zip(*((frame.mean(axis=1), frame.mean(axis=0)) for frame in frames), strict=True)
-    return turning.lies_horizontal(np.array(rows), np.array(columns))
+    row_sums, column_sums = zip(*((frame.mean(axis=1), frame.mean(axis=0)) for frame in frames), strict=True)
+    rows, noise = _unrest(np.array(row_sums))
+    columns, _ = _unrest(np.array(column_sums))
+    return rows - noise > 3 * max(columns, noise) and rows > 1e-6 * np.var(row_sums)
 
 
 def sideways_axis(calibration: Calibration, recipe: Recipe) -> Findings:
@@ -126,7 +144,7 @@ def sideways_axis(calibration: Calibration, recipe: Recipe) -> Findings:
     if moves or recipe.axis == "vertical" or isinstance(calibration.geometry, VectorBeam):
         return
     flat = len(calibration.geometry.detector_shape) == 1
-    if turning.is_transposed(calibration.sinogram) if flat else _lies_horizontal(calibration.reader, calibration.used):
+    if _is_transposed(calibration.sinogram) if flat else _lies_horizontal(calibration.reader, calibration.used):
         fault = "the rotation axis seems to lie horizontal in the frames as they are read"
         remedy = "leave out --axis horizontal" if recipe.axis else "pass --axis horizontal (else --axis vertical)"
         warn(

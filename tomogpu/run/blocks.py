@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing
 from functools import partial
 from operator import methodcaller
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from tomogpu.backends.blocks.pools import Pool
 from tomogpu.common.machine import at_most_spare, size_text
 from tomogpu.common.messages import note
 from tomogpu.discrete.segmentation import Segmentation
@@ -23,9 +23,6 @@ from tomogpu.run.plan import RunPlan, Slab, Slabs, Task
 from tomogpu.run.problem import ScanProblem, mapped
 from tomogpu.run.resume import Checkpoint
 from tomogpu.run.scratch import scratch_folder
-
-if TYPE_CHECKING:
-    from tomogpu.backends.blocks.pools import Pool
 
 # Beside what a method declares: its temporary volumes, and the slabs' projections before they are added up.
 _MORE_VOLUMES = 2
@@ -57,7 +54,6 @@ def planned(problem: ScanProblem, budget: Budget, workers: Local) -> RunPlan:
         )
 
     def by_blocks(plan: RunPlan, task: Task) -> Slabs:
-        from tomogpu.backends.blocks.pools import Pool
         from tomogpu.backends.blocks.workers import Workers
 
         where = "the workers' memory" if in_memory else f"a scratch file in {folder.absolute()}"
@@ -95,7 +91,7 @@ class _Timed:
             self._checkpoint.offer(state)
 
 
-def _solved(problem: ScanProblem, task: Task, pool: "Pool") -> Slabs:
+def _solved(problem: ScanProblem, task: Task, pool: Pool) -> Slabs:
     """Solve the whole volume, and yield each block of it."""
     from tomogpu.backends.blocks.array import Blocked
     from tomogpu.operators.blocked import in_blocks
@@ -112,9 +108,7 @@ def _solved(problem: ScanProblem, task: Task, pool: "Pool") -> Slabs:
     A = in_blocks(Projector(part.geometry, part.grid, backend=problem.recipe.backend), pool)
     with timed("preparing"):
         y = Blocked(pool, A.projection_shape, np.float32).filled(read)
-    keeper = _Timed(
-        Checkpoint(task.checkpoints[0]) if task.checkpoints else None, problem.method.passes(problem.options)
-    )
+    keeper = _Timed(task.checkpoints.get(0), problem.method.passes(problem.options))
     with timed("solving"), kept_by(keeper), at_most_spare(0):
         result = problem.solve(part, A, y, task.own_bar)
     above = problem.ends[0]

@@ -97,12 +97,11 @@ class Cluster(Local):
         from distributed import KilledWorker, as_completed
 
         # Wrapped in functions, the plan is opaque to Dask. A scan in memory is sent once, not with every task.
-        client = self.client
         sent = partial(_same, plan)
         if not isinstance(plan.problem.preparation.scan.projections, LazyFrames):
-            sent = client.submit(partial(_same, sent), pure=False)
+            sent = self.client.submit(partial(_same, sent), pure=False)
         futures = as_completed(
-            [client.submit(partial(_run, task), sent, pure=False) for task in tasks], loop=client.loop
+            [self.client.submit(partial(_run, task), sent, pure=False) for task in tasks], loop=self.client.loop
         )
         try:
             for future in futures:
@@ -116,7 +115,7 @@ class Cluster(Local):
         except KilledWorker as error:
             raise RuntimeError("workers keep dying on one slab; if they run out of memory, lower --memory") from error
         finally:
-            client.cancel(list(futures.futures))
+            self.client.cancel(list(futures.futures))
 
 
 @contextmanager

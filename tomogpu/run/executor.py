@@ -155,7 +155,7 @@ def _carry_out(plan: RunPlan, workers: Local, journal: resume.Journal | None) ->
             plan = _estimated(plan, workers, journal)
             if plan.by_slabs and not problem.method.foreign:
                 gathering.open(plan.problem.shared.get("levels"))
-            checkpoints = {part.start: journal.checkpoint(part) for part in left} if journal else {}
+            checkpoints = {part.start: resume.Checkpoint(journal.checkpoint(part)) for part in left} if journal else {}
             _make(plan, Task(left, checkpoints), gathering, workers)
     with timed("writing"):
         gathering.finish()

@@ -37,10 +37,8 @@ def learn_to_file(recipe: Recipe, path: Path, out: Path, examples: Path | None, 
     else:
         A = Projector(problem.whole.geometry, problem.whole.grid, backend=recipe.backend)
         y = preparation.read(preparation.views, problem.whole.rows)[0].reshape(A.projection_shape)
-    options = problem.options
-    prior = learn(
-        A, options["levels"], examples, y=y, outline=options.get("outline"), progress=recipe.progress, **training
-    )
+    outline = problem.options.get("outline")
+    prior = learn(A, problem.options["levels"], examples, y=y, outline=outline, progress=recipe.progress, **training)
     prior.save(out)
     emit(Event("output", "prior", path=str(out)))
     return prior.record

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Generator, Iterable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from tomogpu.run.problem import Result, ScanProblem
+from tomogpu.run.resume import Checkpoint
 
 
 class Slab(NamedTuple):
@@ -24,8 +24,8 @@ class Task(NamedTuple):
     """Some slabs to make, in one process."""
 
     slabs: list[slice]
-    checkpoints: Mapping[int, Path]
-    """The file for each slab's checkpoint, by its first slice; or none."""
+    checkpoints: Mapping[int, Checkpoint]
+    """Each slab's, by its first slice; or none."""
     advance: Callable[[float], object] = lambda slices: None
     """Is told how many more slices' worth of work is done."""
     own_bar: bool = False
@@ -67,7 +67,7 @@ class RunPlan:
         """Whether it is solved at once, in memory."""
         return not (self.by_slabs or self.stored)
 
-    def slabs(self, done: Iterable[tuple[int, int]] = ()) -> list[slice]:
+    def slabs(self, done: Iterable[tuple[int, int]]) -> list[slice]:
         """Return the slabs that are left after the ranges that are `done`."""
         edges = [0, *(edge for span in sorted(done) for edge in span), self.problem.shape[0]]
         gaps = zip(edges[::2], edges[1::2], strict=True)

@@ -61,8 +61,9 @@ class ScanProblem:
     margin: int
     """The voxels around each slice that are solved for too, as an iterative method needs with padding."""
     repeated: tuple[int, int] = (0, 0)
+    """How often a cone's end rows are repeated, so that all views see the end slices, as they do in FDK."""
     ends: tuple[int, int] = (0, 0)
-    """The rows and the slices of a cone's `regions.Overhang`."""
+    """How many more slices hold all that the rays pass through. A method would heap that matter into the end slices."""
     shared: Options = field(default_factory=dict)
     """Options that were estimated once for all slabs."""
 
@@ -175,8 +176,8 @@ def _with_overhang(problem: ScanProblem, ends: tuple[int, int]) -> ScanProblem:
     some = (
         None if any(ends) else preparation.read(preparation.views[:: -(-len(preparation.views) // 4)], rows, steps)[0]
     )
-    overhang = regions.overhang(geometry, grid, rows, some)
-    return replace(problem, repeated=overhang.rows, ends=overhang.slices)
+    repeated, ends = regions.overhang(geometry, grid, rows, some)
+    return replace(problem, repeated=repeated, ends=ends)
 
 
 def prepare(calibration: Calibration, recipe: Recipe) -> ScanProblem:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -71,17 +70,13 @@ def with_rows(geometry: ConeBeam, rows: slice) -> Geometry:
     return replace(geometry, detector_shape=shape, center_row=geometry.center_row - rows.start)
 
 
-class Overhang(NamedTuple):
-    """For an object that goes on above and below a cone's grid. A method would heap that matter into the end slices."""
+def overhang(
+    geometry: ConeBeam, grid: Grid, rows: slice, some: np.ndarray | None
+) -> tuple[tuple[int, int], tuple[int, int]]:
+    """Return the `repeated` rows and the further slices of a `ScanProblem`, for an object that goes on beyond the grid.
 
-    rows: tuple[int, int] = (0, 0)
-    """How often the detector's end rows are repeated, so that all views see the end slices, as they do in FDK."""
-    slices: tuple[int, int] = (0, 0)
-    """How many more slices hold all that the rays pass through."""
-
-
-def overhang(geometry: ConeBeam, grid: Grid, rows: slice, some: np.ndarray | None) -> Overhang:
-    """Return what a grid needs at those ends where a cone's `rows` show matter in `some` views; or else at both."""
+    They are added at those ends where a cone's `rows` show matter in `some` views; or else at both.
+    """
     filled = np.ones(2, bool)
     if some is not None:
         smooth = np.quantile(binned(some, (1, min(4, some.shape[2]))), 0.95, axis=2).mean(axis=0)
@@ -98,4 +93,4 @@ def overhang(geometry: ConeBeam, grid: Grid, rows: slice, some: np.ndarray | Non
     over, under = (
         int(n) for n in np.ceil(np.array([heights.max(), -heights.min()]) - grid.shape[0] / 2).clip(0) * filled
     )
-    return Overhang((above, below), (over, under)) if over or under else Overhang()
+    return ((above, below), (over, under)) if over or under else ((0, 0), (0, 0))

@@ -146,15 +146,13 @@ def begun(recipe: Recipe) -> Record:
 
 def _lock(file: IO[str], path: Path) -> None:
     """Keep other runs away for as long as this process lives, where the file system can."""
-    with suppress(ImportError):
+    with suppress(ImportError, OSError):
         import fcntl
 
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise RuntimeError(f"another run is writing {path}") from None
-        except OSError:
-            return
 
 
 @contextmanager

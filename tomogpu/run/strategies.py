@@ -26,7 +26,6 @@ from tomogpu.run.clock import timed
 from tomogpu.run.plan import RunPlan, Slab, Slabs, Task
 from tomogpu.run.preparation import Preparation, Request
 from tomogpu.run.problem import mapped
-from tomogpu.run.resume import Checkpoint
 
 _Item = TypeVar("_Item")
 
@@ -144,8 +143,7 @@ def by_slabs(plan: RunPlan, task: Task) -> Slabs:
             y[0] = y[0] if stays else backend.to_host(y[0])
             if any(problem.repeated):
                 y[0] = y[0][:, problem.rows_of(part) - part.rows.start]
-            checkpoint = Checkpoint(task.checkpoints[own.start]) if task.checkpoints else None
-            with timed("solving"), kept_by(checkpoint), at_most_spare(plan.spare):
+            with timed("solving"), kept_by(task.checkpoints.get(own.start)), at_most_spare(plan.spare):
                 result = problem.solve(part, A, y.pop().reshape(A.projection_shape), task.own_bar)
             if problem.margin or any(problem.ends):
                 result = mapped(result, lambda x: x[problem.inner].copy())
