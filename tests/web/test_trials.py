@@ -11,7 +11,7 @@ from tests.support.served import served
 from tomogpu.calibrate import views
 from tomogpu.io import exchange
 from tomogpu.web.folder import Folder
-from tomogpu.web.scan import ScanPage
+from tomogpu.web.scan import ScanPage, one_slice
 
 ANGLES = np.arange(96) * np.pi / 48
 # A flag's texts. An empty one takes it away again.
@@ -82,5 +82,6 @@ def test_a_new_centre_reads_no_sinogram_again(tmp_path, monkeypatch):
     looks = []
     spread = views.spread
     monkeypatch.setattr(views, "spread", lambda *work: looks.append(work) or spread(*work))
-    images = [page.slice({"scan": "scan.h5", "flags": {"center": text}, "z": 2})["image"] for text in ("21", "22")]
+    requests = [{"scan": "scan.h5", "flags": {"center": text}, "z": 2} for text in ("21", "22")]
+    images = [page.in_turn(one_slice, request)["image"] for request in requests]
     assert len(looks) == 1 and np.array_equal(images[1], tg.reconstruct("scan.h5", center=22)[2])

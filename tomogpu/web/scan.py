@@ -60,7 +60,8 @@ class ScanPage:
             messages.note(text)
         return source, settings.recipe, kept
 
-    def _in_turn(self, request: Record, work: Callable[[Record, Source, Recipe], Record]) -> Record:
+    def in_turn(self, work: Callable[[Record, Source, Recipe], Record], request: Record) -> Record:
+        """Answer a request by some `work` on its scan and its settings, unless a newer one ends that."""
         panel = str(request.get("panel"))
         self._latest[panel] = ticket = next(self._tickets)
 
@@ -77,37 +78,21 @@ class ScanPage:
         except _StaleError:
             return {"stale": True}
 
-    def describe(self, request: Record) -> Record:
-        """Return what the file alone says, which needs no geometry."""
-        return self._in_turn(request, _described)
-
-    def frames(self, request: Record) -> Record:
-        """Return one `view` or one `row`, as it is stored."""
-        return self._in_turn(request, _stored)
-
-    def slice(self, request: Record) -> Record:
-        """Return one slice, by default the middle one, and the geometry that it was made with."""
-        return self._in_turn(request, _one_slice)
-
-    def command(self, request: Record) -> Record:
-        """Return the command and the Python that make the whole volume."""
-        paths = [self._folder.checked(request.get("scan")), self._folder.checked_output(request.get("output"))]
-        paths += [self._folder.checked_output(request["confidence"])] if request.get("confidence") else []
-        return Settings(self._folder, request.get("flags")).shown(*paths)
-
 
 def _index(request: Record, name: str, count: int) -> int:
     return min(checks.count(name, request.get(name), least=0), count - 1)
 
 
-def _described(request: Record, source: Source, recipe: Recipe) -> Record:
+def describe(request: Record, source: Source, recipe: Recipe) -> Record:
+    """Return what the file alone says, which needs no geometry."""
     scan = source.scan
     views, *rows, columns = scan.projections.shape
     quick = isinstance(scan.geometry, ParallelBeam) and poses_of(scan.geometry).planar
     return {"facts": scan_facts(scan), "shape": (views, *(rows or [1]), columns), "parallel": quick}
 
 
-def _stored(request: Record, source: Source, recipe: Recipe) -> Record:
+def stored(request: Record, source: Source, recipe: Recipe) -> Record:
+    """Return one `view` or one `row`, as it is stored."""
     frames = source.scan.projections
     if "row" not in request:
         return {"image": np.atleast_2d(frames[_index(request, "view", len(frames))])}
@@ -117,8 +102,8 @@ def _stored(request: Record, source: Source, recipe: Recipe) -> Record:
     return {"image": np.asarray(frames[:, row : row + 1][:, 0])}
 
 
-def _one_slice(request: Record, source: Source, recipe: Recipe) -> Record:
-    """Make what ``--slices z`` would, in attenuations."""
+def one_slice(request: Record, source: Source, recipe: Recipe) -> Record:
+    """Return what ``--slices z`` would make, in attenuations, and its geometry. By default `z` is the middle."""
     # Without --align, the look for a roll only warns. It would take longer than the slice, for every centre tried.
     tried = isinstance(recipe.center, float) and not recipe.align
     recipe = replace(recipe, slices=None, dtype=None, range=None, roll_known=tried)

@@ -11,36 +11,50 @@ try:
     from starlette.applications import Starlette
 except ImportError as error:
     raise ImportError("tomogpu ui needs the extra `ui`; install it with `pip install starlette uvicorn`") from error
+from functools import partial
+
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
-from tomogpu.web import settings
+from tomogpu.web import scan, settings, volume
 from tomogpu.web.experiment import ExperimentPage
 from tomogpu.web.folder import Folder
 from tomogpu.web.guard import Guard
 from tomogpu.web.replies import Handler, reply
 from tomogpu.web.runs import RunPage
-from tomogpu.web.scan import ScanPage
-from tomogpu.web.volume import VolumePage
 
 _STATIC = Path(__file__).absolute().with_name("static")
 _USUAL_PORT = 8765
 
 
-def _application(folder: Folder, token: str, runs: RunPage, experiment: ExperimentPage) -> Starlette:
-    scan, recipes, volume = ScanPage(folder), settings.Recipes(folder), VolumePage(folder)
-    handlers: dict[str, Handler] = {"list": folder.listing, "form": settings.form}
-    for page, methods in {
-        "scan": (scan.describe, scan.frames, scan.slice, scan.command),
-        "recipe": (recipes.save, recipes.load),
-        "run": (runs.start, runs.status, runs.cancel, runs.resume),
-        "volume": (volume.describe, volume.slice, volume.lines),
-        "experiment": (experiment.choices, experiment.start, experiment.status, experiment.stop),
-    }.items():
-        handlers |= {f"{page}/{method.__name__}": method for method in methods}
+def _application(folder: Folder, token: str) -> Starlette:
+    trials = scan.ScanPage(folder)
+    runs = RunPage(folder)
+    experiment = ExperimentPage(folder)
+    handlers: dict[str, Handler] = {
+        "list": folder.listing,
+        "form": settings.form,
+        "scan/describe": partial(trials.in_turn, scan.describe),
+        "scan/frames": partial(trials.in_turn, scan.stored),
+        "scan/slice": partial(trials.in_turn, scan.one_slice),
+        "scan/command": partial(settings.command, folder),
+        "recipe/save": partial(settings.save, folder),
+        "recipe/load": partial(settings.load, folder),
+        "run/start": runs.start,
+        "run/status": runs.status,
+        "run/cancel": runs.cancel,
+        "run/resume": runs.resume,
+        "volume/describe": partial(volume.describe, folder),
+        "volume/slice": partial(volume.one_slice, folder),
+        "volume/lines": partial(volume.lines, folder),
+        "experiment/choices": experiment.choices,
+        "experiment/start": experiment.start,
+        "experiment/status": experiment.status,
+        "experiment/stop": experiment.stop,
+    }
 
     def index(request: Request) -> Response:
         return HTMLResponse((_STATIC / "index.html").read_text("utf-8").replace("ASSETS/", f"/assets/{token}/"))
@@ -76,9 +90,8 @@ def serve(root: Path, port: int | None, announce: Callable[[str], None]) -> None
         # Else a small answer waits 40 ms for the browser to acknowledge its headers.
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         folder.enter()
-        app, port = _application(folder, token, RunPage(folder), ExperimentPage(folder)), listener.getsockname()[1]
-        config = uvicorn.Config(
-            Guard(app, port, token), log_level="warning", ws="none", proxy_headers=False, timeout_graceful_shutdown=2
-        )
+        port = listener.getsockname()[1]
+        app = Guard(_application(folder, token), port, token)
+        config = uvicorn.Config(app, log_level="warning", ws="none", proxy_headers=False, timeout_graceful_shutdown=2)
         announce(f"http://127.0.0.1:{port}/?token={token}")
         uvicorn.Server(config).run([listener])

@@ -45,12 +45,12 @@ class Settings:
         self._folder = folder
         self.words = [word for name, text in flags.items() for word in _words(name, text)]
         with _COMMAND.make_context("reconstruct", list(self.words)) as context:
-            self._typed = typed(context.params)
-        stored = stored_in(folder.checked(self._typed["recipe"]))[:2] if "recipe" in self._typed else ()
-        for name, value in (item for given in (*stored, self._typed) for item in given.items()):
+            self.typed = typed(context.params)
+        stored = stored_in(folder.checked(self.typed["recipe"]))[:2] if "recipe" in self.typed else ()
+        for name, value in (item for given in (*stored, self.typed) for item in given.items()):
             if name in _FORMS and _FORMS[name].file and isinstance(value, str | os.PathLike):
                 folder.checked(value)
-        self.recipe = recipe_of(self._typed)
+        self.recipe = recipe_of(self.typed)
         for file in given_files(self.recipe):
             folder.checked(file)
 
@@ -61,19 +61,24 @@ class Settings:
             self._folder.checked(file)
         return source
 
-    def arguments(self, scan: Path, output: Path, confidence: Path | None = None) -> list[str]:
+    def arguments(self, scan: Path, output: Path, confidence: Path | None) -> list[str]:
         """Return the words of the command, after ``tomogpu``."""
         more = ["--confidence", _as_argument(confidence)] if confidence else []
         return ["reconstruct", _as_argument(scan), "-o", _as_argument(output), *self.words, *more]
 
-    def shown(self, scan: Path, output: Path, confidence: Path | None = None) -> dict[str, str]:
-        """Return the same run for a shell and for Python."""
-        keywords = {"out": output, **self._typed} | ({"confidence": confidence} if confidence else {})
-        lines = [f"    {name}={os.fspath(v) if isinstance(v, Path) else v!r},\n" for name, v in keywords.items()]
-        return {
-            "command": shlex.join(["tomogpu", *self.arguments(scan, output, confidence)]),
-            "python": f"import tomogpu as tg\n\ntg.reconstruct(\n    {str(scan)!r},\n{''.join(lines)})",
-        }
+
+def command(folder: Folder, request: Record) -> Record:
+    """Return the command and the Python that make the whole volume."""
+    scan = folder.checked(request.get("scan"))
+    output = folder.checked_output(request.get("output"))
+    confidence = folder.checked_output(request["confidence"]) if request.get("confidence") else None
+    settings = Settings(folder, request.get("flags"))
+    keywords = {"out": output, **settings.typed} | ({"confidence": confidence} if confidence else {})
+    lines = [f"    {name}={os.fspath(v) if isinstance(v, Path) else v!r},\n" for name, v in keywords.items()]
+    return {
+        "command": shlex.join(["tomogpu", *settings.arguments(scan, output, confidence)]),
+        "python": f"import tomogpu as tg\n\ntg.reconstruct(\n    {str(scan)!r},\n{''.join(lines)})",
+    }
 
 
 def form(request: Record) -> Record:
@@ -114,30 +119,25 @@ def _text(name: str, value: object) -> str | None:
     return text
 
 
-class Recipes:
-    """Saves the settings as a recipe, and loads those of a recipe or of a volume."""
+def save(folder: Folder, request: Record) -> Record:
+    """Write the settings as a recipe. Only another recipe is ever replaced."""
+    path = folder.checked(request.get("path"))
+    recipe = Settings(folder, request.get("flags")).recipe
+    check_target(path, (".json",), overwrite=True)
+    if path.exists() and '"recipe_version"' not in path.read_text(errors="replace")[:40]:
+        raise FileExistsError(f"{path} is no recipe, so it is not replaced; choose another name")
+    if path.exists() and not request.get("overwrite"):
+        return {"exists": True}
+    with whole_file(path) as partial:
+        partial.write_text(json.dumps(recipe.as_json(), indent=1))
+    return {}
 
-    def __init__(self, folder: Folder) -> None:
-        self._folder = folder
 
-    def save(self, request: Record) -> Record:
-        """Write the settings. Only another recipe is ever replaced."""
-        path = self._folder.checked(request.get("path"))
-        recipe = Settings(self._folder, request.get("flags")).recipe
-        check_target(path, (".json",), overwrite=True)
-        if path.exists() and '"recipe_version"' not in path.read_text(errors="replace")[:40]:
-            raise FileExistsError(f"{path} is no recipe, so it is not replaced; choose another name")
-        if path.exists() and not request.get("overwrite"):
-            return {"exists": True}
-        with whole_file(path) as partial:
-            partial.write_text(json.dumps(recipe.as_json(), indent=1))
-        return {}
-
-    def load(self, request: Record) -> Record:
-        """Return flags. If they cannot say all, such as a list of angles, one of them is the recipe itself."""
-        stored = stored_in(path := self._folder.checked(request.get("path")))
-        texts = {name: _text(name, value) for name, value in (stored.settings | stored.options).items()}
-        flags = {name: text for name, text in texts.items() if text is not None}
-        flags |= {"recipe": str(path)} if stored.inherited or len(flags) < len(texts) else {}
-        Settings(self._folder, flags)
-        return {"flags": flags}
+def load(folder: Folder, request: Record) -> Record:
+    """Return the flags of a recipe or a volume. If they cannot say all, such as a list of angles, one is the file."""
+    stored = stored_in(path := folder.checked(request.get("path")))
+    texts = {name: _text(name, value) for name, value in (stored.settings | stored.options).items()}
+    flags = {name: text for name, text in texts.items() if text is not None}
+    flags |= {"recipe": str(path)} if stored.inherited or len(flags) < len(texts) else {}
+    Settings(folder, flags)
+    return {"flags": flags}
