@@ -191,7 +191,10 @@ def prepare(calibration: Calibration, recipe: Recipe) -> ScanProblem:
 
     unpadded = preparation.geometries[-2 if recipe.pad else -1]
     whole = regions.scan_grid(unpadded, recipe.size, recipe.voxel_size)
-    grid = regions.select_slices(whole, recipe.slices)
+    wanted = choose("slices", recipe.slices, as_volume(whole).shape[0])
+    if wanted.step != 1:
+        raise ValueError(f"slices must be consecutive, not {recipe.slices!r}")
+    grid = slab(whole, wanted.start, wanted.stop) if len(whole.shape) == 3 else whole
     if recipe.size is None:
         _check_grid(calibration, grid.shape[-1])
     across = default_grid(unpadded).voxel_size[-1] / grid.voxel_size[-1]
@@ -208,5 +211,4 @@ def prepare(calibration: Calibration, recipe: Recipe) -> ScanProblem:
     problem = ScanProblem(recipe, preparation, grid, options, follows if len(grid.shape) == 3 else {}, margin)
     if method.direct or poses_of(preparation.geometry).planar or "ends" in recipe.began_without:
         return problem
-    wanted = choose("slices", recipe.slices, whole.shape[0])
     return _with_overhang(problem, (wanted.start, whole.shape[0] - wanted.stop))

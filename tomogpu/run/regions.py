@@ -5,11 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from tomogpu.calibrate.source import choose
 from tomogpu.common import checks
 from tomogpu.geometry import ConeBeam, Geometry, Grid
 from tomogpu.geometry.beams import default_grid, poses_of
-from tomogpu.geometry.grid import slab
 from tomogpu.geometry.rays import in_indices, rows_seeing
 from tomogpu.iterative.noise import noise_level
 from tomogpu.preprocess.reference import binned
@@ -29,14 +27,6 @@ def scan_grid(geometry: Geometry, size: int | None, voxel_size: float | None) ->
     if size is not None:
         shape = (*shape[:-2], *[checks.count("size", size)] * 2)
     return Grid(shape, voxel_size=sides, offset=grid.offset)
-
-
-def select_slices(grid: Grid, slices: slice | None) -> Grid:
-    """Return the grid of some slices, in their place."""
-    chosen = choose("slices", slices, grid.shape[0] if len(grid.shape) == 3 else 1)
-    if chosen.step != 1:
-        raise ValueError(f"slices must be consecutive, not {slices!r}")
-    return slab(grid, chosen.start, chosen.stop) if len(grid.shape) == 3 else grid
 
 
 def with_margin(grid: Grid, margin: int) -> Grid:
