@@ -150,11 +150,10 @@ class _Views:
 
     def guess_roll(self) -> None:
         """Look for the axis at any angle within `_WIDEST` of the stated one, in a few views."""
-        some, cpu = np.ascontiguousarray(self._host[:: -(-len(self._host) // 16)]), kernels_of(backends.select("cpu"))
-        rolls, margin = (
-            self.roll + np.deg2rad(np.arange(-_WIDEST, _WIDEST + 1, 2)),
-            some.shape[1] // 5 * (not self.seen.around),
-        )
+        some = np.ascontiguousarray(self._host[:: -(-len(self._host) // 16)])
+        cpu = kernels_of(backends.select("cpu"))
+        rolls = self.roll + np.deg2rad(np.arange(-_WIDEST, _WIDEST + 1, 2))
+        margin = 0 if self.seen.around else some.shape[1] // 5
         turned = (cpu.moved(some, moves_of(self.beam, roll, np.zeros((len(some), 2))), 0) for roll in rolls)
         costs = np.array([moments.unlikeness(y, slice(margin, some.shape[1] - margin)) for y in turned])
         self.roll = float(rolls[costs.argmin()]) if costs.min() < 0.7 * costs[len(rolls) // 2] else self.roll
@@ -200,7 +199,9 @@ def roll_of_views(reader: Reader, geometry: Any, used: np.ndarray, backend: Back
 
 
 def _matched(views: _Views, with_roll: bool, backend: Backend) -> Alignment:
-    shifts, roll, copies, level = views.shifts, views.roll, [(views.data, views.beam, np.ones(2))], None
+    shifts, roll = views.shifts, views.roll
+    copies = [(views.data, views.beam, np.ones(2))]
+    level = None
     while copies[0][0].shape[2] > _COARSEST:
         finer, own, scale = copies[0]
         step = bin_factors(own.detector_shape, 2)

@@ -55,10 +55,8 @@ def vote(values: np.ndarray, whole_numbers: bool) -> float:
     (low, high), edge = np.quantile(blocks, (0.005, 0.995)), max(blocks.shape[2] // 40, 1)
     sides = np.array([np.median(blocks[..., :edge]), np.median(blocks[..., -edge:])])
     noise = float(np.median(np.abs(np.diff(blocks, 2)))) / 1.65 if blocks.shape[2] > 2 else 0.0
-    span, middle = (
-        high - low,
-        np.median(blocks[..., blocks.shape[2] // 4 : -(blocks.shape[2] // 4) or None], axis=0).mean(),
-    )
+    span = high - low
+    middle = np.median(blocks[..., blocks.shape[2] // 4 : -(blocks.shape[2] // 4) or None], axis=0).mean()
     if not span or np.mean(blocks < 0) > 0.3:
         return 0.0 if large and not span else -2 * SURE
     votes = [

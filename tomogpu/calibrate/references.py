@@ -50,11 +50,12 @@ class References:
 
     def __init__(self, scan: Scan, rows: slice, counts: np.ndarray | None) -> None:
         self._flats, self._darks, self._views = scan.flats, scan.darks, len(scan.projections)
-        flats, darks = (np.arange(0 if frames is None else len(frames)) for frames in (scan.flats, scan.darks))
+        flats, self.darks = (np.arange(0 if frames is None else len(frames)) for frames in (scan.flats, scan.darks))
         self._means: tuple[Any, Any] | None = None
         self.found: dict[str, Any] = {}
         """What departs from the plain mean of all frames."""
-        self.darks, self.groups, self._at = darks, [flats] * bool(len(flats)), np.zeros(1)
+        self.groups = [flats] if len(flats) else []
+        self._at = np.zeros(1)
         if counts is not None:
             at = np.asarray(scan.context.flats_at if np.shape(scan.context.flats_at) == flats.shape else 0 * flats)
             self._leave_out_faulty(_profiles(scan.flats, rows), _profiles(scan.darks, rows).mean(axis=1), counts, at)
@@ -65,13 +66,9 @@ class References:
         flats = profiles.mean(axis=1)
         views = np.nan_to_num(counts.view(np.uint8) if counts.dtype == bool else counts, posinf=0, neginf=0)
         bright, written = float(np.quantile(views, 0.95)), darks[darks != 0]
-        floor = (
-            written.min()
-            if len(written) and written.min() < 0.5 * bright
-            else darks.min(initial=np.inf)
-            if len(darks)
-            else 0
-        )
+        floor = darks.min() if len(darks) else 0
+        if len(written) and written.min() < 0.5 * bright:
+            floor = written.min()
         if (
             len(flats)
             and len(darks)
@@ -105,7 +102,7 @@ class References:
                 )
                 warn("references-left-out", role, f"{named} {fault}, and are left out; --{role} ({role}=) gives others")
         self.darks = np.flatnonzero(~bad["darks"])
-        self.groups = [np.flatnonzero(~bad["flats"])] * (not bad["flats"].all())
+        self.groups = [] if bad["flats"].all() else [np.flatnonzero(~bad["flats"])]
 
     def _group(self, at: np.ndarray, rows: slice) -> None:
         """Keep the flats of different times apart, if the beam changed between them."""

@@ -101,7 +101,9 @@ def _refined(image: np.ndarray, known: np.ndarray, geometry: Any, axis: np.ndarr
     known = ndimage.minimum_filter(known, 2 * min(int(3 * blur), min(known.shape) // 8) + 1, mode="constant").astype(
         "f4"
     )
-    (rows, columns), every, gradient = image.shape, max(int(blur / 1.2), 1), np.gradient(detail)
+    rows, columns = image.shape
+    every = max(int(blur / 1.2), 1)
+    gradient = np.gradient(detail)
     row = pivot(geometry)[0]
     down, across = np.meshgrid(np.arange(0, rows, every) - row, np.arange(0.5, columns / 2, every), indexing="ij")
     tiles = ((down + row) * _TILES // rows * _TILES + across * _TILES // columns).astype(int).ravel()

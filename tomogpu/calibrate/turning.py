@@ -36,7 +36,9 @@ def _moving_mismatch(sinogram: np.ndarray, geometry: TurningBeam, center: float)
     scale = sinogram.shape[1] // 64 + 1
     # A round object matches itself at any angles, so only what changes from view to view is compared.
     moving = binned(sinogram, (1, scale)).astype(float)
-    still, columns, center = moving.mean(axis=0), np.arange(moving.shape[1]), (center - (scale - 1) / 2) / scale
+    still = moving.mean(axis=0)
+    columns = np.arange(moving.shape[1])
+    center = (center - (scale - 1) / 2) / scale
     if np.diff(np.sort(geometry.angles % _TURN), append=_TURN + (geometry.angles % _TURN).min()).max() > 0.3:
         still = (still + np.interp(2 * center - columns, columns, still)) / 2  # a short scan's mean is lopsided
     moving -= still

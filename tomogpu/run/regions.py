@@ -38,11 +38,12 @@ def needed_rows(geometry: Geometry, grid: Grid) -> tuple[Geometry, Grid, slice]:
     """Narrow a stack to the detector rows that see the grid. Return it, the grid as it sees it, and the rows."""
     if len(grid.shape) == 2 or not poses_of(geometry).planar:
         return geometry, grid, slice(0, poses_of(geometry).rows)
-    (rows, columns), pitch = geometry.detector_shape, default_grid(geometry).voxel_size[0]
-    middle, reach = (rows - 1) / 2 - grid.offset[0] / pitch, grid.shape[0] * grid.voxel_size[0] / pitch / 2
-    first, stop = max(math.floor(middle - reach + 0.501), 0), min(math.ceil(middle + reach + 0.499), rows)
-    first = min(first, rows - 1)
-    stop = max(stop, first + 1)
+    rows, columns = geometry.detector_shape
+    pitch = default_grid(geometry).voxel_size[0]
+    middle = (rows - 1) / 2 - grid.offset[0] / pitch
+    reach = grid.shape[0] * grid.voxel_size[0] / pitch / 2
+    first = min(max(math.floor(middle - reach + 0.501), 0), rows - 1)
+    stop = max(min(math.ceil(middle + reach + 0.499), rows), first + 1)
     shift = (rows - first - stop) / 2 * pitch
     moved = replace(grid, offset=(grid.offset[0] - shift, *grid.offset[1:]))
     return replace(geometry, detector_shape=(stop - first, columns)), moved, slice(first, stop)

@@ -37,10 +37,10 @@ class _Run:
     """In seconds."""
     process: subprocess.Popen[str] | None = None
 
-    def follow(self) -> None:
+    def follow(self, process: subprocess.Popen[str]) -> None:
         """Read the process's output to its end."""
         first: tuple[float, float] | None = None
-        for line in filter(None, map(str.strip, self.process.stdout or () if self.process else ())):
+        for line in filter(None, map(str.strip, process.stdout or ())):
             if not line.startswith(LINE_START):
                 self.lines = [*self.lines[-_KEPT_LINES:], line]
             elif (share := json.loads(line).get("share")) is not None:
@@ -77,7 +77,9 @@ class RunPage:
                 with self._lock:
                     if run.state != "waiting":
                         continue
-                    run.command, run.state = shlex.join(["tomogpu", *(words := self._arguments(run))]), "running"
+                    words = self._arguments(run)
+                    run.command = shlex.join(["tomogpu", *words])
+                    run.state = "running"
                     # With -P, no file in the folder can pass for one of Python's modules.
                     run.process = process = subprocess.Popen(
                         [sys.executable, "-P", "-u", "-m", "tomogpu", *words, "--quiet", "--events=-"],
@@ -87,13 +89,12 @@ class RunPage:
                         errors="replace",
                     )
                 with process:
-                    run.follow()
+                    run.follow(process)
                 with self._lock:
                     if process.returncode < 0 and run.state == "running":
                         run.lines.append("Error: the process was killed, perhaps for lack of memory")
-                    run.state = (
-                        "done" if not process.returncode else "failed" if run.state == "running" else "cancelled"
-                    )
+                    stopped = "failed" if run.state == "running" else "cancelled"
+                    run.state = stopped if process.returncode else "done"
             except Exception as error:
                 run.state, run.lines = "failed", [f"Error: {cause(error)}"]
 
