@@ -14,8 +14,7 @@ from tomogpu import backends
 from tomogpu.backends import Array, Backend
 from tomogpu.calibrate import moments
 from tomogpu.calibrate.line_integrals import Reader
-from tomogpu.geometry import ParallelBeam
-from tomogpu.geometry.beams import default_grid, with_views, without_roll
+from tomogpu.geometry.beams import ParallelBeam, default_grid, with_views, without_roll
 from tomogpu.iterative.system import invert_sums
 from tomogpu.operators.checked import binding_of
 from tomogpu.operators.projector import Projector

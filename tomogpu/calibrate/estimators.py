@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from tomogpu import legacy
-from tomogpu.calibrate import beam_level, instrument, turning, views
+from tomogpu.calibrate import beam_level, instrument, line_integrals, turning, views
 from tomogpu.calibrate.calibration import Calibration, Estimator
-from tomogpu.calibrate.line_integrals import reader_of
 from tomogpu.calibrate.source import Source
 from tomogpu.common.messages import begin, warn
 from tomogpu.geometry import VectorBeam
@@ -43,7 +42,7 @@ def as_stated(source: Source, recipe: Recipe, count: int) -> Calibration:
             f"the file's lengths are in {scan.unit}, and --unit (unit=) calls them {recipe.unit} without converting "
             "them; leave it out unless the file is wrong",
         )
-    reader = reader_of(scan, recipe.log)
+    reader = line_integrals.reader_of(scan, recipe.log)
 
     geometry = scan.geometry
     detector = scan.projections.shape[1:]

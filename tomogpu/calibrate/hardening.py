@@ -17,9 +17,8 @@ from tomogpu.calibrate.moments import borders
 from tomogpu.geometry import ConeBeam, VectorBeam
 from tomogpu.geometry.beams import of_one_slice, poses_of
 from tomogpu.operators.projector import Projector
+from tomogpu.preprocess import detector, reference
 from tomogpu.preprocess.center import UndecidedError
-from tomogpu.preprocess.detector import binned_geometry
-from tomogpu.preprocess.reference import binned
 
 _POWERS, _WIDTH, _ROWS = 4, 300, 6
 # A region is even where its slope, over its value, is below this per voxel. The slices are blurred by so many voxels.
@@ -104,10 +103,10 @@ def find_hardening(
     if not borders(y.mean(axis=1, keepdims=True)).beside and abs(beam.center / poses_of(beam).columns - 0.5) < 0.25:
         raise UndecidedError("the object is wider than the detector, which looks like hardening")
     factor = -(-y.shape[2] // min(_WIDTH, 3 * len(y)))
-    A, top = Projector(binned_geometry(beam, factor), backend=backend), float(np.quantile(y, 0.999))
+    A, top = Projector(detector.binned_geometry(beam, factor), backend=backend), float(np.quantile(y, 0.999))
     if top <= 0:
         raise UndecidedError("the views show nothing")
-    powers = (binned(((y / top) ** k).mean(axis=1), (1, factor)) for k in range(1, _POWERS + 1))
+    powers = (reference.binned(((y / top) ** k).mean(axis=1), (1, factor)) for k in range(1, _POWERS + 1))
     slices = np.array([ndimage.gaussian_filter(fbp(A, power), _BLUR) for power in powers], float)
     factors, gain = _flattest(slices)
     if _slopes(factors).mean() / _slopes(factors)[:6].mean() - 1 < _LEAST_CHANGE or gain < _LEAST_GAIN:

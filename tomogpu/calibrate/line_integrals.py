@@ -8,8 +8,7 @@ from tomogpu.calibrate import logarithm
 from tomogpu.calibrate.references import References
 from tomogpu.common.messages import note, warn
 from tomogpu.io.scan import Scan
-from tomogpu.preprocess import intensity, reference
-from tomogpu.preprocess.shadows import lit_part
+from tomogpu.preprocess import intensity, reference, shadows
 from tomogpu.settings.cache import remembered
 
 _PROBED_VIEWS = 12
@@ -119,9 +118,9 @@ def _takes_logarithm(stated: bool | None, vote: float) -> bool:
 def _lit_columns(reader: Reader, values: np.ndarray, rows: slice) -> slice:
     flats, dark = reader.references.fields(rows)
     beam = 1 if flats is None else flats[0] - (0 if dark is None else dark)
-    lit = reader.lit if flats is None else lit_part(np.median(beam, axis=0))
+    lit = reader.lit if flats is None else shadows.lit_part(np.median(beam, axis=0))
     if lit == reader.lit:
-        lit = lit_part(np.median(values.max(axis=0) * beam, axis=0))
+        lit = shadows.lit_part(np.median(values.max(axis=0) * beam, axis=0))
     if lit != reader.lit:
         note(
             f"only the columns {lit.start} to {lit.stop - 1} get the beam; those in the shadow take the nearest "

@@ -5,8 +5,7 @@ No one sign tells in every scan, so each casts a vote: above 0 for intensities, 
 
 import numpy as np
 
-from tomogpu.preprocess.reference import binned
-from tomogpu.preprocess.shadows import lit_part
+from tomogpu.preprocess import reference, shadows
 
 SURE = 1.0
 """A sum of votes of this size settles it."""
@@ -17,7 +16,7 @@ _LARGEST_LOGARITHM = 30
 def lit_pixels(values: np.ndarray) -> np.ndarray:
     """Return intensities, ``(view, row, column)``, without the shadows at their borders."""
     brightest = values.max(axis=0)
-    return values[:, lit_part(np.median(brightest, axis=1)), lit_part(np.median(brightest, axis=0))]
+    return values[:, shadows.lit_part(np.median(brightest, axis=1)), shadows.lit_part(np.median(brightest, axis=0))]
 
 
 def _moving_edge(values: np.ndarray, noise: float) -> float:
@@ -51,7 +50,7 @@ def vote(values: np.ndarray, whole_numbers: bool) -> float:
     # A black border looks like the air of line integrals, but those do not jump from there to a transmission's air.
     lit = lit_pixels(values)
     values = lit if large or np.abs(np.median(lit[..., [0, -1]], axis=(0, 1)) - 1).min() < 0.05 else values
-    blocks = binned(values.astype(float), (max(values.shape[1] // 8, 1), max(values.shape[2] // 128, 1)))
+    blocks = reference.binned(values.astype(float), (max(values.shape[1] // 8, 1), max(values.shape[2] // 128, 1)))
     (low, high), edge = np.quantile(blocks, (0.005, 0.995)), max(blocks.shape[2] // 40, 1)
     sides = np.array([np.median(blocks[..., :edge]), np.median(blocks[..., -edge:])])
     noise = float(np.median(np.abs(np.diff(blocks, 2)))) / 1.65 if blocks.shape[2] > 2 else 0.0

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tomogpu.iterative.noise import noise_level
-from tomogpu.preprocess.center import unwrapped
-from tomogpu.preprocess.upright import pivot
+from tomogpu.preprocess import center, upright
 
 
 class Borders(NamedTuple):
@@ -97,7 +96,7 @@ def sideways(y: np.ndarray, geometry: Any, down: np.ndarray, beside: bool) -> np
     angles = geometry.angles
     if beside:
         margin = min(int(np.ceil(np.abs(down).max())), (y.shape[1] - 1) // 2)
-        right = _centroids(y[:, margin : y.shape[1] - margin]) - pivot(geometry)[1]
+        right = _centroids(y[:, margin : y.shape[1] - margin]) - upright.pivot(geometry)[1]
     else:
         order = np.argsort(angles)
         right = np.zeros(len(y))
@@ -105,7 +104,7 @@ def sideways(y: np.ndarray, geometry: Any, down: np.ndarray, beside: bool) -> np
         right -= right.mean()
     waves = np.c_[np.cos(angles), np.sin(angles)]
     # A short arc cannot tell the centre from a shift of the object, so there the stated centre is kept.
-    terms = np.c_[waves, np.ones(len(y))] if np.ptp(unwrapped(angles)) > np.deg2rad(150) else waves
+    terms = np.c_[waves, np.ones(len(y))] if np.ptp(center.unwrapped(angles)) > np.deg2rad(150) else waves
     return right - waves @ np.linalg.lstsq(terms, right)[0][:2]
 
 

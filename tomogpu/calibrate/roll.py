@@ -12,9 +12,8 @@ import numpy as np
 from tomogpu.analytic.weights import arcs
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.geometry import ConeBeam
+from tomogpu.preprocess import detector, reference
 from tomogpu.preprocess.center import UndecidedError, unwrapped
-from tomogpu.preprocess.detector import binned_geometry
-from tomogpu.preprocess.reference import binned
 from tomogpu.preprocess.upright import pivot, turning
 
 _TURN = 2 * np.pi
@@ -82,7 +81,7 @@ def _mean_view(
     shape = tuple(n // factor for n in geometry.detector_shape)
     total, weight = np.zeros((2, *shape), np.float32)
     for k, share in sorted(_shares(geometry, geometry.angles[used], most, shape, factor).items()):
-        total += share * binned(reader.read(used[k : k + 1], slice(None)), (factor, factor))[0]
+        total += share * reference.binned(reader.read(used[k : k + 1], slice(None)), (factor, factor))[0]
         weight += share
     enough = weight > 0.25 * weight.max()
     enough[:, : -(-reader.lit.start // factor)] = enough[:, reader.lit.stop // factor :] = False
@@ -153,7 +152,7 @@ def find_axis(reader: Reader, geometry: Any, used: np.ndarray, free: slice, most
     short_cone = isinstance(geometry, ConeBeam) and bool(arcs(geometry.angles[used], _TURN)[1])
     for _ in range(2 if short_cone and most > 100 else 1):  # there, which rays are opposite depends on the roll
         image, known = _mean_view(reader, geometry, used, most, factor)
-        coarse: Any = binned_geometry(geometry, factor)
+        coarse: Any = detector.binned_geometry(geometry, factor)
         axis, blur = Axis(coarse.center, coarse.roll, 0, 0), max(min(len(image) / 24, min(image.shape) / 12), 2.4)
         for width in np.geomspace(blur, 1.2, 4):
             axis = _refined(image, known, coarse, np.array([axis.roll, axis.center]), width, free)

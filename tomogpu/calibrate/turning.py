@@ -7,8 +7,7 @@ import numpy as np
 from tomogpu.analytic.weights import arcs
 from tomogpu.calibrate.calibration import Calibration, Finding, Findings
 from tomogpu.common.messages import note, warn
-from tomogpu.geometry import ParallelBeam
-from tomogpu.geometry.beams import TurningBeam, with_angles
+from tomogpu.geometry.beams import ParallelBeam, TurningBeam, with_angles
 from tomogpu.geometry.parts import parts_of
 from tomogpu.preprocess import center as centering
 from tomogpu.preprocess.reference import binned

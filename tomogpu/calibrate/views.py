@@ -15,8 +15,7 @@ from tomogpu.geometry.parts import parts_of
 from tomogpu.io.decoded import Decoded
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.iterative.noise import noise_level
-from tomogpu.preprocess.center import telling_rows
-from tomogpu.preprocess.reference import binned, interpolate_rows
+from tomogpu.preprocess import center, reference
 from tomogpu.settings.cache import remembered
 from tomogpu.settings.recipe import Recipe
 
@@ -45,7 +44,7 @@ def _sinogram(reader: Reader, rows: slice) -> tuple[np.ndarray, np.ndarray]:
             if np.isfinite(mean := y.mean(axis=1)).all():
                 sinogram[views] = mean
                 continue
-            interpolate_rows(y, ~np.isfinite(y))
+            reference.interpolate_rows(y, ~np.isfinite(y))
             valid = np.isfinite(y).all(axis=2, keepdims=True)
             sinogram[views] = np.where(valid, y, 0).sum(axis=1) / np.maximum(valid.sum(axis=1), 1).astype(np.float32)
 
@@ -84,7 +83,7 @@ def _is_shaken(calibration: Calibration, recipe: Recipe) -> bool:
 
 def few_rows(calibration: Calibration, recipe: Recipe) -> slice:
     """Return the rows whose mean is the sinogram of a steady scan."""
-    rows = range(calibration.reader.rows)[telling_rows(calibration.geometry)]
+    rows = range(calibration.reader.rows)[center.telling_rows(calibration.geometry)]
     if not calibration.finds_center(recipe) and len(rows) > _FEW_ROWS:
         rows = rows[(len(rows) - _FEW_ROWS) // 2 :][:_FEW_ROWS]
     return slice(rows.start, rows.stop)
@@ -115,7 +114,7 @@ def _unrest(sums: np.ndarray) -> tuple[float, float]:
     change -= change.mean(axis=1, keepdims=True)  # the beam's flicker
     noise = (np.median(np.abs(np.diff(change, 2))) / 1.65) ** 2
     block = max(change.shape[1] // 24, 1)
-    return float(binned(change, (1, block)).var()), float(noise / block)
+    return float(reference.binned(change, (1, block)).var()), float(noise / block)
 
 
 def _is_transposed(sinogram: np.ndarray) -> bool:

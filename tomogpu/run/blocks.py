@@ -17,12 +17,11 @@ from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.geometry.beams import poses_of
 from tomogpu.iterative.checkpoint import kept_by
 from tomogpu.operators.projector import Projector
-from tomogpu.run.clock import timed
+from tomogpu.run import clock, scratch
 from tomogpu.run.cluster import Budget, Local
 from tomogpu.run.plan import RunPlan, Slab, Slabs, Task
 from tomogpu.run.problem import ScanProblem, mapped
 from tomogpu.run.resume import Checkpoint
-from tomogpu.run.scratch import scratch_folder
 
 # Beside what a method declares: its temporary volumes, and the slabs' projections before they are added up.
 _MORE_VOLUMES = 2
@@ -46,7 +45,7 @@ def planned(problem: ScanProblem, budget: Budget, workers: Local) -> RunPlan:
             f"{method.name} needs at least {size_text(1.05 * least)} for this scan, even in blocks, but "
             f"has {size_text(budget.host)}; raise --memory (memory=), or use --bin or --voxel-size"
         )
-    folder = scratch_folder(problem.recipe)
+    folder = scratch.scratch_folder(problem.recipe)
     if workers.client is None and stored > (free := shutil.disk_usage(folder).free):
         raise OSError(
             f"{method.name} does not fit in memory, and its blocks need {size_text(stored)} in {folder}, "
@@ -106,10 +105,10 @@ def _solved(problem: ScanProblem, task: Task, pool: Pool) -> Slabs:
         return y[:, wanted - wanted[0]]
 
     A = in_blocks(Projector(part.geometry, part.grid, backend=problem.recipe.backend), pool)
-    with timed("preparing"):
+    with clock.timed("preparing"):
         y = Blocked(pool, A.projection_shape, np.float32).filled(read)
     keeper = _Timed(task.checkpoints.get(0), problem.method.passes(problem.options))
-    with timed("solving"), kept_by(keeper), at_most_spare(0):
+    with clock.timed("solving"), kept_by(keeper), at_most_spare(0):
         result = problem.solve(part, A, y, task.own_bar)
     above = problem.ends[0]
     for span in (result.labels if isinstance(result, Segmentation) else result).spans():

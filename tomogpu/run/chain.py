@@ -13,28 +13,25 @@ from tomogpu.calibrate.estimators import calibrate
 from tomogpu.calibrate.source import open_source
 from tomogpu.io.outputs import Outputs
 from tomogpu.io.scan import Scan
-from tomogpu.run import clock, cluster
+from tomogpu.run import clock, cluster, resume, scratch, targets
 from tomogpu.run.executor import solve
 from tomogpu.run.planning import plan
 from tomogpu.run.problem import prepare
-from tomogpu.run.resume import begun
-from tomogpu.run.scratch import decoded_once, scratch_folder
-from tomogpu.run.targets import check_targets
 from tomogpu.settings.recipe import Recipe
 
 
 def run(scan: Scan | str | os.PathLike[str], recipe: Recipe, client: object = None) -> Outputs:
     """Apply a recipe to a scan, here or on the workers of a Dask client."""
-    recipe = replace(recipe, began_without=legacy.lacking(begun(recipe).get("identity")))
+    recipe = replace(recipe, began_without=legacy.lacking(resume.begun(recipe).get("identity")))
     with clock.reported():
         source = open_source(scan, recipe)
-        check_targets(source.inputs, recipe)
-        scratch_folder(recipe)
+        targets.check_targets(source.inputs, recipe)
+        scratch.scratch_folder(recipe)
         # Calibration decodes every frame. They are kept, unless only some rows, or other machines, need them.
         # Chunks of several views would be decoded again for each look at a few, so they are kept in any case.
         deep = (getattr(source.scan.projections, "chunks", None) or (1,))[0] > 1
         keep = (recipe.slices is None or deep) and client is None and recipe.scheduler is None
-        with decoded_once(source.scan, recipe, slice(None) if keep else None) as decoded:
+        with scratch.decoded_once(source.scan, recipe, slice(None) if keep else None) as decoded:
             with clock.timed("calibrating"):
                 calibration = calibrate(replace(source, scan=decoded), recipe)
                 problem = prepare(calibration, recipe)

@@ -11,13 +11,11 @@ from tomogpu.calibrate.calibration import Calibration, Finding
 from tomogpu.calibrate.hardening import find_hardening
 from tomogpu.calibrate.source import choose
 from tomogpu.common.messages import warn
-from tomogpu.geometry import ParallelBeam
-from tomogpu.geometry.beams import TurningBeam, poses_of, with_views
+from tomogpu.geometry.beams import ParallelBeam, TurningBeam, poses_of, with_views
 from tomogpu.geometry.parts import flag
 from tomogpu.io.units import length_unit, micrometres
-from tomogpu.preprocess import steps
+from tomogpu.preprocess import detector, steps
 from tomogpu.preprocess.center import UndecidedError
-from tomogpu.preprocess.detector import bin_factors
 from tomogpu.preprocess.phase import WAVELENGTH, Phase
 from tomogpu.preprocess.upright import Upright
 from tomogpu.run.preparation import Preparation
@@ -66,7 +64,7 @@ def _upright(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
     shifts = so_far.calibration.shifts
     if isinstance(beam, TurningBeam) and (shifts is not None or (vars(beam).get("roll") and not recipe.stays_rolled)):
         shifts = np.zeros((so_far.views[-1] + 1, 2)) if shifts is None else shifts
-        yield Upright(beam, shifts / bin_factors(so_far.geometries[0].detector_shape, recipe.binning))
+        yield Upright(beam, shifts / detector.bin_factors(so_far.geometries[0].detector_shape, recipe.binning))
 
 
 def _found_hardening(so_far: Preparation) -> Finding:

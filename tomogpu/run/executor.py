@@ -11,27 +11,23 @@ from functools import partial
 import numpy as np
 
 from tomogpu.common import events, machine, messages
-from tomogpu.common.messages import begin, note
 from tomogpu.io import volumes
 from tomogpu.io.outputs import Outputs
-from tomogpu.run import resume
-from tomogpu.run.clock import timed
+from tomogpu.run import clock, resume, scratch, shared_estimates
 from tomogpu.run.cluster import LOCAL, Local
 from tomogpu.run.gathering import Gathering, Writer
 from tomogpu.run.plan import RunPlan, Slab, Task
 from tomogpu.run.planning import Needs
-from tomogpu.run.scratch import decoded_once
-from tomogpu.run.shared_estimates import shared_options, with_fitted_steps
 from tomogpu.settings.recipe import OUTPUTS, Recipe
 
 
 def _estimated(plan: RunPlan, workers: Local, journal: resume.Journal | None) -> RunPlan:
     """Return the plan with what must be the same in all slabs."""
-    with timed("preparing"):
-        plan = with_fitted_steps(plan, workers)
+    with clock.timed("preparing"):
+        plan = shared_estimates.with_fitted_steps(plan, workers)
         shared = journal.state["shared"] if journal else None
         if shared is None and plan.by_slabs:
-            (shared,) = [{}] if plan.problem.method.direct else workers.map(plan, [shared_options])
+            (shared,) = [{}] if plan.problem.method.direct else workers.map(plan, [shared_estimates.shared_options])
     if journal:
         journal.save(thickness=plan.thickness, shared=shared if plan.by_slabs else None)
     return replace(plan, problem=replace(plan.problem, shared=shared or {}))
@@ -63,7 +59,7 @@ def _note_slabs(plan: RunPlan) -> None:
         text += f", on which the result of {problem.method.name} depends a little"
         text += ", unless --scratch (scratch=) lets it go by blocks" if problem.takes_blocks else ""
     text += f", with {' and '.join(problem.follows)} cut to each" if problem.follows else ""
-    note(text + (", and each step sees the rows of one slab" if problem.recipe.steps else ""))
+    messages.note(text + (", and each step sees the rows of one slab" if problem.recipe.steps else ""))
 
 
 def _here(plan: RunPlan, task: Task, gathering: Gathering) -> None:
@@ -86,7 +82,7 @@ def _one_slab(task: Task, write: Writer | None, plan: RunPlan) -> Slab:
     """On a worker: return a slab, whose result is None if it is written."""
     ((slices, result, repairs),) = [(slab.slices, slab.fetch(), slab.repairs) for slab in plan.strategy(plan, task)]
     if write:
-        with timed("writing"):
+        with clock.timed("writing"):
             result = write(slices, result)
     return Slab(slices, lambda: result, repairs)
 
@@ -142,7 +138,7 @@ def _carry_out(plan: RunPlan, workers: Local, journal: resume.Journal | None) ->
     preparation = problem.preparation
     gathering = Gathering(plan, journal)
     if done := journal.state["done"] if journal else ():
-        note(f"resuming after {sum(stop - first for first, stop in done)} of {problem.shape[0]} slices")
+        messages.note(f"resuming after {sum(stop - first for first, stop in done)} of {problem.shape[0]} slices")
     if plan.by_slabs:
         _note_slabs(plan)
     # Rows that are read more than once are decoded once, unless no folder is shared with the workers.
@@ -150,14 +146,14 @@ def _carry_out(plan: RunPlan, workers: Local, journal: resume.Journal | None) ->
     shared = journal.folder if journal and workers.client else None
     rows = preparation.rows_before(problem.whole.rows)[0] if again and (shared or not workers.client) else None
     if left := plan.slabs(done):
-        with decoded_once(preparation.scan, problem.recipe, rows, shared) as scan:
+        with scratch.decoded_once(preparation.scan, problem.recipe, rows, shared) as scan:
             plan = replace(plan, problem=replace(problem, preparation=preparation.reading(scan)))
             plan = _estimated(plan, workers, journal)
             if plan.by_slabs and not problem.method.foreign:
                 gathering.open(plan.problem.shared.get("levels"))
             checkpoints = {part.start: resume.Checkpoint(journal.checkpoint(part)) for part in left} if journal else {}
             _make(plan, Task(left, checkpoints), gathering, workers)
-    with timed("writing"):
+    with clock.timed("writing"):
         gathering.finish()
     return gathering
 
@@ -173,7 +169,7 @@ def _is_finished(recipe: Recipe, journal: resume.Journal) -> bool:
 
 def solve(plan: RunPlan, workers: Local = LOCAL) -> Outputs:
     """Make the volume, and write every output."""
-    begin("solve")
+    messages.begin("solve")
     problem = plan.problem
     recipe = problem.recipe
     for name in problem.side_volumes:
@@ -182,7 +178,7 @@ def solve(plan: RunPlan, workers: Local = LOCAL) -> Outputs:
 
     with resume.opened(recipe.out, resume.identify(problem), recipe) if recipe.out else nullcontext() as journal:
         if journal and _is_finished(recipe, journal):
-            note(f"{recipe.out} is finished already")
+            messages.note(f"{recipe.out} is finished already")
             gathering = Gathering(plan, journal)
         else:
             gathering = _carry_out(_as_begun(plan, journal) if journal else plan, workers, journal)

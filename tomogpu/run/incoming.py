@@ -9,9 +9,7 @@ import numpy as np
 import tifffile
 
 from tomogpu.common.messages import note
-from tomogpu.io import folders, names, tiff
-from tomogpu.io.assembly import files_in, stamp_of
-from tomogpu.io.load import described, logs_in
+from tomogpu.io import assembly, folders, load, names, tiff
 from tomogpu.io.scan import Scan
 from tomogpu.io.scanners import Description
 
@@ -24,14 +22,14 @@ _SERIES = 3
 
 def log_in(folder: Path) -> Description | None:
     """Return what the scanner's log in a folder says, if there is one."""
-    if len(logs := logs_in(folder)) > 1:
+    if len(logs := load.logs_in(folder)) > 1:
         raise ValueError(f"{folder} holds several scans: {', '.join(log.name for log in logs)}")
-    return described(logs[0]) if logs else None
+    return load.described(logs[0]) if logs else None
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
     try:
-        return stamp_of(path)
+        return assembly.stamp_of(path)
     except FileNotFoundError:
         return None
 
@@ -80,7 +78,7 @@ class Incoming:
             self._name = self.log.prefix
             return self.log.frames(), folders.References()
         found = names.series_of(
-            [file for file in files_in(self._path, *tiff.SUFFIXES) if file.resolve() not in self._skip]
+            [file for file in assembly.files_in(self._path, *tiff.SUFFIXES) if file.resolve() not in self._skip]
         )
         likely = [series for series in found if "#" in series.name and not names.role(series.name)]
         # A sample may have "dark" in its name, but references are seldom as many as the views.

@@ -13,9 +13,8 @@ from tomogpu.geometry.beams import poses_of
 from tomogpu.io.formats import Record
 from tomogpu.io.label_images import example_files
 from tomogpu.operators.projector import Projector
+from tomogpu.run import shared_estimates, targets
 from tomogpu.run.problem import prepare
-from tomogpu.run.shared_estimates import sample
-from tomogpu.run.targets import spare
 from tomogpu.settings.recipe import Recipe
 
 # So many of a stack's rows tell its levels and its noise.
@@ -27,13 +26,13 @@ def learn_to_file(recipe: Recipe, path: Path, out: Path, examples: Path | None, 
     from tomogpu.torch import learn
 
     source = open_source(path, recipe)
-    spare([*source.inputs, *(example_files(examples) if examples else ())], [out])
+    targets.spare([*source.inputs, *(example_files(examples) if examples else ())], [out])
     check_target(out, [out.suffix.lower()], recipe.overwrite)
     problem = prepare(calibrate(source, recipe), recipe)
     preparation = replace(problem.preparation, fits_on_the_way=True)
     Views.of(poses_of(preparation.geometry))
     if problem.shape[0] > 1:
-        A, y, *_ = sample(replace(problem, preparation=preparation), _ROWS)
+        A, y, *_ = shared_estimates.sample(replace(problem, preparation=preparation), _ROWS)
     else:
         A = Projector(problem.whole.geometry, problem.whole.grid, backend=recipe.backend)
         y = preparation.read(preparation.views, problem.whole.rows)[0].reshape(A.projection_shape)

@@ -11,11 +11,10 @@ from tomogpu.common.messages import begin
 from tomogpu.geometry.beams import default_grid
 from tomogpu.methods import HALO
 from tomogpu.operators.checked import binding_of, memory_needed
-from tomogpu.run import blocks, strategies
+from tomogpu.run import blocks, resume, strategies
 from tomogpu.run.cluster import LOCAL, Budget, Local
 from tomogpu.run.plan import RunPlan
 from tomogpu.run.problem import ScanProblem
-from tomogpu.run.resume import begun
 
 # The bytes of a volume that is returned in memory, if the budget lets it be made in one piece.
 _SMALL_VOLUME = 2**30
@@ -163,7 +162,7 @@ def plan(problem: ScanProblem, workers: Local = LOCAL) -> RunPlan:
     kept = 0 if recipe.out or workers.client else voxel * math.prod(problem.shape)
     on_the_way = replace(problem, preparation=replace(problem.preparation, fits_on_the_way=True))
     # An unfinished run ends as it began.
-    begun_by_slabs = begun(recipe).get("thickness") in range(1, problem.shape[0])
+    begun_by_slabs = resume.begun(recipe).get("thickness") in range(1, problem.shape[0])
     may_store = problem.takes_blocks and len(problem.grid.shape) == 3 and budget.host > kept and not begun_by_slabs
     left = budget._replace(host=budget.host - kept)
 

@@ -4,8 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from tomogpu.common.output import check_target
-from tomogpu.io import volumes
-from tomogpu.io.formats import side_file
+from tomogpu.io import formats, volumes
 from tomogpu.run.resume import folder_for
 from tomogpu.settings.recipe import OUTPUTS, Recipe
 
@@ -16,7 +15,7 @@ def _node(path: Path) -> tuple[int, int]:
 
 def spare(inputs: Iterable[Path], targets: Iterable[Path]) -> None:
     """Refuse to write a file that is an input under any name, or a folder that holds one."""
-    written = (path for target in targets for path in (target, side_file(target), folder_for(target)))
+    written = (path for target in targets for path in (target, formats.side_file(target), folder_for(target)))
     nodes = {_node(path): path for path in written if path.exists()}
     names = (name for file in inputs for name in (file.absolute(), file.resolve())) if nodes else ()
     for place in {place for name in names for place in (name, *name.parents)}:

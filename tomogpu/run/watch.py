@@ -10,10 +10,7 @@ import numpy as np
 from tomogpu.calibrate.estimators import as_stated, calibrate
 from tomogpu.calibrate.source import given_files, open_source
 from tomogpu.common import events, machine, messages
-from tomogpu.common.messages import note
-from tomogpu.io import preview as previews
-from tomogpu.io import tiff
-from tomogpu.io.lazy import turned
+from tomogpu.io import lazy, preview, tiff
 from tomogpu.io.outputs import Outputs
 from tomogpu.io.scan import Scan
 from tomogpu.preprocess.intensity import BlankError
@@ -67,7 +64,7 @@ class _Live:
 
     def push(self, view: int, scan: Scan) -> None:
         """Add the one view of `scan`."""
-        frames = turned(scan.projections, self._problem.recipe.axis == "horizontal")
+        frames = lazy.turned(scan.projections, self._problem.recipe.axis == "horizontal")
         preparation = self._problem.preparation
         if frames.shape[1:] != (first := preparation.scan.projections.shape[1:]):
             raise ValueError(f"view {view} has {frames.shape[1:]} pixels, but the first has {first}")
@@ -85,7 +82,7 @@ class _Live:
         """Renew the picture."""
         planes = self._volume.slices()
         sample = np.concatenate([plane.ravel() for plane in planes])
-        previews.draw(path, planes, sample, self._problem.grid, self._problem.preparation.calibration.unit)
+        preview.draw(path, planes, sample, self._problem.grid, self._problem.preparation.calibration.unit)
 
 
 def _start(folder: Incoming, count: int, recipe: Recipe) -> _Live | None:
@@ -169,5 +166,5 @@ def watch(recipe: Recipe, path: Path, frames: int | None, first: int | None, ref
     if not late and stamps == folder.stamps(taken) and live.is_result_of(problem):
         return solve(RunPlan(problem, live.strategy, problem.shape[0]))
     del live
-    note("the live volume is only a preview here, so the whole scan is reconstructed in its place")
+    messages.note("the live volume is only a preview here, so the whole scan is reconstructed in its place")
     return solve(plan(problem))

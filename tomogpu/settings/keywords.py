@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 from tomogpu import legacy
 from tomogpu.common import checks
 from tomogpu.common.messages import note, warn
-from tomogpu.io import scaling, volumes
+from tomogpu.io import formats, scaling, volumes
 from tomogpu.io.angles import angle_range, read_angles
-from tomogpu.io.formats import side_file
 from tomogpu.io.text import read_lines
 from tomogpu.methods import METHODS, Method, Options, method_of
 from tomogpu.settings import forms
@@ -154,7 +153,7 @@ def recipe_of(keywords: Mapping[str, Any]) -> Recipe:
     files = []
     if settings.get("recipe") is not None:
         settings, options, inherited = _over(stored_in(settings["recipe"]), settings, options)
-        files += [Path(settings["recipe"]), side_file(Path(settings["recipe"]))]
+        files += [Path(settings["recipe"]), formats.side_file(Path(settings["recipe"]))]
     settings = {name: _checked(name, value) for name, value in settings.items()}
 
     angles = settings.get("angles")

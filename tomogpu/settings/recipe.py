@@ -20,11 +20,9 @@ from tomogpu.io import scaling
 from tomogpu.io.angles import angle_range
 from tomogpu.io.outputs import Output
 from tomogpu.methods import METHODS, Options, method_of
-from tomogpu.preprocess.intensity import hardening_factors
-from tomogpu.preprocess.placement import on_host
-from tomogpu.settings import forms
+from tomogpu.preprocess import intensity, placement
+from tomogpu.settings import forms, hashes
 from tomogpu.settings.forms import NUMBER, SWITCH, TEXT, WHOLE, Form, or_auto
-from tomogpu.settings.hashes import plain
 
 RECIPE_VERSION = 1
 _AXES = ("vertical", "horizontal")
@@ -82,7 +80,7 @@ def _check_hardening(name: str, value: str | Sequence[float]) -> None:
     if isinstance(value, str):
         checks.choice(f"{name}, unless it lists factors,", value, ["auto"])
     else:
-        hardening_factors(checks.frozen_array(name, value).tolist())
+        intensity.hardening_factors(checks.frozen_array(name, value).tolist())
 
 
 def _functions(name: str, value: object) -> tuple[object, ...]:
@@ -135,8 +133,8 @@ class Recipe:
     axis: str | None = setting(None, "open", Form(choices=_AXES),
         "How the rotation axis lies in the frames.", check=partial(checks.choice, options=_AXES), group="Geometry")
     flats: object = setting(None, "open", forms.PATH,
-        "The flat fields: a file, a folder or a pattern.", convert=on_host)
-    darks: object = setting(None, "open", forms.PATH, "The dark fields, likewise.", convert=on_host)
+        "The flat fields: a file, a folder or a pattern.", convert=placement.on_host)
+    darks: object = setting(None, "open", forms.PATH, "The dark fields, likewise.", convert=placement.on_host)
     drop_views: Sequence[int | slice] | None = setting(None, "open", forms.VIEWS,
         "Views to leave out, beside blank ones.", hint="e.g. 3,17:20")
     follow_beam: bool | None = setting(None, "calibrate", SWITCH,
@@ -244,7 +242,7 @@ class Recipe:
         aside = ("callback", *method_of(self.method).outputs)  # they shape no result
         options = {name: value for name, value in self.options.items() if name not in aside}
         own = {"recipe_version": RECIPE_VERSION, "method": self.method, **self.given(), "options": options}
-        return plain(own | ({"inherited": self.inherited} if self.inherited else {}))
+        return hashes.plain(own | ({"inherited": self.inherited} if self.inherited else {}))
 
 
 _LINES: dict[str, Setting] = {item.name: item.metadata["setting"] for item in fields(Recipe)}

@@ -11,11 +11,9 @@ from tomogpu.calibrate.estimators import calibrate
 from tomogpu.calibrate.source import Source, given_files
 from tomogpu.common import checks, events, machine, messages
 from tomogpu.discrete.segmentation import Segmentation
-from tomogpu.geometry import ParallelBeam
-from tomogpu.geometry.beams import poses_of
-from tomogpu.io.assembly import stamp_of
+from tomogpu.geometry.beams import ParallelBeam, poses_of
+from tomogpu.io import assembly, recent
 from tomogpu.io.formats import Record
-from tomogpu.io.recent import with_recent_reads
 from tomogpu.preprocess.steps import Latest
 from tomogpu.reports.info import problem_facts, scan_facts
 from tomogpu.run.executor import solve
@@ -52,9 +50,9 @@ class ScanPage:
 
         def anew(*key: object) -> tuple[Source, Kept]:
             source = settings.opened(path)
-            return replace(source, scan=with_recent_reads(source.scan)), Kept()
+            return replace(source, scan=recent.with_recent_reads(source.scan)), Kept()
 
-        stamps = [(file, stamp_of(file)) for file in (path, *given_files(settings.recipe)) if file.exists()]
+        stamps = [(file, assembly.stamp_of(file)) for file in (path, *given_files(settings.recipe)) if file.exists()]
         source, kept = self._open(anew, path, stamps, digest(vars(settings.recipe.up_to("open"))))
         for text in source.scan.notes:
             messages.note(text)
