@@ -120,3 +120,9 @@ def test_resume_tells_a_list_that_is_read_from_a_log(tmp_path):
     factors[0] = 2.0
     with pytest.raises(FileExistsError):
         tg.reconstruct(SCAN, **settings)
+
+
+@pytest.mark.parametrize("name", ["pixel_size", "tilt", "center", "roll"])
+def test_a_number_given_as_a_text_is_refused(name):
+    with pytest.raises((TypeError, ValueError), match=name):
+        tg.reconstruct(SCAN, **{name: "0.5"})

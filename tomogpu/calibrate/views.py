@@ -61,9 +61,9 @@ def _sinogram(reader: Reader, rows: slice) -> tuple[np.ndarray, np.ndarray]:
 
 def _dropped(blank: np.ndarray, asked: object) -> np.ndarray:
     """Return the views that the user names, and those without beam unless the user names none."""
+    named = named_views(asked, len(blank))
     if isinstance(asked, Sized) and not len(asked):
         return np.empty(0, int)
-    named = named_views(asked, len(blank))
     if len(found := np.setdiff1d(np.flatnonzero(blank), named)):
         warn(
             "views-dropped",

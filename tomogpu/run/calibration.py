@@ -74,13 +74,12 @@ def calibrate(
     """
     if unknown := [name for name in geometry if name not in _TAKEN]:
         raise TypeError(f"calibrate takes parts of the geometry, such as angles or center, but not {unknown[0]!r}")
-    recipe = recipe_of({"center": "auto", "align": align, "backend": backend} | geometry)
+    stated = None if isinstance(roll, bool) else roll
+    recipe = recipe_of({"center": "auto", "align": align, "backend": backend, "roll": stated} | geometry)
     source = open_source(scan, recipe)
     if roll is True and len(source.scan.projections.shape) == 3:
         recipe = replace(recipe, roll="auto")
-    elif roll is not True:
-        recipe = replace(recipe, roll=None if roll is False else roll, roll_known=roll is False)
-    own = estimators.calibrate(source, recipe)
+    own = estimators.calibrate(source, replace(recipe, roll_known=roll is False))
     beam = own.geometry if own.shifts is None else shifted(own.geometry, own.shifts)
     found = {name: own.found.get(name) for name in ("center", "center_error", "roll", "roll_error", "shift_error")}
     return Calibrated(beam, shifts=own.shifts, **found)

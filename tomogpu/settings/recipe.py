@@ -76,6 +76,11 @@ def auto_or_number(name: str, value: object) -> None:
         checks.number(f'{name}, unless it is "auto",', value)
 
 
+def _check_roll(name: str, value: object) -> None:
+    if isinstance(value, str):
+        checks.choice(f"{name}, unless it is a number,", value.lower(), ["auto"])
+
+
 def _check_hardening(name: str, value: str | Sequence[float]) -> None:
     if isinstance(value, str):
         checks.choice(f"{name}, unless it lists factors,", value, ["auto"])
@@ -121,7 +126,7 @@ class Recipe:
     center_row: float | None = setting(None, "calibrate", NUMBER,
         "The row that the source's plane meets.", label="Centre row")
     roll: float | str | None = setting(None, "calibrate", or_auto(forms.DEGREES),
-        "The detector's turn in its own plane.", check=auto_or_number, label="Roll, °", hint="auto, or 0.5")
+        "The detector's turn in its own plane.", check=_check_roll, label="Roll, °", hint="auto, or 0.5")
     tilt: float | None = setting(None, "calibrate", forms.DEGREES,
         "Laminography: the axis's lean towards the beam.", label="Tilt, °")
     align: bool = setting(False, "calibrate", SWITCH,
@@ -224,7 +229,8 @@ class Recipe:
         parts = {name: value for name, value in self.given().items() if name in PARTS}
         if isinstance(self.angles, str):
             parts["angles"] = angle_range(self.angles, views)
-        return {name: value for name, value in parts.items() if name == "beam" or not isinstance(value, str)}
+        found = [name for name in ("center", "roll") if isinstance(parts.get(name), str)]
+        return {name: value for name, value in parts.items() if name not in found}
 
     def preparation(self) -> dict[str, object]:
         """Return the choices between the scan and the method."""
