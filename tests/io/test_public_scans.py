@@ -75,7 +75,8 @@ CYLINDER = {"source_axis": 30.87, "source_detector": 45.77, "pixel_size": 0.0370
 @pytest.mark.long
 def test_every_scan_is_described_and_reconstructed(data, tmp_path):
     flags = {"neutron": "--angles 0..360", "cylinder": "--angles 0:-360 --axis horizontal --bin 2 --beam parallel"}
-    scans = [path for kind in ("mat", "h5", "nxs", "txrm", "tif") for path in data.glob(f"*/*.{kind}")]
+    kinds = ("htc2022*/*.mat", "tooth/*.h5", "nexus/*.nxs", "zeiss/*.txrm", "neutron/*.tif")
+    scans = [path for kind in kinds for path in data.glob(kind)]
     assert len(scans) >= 16
     for path in (*scans, data / "cylinder/frames"):
         own = flags.get(path.parent.name, "").split()
