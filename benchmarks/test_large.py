@@ -71,7 +71,7 @@ def test_file_to_file(name, backend, tmp_path, report):
             engine.to_host(engine.asarray(out))
 
     in_memory([slice(500, 508)])
-    alone = seconds(partial(in_memory, split.slabs()))
+    alone = seconds(partial(in_memory, split.slabs(())))
     report(
         f"File to file, {name}, 1024³, 256 views, --memory 1GB: {streamed:.0f} s, {streamed / alone:.2f} of the "
         f"same slabs in memory; the process's peak is {peak / 1e9:.2f} GB"
