@@ -1,26 +1,21 @@
 """How well `segment` foretells its own errors, on measured scans and on simulated ones.
 
-Run ``python -m benchmarks.confidence`` with ``TOMOGPU_DATA`` set; it takes about ten minutes. With ``--fit`` it also
-prints new weights for ``tomogpu/discrete/confidence.py``, from the same cases.
+Run ``python -m benchmarks.confidence`` with ``TOMOGPU_DATA`` set; it takes about ten minutes.
 """
 
 import os
-import sys
-import time
+import warnings
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
-import scipy.optimize
 
 import tomogpu as tg
 from benchmarks.drawing import table
 from tests.support.cases import FEW_VIEWS, HARDER, helsinki, public_phantom
 from tests.support.objects import random_scan
-from tomogpu.discrete import confidence
 
-SURE, KEPT = 0.05, 6000
+SURE = 0.95
 
 
 def measured(data, name, arc, start, **options):
@@ -70,68 +65,19 @@ def cases(data):
 
 
 def observed(make):
-    """Return some of a case's voxels, all of those that are wrong or shaky among the likeliest, and its signs there."""
-    (A, y, truth, options), seen = make(), []
-    with mock.patch.object(sys.modules["tomogpu.discrete.segment"], "judged", lambda signs, *_: seen.append(signs)):
-        start = time.perf_counter()
-        wrong = (tg.segment(A, y, **options).labels != truth).ravel()
-    (signs,), plain = seen, time.perf_counter() - start
-    signs.errors(confidence.QUICK)
-    quick = time.perf_counter() - start
-    shape = signs.errors(confidence.FULL).shape
-    cost = (time.perf_counter() - start) / max(quick, plain)
-    chance = np.where(wrong | (signs.open_around > -3.4).ravel(), 1, 0.15)
-    chance *= min(KEPT / chance.sum(), 1)
-    chance[wrong] = np.maximum(chance[wrong], min(KEPT / 4 / max(wrong.sum(), 1), 1))
-    kept = np.flatnonzero(np.random.default_rng(0).random(len(chance)) < chance)
-    names = [name for name in dir(signs) if name[0] != "_" and not callable(getattr(signs, name))]
-    values = {name: np.broadcast_to(getattr(signs, name), shape).ravel()[kept] for name in names}
-    return {"signs": values, "wrong": wrong[kept], "share": 1 / chance[kept] / len(chance), "cost": cost}
+    """Return a case's shares of labels that are wrong, foretold to be, sure, and sure but wrong; and if it warned."""
+    A, y, truth, options = make()
+    with warnings.catch_warnings(record=True, action="always") as said:
+        found = tg.segment(A, y, confidence=True, **options)
+    wrong = found.labels != truth
+    sure = found.confidence > SURE
+    return wrong.mean(), 1 - found.confidence.mean(), sure.mean(), (wrong & sure).mean(), bool(said)
 
 
-def terms(case, names):
-    return np.array([np.prod([case["signs"][part] for part in np.atleast_1d(name)], axis=0) for name in names], float)
-
-
-def chances(case, weights):
-    return confidence.WORST / (1 + np.exp(-np.array(list(weights.values())) @ terms(case, weights)))
-
-
-def fitted(seen, weights):
-    """Lower each case's log loss, as a share of its errors; its foretold share's miss; and its sure errors."""
-    matrices = [terms(case, weights) for case in seen]
-
-    def loss(values):
-        total, slope = 0.003 * values @ values, 0.006 * values
-        for case, z in zip(seen, matrices, strict=True):
-            share, wrong, odds = case["share"], case["wrong"], np.clip(values @ z, -30, 30)
-            p, true = confidence.WORST / (1 + np.exp(-odds)), share @ wrong
-            miss, sure = np.log((share @ p + 5e-4) / (true + 5e-4)), SURE**2 / (SURE**2 + p**2)
-            excess = max(share @ (sure * wrong) / (share @ sure) / 0.015 - 1, 0)
-            own = -share @ np.log(np.where(wrong, p, 1 - p)) / (true + 0.003) + 1.5 * miss**2 + 0.5 * excess**2
-            by_p = np.where(wrong, -1 / p, 1 / (1 - p)) / (true + 0.003) + 3 * miss / (share @ p + 5e-4)
-            by_p -= excess * (wrong / 0.015 - 1 - excess) / (share @ sure) * 2 * p * sure**2 / SURE**2
-            total, slope = (
-                total + own / len(seen),
-                slope + z @ (share * by_p * p * (1 - p / confidence.WORST)) / len(seen),
-            )
-        return total, slope
-
-    found = scipy.optimize.minimize(loss, np.array(list(weights.values())), jac=True, method="L-BFGS-B").x
-    return dict(zip(weights, found.round(2).tolist(), strict=True))
-
-
-def report(groups, quick, full):
-    rows, warned = [], []
+def report(groups):
+    rows = []
     for group, seen in groups.items():
-        found = []
-        for case in seen:
-            share, wrong, p = case["share"], case["wrong"], chances(case, full)
-            found.append((share @ wrong, share @ p, share @ (p < SURE) / share.sum(), share @ (wrong & (p < SURE))))
-            warned.append(
-                (share @ wrong, share @ chances(case, quick) > confidence.WARNED, share @ p > confidence.WARNED)
-            )
-        true, told, sure, slipped = np.array(found).T
+        true, told, sure, slipped, _ = np.array(seen).T
         near = (told < 2 * true) & (true < 2 * told)
         rows.append(
             (
@@ -141,25 +87,16 @@ def report(groups, quick, full):
                 f"{near.sum()} of {len(seen)}",
                 f"{sure.mean():.0%} ({sure.min():.0%})",
                 f"{slipped.sum() / sure.sum():.1%} ({(slipped / sure).max():.1%})",
-                f"{max(case['cost'] for case in seen):.1f}",
             )
         )
-    table(["Cases", "Wrong", "Foretold", "Within a factor of 2", "Sure (least)", "Wrong of those (most)", "Cost"], rows)
-    true, *warnings = np.array(warned).T
-    for name, warning in zip(("plain", "with confidence"), warnings, strict=True):
-        bad, good = warning[true > 0.08], warning[true < 0.01]
-        print(
-            f"Warned, {name}: {bad.sum():.0f} of {len(bad)} over 8 % wrong; {good.sum():.0f} of {len(good)} under 1 %"
-        )
+    table(["Cases", "Wrong", "Foretold", "Within a factor of 2", "Sure (least)", "Wrong of those (most)"], rows)
+    true, *_, warned = np.concatenate(list(groups.values())).T
+    bad, good = warned[true > 0.08], warned[true < 0.01]
+    print(f"Warned: {bad.sum():.0f} of {len(bad)} over 8 % wrong; {good.sum():.0f} of {len(good)} under 1 %")
 
 
 if __name__ == "__main__":
     groups = {}
     for group, make in cases(Path(os.environ["TOMOGPU_DATA"])):
         groups.setdefault(group, []).append(observed(make))
-    report(groups, confidence.QUICK, confidence.FULL)
-    if "--fit" in sys.argv:
-        every = [case for seen in groups.values() for case in seen]
-        models = [fitted(every, weights) for weights in (confidence.QUICK, confidence.FULL)]
-        print(*models, sep="\n")
-        report(groups, *models)
+    report(groups)

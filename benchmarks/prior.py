@@ -1,8 +1,7 @@
 """What a learned prior gains, where it fails, and how well it foretells its errors.
 
 Run ``python -m benchmarks.prior FOLDER [helsinki | brackets | unlike | flaws | sureness | figure]`` with
-``TOMOGPU_DATA`` set. The priors are trained first, in 45 minutes, unless FOLDER has them. With ``--fit``, ``sureness``
-also prints new weights for ``tomogpu/discrete/confidence.py``.
+``TOMOGPU_DATA`` set. The priors are trained first, in 45 minutes, unless FOLDER has them.
 """
 
 import os
@@ -20,7 +19,6 @@ from benchmarks import confidence
 from benchmarks.drawing import pictures, table
 from tests.support.cases import FEW_VIEWS, HARDER, helsinki, noise
 from tests.support.parts import LEVELS, bracket, bracket_scan
-from tomogpu.discrete.confidence import GUIDED
 from tomogpu.metrics import mcc
 from tomogpu.torch import learn
 
@@ -124,10 +122,7 @@ def sureness():
         "Brackets": [partial(simulated, seed) for seed in range(500, 509)],
     }
     groups = {group: [confidence.observed(make) for make in makers] for group, makers in groups.items()}
-    confidence.report(groups, GUIDED, GUIDED)
-    if "--fit" in sys.argv:
-        print(weights := confidence.fitted([case for seen in groups.values() for case in seen], GUIDED))
-        confidence.report(groups, weights, weights)
+    confidence.report(groups)
 
 
 def figure():

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu.common.messages import warn
+from tomogpu.common.messages import note, warn
 from tomogpu.geometry.parts import PARTS, flag
 
 ALWAYS_RECORDED = ("views", "slices", "size", "voxel_size", "log", "outliers", "rings", "hardening", "binning", "pad")
@@ -72,9 +72,11 @@ def hashed_variables(function: FunctionType) -> list[object]:
     return [value for value in values if not (isinstance(value, list) and "append" in function.__code__.co_names)]
 
 
-def annealed_as_an_image(is_saved: Callable[[str], bool], subsets: int) -> bool:
-    """Say whether a volume's checkpoint has more than `subsets`, as a release took as many there as in an image."""
-    return is_saved(f"annealing.solver.targets.{subsets}")
+def segmented_by_a_parabola(is_saved: Callable[[str], bool]) -> bool:
+    """Say whether a checkpoint is one of a release's `segment`, whose model of the beam was another."""
+    if found := is_saved("annealing.estimate.response"):
+        note("an earlier release began these labels under another model of the beam, so their last passes start anew")
+    return found
 
 
 def _moved(addresses: Mapping[str, str], name: str) -> object:

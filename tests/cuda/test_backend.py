@@ -37,9 +37,10 @@ def test_gpu_arrays_stay_on_the_gpu(foreign, cupy, device):
     assert binding_of(A).volume("x", wrap(x)).data.ptr == x.data.ptr
     y = cupy.empty(A.projection_shape, np.float32)
     A.forward(wrap(x), out=wrap(y))
-    results = [A.adjoint(wrap(y)), tg.fbp(A, wrap(y)), tg.sirt(A, wrap(y), 1), tg.dart(A, wrap(y), [0, 1], 1).labels]
+    results = [A.adjoint(wrap(y)), tg.fbp(A, wrap(y)), tg.sirt(A, wrap(y), 1)]
     assert all(isinstance(result, cupy.ndarray) for result in results)
     assert max(device.log.downloads) <= 8
+    assert isinstance(tg.dart(A, wrap(y), [0, 1], 1).labels, cupy.ndarray)  # its misfit reads a sample of the rays
     assert np.array_equal(y.get(), A.forward(x.get()))
 
 
@@ -61,10 +62,14 @@ def test_iterations_move_no_volume_or_sinogram(name, method, device):
     A = projector(name, 4, 16, "cuda")
     y = A.forward(tg.simulate.rasterize([tg.simulate.Ellipsoid(1, (0, 0, 0), 5)], A.grid))
     method(A, y, 1)  # uploads the beam's tables
-    device.log = type(device.log)()
-    method(A, y, 20)
-    assert [size for size in device.log.uploads if size > 128] == [y.nbytes]
-    assert sum(size for size in device.log.downloads if size > 8) <= 5 * 16**3  # the image and its labels
+    moved = []
+    for iterations in (2, 20):
+        device.log = type(device.log)()
+        method(A, y, iterations)
+        assert [size for size in device.log.uploads if size > 256] == [y.nbytes]
+        moved.append(sum(size for size in device.log.downloads if size > 8))
+    # The image and its labels, and the sample of rays by which those are judged
+    assert moved[0] == moved[1] <= 5 * 16**3 + (0 if method in (tg.sirt, tg.cgls) else 20 * y.nbytes)
 
 
 @pytest.mark.parametrize("method", [tg.sirt, tg.sart, tg.cgls, tg.tv])

@@ -72,7 +72,7 @@ def test_plain_segment_warns_only_if_the_scan_is_too_little():
         wrong = tg.metrics.misclassified(found.image, phantom("grains", A.grid))
         assert found.confidence is None
         assert wrong > 0.08 if warns else wrong < 0.01
-        assert [OPEN in str(item.message) for item in seen] == [True] * warns
+        assert any(OPEN in str(item.message) for item in seen) if warns else not seen
 
 
 @pytest.mark.long
@@ -118,12 +118,10 @@ def test_the_flags(tmp_path, monkeypatch):
     assert "no option" in CliRunner().invoke(main, [*flags.split(), "--overwrite"]).output
 
 
-def test_a_material_that_is_split_in_two_is_warned_of():
-    A, y, truth, levels = random_scan(98, 128)
-    with warnings.catch_warnings(record=True, action="always") as seen:
-        found = tg.segment(A, y, len(levels))
-    assert np.mean(found.labels != truth) > 0.08
-    assert any("nearly the same level" in str(item.message) for item in seen)
+def test_a_material_too_many_is_warned_of():
+    A = tg.Projector(tg.ParallelBeam(turn(20, np.pi), 64))
+    with pytest.warns(UserWarning, match="shows no material . apart from the others"):
+        tg.segment(A, poisson_noise(project_finely("block", A), 1000, scale=50), 3, 20)
 
 
 def test_the_unit_of_length_does_not_matter(fast_backend):

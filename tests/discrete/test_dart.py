@@ -41,7 +41,8 @@ def test_an_absent_material_and_a_support(case):
     result = tg.dart(A, y, [0, 0.5, 1, 3], 15, mask=support)
     assert not result.labels[~support].any()
     assert np.mean(result.image != truth) < 0.02
-    assert not tg.dart(A, y, [0, 1], 2, mask=support & False).labels.any()
+    with pytest.warns(UserWarning, match="do not explain"):
+        assert not tg.dart(A, y, [0, 1], 2, mask=support & False).labels.any()
 
 
 def test_callback_and_seed(case):

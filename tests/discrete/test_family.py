@@ -8,9 +8,9 @@ import tomogpu as tg
 from tests.support.cases import dense, noise, projector, public_phantom, turn
 from tomogpu import backends
 from tomogpu.backends.cpu.listing import Lister
-from tomogpu.discrete.histogram import Histogram
 from tomogpu.metrics import misclassified
 from tomogpu.operators.checked import binding_of
+from tomogpu.physics.histogram import Histogram
 from tomogpu.simulate import phantom, poisson_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore:ART takes one ray")

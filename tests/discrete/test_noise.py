@@ -51,12 +51,14 @@ def test_tvmin_dart_is_no_worse_than_its_start(photons):
     assert misclassified(tg.tvmin_dart(A, y, [0, 0.5, 1], 20, noise=0).image, truth) <= 1.02 * start
 
 
+@pytest.mark.filterwarnings("ignore:the labels do not explain")
 def test_tvmin_dart_finds_the_threshold_of_a_dim_start():
     A, y, truth = scan()
     start = 0.4 * tg.tv(A, y, bounds=(0, 1))
     assert misclassified(tg.tvmin_dart(A, y, [0, 1], 0, x0=start).image, truth) < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:the labels do not explain")
 def test_pdm_moves_the_threshold_of_a_skewed_start():
     A, y, truth = scan(views=30)
     start = tg.fbp(A, y, "hann", 0.3).clip(0, 1) ** 3
@@ -70,6 +72,7 @@ def test_steering_takes_bart_beyond_art():
     assert misclassified(tg.bart(A, y, [0, 1]).image, truth) < 0.7 * misclassified(plain, truth)
 
 
+@pytest.mark.filterwarnings("ignore:the labels do not explain")
 def test_sdart_s_free_share_finds_a_hole():
     A, y, truth = scan("blob")
     filled = np.maximum(truth, tg.simulate.rasterize([tg.simulate.Ellipsoid(1, (0, 0), 20)], A.grid))
@@ -78,6 +81,7 @@ def test_sdart_s_free_share_finds_a_hole():
 
 
 @pytest.mark.parametrize(("views", "other"), [(6, 0.025), (14, 0.4)])
+@pytest.mark.filterwarnings("ignore:the labels do not explain")
 def test_sdart_chooses_its_strength(views, other):
     A, y, truth = scan("block" if views == 6 else "grains", views)
     chosen, fixed = (tg.sdart(A, y, np.unique(truth), strength=s) for s in (None, other * views**0.5))

@@ -26,8 +26,10 @@ def hardened(paths):
 def test_it_helps_on_a_short_arc(beam, radii):
     A, shapes = tg.Projector(beam), [Ellipsoid(1, (-2, 3), radii), *HOLES]
     y, truth = hardened(project_exactly(shapes, beam)), rasterize(shapes, A.grid, samples=3) > 0.5
-    bound, free = (np.mean(tg.segment(A, y, 2, outline=kind).labels != truth) for kind in ("smooth", None))
-    assert bound < min(0.7 * free, 0.03)
+    bound = np.mean(tg.segment(A, y, 2, outline="smooth").labels != truth)
+    assert bound < 0.01
+    if isinstance(beam, tg.ParallelBeam):  # the fan's arc is wide enough without it
+        assert bound < 0.7 * np.mean(tg.segment(A, y, 2).labels != truth)
 
 
 def test_the_surface_may_be_of_any_one_material():

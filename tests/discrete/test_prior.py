@@ -21,7 +21,7 @@ torch = pytest.importorskip("torch")
 from tomogpu.discrete.learned import guidance  # noqa: E402
 from tomogpu.torch import learn  # noqa: E402
 
-pytestmark = pytest.mark.filterwarnings("ignore:the scan does not determine")
+pytestmark = pytest.mark.filterwarnings("ignore:the scan does not determine", "ignore:the labels do not explain")
 SIZE, VIEWS = 48, 21
 EXAMPLES = [bracket(seed, 2 * SIZE) for seed in range(12)]
 

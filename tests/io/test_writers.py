@@ -47,6 +47,7 @@ def opened(path):
 
 @pytest.mark.parametrize("name", [*NAMES, "big.tif"])
 @pytest.mark.parametrize("options", [{}, {"method": "dart", "levels": [0, 3], "iterations": 1}])
+@pytest.mark.filterwarnings("ignore:the labels do not explain")
 def test_each_format_opens_in_its_own_library(name, options, tmp_path, monkeypatch):
     if name == "big.tif":
         monkeypatch.setattr("tomogpu.io.writers.tiff._CLASSIC_TIFF_BYTES", 0)

@@ -61,6 +61,10 @@ def test_an_unfinished_run_resumes(name, results, caplog, monkeypatch):
     monkeypatch.setattr(resume.Checkpoint, "offer", lambda self, state: offers.append(int(next(state)[1])))
     with caplog.at_level("INFO", "tomogpu"):
         found = tg.reconstruct("scan.h5", out=name, resume=True, **(write.UNFINISHED | write.LATER)[name])
+    if name == "sure.npy":  # segment has another model of the beam
+        assert "start anew" in caplog.text
+        assert np.mean((found.labels > 0) != (results[name] > 0)) < 0.01
+        return
     assert offers[:1] == [3] or "resuming after" in caplog.text
     assert error(getattr(found, "image", found), results[name]) < 1e-4
 

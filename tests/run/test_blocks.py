@@ -22,7 +22,7 @@ from tomogpu.operators.blocked import in_blocks
 from tomogpu.run import resume as journal
 from tomogpu.simulate import Ellipsoid, poisson_noise, project_exactly
 
-pytestmark = pytest.mark.filterwarnings("ignore:the scan does not determine")
+pytestmark = pytest.mark.filterwarnings("ignore:the scan does not determine", "ignore:the labels do not explain")
 POSE = {"source_axis": 70, "source_detector": 105, "pixel_size": 1.5}
 BEAMS = {
     "cone": tg.ConeBeam(turn(12), (36, 32), center_row=16, **POSE),

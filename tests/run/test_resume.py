@@ -12,6 +12,7 @@ import pytest
 import tomogpu as tg
 from tests.support.cases import error
 from tests.support.files import run, saved, simulated
+from tomogpu.physics.response import Response
 from tomogpu.run import resume as journal
 
 
@@ -57,8 +58,9 @@ KEPT = {
     "bart": ({"levels": [0, 0.03, 0.06]}, f"{_DART} solver.system.x"),
     "segment": (
         {"levels": 3},
-        "annealing.estimate.levels annealing.estimate.response annealing.force annealing.paths"
-        + "".join(f" annealing.solver.{key}" for key in [*_TV.split(), *(f"targets.{k}" for k in range(2, 4))]),
+        "checkpoint_version refining.estimate.levels refining.force refining.straight"
+        + "".join(f" refining.estimate.response.{key}" for key in Response.carried)
+        + "".join(f" refining.solver.{key}" for key in [*_TV.split(), *(f"targets.{k}" for k in range(2, 4))]),
     ),
 }
 
@@ -170,19 +172,6 @@ def test_a_run_that_is_killed_at_any_moment_resumes(method, kills, tmp_path):
         killer.stdin.close()
     assert killed >= kills / 2
     assert not list(tmp_path.glob("*.unfinished"))
-
-
-def test_a_volume_s_checkpoint_with_eight_subsets_is_taken_up(interrupted, tmp_path, monkeypatch):
-    scan, out, options = (
-        simulated("cone", 8, 14, photons=1e3),
-        tmp_path / "x.npy",
-        {"levels": [0, 0.07, 0.14], "iterations": 6},
-    )
-    with monkeypatch.context() as earlier:
-        earlier.setattr("tomogpu.discrete.anneal._VOLUME_SUBSETS", 8)
-        whole = tg.reconstruct(scan, "segment", **options)
-        interrupted(journal.Checkpoint, "offer", scan, "segment", out, **options)
-    assert np.mean(tg.reconstruct(scan, "segment", out, resume=True, **options).labels != whole.labels) < 0.003
 
 
 def test_a_run_that_began_without_an_overhang_ends_so(interrupted, tmp_path, monkeypatch):

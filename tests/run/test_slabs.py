@@ -129,6 +129,7 @@ def test_the_budget_holds(name, method, options, slabbed, tmp_path, monkeypatch)
     assert 4e6 < peak < 13e6
 
 
+@pytest.mark.filterwarnings("ignore:the labels do not explain")
 def test_dart_s_lists_stay_within_the_budget():
     A = tg.Projector(tg.ParallelBeam(np.arange(120) * np.pi / 120, 128))
     scan = tg.Scan(projections=A.forward(tg.simulate.phantom("block", A.grid)), geometry=A.geometry, logged=True)

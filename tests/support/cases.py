@@ -101,3 +101,15 @@ def helsinki(data, name, arc, start=0):
     scan, views = tg.load(path), np.arange(2 * start, 2 * (start + arc) + 1) % 720
     A = tg.Projector(scan.geometry, tg.Grid((512, 512), voxel_size=0.148322)).subset(views)
     return A, np.asarray(scan.projections)[views], imread(picture, as_gray=True) > 0
+
+
+CASTINGS = {"casting.2.225": 8696, "cast_pore_motor75": 3492}
+
+
+def casting(data, name):
+    """Return the projector and the line integrals of a measured metal part. Lengths are pixels."""
+    from scipy.io import loadmat
+
+    y = np.ascontiguousarray(loadmat(data / f"castings/{name}.mat")["data"].T, np.float32)
+    distance = CASTINGS[name]
+    return tg.Projector(tg.FanBeam(-turn(360), y.shape[1], source_axis=distance, source_detector=distance)), y

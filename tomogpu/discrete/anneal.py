@@ -1,49 +1,24 @@
 """Total variation, with a growing pull towards the levels and a response that is fitted on the way."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from tomogpu import legacy
 from tomogpu.backends import Array, Backend
-from tomogpu.discrete.levels import in_order, least_squares, midpoints
 from tomogpu.discrete.pyramid import Tier
-from tomogpu.discrete.response import Response
 from tomogpu.iterative import checkpoint
 from tomogpu.iterative.order import Subsets
 from tomogpu.iterative.tv import Scales, TotalVariation
+from tomogpu.physics import tuning
+from tomogpu.physics.estimate import Estimate
+from tomogpu.physics.mixture import Mixture, shares_above
+from tomogpu.physics.response import Response
 
 # In a volume, each subset's own steps cost more than its projections, and the pull can be renewed less often.
 _SUBSETS, _VOLUME_SUBSETS = 8, 4
-# The TV weight, in units of the noise's pull at a voxel: for a run from nothing, and for one that refines.
-_FRESH_WEIGHT, _REFINING_WEIGHT = 0.7, 1.4
-# The share of the first that is dropped if there is little noise; a known surface lets more go.
-_RELIEF, _BOUND_RELIEF = 0.3, 0.87
-# The radius of the vote, per root of the distance by which noise may move an edge.
-_RADIUS = 1.15
-# The pull towards the voted levels, as a share of the TV weight; little noise adds up to 1.
-_ATTRACTION = 0.6
-# The share of a gap by which a run may move a level, and what it may add without noise. Left free, a rare material's
-# level drifts off to fit the noise of a common one.
-_LEEWAY, _CALM_LEEWAY = 0.07, 0.3
-SHARPNESS = 1.5
-"""How steeply a finished image is drawn to its levels, for its labels and its misfit."""
-
-
-@dataclass
-class Estimate:
-    """An image and its levels, both as shares of the top level, and the response that links them to the data."""
-
-    x: Array
-    levels: np.ndarray
-    response: Response
-    misfit: float = np.inf
-    radius: float = 0.0
-    """How far, in voxels, the noise lets a boundary wander."""
-    carried = ("levels", "response")
 
 
 class Labelled(NamedTuple):
@@ -51,20 +26,6 @@ class Labelled(NamedTuple):
 
     estimate: Estimate
     labels: Array
-
-
-def shares_above(backend: Backend, x: Array, levels: np.ndarray, sharpness: float) -> list[Array]:
-    """Return, for each gap between levels, how far each voxel is across it: from 0 to 1, steeper if sharp."""
-    return [
-        backend.xp.clip((x - np.float32(middle)) * np.float32(sharpness / gap) + np.float32(0.5), 0, 1)
-        for middle, gap in zip(midpoints(levels), np.diff(levels), strict=True)
-    ]
-
-
-def sharpened(backend: Backend, x: Array, levels: np.ndarray, sharpness: float) -> Array:
-    """Return the image with its values drawn towards the nearest levels."""
-    shares = shares_above(backend, x, levels, sharpness)
-    return np.float32(levels[0]) + sum(np.float32(gap) * s for gap, s in zip(np.diff(levels), shares, strict=True))
 
 
 def label_shares(backend: Backend, x: Array, levels: np.ndarray, radius: float, sharpness: float) -> Iterator[Array]:
@@ -91,36 +52,57 @@ def vote(backend: Backend, x: Array, levels: np.ndarray, radius: float, sharpnes
     return likeliest(backend, label_shares(backend, x, levels, radius, sharpness))
 
 
-class Annealing:
-    """One run on one tier. `top` is the top level if the levels are known."""
+def labels_of(tier: Tier, estimate: Estimate) -> Array:
+    """Return the voted labels. Where two materials meet, a mixed voxel goes to one of them, not to one in between."""
+    backend = tier.system.A.backend
+    labels = vote(backend, estimate.x, estimate.levels, estimate.radius, tuning.SHARPNESS)
+    if len(estimate.levels) > 2:
+        mixture = Mixture(backend, estimate.x, estimate.levels, labels)
+        labels = backend.xp.where(mixture.high - mixture.low > 1, mixture.labels(), labels)
+    return tier.labelled(labels)
 
-    carried = ("estimate", "_solver", "_paths", "_force")
+
+class Annealing:
+    """One run on one tier. `known` are the caller's levels.
+
+    A `fresh` run lets the pull grow slowly, and if it is `blank` it takes only the materials from its start.
+    """
+
+    carried = ("estimate", "_solver", "_straight", "_force")
 
     def __init__(
-        self, tier: Tier, start: Estimate, top: float | None, random: np.random.Generator, fresh: bool
+        self,
+        tier: Tier,
+        start: Estimate,
+        known: np.ndarray | None,
+        random: np.random.Generator,
+        fresh: bool,
+        blank: bool = False,
     ) -> None:
-        self._tier, self._top, self._fresh, self._backend = tier, top, fresh, tier.system.A.backend
-        self.estimate = estimate = replace(start, x=tier.held(start.x.copy(), start.levels))
-        self._paths = estimate.response.paths(tier.system)
-        system = replace(
-            tier.system, x=estimate.x, y=self._paths, low=float(estimate.levels[0]), high=float(estimate.levels[-1])
-        )
-        scales, side = Scales(system), min(system.A.voxel_size[1:])
-        self._noise = scales.noise * estimate.response.slope
-        # The noise's pull at a voxel, over the data's stiffness there, is a distance by which an edge may be off.
-        wander = scales.back_projected_noise / (scales.cover * side * np.ptp(estimate.levels))
-        estimate.radius, self._calm = _RADIUS * np.sqrt(wander), 1 / (1 + 4 * wander**2)
-        strength = _FRESH_WEIGHT if fresh else _REFINING_WEIGHT
-        earlier = tier.factors == (1, 1, 1) and legacy.annealed_as_an_image(checkpoint.will_restore, _VOLUME_SUBSETS)
-        subsets = _VOLUME_SUBSETS if tier.deep and not earlier else _SUBSETS
-        if fresh:
-            strength *= 1 - (_RELIEF if tier.body is None else _BOUND_RELIEF) * float(self._calm)
-        self._subsets = Subsets(tier.projector, min(len(system.y), subsets), "random", random)
-        self._solver = TotalVariation(system, tier.free, self._subsets, scales, strength * scales.back_projected_noise)
+        self._tier = tier
+        self._known = known
+        self._fresh = fresh
+        self._backend = tier.system.A.backend
+        self._first_means = start.response.mean
         self._force: Array = 0
-        inner, gaps = start.levels[1:-1], (_LEEWAY + _CALM_LEEWAY * self._calm**4) * np.diff(start.levels)
-        self._leeway = inner - gaps[:-1], inner + gaps[1:]
-        if estimate.levels[0] >= 0:
+        x = tier.held(self._backend.xp.zeros_like(start.x) if blank else start.x.copy(), start.levels)
+        self.estimate = replace(start, x=x, response=replace(start.response))
+        straight = tier.readings.straightened(start.response, () if start.lumped else tier.paths(start))
+        self._straight = straight.y
+        system = replace(straight, x=x, low=float(start.levels[0]), high=float(start.levels[-1]))
+        # On fine pixels, a real detector's noise is too smooth to be told by its differences alone.
+        scales = Scales(system, noise=None if fresh else tier.readings.heard / start.response.slope)
+        self._noise_pull = scales.back_projected_noise
+        # The noise's pull at a voxel, over the data's stiffness there, is a distance by which an edge may be off.
+        wander = self._noise_pull / (scales.cover * min(system.A.voxel_size[1:]) * np.ptp(start.levels))
+        self.estimate.radius = tuning.RADIUS * np.sqrt(wander)
+        self._calm = float(1 / (1 + 4 * wander**2))
+        relief = tuning.RELIEF if tier.body is None else tuning.BOUND_RELIEF
+        strength = tuning.SEARCH_STRENGTH * (1 - relief * self._calm) if fresh else tuning.REFINING_STRENGTH
+        count = min(len(system.y), _VOLUME_SUBSETS if tier.deep else _SUBSETS)
+        subsets = Subsets(tier.projector, count, "random", random)
+        self._solver = TotalVariation(system, tier.free, subsets, scales, strength * self._noise_pull)
+        if start.levels[0] >= 0:
             # Beyond the grid's sides there is nothing, so matter that touches them has an edge there too.
             for border in (np.s_[:, 0], np.s_[:, -1], np.s_[..., 0], np.s_[..., -1]):
                 self._solver.pull[border] -= np.float32(self._solver.weight)
@@ -135,60 +117,58 @@ class Annealing:
             force = (smooth - np.float32(levels.mean())) * np.float32(2 * calm / np.ptp(levels))
         else:
             voted = backend.xp.take(backend.asarray(levels), vote(backend, x, levels, radius))
-            force = backend.blur(voted - smooth, 1.0) * np.float32((_ATTRACTION + calm) / np.ptp(levels))
+            force = backend.blur(voted - smooth, 1.0) * np.float32((tuning.ATTRACTION + calm) / np.ptp(levels))
         force *= np.float32(self._solver.weight * progress)
         self._solver.pull += force - self._force
         self._force = force
 
-    def _calibrate(self, sharpness: float) -> None:
-        """Fit the response and any inner levels, and hand the solver the paths that follow."""
-        system, estimate = self._tier.system, self.estimate
-        if self._top is None and len(estimate.levels) > 2:
-            self._fit_inner_levels()
-        paths = self._project(sharpness)
-        response, _ = estimate.response.refitted(system, paths, self._noise, self._top)
+    def _within_leeway(self, response: Response, paths: list[Array]) -> Response:
+        """Let the levels move together, but only a little against each other."""
+        first = self._first_means
+        amounts = np.array([float(path.sum()) for path in paths])
+        common = amounts @ response.mean / (amounts @ first or 1) or 1
+        below = (tuning.LEEWAY + tuning.CALM_LEEWAY * self._calm**4) * np.diff(first, prepend=0)
+        allowed = response.mean.clip(common * (first - below), common * (first + np.r_[below[1:], below[-1]]))
+        return response.scaled(allowed / response.mean)
+
+    def _calibrate(self, sharpness: float | None) -> None:
+        """Fit the response, and hand the solver the scan that it straightens."""
+        readings, estimate = self._tier.readings, self.estimate
+        paths = self._tier.paths(estimate, sharpness)
+        response = readings.fit(paths, self._known, veiled=not self._fresh)(estimate.response, 1)
         # TV dims small objects. Making up for that by a denser material would dim them further, without end.
         if response.slope > estimate.response.slope and float(estimate.x.max()) < 0.9 * estimate.levels[-1]:
             return
-        estimate.response = response
-        paths = estimate.response.paths(system)
-        self._solver.shift_data(paths - self._paths)
-        self._paths = paths
+        estimate.adopt(response if estimate.lumped else self._within_leeway(response, paths))
+        if self._tier.body is not None:  # the rim follows its level
+            estimate.x[...] = self._tier.held(estimate.x, estimate.levels)
+        straight = readings.straightened(estimate.response, paths).y
+        self._solver.shift_data(straight - self._straight)
+        self._straight = straight
 
-    def _project(self, sharpness: float) -> Array:
-        x, levels = self.estimate.x, self.estimate.levels
-        return self._tier.system.A.forward(self._tier.held(sharpened(self._backend, x, levels, sharpness), levels))
-
-    def _fit_inner_levels(self) -> None:
-        backend, estimate = self._backend, self.estimate
-        labels = vote(backend, estimate.x, estimate.levels, max(estimate.radius, 0.7))
-        tier, only = self._tier, np.eye(len(estimate.levels))
-        columns = [
-            tier.system.A.forward(tier.held((labels == k).astype(np.float32), own)) for k, own in enumerate(only)
-        ]
-        fitted, _ = least_squares(backend, columns, self._paths, self._tier.system.weights, estimate.levels)
-        levels = np.r_[
-            estimate.levels[0], (estimate.levels[1:-1] + fitted[1:-1] / (fitted[-1] or 1)) / 2, estimate.levels[-1]
-        ]
-        levels[1:-1] = levels[1:-1].clip(*self._leeway)
-        if in_order(levels):
-            estimate.levels = levels
-            if tier.body is not None:  # the rim follows its level
-                estimate.x[...] = tier.held(estimate.x, levels)
+    def _advance(self, done: int, passes: int) -> None:
+        self._solver.system.low = float(self.estimate.levels[0])
+        self._solver.step()
+        if done % (4 if self._tier.deep else 2) == 0:
+            self._attract(max(done / passes - 0.1, 0) if self._fresh else min(4 * done / passes, 1))
 
     def run(self, passes: int, after_pass: Callable[[Estimate], bool], kept: bool = False) -> Estimate:
-        """Iterate until `after_pass` says to stop, with checkpoints if `kept`. A fresh start lets the pull grow."""
-        slow = 1 + self._tier.deep
-        for done in checkpoint.passes(self._backend, passes, annealing=self) if kept else range(1, passes + 1):
-            self._solver.step()
-            share = done / passes
-            if done % (2 * slow) == 0:
-                self._attract(max(share - 0.1, 0) if self._fresh else min(4 * share, 1))
-            if done % (slow * (2 if self._fresh else 5)) == 0 and share > 0.05:
+        """Iterate until `after_pass` says to stop, with checkpoints if `kept`."""
+        period = (2 if self._fresh else 5) * (2 if self._tier.deep else 1)
+        for done in checkpoint.passes(self._backend, passes, refining=self) if kept else range(1, passes + 1):
+            self._advance(done, passes)
+            if done % period == 0 and done > 0.05 * passes:
                 # Labels that the views leave open would mislead the fit, so they are sharpened late.
-                self._calibrate(1 + (2 * (1 - self._calm) * share if self._fresh else 2))
+                self._calibrate(1 + 2 * (1 - self._calm) * done / passes if self._fresh else None)
             if after_pass(self.estimate):
                 break
-        paths = self._project(SHARPNESS)
-        _, self.estimate.misfit = self.estimate.response.refitted(self._tier.system, paths, self._noise, self._top)
+        readings, paths = self._tier.readings, self._tier.paths(self.estimate, tuning.SHARPNESS)
+        response = readings.fit(paths, self._known, veiled=not self._fresh)(self.estimate.response, 2)
+        return replace(self.estimate, misfit=readings.size(readings.left(response, paths)))
+
+    def shaken(self, force: Array, passes: int) -> Estimate:
+        """Iterate under a further force, in units of the noise's pull. The response stays."""
+        self._solver.pull += force * np.float32(self._noise_pull * (1 - tuning.CALM_RELIEF * self._calm))
+        for done in range(1, passes + 1):
+            self._advance(done, passes)
         return self.estimate

@@ -73,4 +73,5 @@ def bart(
             misfit = system.size(system.y - system.A.forward(before))
             scene.backend.combine(system.x, share := beyond_noise(misfit, noise_norm), 1 - share, before)
 
-    return scene.run(loop, steer_and_sweep, threshold, solver=sweeps)
+    scene.run(loop, steer_and_sweep, threshold, solver=sweeps)
+    return scene.result()

@@ -197,4 +197,5 @@ def dart(
     if x0 is None:
         scene.adopt(solve(update.solver(scene.within(*threshold.limits())), 10 * inner_iterations))
     threshold()
-    return scene.run(loop, update, threshold, least_change, step=update)
+    scene.run(loop, update, threshold, least_change, step=update)
+    return scene.result()

@@ -10,13 +10,21 @@ import numpy as np
 
 from tomogpu.backends import Array
 from tomogpu.common import checks
-from tomogpu.discrete.levels import midpoints
 from tomogpu.discrete.segmentation import Segmentation
+from tomogpu.discrete.verdict import checked_misfit
 from tomogpu.iterative.noise import mean_noise
+from tomogpu.iterative.order import Subsets
+from tomogpu.iterative.sart import part_of
 from tomogpu.iterative.stopping import Loop, asks_to_stop
 from tomogpu.iterative.system import Bounds, Problem, System
 from tomogpu.iterative.tv import Scales, default_strength
 from tomogpu.operators.projector import Projector
+from tomogpu.physics.estimate import Estimate
+from tomogpu.physics.mixture import midpoints
+from tomogpu.physics.readings import Readings, photon_weights
+
+# The misfit is taken over at least so many views.
+_JUDGING_VIEWS = 16
 
 
 class LabelledImage:
@@ -100,7 +108,7 @@ class LabelledImage:
         threshold: Callable[[], None],
         least_change: float | None = None,
         **parts: Any,
-    ) -> Segmentation:
+    ) -> None:
         """Alternate `update`, which is told how many passes follow, and `threshold`. `parts` hold its state."""
         shown = self.problem.binding.image
         least = None if least_change is None else checks.between("least_change", least_change, 0)
@@ -116,12 +124,20 @@ class LabelledImage:
                 change = self.image() - before
                 if float(self.backend.dot(change, change)) <= least**2 * float(self.backend.dot(before, before)):
                     break
-        return self.result()
+
+    def _misfit(self) -> float:
+        """Judge the labels by a sample of the views."""
+        whole = System(self.problem.binding.matrix, self.x, self.data(), self.system.weights)
+        views = Subsets(self.projector, max(len(whole.y) // _JUDGING_VIEWS, 1)).views[0]
+        system = part_of(whole, views)
+        x = self.x if self.support is None else self.x * self.support
+        readings = Readings(replace(system, weights=photon_weights(system)))
+        return checked_misfit(readings, Estimate.plain(x, self.levels), self.levels)
 
     def result(self) -> Segmentation:
-        """Return the present labels as the caller gets them."""
+        """Return the present labels as the caller gets them. Warn if they do not explain the scan."""
         labels, image = (self.problem.binding.image(part, self._given) for part in (self.labels, self.image()))
-        return Segmentation(labels, self.levels, image)
+        return Segmentation(labels, self.levels, image, misfit=self._misfit())
 
 
 def beyond_noise(misfit: float, noise: float) -> float:

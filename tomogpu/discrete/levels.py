@@ -30,11 +30,6 @@ def parse(levels: Any) -> tuple[int, np.ndarray | None]:
     return len(values), values
 
 
-def midpoints(levels: np.ndarray) -> np.ndarray:
-    """Return the thresholds halfway between the levels."""
-    return (levels[1:] + levels[:-1]) / 2
-
-
 def least_squares(
     backend: Backend, columns: Sequence[Array], y: Array, weights: Array | None, prior: np.ndarray
 ) -> tuple[np.ndarray, float]:

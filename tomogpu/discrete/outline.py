@@ -8,11 +8,12 @@ import numpy as np
 
 from tomogpu.backends.arrays import in_parts
 from tomogpu.discrete.pyramid import Tier
-from tomogpu.discrete.response import Response
 from tomogpu.discrete.tangents import Tangents, tangents
 from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.grid import Grid
 from tomogpu.iterative.noise import noise_level, sample_rows
+from tomogpu.physics.fitting import Fit
+from tomogpu.physics.response import Response
 
 Model = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From factors and normals to a support function and its slopes by the factors."""
@@ -181,25 +182,23 @@ class Outline:
         return replace(tier, free=free, body=body, surface=surface)
 
 
-def envelope(tier: Tier) -> Response | None:
+def envelope(tier: Tier, response: Response) -> Response | None:
     """Return the response of a bound tier's one material; None if too few rays tell it.
 
     No ray meets more matter than its chord through the surface, and some meet just that.
     """
     tier = tier.in_one_piece() if in_parts(tier.body) else tier
-    system, backend = tier.system, tier.system.A.backend
+    readings, rays = tier.readings, tier.readings.some
     unknown = tier.free & (tier.body.max(axis=(1, 2), keepdims=True) == 0)
-    chords, blind = (sample_rows(backend, system.A.forward(x.astype(np.float32))) for x in (tier.body, unknown))
-    readings = sample_rows(backend, system.y)
+    chords, blind = (readings.sampled(tier.system.A.forward(x.astype(np.float32))) for x in (tier.body, unknown))
     if np.count_nonzero(chords[blind == 0]) < 50:
         return None
-    noise, longest = noise_level(readings, 0), chords.max()
-    p, readings = chords[blind == 0] / longest, readings[blind == 0]
-    powers, weights = np.c_[np.ones_like(p), p, p * p], 1.0 * (p < 0.55)
+    noise = noise_level(sample_rows(readings.backend, tier.system.y), 0)
+    solid = chords < 0.55 * chords.max()
     for _ in range(20):
-        factors = np.linalg.lstsq(powers * weights[:, None], readings * weights)[0]
-        if factors[2] > 0 or factors[2] < -0.45 * factors[1]:  # a beam only hardens, and only so far
-            factors = np.r_[np.linalg.lstsq(powers[:, :2] * weights[:, None], readings * weights)[0], 0]
-        lacking = np.maximum(powers @ factors - readings - 2 * noise, 0)
-        weights = 1 / (1 + (lacking / (0.003 * readings.max() + noise)) ** 2)
-    return Response(factors[0], factors[1] / longest, factors[2] / longest**2) if factors[1] > 0 else None
+        response = Fit(rays._replace(weights=solid * (blind == 0) / (noise**2 or 1e-12)), chords[None], veiled=False)(
+            response
+        )
+        lacking = np.maximum(response.readings(np, [chords], rays.spread) - rays.y - 2 * noise, 0)
+        solid = 1 / (1 + (lacking / (0.003 * rays.y.max() + noise)) ** 2) ** 2
+    return response

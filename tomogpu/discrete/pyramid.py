@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from tomogpu.iterative.system import System
 from tomogpu.operators.checked import binding_of
 from tomogpu.operators.matrix import take_views
 from tomogpu.operators.projector import Projector
+from tomogpu.physics.estimate import Estimate
+from tomogpu.physics.mixture import contents
+from tomogpu.physics.readings import Readings
 
 # The coarsest grid is at most this wide, in an image or a thin stack, and in a volume.
 _WIDTH, _VOLUME_WIDTH, _THIN = 160, 80, 8
@@ -42,6 +46,16 @@ class Tier:
     def deep(self) -> bool:
         """Whether it is a volume, rather than an image or a thin stack."""
         return self.grid.shape[0] > _THIN
+
+    @cached_property
+    def readings(self) -> Readings:
+        """The system's data, as the model sees them."""
+        return Readings(self.system)
+
+    def paths(self, estimate: Estimate, sharpness: float | None = None) -> list[Array]:
+        """Return each ray's path through each material of an estimate."""
+        A = self.system.A
+        return [A.forward(self.held(*content)) for content in contents(A.backend, estimate, sharpness)]
 
     def held(self, x: Array, levels: np.ndarray) -> Array:
         """Return an image with the known values in the voxels that are not free."""

@@ -159,4 +159,5 @@ def sdart(
         scene.adopt(solve(sirt_solver(scene.within(*threshold.limits())), 30))
     threshold()
     update.choose_strength(threshold, strength)
-    return scene.run(loop, lambda left: update(), threshold, step=update)
+    scene.run(loop, lambda left: update(), threshold, step=update)
+    return scene.result()

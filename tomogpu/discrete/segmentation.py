@@ -20,9 +20,13 @@ class Segmentation:
         ``levels[labels]``, as float32.
     confidence
         The probability that each label is right, as float32; None unless `segment` was asked for it.
+    misfit
+        The RMS of what the labels leave of the scan, in units of its noise: near 1 or below if they explain it.
+        A run by slabs gives that of its worst slab, and None if other processes made some of them.
     """
 
     labels: Any
     levels: np.ndarray
     image: Any
     confidence: Any = None
+    misfit: float | None = None

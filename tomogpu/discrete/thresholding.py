@@ -6,8 +6,8 @@ import numpy as np
 
 from tomogpu.common import checks
 from tomogpu.discrete import levels as grey
-from tomogpu.discrete.histogram import Histogram, sample_values
 from tomogpu.discrete.labelled_image import LabelledImage
+from tomogpu.physics.histogram import Histogram, sample_values
 
 ESTIMATES = ("least-squares", "pdm", "otsu")
 

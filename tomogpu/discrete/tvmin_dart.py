@@ -119,8 +119,7 @@ def tvmin_dart(
         scene.x = solve(default_solver(start, strength, seed), _TV_PASSES)
     threshold()
     first, cost = (scene.labels.copy(), scene.levels.copy()), scene.cost()
-    found = scene.run(loop, update, threshold, least_change, step=update)
-    if scene.cost() <= cost:
-        return found
-    scene.labels, scene.levels = first
+    scene.run(loop, update, threshold, least_change, step=update)
+    if scene.cost() > cost:
+        scene.labels, scene.levels = first
     return scene.result()

@@ -4,7 +4,6 @@ An object that changes from pass to pass names those of its attributes in ``carr
 leading underscore, are the stored format's keys.
 """
 
-import dataclasses
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
@@ -17,8 +16,11 @@ from tomogpu.backends import Backend
 from tomogpu.backends.arrays import in_parts
 from tomogpu.common.machine import setting
 
-CHECKPOINT_VERSION = 2
-"""It adds arrays in blocks, as ``KEY@AXIS:FIRST:STOP``. A checkpoint without any has version 1, and does not say so."""
+CHECKPOINT_VERSION = 3
+"""Version 2 adds arrays in blocks, as ``KEY@AXIS:FIRST:STOP``, and 3 the part ``refining`` of `segment`.
+
+A checkpoint has the least version that suits it. If that is 1, it does not say so.
+"""
 
 
 class Keeper(Protocol):
@@ -59,8 +61,10 @@ def _leaves(prefix: str, owner: Any) -> Iterator[tuple[str, Any, Any, Any]]:
 def state_of(backend: Backend, done: int, parts: dict[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the state of the `parts` after `done` passes, an array at a time."""
     yield "done", np.array(done)
-    if any(in_parts(leaf[1]) for prefix, part in parts.items() for leaf in _leaves(prefix, part)):
+    if "refining" in parts:
         yield "checkpoint_version", np.array(CHECKPOINT_VERSION)
+    elif any(in_parts(leaf[1]) for prefix, part in parts.items() for leaf in _leaves(prefix, part)):
+        yield "checkpoint_version", np.array(2)
     for prefix, part in parts.items():
         for key, value, _, _ in _leaves(prefix, part):
             if in_parts(value):
@@ -68,8 +72,6 @@ def state_of(backend: Backend, done: int, parts: dict[str, Any]) -> Iterator[tup
                 continue
             if isinstance(value, np.random.Generator):
                 value = json.dumps(value.bit_generator.state, default=np.ndarray.tolist)
-            elif dataclasses.is_dataclass(value):
-                value = dataclasses.astuple(value)  # type: ignore[arg-type]
             elif isinstance(value, backend.xp.ndarray):
                 value = backend.to_host(value)
             if value is not None:
@@ -110,8 +112,6 @@ def restore(backend: Backend, state: Mapping[str, np.ndarray], parts: dict[str, 
             saved: Any = state[key] if key in state else _Parts(state, key)
             if isinstance(value, np.random.Generator):
                 value.bit_generator.state = json.loads(saved.item())
-            elif dataclasses.is_dataclass(value):
-                setattr(owner, name, type(value)(*saved))  # type: ignore[misc]
             elif saved.ndim and (getattr(value, "shape", None), getattr(value, "dtype", None)) == (
                 saved.shape,
                 saved.dtype,

@@ -20,11 +20,11 @@ _CUT_MEAN, _CUTS = 0.6313, 10
 _ROUGH, _SILENT = 0.3, 3.0
 
 
-def sample_rows(backend: Backend, y: Array) -> np.ndarray:
+def sample_rows(backend: Backend, y: Array, samples: int = _SAMPLES) -> np.ndarray:
     """Return some detector rows from all over the scan, on the host."""
     rows = y.reshape(-1, y.shape[-1])
-    chosen = np.unique(scattered(_SAMPLES // rows.shape[1] + 1, len(rows)))
-    if rows.size > _SAMPLES:
+    chosen = np.unique(scattered(samples // rows.shape[1] + 1, len(rows)))
+    if rows.size > samples:
         rows = backend.xp.take(rows, backend.asarray(chosen, np.int64), axis=0)
     return backend.to_host(rows).astype(np.float64)
 

@@ -26,17 +26,15 @@ KEPT_SUMS = 2**26
 Window = Callable[[int], Array]
 
 
+def part_of(system: System, views: np.ndarray) -> System:
+    """Return the system of some views. It shares the unknowns."""
+    y, weights = (v if v is None else take_views(system.A.backend, v, views) for v in (system.y, system.weights))
+    return replace(system, A=system.A.subset(views), y=y, weights=weights)
+
+
 def split(system: System, subsets: Subsets) -> list[System]:
-    """Return one system per subset. They share the unknowns."""
-    backend = system.A.backend
-
-    def take(data: Array | None, views: np.ndarray) -> Array:
-        return None if data is None else take_views(backend, data, views)
-
-    return [
-        replace(system, A=system.A.subset(views), y=take(system.y, views), weights=take(system.weights, views))
-        for views in subsets.views
-    ]
+    """Return one system per subset."""
+    return [part_of(system, views) for views in subsets.views]
 
 
 class Sart(Solver):

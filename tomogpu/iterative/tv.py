@@ -55,7 +55,7 @@ class Scales:
     They are those of the whole grid, or with `of_object` those of the object in it. Only weights tell the two apart.
     """
 
-    def __init__(self, system: System, of_object: bool = False) -> None:
+    def __init__(self, system: System, of_object: bool = False, noise: float | None = None) -> None:
         backend, sides = system.A.backend, system.A.voxel_size
         weights = 1.0 if system.weights is None else sample_rows(backend, system.weights)
         rows, lengths = sample_rows(backend, system.y), sample_rows(backend, system.A.row_sums())
@@ -71,7 +71,7 @@ class Scales:
         live = rows if system.weights is None else (rows * np.sqrt(weights))[np.asarray(weights) > 0][None]
         # Even clean data differ from the projection of any grid, the more so the more rays a voxel must meet.
         self.mismatch = 0.6 * voxel * min(1, system.y.size / unknowns)
-        self.noise = max(noise_level(live, 1.5 * voxel), self.mismatch)
+        self.noise = noise or max(noise_level(live, 1.5 * voxel), self.mismatch)
         """The noise of the weighted data."""
         self.cover = float(np.mean(lengths * weights)) * system.y.size / unknowns
         """A typical column sum of the weighted matrix."""

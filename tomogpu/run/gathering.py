@@ -100,6 +100,8 @@ class Gathering:
         self._drafts |= {name: journal.side_draft(name) if journal else _InMemory() for name in problem.side_volumes}
         self._repairs = np.zeros(problem.preparation.shapes[0][0], np.int64)
         self._whole: Result = None
+        self._misfits: dict[int, float] = {}
+        """Of each slice that this process saw."""
         self.writer: Writer | None = None
 
     def open(self, levels: list[float] | None) -> Writer:
@@ -120,6 +122,8 @@ class Gathering:
         result = slab.fetch()
         self._whole = result if self._plan.in_one_piece else None
         self._repairs = np.maximum(self._repairs, slab.repairs)  # slabs may share rows
+        if isinstance(result, Segmentation) and result.misfit is not None:
+            self._misfits |= dict.fromkeys(range(slab.slices.start, slab.slices.stop), result.misfit)
         with timed("writing"):
             if result is not None:
                 self.open(levels_of(result))(slab.slices, result)
@@ -160,4 +164,5 @@ class Gathering:
         shape = self._plan.problem.grid.shape
         loaded = len(shape) == 2 or (not recipe.unloaded and (self._plan.small or self._plan.in_one_piece))
         named = {name: np.asarray(x).reshape(shape) if loaded else x for name, (x, _) in stored.items()}
-        return as_result(named.pop("volume"), stored["volume"][1].get("levels"), **named)
+        misfit = max(self._misfits.values()) if len(self._misfits) == self._plan.problem.shape[0] else None
+        return as_result(named.pop("volume"), stored["volume"][1].get("levels"), misfit=misfit, **named)

@@ -41,7 +41,8 @@ def mapped(result: Result, take: Callable[[Array], Array]) -> Result:
     """Return a method's result with what `take` makes of each of its volumes."""
     if not isinstance(result, Segmentation):
         return take(result)
-    return replace(result, **{name: take(x) for name, x in vars(result).items() if name != "levels" and x is not None})
+    volumes = {name: x for name, x in vars(result).items() if name not in ("levels", "misfit") and x is not None}
+    return replace(result, **{name: take(x) for name, x in volumes.items()})
 
 
 def _repeating(own: slice, more: tuple[int, int]) -> np.ndarray:

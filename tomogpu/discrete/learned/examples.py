@@ -10,8 +10,8 @@ import scipy.ndimage
 
 from tomogpu.discrete.learned.frame import Frame, turning
 from tomogpu.discrete.learned.shapes import Random, field
-from tomogpu.discrete.levels import midpoints
 from tomogpu.geometry.grid import Grid
+from tomogpu.physics.mixture import midpoints
 
 # So many examples are kept, each with at most so many pixels across.
 _MOST, _WIDEST = 1000, 1024

@@ -13,11 +13,13 @@ import scipy.ndimage
 from tomogpu.backends import Array
 from tomogpu.common.machine import thread_count
 from tomogpu.common.messages import warn
-from tomogpu.discrete.anneal import SHARPNESS, Estimate, Labelled, label_shares, likeliest
+from tomogpu.discrete.anneal import Labelled, label_shares, likeliest
 from tomogpu.discrete.learned.labelling import Labelling
 from tomogpu.discrete.learned.prior import Prior
 from tomogpu.discrete.learned.tensors import torch_threads
 from tomogpu.discrete.pyramid import Tier
+from tomogpu.physics import tuning
+from tomogpu.physics.estimate import Estimate
 
 # How much more the network's boundaries count than the refined image's, and the weight where there is no boundary.
 _FAVOUR, _FAINT = 1.5, 0.02
@@ -36,16 +38,18 @@ def _within(marked: np.ndarray, reach: int) -> np.ndarray:
 class Guidance:
     """The `witness` is plain `segment`'s result, or its rough estimate with labels on the finest tier."""
 
-    def __init__(self, prior: Prior, pyramid: list[Tier], witness: Labelled, top: float | None) -> None:
-        self._coarse, self._fine, self._top = pyramid[0], pyramid[-1], top
+    def __init__(self, prior: Prior, pyramid: list[Tier], witness: Labelled, known: np.ndarray | None) -> None:
+        self._coarse, self._fine, self._known = pyramid[0], pyramid[-1], known
         self._backend, self._width = self._fine.system.A.backend, max(self._fine.grid.shape[1:])
         self._rough, self._witness = witness.estimate.misfit, self._backend.to_host(witness.labels)
         with torch_threads(max(min(thread_count() // 2, self._fine.grid.shape[0]), 1)):
-            shares, levels, response = Labelling(prior, self._fine, witness.estimate, top).answer()
+            shares, levels, response = Labelling(prior, self._fine, witness.estimate, known).answer()
         self._shares = [(1 - shares.sum(axis=0)).clip(0), *shares]
         flaws = self._flaws(np.argmax(self._shares, axis=0))
         x = np.where(flaws, levels[self._witness], np.tensordot(levels[1:], shares, 1))
         self.start = Estimate(self._backend.asarray(x), levels, response)
+        if not witness.estimate.lumped:
+            self.start = self.start.with_levels(levels)
         """For the refinement. It has the witness's flaws, which the data may then keep or remove."""
 
     def _flaws(self, labels: np.ndarray) -> np.ndarray:
@@ -66,22 +70,26 @@ class Guidance:
         """Return the labels of the network and of a refined image. Each has its say where it sees a boundary."""
         backend = self._backend
         networks = [backend.asarray(share) for share in self._shares]
-        images = list(label_shares(backend, refined.x, refined.levels, refined.radius, SHARPNESS))
+        images = list(label_shares(backend, refined.x, refined.levels, refined.radius, tuning.SHARPNESS))
         own, other = np.float32(_FAVOUR) * self._near_boundaries(networks), self._near_boundaries(images)
         joined = (own * network + other * image for network, image in zip(networks, images, strict=True))
         return self._fine.labelled(likeliest(backend, joined))
 
     def _misfit(self, found: Labelled) -> float:
         """Return how far some labels are from the data, on the coarsest tier and with the response that suits them."""
-        system, (estimate, labels) = self._coarse.system, found
-        image = self._coarse.shrink(self._backend.xp.take(self._backend.asarray(estimate.levels), labels))
-        return estimate.response.refitted(system, system.A.forward(image), 0, self._top)[1]
+        estimate, labels = found
+        readings = self._coarse.readings
+        held = np.eye(len(estimate.levels))[-len(estimate.response.thin) :]
+        tables = [estimate.levels] if estimate.lumped else held
+        shares = (self._backend.xp.take(self._backend.asarray(table), labels) for table in tables)
+        paths = [readings.system.A.forward(self._coarse.shrink(share)) for share in shares]
+        return readings.size(readings.left(readings.fit(paths, self._known)(estimate.response), paths))
 
     def _check_flaws(self, found: Labelled) -> None:
         """Warn of the witness's flaws that the labels lack, if what is left of the data speaks for them."""
         backend, system, levels, own = (
             self._backend,
-            self._fine.system,
+            self._fine.readings.straightened(found.estimate.response, self._fine.paths(found.estimate)),
             found.estimate.levels,
             self._backend.to_host(found.labels),
         )
@@ -91,7 +99,7 @@ class Guidance:
         if not count:
             return
         change, places = levels[self._witness] - levels[own], []
-        left = found.estimate.response.paths(system) - system.A.forward(backend.asarray(levels[own]))
+        left = system.y - system.A.forward(backend.asarray(levels[own]))
         pull = backend.to_host(system.A.adjoint(left if system.weights is None else left * system.weights))
         pulls = scipy.ndimage.sum_labels(pull * change, numbers, np.arange(1, count + 1))
         for k in np.argsort(-pulls)[:_TESTED]:

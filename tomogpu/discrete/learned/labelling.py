@@ -1,25 +1,25 @@
 """Labelling a scan with a prior: some chains of the network's loop, and a response that is fitted along the way."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from tomogpu.common.messages import warn
-from tomogpu.discrete.anneal import Estimate
 from tomogpu.discrete.learned.frame import Frame
 from tomogpu.discrete.learned.loop import Loop, Rays
 from tomogpu.discrete.learned.network import Network
 from tomogpu.discrete.learned.prior import Prior
 from tomogpu.discrete.learned.tensors import torch
 from tomogpu.discrete.pyramid import Tier
-from tomogpu.discrete.response import Response
 from tomogpu.geometry.beams import poses_of
 from tomogpu.iterative.noise import mean_noise
 from tomogpu.iterative.system import System
 from tomogpu.iterative.tv import Scales
 from tomogpu.operators.projection import mix_rows
+from tomogpu.physics.estimate import Estimate
+from tomogpu.physics.readings import Readings
+from tomogpu.physics.response import Response
 
 # The iterations of a chain. Those after `_SETTLED` are averaged.
 _ITERATIONS, _SETTLED = 24, 10
@@ -36,7 +36,7 @@ _NOISIER = 1.5
 _OTHER_GAP = 0.6
 
 
-class Readings:
+class OnFrame:
     """A system's data on the rays of a frame, ``(view, slice, column)``, with weights that are 1 on average."""
 
     def __init__(self, frame: Frame, system: System) -> None:
@@ -60,19 +60,19 @@ class _Chain(NamedTuple):
 class Labelling:
     """A prior at work on the finest `tier`, from the levels and the response of a plain estimate."""
 
-    def __init__(self, prior: Prior, tier: Tier, plain: Estimate, top: float | None) -> None:
+    def __init__(self, prior: Prior, tier: Tier, plain: Estimate, known: np.ndarray | None) -> None:
         record, backend = prior.record, tier.system.A.backend
-        poses, self._tier, self._top = poses_of(tier.projector.geometry), tier, top
+        poses, self._tier, self._known = poses_of(tier.projector.geometry), tier, known
         self._frame = frame = Frame(backend, poses, tier.grid, record["width"], record["voxel_size"])
-        self._readings = Readings(frame, tier.system)
+        self._readings = OnFrame(frame, tier.system)
         self._rays: dict[int, Rays] = {}
-        self._levels, self._response = plain.levels, plain.response
-        if top is None and record["levels"] and record["trained_on"] != "drawn shapes":
+        self._levels, self._response = plain.levels, plain.response.lumped()
+        if known is None and record["levels"] and record["trained_on"] != "drawn shapes":
             self._levels = np.array(record["levels"])
         elif (
-            top
+            known is not None
             and record["levels"]
-            and np.abs(np.log(np.diff(plain.levels) / np.diff(record["levels"]))).max() > _OTHER_GAP
+            and np.abs(np.log(np.diff(known / known[-1]) / np.diff(record["levels"]))).max() > _OTHER_GAP
         ):
             shown = ", ".join(f"{level:.2g}" for level in record["levels"])
             warn(
@@ -101,10 +101,11 @@ class Labelling:
         body = 0 if tier.body is None else to_host(tier.body[z])
         return self._frame.taken_in(np.where(free, 1, 2 * body)) - 1
 
-    def _system(self, z: int) -> System:
-        """Return a slice's readings, over the frame's voxel so that a response keeps its slope."""
-        y, weights = (self._frame.backend.asarray(v[:, z : z + 1]) for v in (self._readings.y, self._readings.weights))
-        return System(self._frame.A, None, y, weights)
+    def _slice(self, z: int) -> Readings:
+        """Return a slice's readings. The frame's paths are in its voxels."""
+        frame = self._frame
+        y, weights = (frame.backend.asarray(v[:, z : z + 1]) for v in (self._readings.y, self._readings.weights))
+        return Readings(System(frame.A, None, y * np.float32(frame.side), weights))
 
     @torch.no_grad()
     def _chains(self, slices: list[int], response: Response, levels: np.ndarray, fit: bool) -> list[_Chain]:
@@ -112,16 +113,16 @@ class Labelling:
         frame, twice = self._frame, np.arange(len(slices)).repeat(2)
         rays = self._rays[len(twice)] = self._rays.get(len(twice)) or Rays(frame, len(twice))
         systems, hints, device = (
-            [self._system(z) for z in slices],
+            [self._slice(z) for z in slices],
             {z: self._hints(z) for z in set(slices)},
             rays.device,
         )
-        network, noise = self._network.to(device.name, memory_format=torch.channels_last), self._noise * response.slope
+        network = self._network.to(device.name, memory_format=torch.channels_last)
         responses = [response.scaled(top) for top in levels[:, -1]]
 
         def paths() -> np.ndarray:
-            each = [frame.backend.to_host(own.paths(system)) for own, system in zip(responses, systems, strict=True)]
-            return np.hstack(each)[:, twice]
+            each = (system.straightened(own).y for own, system in zip(responses, systems, strict=True))
+            return np.hstack([*map(frame.backend.to_host, each)])[:, twice] / np.float32(frame.side)
 
         def paired(values: torch.Tensor, axis: int = 0) -> torch.Tensor:
             return values.unflatten(axis, (-1, 2)).mean(axis + 1)
@@ -131,12 +132,13 @@ class Labelling:
         for done in range(1, _ITERATIONS + 1):
             loop.advance(network, mirrored=True)
             total += loop.shares * (done > _SETTLED)
-            if fit and self._top is None and levels.shape[1] > 2:
+            if fit and self._known is None and levels.shape[1] > 2:
                 loop.fit_levels()
             if fit and done > 2:
                 found = paired(rays.forward(loop.x), 1)
                 for k, system in enumerate(systems):
-                    responses[k] = responses[k].refitted(system, device.array(found[:, k : k + 1]), noise, self._top)[0]
+                    own = device.array(found[:, k : k + 1]) * np.float32(frame.side)
+                    responses[k] = system.fit([own], self._known, veiled=False)(responses[k], 1)
                 loop.paths = device.tensor(paths())
         loop.shares = total / (_ITERATIONS - _SETTLED)
         left = ((rays.forward(loop.x) - loop.paths) ** 2 * device.tensor(weights)).mean((0, 2))
@@ -150,11 +152,11 @@ class Labelling:
 
     def answer(self) -> tuple[np.ndarray, np.ndarray, Response]:
         """Return each material's share in each voxel, ``(label - 1, z, y, x)``; the levels; and the response."""
-        side, count = self._frame.side, self._tier.grid.shape[0]
+        count = self._tier.grid.shape[0]
         fullest = int(self._readings.y.sum(axis=(0, 2)).argmax())
-        first = replace(self._response, offset=self._response.offset / side, curve=self._response.curve * side)
-        factors = (1.0,) if self._top else _NEAR if self._tier.body is not None else _FAR[len(self._levels) > 2]
-        chains = self._chains([fullest] * len(factors), first, np.outer(factors, self._levels), fit=True)
+        factors: tuple[float, ...] = _NEAR if self._tier.body is not None else _FAR[len(self._levels) > 2]
+        factors = factors if self._known is None else (1.0,)
+        chains = self._chains([fullest] * len(factors), self._response, np.outer(factors, self._levels), fit=True)
         best = min(chains, key=lambda chain: chain.misfit)
         out = np.empty((len(best.shares), *self._tier.grid.shape), np.float32)
         for start in range(0, count, _SLICES):
@@ -167,8 +169,4 @@ class Labelling:
                 found = [chain.shares for chain in self._chains(slices, best.response, levels, fit=False)]
             for z, shares in zip(slices, found, strict=True):
                 out[:, z] = [self._frame.given_back(share).clip(0, 1) for share in shares]
-        return (
-            out,
-            best.levels,
-            replace(best.response, offset=best.response.offset * side, curve=best.response.curve / side),
-        )
+        return out, best.levels, best.response

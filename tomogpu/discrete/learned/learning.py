@@ -18,7 +18,7 @@ from tomogpu.discrete.learned import examples as users
 from tomogpu.discrete.learned.exam import Exam, quietly
 from tomogpu.discrete.learned.family import Family
 from tomogpu.discrete.learned.frame import Frame, layout
-from tomogpu.discrete.learned.labelling import Readings
+from tomogpu.discrete.learned.labelling import OnFrame
 from tomogpu.discrete.learned.loop import Rays
 from tomogpu.discrete.learned.network import Network
 from tomogpu.discrete.learned.practice import Practice
@@ -49,7 +49,7 @@ def _from_scan(A: Projector, y: Any, levels: Any, frame: Frame) -> tuple[np.ndar
     """Return a scan's levels, and its noise in the frame's voxels."""
     if (known := grey.parse(levels)[1]) is None:
         known = quietly(A, y, levels, iterations=25).levels
-    return known, max(Readings(frame, weighted(A, y).system).noise / float(known[-1]), _QUIET)
+    return known, max(OnFrame(frame, weighted(A, y).system).noise / float(known[-1]), _QUIET)
 
 
 def learned(

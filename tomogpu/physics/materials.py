@@ -1,0 +1,133 @@
+"""Finding an object's materials and the response together.
+
+A response is fitted to a labelling, the scan is straightened by it and reconstructed, and so on in turn.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from tomogpu.backends import Array
+from tomogpu.iterative.order import Subsets
+from tomogpu.iterative.tv import Scales, TotalVariation
+from tomogpu.physics import tuning
+from tomogpu.physics.estimate import MOST_MATERIALS, Estimate
+from tomogpu.physics.mixture import Mixture, midpoints
+from tomogpu.physics.readings import Readings
+from tomogpu.physics.starts import Starts
+
+_MOST_COUNTED = 4
+
+
+class Materials:
+    """The search for the materials in some readings. Only the `free` voxels may hold any."""
+
+    def __init__(self, readings: Readings, free: Array | None, subsets: Subsets, known: np.ndarray | None) -> None:
+        self._readings = readings
+        self._backend = readings.backend
+        self._free = free
+        self._subsets = subsets
+        self._known = known
+
+    def _solver(self, x: Array) -> TotalVariation:
+        """Return TV without an upper bound. Under a bound that is too low, a shape swells, and then confirms it."""
+        system = replace(self._readings.system, x=x.copy(), low=0.0)
+        scales = Scales(system)
+        return TotalVariation(system, self._free, self._subsets, scales, tuning.STRENGTH * scales.back_projected_noise)
+
+    @cached_property
+    def _rough(self) -> Array:
+        solver = self._solver(self._readings.system.x)
+        for _ in range(tuning.ROUGH_PASSES):
+            solver.step()
+        return solver.system.x
+
+    @cached_property
+    def _starts(self) -> Starts:
+        return Starts(self._readings, self._rough, self._free)
+
+    def occupied(self, count: int) -> Array:
+        """Return the voxels that may hold one of so many materials, be it far lighter than the densest."""
+        smooth = self._backend.blur(self._rough, 1.0)
+        lightest = self._starts.by_readings(min(count, MOST_MATERIALS))[1]
+        return smooth > np.float32(min(tuning.FAINT * float(smooth.max()), lightest / 4))
+
+    def _settled(self, start: Estimate) -> Estimate:
+        """Alternate between the response and the image. The solver keeps its state, as a restart would drift."""
+        readings = self._readings
+        solver = self._solver(self._rough)
+        estimate = replace(start)
+        data = readings.system.y
+        for _ in range(tuning.ROUNDS):
+            paths = readings.paths(estimate)
+            response = readings.fit(paths, self._known)(estimate.response)
+            straight = readings.straightened(response, paths).y * np.float32(response.slope)
+            solver.shift_data(straight - data)
+            data = straight
+            for _ in range(tuning.ROUND_PASSES):
+                solver.step()
+            estimate.adopt(response.ascending())
+            estimate.x = solver.system.x * np.float32(1 / estimate.response.slope)
+        return replace(estimate, misfit=readings.distance(estimate, self._known))
+
+    def counted(self) -> Estimate:
+        """Return the estimate with the fewest materials that explain the scan; or as many as clearly help."""
+        best = None
+        for count in range(2, _MOST_COUNTED + 1):
+            more = min((self._settled(Estimate.plain(self._rough, own)) for own in self._starts(count)), key=self._cost)
+            if best and more.misfit > tuning.HELPS * best.misfit:
+                break
+            best = more
+            if self._readings.misfit(best, None) < tuning.ENOUGH:
+                break
+        return best or more
+
+    def found(self, count: int) -> tuple[list[Estimate], list[Estimate]]:
+        """Return the likeliest estimate, if it explains the scan; and those from which a discrete search should start.
+
+        Where the views leave the image open, its labels mislead the fit. So then it starts from a single energy too.
+        """
+        known = self._known
+        if known is None:
+            starts = guesses = [Estimate.plain(self._rough, levels) for levels in self._starts(count)]
+        else:
+            guesses = [Estimate.plain(self._readings.system.x, known)]
+            if known[0] < 0 or count > MOST_MATERIALS:
+                return [], guesses
+            starts = [Estimate.plain(self._rough, known * factor) for factor in tuning.FADINGS]
+        best = min(map(self._settled, starts), key=self._cost)
+        return ([best], [best]) if best.misfit < tuning.TRUSTED else ([], [best, *guesses])
+
+    def _cost(self, estimate: Estimate) -> float:
+        """Return how unlikely an estimate is: by its misfit, at whatever noise suits that, and by its boundaries."""
+        misfit = self._readings.distance(estimate, self._known)
+        labels = Mixture(self._backend, estimate.x, estimate.levels).labels()
+        faces = float(self._backend.unlike(labels, False, 0, 0.0).sum(dtype=np.int64)) / 2
+        return self._readings.system.y.size * np.log(misfit or 1e-30) + tuning.FACE * faces
+
+    def _worth(self, estimate: Estimate, label: int) -> float:
+        """Return how much likelier the labels are with a material than without, beyond what one must gain."""
+        fewer = estimate.with_levels(np.delete(estimate.levels, label))
+        return self._cost(fewer) - self._cost(estimate) - tuning.WORTH
+
+    def unseen(self, estimate: Estimate) -> int | None:
+        """Return the label of an estimated material without which the labels are likelier, if there is one."""
+        if self._known is not None or len(estimate.levels) < 3:
+            return None
+        worth, label = min((self._worth(estimate, label), label) for label in range(1, len(estimate.levels)))
+        return label if worth < 0 else None
+
+    def exchanges(self, estimate: Estimate) -> list[Estimate]:
+        """Return starts that have an unseen material in each place among the others."""
+        if (label := self.unseen(estimate)) is None:
+            return []
+        fewer = estimate.with_levels(np.delete(estimate.levels, label))
+        places = np.r_[midpoints(fewer.levels), tuning.DENSER]
+        return [fewer.with_levels(np.sort(np.r_[fewer.levels, place])) for place in places]
+
+    def likeliest(self, estimates: list[Estimate]) -> Estimate:
+        """Choose by the cost. A material that the scan does not show hides among the others, not above them."""
+        if self._known is None and len(estimates[0].levels) > 2:
+            estimates = [estimate for estimate in estimates if self._worth(estimate, -1) > 0] or estimates
+        return min(estimates, key=self._cost)

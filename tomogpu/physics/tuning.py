@@ -1,0 +1,94 @@
+"""The table of tuning for the model of the measurement, and for `segment`. Each line says what its value trades."""
+
+# --- The noise
+
+# A ray's error grows by this share of its shadow's roughness. More spares thin metal, less keeps small pores.
+EDGE = 0.15
+# The least noise, as a share of the mean roughness. Without it, the edges of a clean scan would count for nothing.
+LEAST_NOISE = 0.3
+# What the model may miss of a measured reading. More hides a missing material, less warns of real detectors.
+TOLERANCE = 0.015
+# Labels whose misfit is above this do not explain the scan.
+UNEXPLAINED = 2.0
+
+# --- The response
+
+# How widely scatter and glare spread, as a share of the detector's width.
+HAZE_WIDTH = 0.25
+# A curve is half believed when it lowers the squared misfit by this much. Less lets wrong labels feign hardening.
+EVIDENT = 0.25
+# The misfit, in units of its RMS, beyond which a ray counts by its size and not by its square.
+ROBUST = 2.0
+# How far the softness, the width (times the largest reading) and the haze go for one ray's worth of misfit.
+# Looser, they trade against each other and against the shape; firmer, they stay too small.
+SOFTNESS_SPREAD = 0.3
+WIDTH_SPREAD = 0.5
+HAZE_SPREAD = 0.01
+
+# --- The materials
+
+# The weight of TV, in units of the noise's pull at a voxel. More dims small inclusions, less lets noise make levels.
+STRENGTH = 1.5
+# The passes for the rough image; then the fits of the response, and the passes after each.
+ROUGH_PASSES = 30
+ROUNDS = 12
+ROUND_PASSES = 4
+# Given levels are looked for at these shares of their values, as a tube's scan shows less than a thin layer's.
+FADINGS = (1.0, 0.7, 0.45)
+# What a face between two labels costs, as a logarithm of probability. More loses rare materials, less invents some.
+FACE = 0.3
+# What a material must gain to count as seen, in the same unit.
+WORTH = 10.0
+# A material that is not seen is looked for between the others, and at this many times the densest.
+DENSER = 1.5
+# Above this misfit, labels are too far off for the response that was fitted to them to start the search.
+TRUSTED = 1.3
+# If the materials are not counted, one more is tried above this misfit, and kept if it leaves this share of it.
+ENOUGH = 1.15
+HELPS = 0.8
+# The object's box holds what is above this share of the peak. It is used if it is this small a part of the grid.
+FAINT = 0.04
+SMALL_BOX = 0.4
+
+# --- The search and the refinement
+
+# A run of the search has this many times the passes of one that refines: in an image, and in a volume.
+SEARCH_PASSES = 4
+VOLUME_SEARCH_PASSES = 2
+# The weight of TV in the search, and in the refinement.
+SEARCH_STRENGTH = 0.7
+REFINING_STRENGTH = 1.4
+# The share of the first that is dropped if there is little noise; a known surface lets more go.
+RELIEF = 0.3
+BOUND_RELIEF = 0.87
+# The radius of the vote, per root of the distance by which noise may move an edge. More rounds corners.
+RADIUS = 1.15
+# The pull towards the voted levels, as a share of the weight of TV; little noise adds up to 1.
+ATTRACTION = 0.6
+# How steeply a finished image is drawn to its levels, for its labels and for the comparison of runs.
+SHARPNESS = 1.5
+# The share of a gap by which a run may move a level against the others, and what it may add without noise.
+# Left free, a rare material's level drifts off to fit the noise of a common one.
+LEEWAY = 0.07
+CALM_LEEWAY = 0.3
+# The densities that are tried for one material: a wide step, repeated while it helps, and then narrow ones.
+WIDE_STEP = 1.1
+NARROW_STEPS = (1.04, 0.96, 1.0, 1.02, 0.98)
+
+# --- The confidence
+
+# The runs under a random force that show where labels are free: for the warning, and for the confidence.
+QUICK_DRAWS = 2
+DRAWS = 8
+# That force, in units of the noise's pull at a voxel, and the voxels over which it is alike.
+SHAKE = 0.3
+SHAKE_RADIUS = 2.5
+# The share of it that is dropped if there is little noise, as the grid's own error is then most of it.
+CALM_RELIEF = 0.7
+# The radii of the flaws that are looked for, in voxels, and the prior odds of each.
+FLAW_RADII = (0.8, 1.4, 2.4, 4.0)
+FLAW_ODDS = 0.002
+# The most that this test may say, as a speck of a stray material or a flaw of the detector looks the same.
+FLAW_TRUST = 0.15
+# The foretold share of errors that is warned of: between 1 %, which must pass, and 8 %, which must not.
+WARNED = 0.03
