@@ -15,6 +15,7 @@ PARTS = [Ellipsoid(0.022, (3, -2), (52, 44), 0.4), Ellipsoid(-0.022, (20, 5), 9)
 
 
 @pytest.mark.parametrize("distance", [None, 400])
+@pytest.mark.filterwarnings("ignore:the beam hardens")
 def test_hardening_is_found(distance, fast_backend):
     own = scan(PARTS, turn(100), (6, 128), 1e6, respond=two_energies, distance=distance)
     plain, flat = (tg.reconstruct(own, hardening=h, filter="hann", backend=fast_backend)[3] for h in (None, "auto"))

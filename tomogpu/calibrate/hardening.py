@@ -14,8 +14,8 @@ import numpy as np
 from tomogpu.analytic.fbp import fbp
 from tomogpu.analytic.weights import arcs
 from tomogpu.calibrate.moments import borders
-from tomogpu.geometry import ConeBeam, VectorBeam
-from tomogpu.geometry.beams import of_one_slice, poses_of
+from tomogpu.geometry import ConeBeam, Geometry
+from tomogpu.geometry.beams import TurningBeam, of_one_slice
 from tomogpu.operators.projector import Projector
 from tomogpu.preprocess import detector, reference
 from tomogpu.preprocess.center import UndecidedError
@@ -85,6 +85,17 @@ def _flattest(slices: np.ndarray) -> tuple[np.ndarray, float]:
     return factors, 1 - (factors @ gram @ factors) / gram[0, 0]
 
 
+def check_seen_whole(geometry: Geometry, peek: np.ndarray) -> None:
+    """Raise unless the views span half a turn, and show all of the object's width. `peek` holds a few of them."""
+    if not isinstance(geometry, TurningBeam) or any(vars(geometry).get(name) for name in ("pitch", "tilt")):
+        raise UndecidedError("no row of this scan sees a plane of its own")
+    parts = arcs(geometry.angles, 2 * np.pi)[1]
+    if parts and sum(extent for _, extent in parts) < 0.97 * np.pi:
+        raise UndecidedError("that needs half a turn; segment finds it by itself")
+    if not borders(peek).beside and abs(geometry.center / peek.shape[-1] - 0.5) < 0.25:
+        raise UndecidedError("the object is wider than the detector, which looks like hardening")
+
+
 def find_hardening(
     read: Callable[[slice], np.ndarray], geometry: Any, peek: np.ndarray, backend: str
 ) -> list[float] | None:
@@ -94,14 +105,10 @@ def find_hardening(
     """
     from scipy import ndimage
 
-    if isinstance(geometry, VectorBeam) or any(getattr(geometry, name, 0) for name in ("pitch", "tilt")):
-        raise UndecidedError("no row of this scan sees a plane of its own")
-    parts = arcs(geometry.angles, 2 * np.pi)[1]
-    if len(geometry.angles) < 48 or (parts and sum(extent for _, extent in parts) < 0.97 * np.pi):
-        raise UndecidedError("that needs 48 views over half a turn; segment finds it by itself")
-    y, beam = _sinogram(read, geometry, peek)
-    if not borders(y.mean(axis=1, keepdims=True)).beside and abs(beam.center / poses_of(beam).columns - 0.5) < 0.25:
-        raise UndecidedError("the object is wider than the detector, which looks like hardening")
+    y, beam = _sinogram(read, geometry, peek) if isinstance(geometry, TurningBeam) else (peek, geometry)
+    check_seen_whole(geometry, y.mean(axis=1, keepdims=True))
+    if len(y) < 48:
+        raise UndecidedError("that needs 48 views; segment finds it by itself")
     factor = -(-y.shape[2] // min(_WIDTH, 3 * len(y)))
     A, top = Projector(detector.binned_geometry(beam, factor), backend=backend), float(np.quantile(y, 0.999))
     if top <= 0:

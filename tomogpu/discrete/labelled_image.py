@@ -130,9 +130,9 @@ class LabelledImage:
         whole = System(self.problem.binding.matrix, self.x, self.data(), self.system.weights)
         views = Subsets(self.projector, max(len(whole.y) // _JUDGING_VIEWS, 1)).views[0]
         system = part_of(whole, views)
-        x = self.x if self.support is None else self.x * self.support
+        x = self.image() if self.support is None else self.image() * self.support
         readings = Readings(replace(system, weights=photon_weights(system)))
-        return checked_misfit(readings, Estimate.plain(x, self.levels), self.levels)
+        return checked_misfit(readings, Estimate.plain(x, self.levels), self.levels, as_they_are=True)
 
     def result(self) -> Segmentation:
         """Return the present labels as the caller gets them. Warn if they do not explain the scan."""

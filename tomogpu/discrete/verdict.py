@@ -8,9 +8,11 @@ from tomogpu.physics.estimate import Estimate
 from tomogpu.physics.readings import Readings
 
 
-def checked_misfit(readings: Readings, estimate: Estimate, known: np.ndarray | None) -> float:
+def checked_misfit(
+    readings: Readings, estimate: Estimate, known: np.ndarray | None, as_they_are: bool = False
+) -> float:
     """Return the misfit in units of the noise, and warn if it is too large."""
-    misfit = readings.misfit(estimate, known)
+    misfit = readings.misfit(estimate, known, as_they_are)
     if misfit > tuning.UNEXPLAINED:
         text = (
             f"the labels do not explain the scan: they miss it by {misfit:.1f} times its noise. The object may have "

@@ -17,8 +17,6 @@ from tomogpu.physics.mixture import Mixture, midpoints
 from tomogpu.physics.readings import Readings
 from tomogpu.physics.starts import Starts
 
-_MOST_COUNTED = 4
-
 
 class Materials:
     """The search for the materials in some readings. Only the `free` voxels may hold any."""
@@ -71,17 +69,23 @@ class Materials:
             estimate.x = solver.system.x * np.float32(1 / estimate.response.slope)
         return replace(estimate, misfit=readings.distance(estimate, self._known))
 
-    def counted(self) -> Estimate:
-        """Return the estimate with the fewest materials that explain the scan; or as many as clearly help."""
-        best = None
-        for count in range(2, _MOST_COUNTED + 1):
-            more = min((self._settled(Estimate.plain(self._rough, own)) for own in self._starts(count)), key=self._cost)
-            if best and more.misfit > tuning.HELPS * best.misfit:
-                break
+    def _best_of(self, count: int) -> Estimate:
+        return min((self._settled(Estimate.plain(self._rough, own)) for own in self._starts(count)), key=self._cost)
+
+    def counted(self, most: int) -> Estimate:
+        """Return the estimate with the fewest materials that explain the scan; or with as many as clearly help."""
+        best = self._best_of(2)
+        while best.misfit > tuning.ENOUGH and len(best.levels) < most:
+            more = self._best_of(len(best.levels) + 1)
+            if more.misfit > tuning.HELPS * best.misfit:
+                return best
             best = more
-            if self._readings.misfit(best, None) < tuning.ENOUGH:
-                break
-        return best or more
+        if best.lumped and best.response.bends and best.misfit < tuning.ENOUGH:
+            # A core that is a little lighter than its shell feigns hardening.
+            two = self._best_of(3)
+            if not two.response.bends and self._cost(two) < self._cost(best):
+                return two
+        return best
 
     def found(self, count: int) -> tuple[list[Estimate], list[Estimate]]:
         """Return the likeliest estimate, if it explains the scan; and those from which a discrete search should start.

@@ -99,19 +99,31 @@ class Readings:
         """Return an RMS in units of the noise."""
         return self.system.size(left) / self.noise / math.sqrt(self.system.y.size)
 
-    def _least_left(self, estimate: Estimate, known: np.ndarray | None) -> Array:
+    def _least_left(self, estimate: Estimate, known: np.ndarray | None, as_they_are: bool = False) -> Array:
         paths = self.paths(estimate)
-        return self.left(self.fit(paths, known)(estimate.response, 6), paths)
+        response = self.fit(paths, known)(estimate.response, 6)
+        return self.left(response.scaled(estimate.response.mean / response.mean) if as_they_are else response, paths)
 
     def distance(self, estimate: Estimate, known: np.ndarray | None) -> float:
         """Return the size of what an estimate's labels leave, under the response that suits them."""
         return self.size(self._least_left(estimate, known))
 
-    def misfit(self, estimate: Estimate, known: np.ndarray | None) -> float:
-        """Return the `distance`, where the noise includes as much of the model's own error as is needed and likely."""
-        left = self._least_left(estimate, known)
-        error = self.system.weights * (self.system.y * (tuning.TOLERANCE / self.noise)) ** 2
-        return min(self.size(left), max(self.size(left / self.backend.xp.sqrt(1 + error)), 1.0))
+    def misfit(self, estimate: Estimate, known: np.ndarray | None, as_they_are: bool = False) -> float:
+        """Return the `distance`, where the noise includes as much of the model's own error as is needed and likely.
+
+        If `as_they_are`, the estimate's levels must be the means along the rays.
+        """
+        xp, y = self.backend.xp, self.system.y
+        left = self._least_left(estimate, known, as_they_are)
+        # Blur and glare carry an error from the thick rays into the thin ones.
+        squares = xp.maximum(y * y, np.float32(float(self.backend.dot(y, y)) / y.size))
+        error = self.system.weights * squares * np.float32((tuning.TOLERANCE / self.noise) ** 2)
+        return min(self.size(left), max(self.size(left / xp.sqrt(1 + error)), 1.0))
+
+    def along(self, values: np.ndarray, response: Response, paths: Sequence[Array]) -> Array:
+        """Return each ray's mean of a value for each material, by what they absorb. An empty ray has the first's."""
+        paths = [paths[0] + min(self.system.A.voxel_size), *paths[1:]]
+        return summed(response.thin * values, paths) / summed(response.thin, paths)
 
     def straightened(self, response: Response, paths: Sequence[Array] = ()) -> System:
         """Return the system of line integrals through the mean levels, as shares of the top one.
@@ -123,10 +135,8 @@ class Readings:
         softness = float(response.softness[0])
         fading = float(response.mean[0] / response.thin[0])
         if len(paths) > 1:
-            paths = [paths[0] + min(self.system.A.voxel_size), *paths[1:]]
-            thin = summed(response.thin, paths)
-            softness = summed(response.thin * response.softness, paths) / thin
-            fading = summed(response.mean, paths) / thin
+            softness = self.along(response.softness, response, paths)
+            fading = self.along(response.mean / response.thin, response, paths)
         y, slope = response.unhardened(xp, direct, softness)
         weights = self.system.weights * (slope * share / fading) ** 2
         return replace(self.system, y=y * (fading / response.slope), weights=weights)

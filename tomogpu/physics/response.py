@@ -16,6 +16,9 @@ from tomogpu.backends import Array
 
 # A ray counts as at least this share direct beam. What lies under the haze is noise, and may be less than nothing.
 _LEAST_DIRECT = 0.05
+# A response counts as straight if it changes no level by this share, and has less of a veil than this.
+_LEAST_BEND = 0.1
+_LEAST_VEIL = 0.005
 # Readings beyond this have no transmission within float32.
 DARKEST = 60.0
 # What is assumed of a material until the scan tells more.
@@ -59,6 +62,11 @@ class Response:
     def slope(self) -> float:
         """The top level of a straightened scan."""
         return float(self.mean[-1])
+
+    @property
+    def bends(self) -> bool:
+        """Whether it is worth undoing."""
+        return bool(np.max(self.thin / self.mean) > 1 + _LEAST_BEND or max(self.haze, self.glare) > _LEAST_VEIL)
 
     def scaled(self, factor: float | np.ndarray) -> Self:
         """Return that of materials that are `factor` times as dense."""

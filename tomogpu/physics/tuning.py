@@ -7,7 +7,7 @@ EDGE = 0.15
 # The least noise, as a share of the mean roughness. Without it, the edges of a clean scan would count for nothing.
 LEAST_NOISE = 0.3
 # What the model may miss of a measured reading. More hides a missing material, less warns of real detectors.
-TOLERANCE = 0.015
+TOLERANCE = 0.012
 # Labels whose misfit is above this do not explain the scan.
 UNEXPLAINED = 2.0
 
@@ -92,3 +92,17 @@ FLAW_ODDS = 0.002
 FLAW_TRUST = 0.15
 # The foretold share of errors that is warned of: between 1 %, which must pass, and 8 %, which must not.
 WARNED = 0.03
+
+# --- The corrections
+
+# Detail finer than so many pixels is magnified less. More lowers the noise, and the contrast of the smallest pores.
+DETAIL = 1.2
+# A material counts as metal if it is this many times as dense as the lightest.
+METAL = 3.0
+# The blur of rays in its shadow, in pixels. More removes more streaks, and widens the metal.
+METAL_BLUR = 0.85
+# Rays lose weight from this many times the variance of the longest one beside the metal. Less trusts the labels more.
+STARVED = 2.0
+# A plain run warns if a thin layer's level is this many times the mean, or the haze this share of the darkest signal.
+CLEAR_HARDENING = 1.15
+CLEAR_HAZE = 0.3

@@ -1,6 +1,5 @@
 """The table of corrections: which steps a recipe and a calibration ask for, in their order."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -8,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from tomogpu.calibrate.calibration import Calibration, Finding
-from tomogpu.calibrate.hardening import find_hardening
 from tomogpu.calibrate.source import choose
 from tomogpu.common.messages import warn
 from tomogpu.geometry.beams import ParallelBeam, TurningBeam, poses_of, with_views
 from tomogpu.geometry.parts import flag
 from tomogpu.io.units import length_unit, micrometres
 from tomogpu.preprocess import detector, steps
-from tomogpu.preprocess.center import UndecidedError
 from tomogpu.preprocess.phase import WAVELENGTH, Phase
 from tomogpu.preprocess.upright import Upright
+from tomogpu.run import tube
+from tomogpu.run.hints import hints
 from tomogpu.run.preparation import Preparation
 from tomogpu.settings.cache import stage
 from tomogpu.settings.recipe import Recipe
@@ -67,34 +66,6 @@ def _upright(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
         yield Upright(beam, shifts / detector.bin_factors(so_far.geometries[0].detector_shape, recipe.binning))
 
 
-def _found_hardening(so_far: Preparation) -> Finding:
-    """Look at the views as the steps that need no fit give them, on an upright detector."""
-    start = replace(so_far, steps=(), geometries=so_far.geometries[:1])
-    chain = functools.reduce(Preparation.then, (step for step in so_far.steps if not step.fits), start)
-    if vars(chain.geometry).get("roll"):
-        chain = functools.reduce(Preparation.then, _upright(chain, Recipe()), chain)
-    peek = chain.read(chain.views[:: -(-len(chain.views) // 4)], slice(0, chain.shapes[-1][0]))[0]
-    try:
-        factors = find_hardening(lambda rows: chain.read(chain.views, rows)[0], chain.geometry, peek, chain.backend)
-    except UndecidedError as reason:
-        text = f"the beam's hardening cannot be found ({reason}), and is not corrected; pass factors to --hardening"
-        warn("hardening-undecided", "hardening", text)
-        return Finding("hardening", None)
-    if not factors:
-        return Finding("hardening", None, note="the scan shows no beam hardening, and is left as it is")
-    shown = ",".join(f"{value:g}" for value in factors)
-    return Finding("hardening", factors, note=f"the beam hardens, and is corrected as by --hardening {shown}")
-
-
-def _hardening(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step | Finding]:
-    factors = recipe.hardening
-    if isinstance(factors, str):
-        yield (found := _found_hardening(so_far))
-        factors = found.value
-    if factors is not None:
-        yield steps.Hardening(np.asarray(factors).tolist())
-
-
 CORRECTIONS: list[Correction] = [
     lambda so_far, recipe: [steps.Outliers()] if recipe.outliers else [],
     lambda so_far, recipe: (
@@ -103,7 +74,10 @@ CORRECTIONS: list[Correction] = [
     lambda so_far, recipe: [steps.Rings()] if recipe.rings else [],
     _phase,
     _upright,
-    _hardening,
+    tube.scatter,
+    tube.given_hardening,
+    tube.straightening,
+    hints,
     lambda so_far, recipe: map(steps.UserStep, recipe.steps),
     lambda so_far, recipe: [steps.Padding(recipe.pad)] if recipe.pad else [],  # it stays the last
 ]

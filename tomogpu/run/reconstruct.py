@@ -130,7 +130,7 @@ def reconstruct(
     outliers, rings, hardening, binning, pad
         Apply `remove_outliers`, `remove_rings`, `correct_hardening`, `bin_pixels` and `pad_columns`
         of ``tomogpu.preprocess``. With `pad`, an iterative method solves on a grid that is as much wider.
-        ``hardening="auto"`` finds the polynomial that makes each material flat.
+        ``hardening="auto"`` finds the response that makes each material flat, at the level of its thin layer.
     preview
         A .png to write, with three slices and a histogram.
     backend

@@ -88,6 +88,13 @@ def _check_hardening(name: str, value: str | Sequence[float]) -> None:
         intensity.hardening_factors(checks.frozen_array(name, value).tolist())
 
 
+def _check_scatter(name: str, value: object) -> None:
+    if isinstance(value, str):
+        checks.choice(f"{name}, unless it is a share,", value, ["auto"])
+    else:
+        checks.between(name, value, 0, 0.5)
+
+
 def _functions(name: str, value: object) -> tuple[object, ...]:
     value = value or ()
     if not isinstance(value, list | tuple) or not all(map(callable, value)):
@@ -156,7 +163,13 @@ class Recipe:
     rings: bool = setting(False, "correct", SWITCH,
         "Remove the stripes that make rings.", flag="--rings/--no-rings --remove-rings", label="Remove rings")
     hardening: Sequence[float] | str | None = setting(None, "correct", or_auto(forms.NUMBERS),
-        "Replace y by A y + B y² and so on.", check=_check_hardening, hint="auto, or 1,0.1")
+        "Find and undo the beam's hardening; or replace y by A y + B y² and so on.", check=_check_hardening,
+        hint="auto, or 1,0.1")
+    metal: bool = setting(False, "correct", SWITCH,
+        "Remove the streaks of metal, and the beam's hardening.", label="Metal streaks")
+    scatter: float | str | None = setting(None, "correct", or_auto(NUMBER),
+        "Remove a haze: this share of the beam that the object takes.", check=_check_scatter, metavar="auto|SHARE",
+        hint="auto, or 0.02")
     phase: float | None = setting(None, "correct", NUMBER,
         "Retrieve the phase, by Paganin's method.", check=checks.positive, metavar="DELTA_OVER_BETA",
         label="Phase, δ/β")
