@@ -62,8 +62,12 @@ def filling_in(own: Mapping[str, Any], given: Mapping[str, object], inherited: M
 
 
 def lacking(identity: object) -> tuple[str, ...]:
-    """Return what an unfinished run began without, and so ends without: a file's shifts, or a cone's overhang."""
-    return tuple(part for part in ("shifts", "ends") if isinstance(identity, dict) and part not in identity)
+    """Return what an unfinished run began without, and so ends without.
+
+    That may be a file's shifts, a cone's overhang, or the response that ``hardening="auto"`` undoes.
+    """
+    parts = "shifts", "ends", "response"
+    return tuple(part for part in parts if isinstance(identity, dict) and part not in identity)
 
 
 def hashed_variables(function: FunctionType) -> list[object]:

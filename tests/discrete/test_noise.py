@@ -90,6 +90,7 @@ def test_sdart_chooses_its_strength(views, other):
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", FEW_VIEWS)
+@pytest.mark.filterwarnings("ignore:the labels do not explain")
 def test_no_method_ends_worse_than_its_start(name, data):
     A, truth, clean = public_phantom(data, name)
     for y in (clean, *(poisson_noise(clean, photons, scale=clean.max()) for photons in (1000, 100))):

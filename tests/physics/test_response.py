@@ -35,7 +35,7 @@ def test_it_follows_a_tube_and_finds_its_thin_layers(kv, filter):
 def test_it_finds_offset_haze_and_glare():
     response = fitted(VEILED.readings(np, PATHS, SPREAD), noise=1e-5)
     assert [response.offset, response.haze, response.glare] == pytest.approx([0.04, 0.02, 0.01], abs=2e-3)
-    assert fitted(VEILED.readings(np, PATHS, SPREAD), veiled=False).haze == 0
+    assert fitted(VEILED.readings(np, PATHS, SPREAD), searching=True).haze == 0
 
 
 def test_the_way_back_is_exact():

@@ -12,6 +12,7 @@ import pytest
 import tomogpu as tg
 from tests.support.cases import error
 from tests.support.files import run, saved, simulated
+from tests.support.tube_parts import part
 from tomogpu.physics.response import Response
 from tomogpu.run import resume as journal
 
@@ -172,6 +173,19 @@ def test_a_run_that_is_killed_at_any_moment_resumes(method, kills, tmp_path):
         killer.stdin.close()
     assert killed >= kills / 2
     assert not list(tmp_path.glob("*.unfinished"))
+
+
+def test_a_run_that_began_with_the_polynomial_alone_ends_so(interrupted, tmp_path, monkeypatch):
+    own = part("casting", size=48, views=60, axes=3)
+    settings = {"hardening": "auto", "memory": "1MB"}
+    with monkeypatch.context() as earlier:
+        earlier.setattr("tomogpu.run.tube._by_model", lambda fit, recipe: [])
+        earlier.setattr("tomogpu.run.tube._fit", lambda so_far: None)
+        whole = tg.reconstruct(own.scan(), out=tmp_path / "whole.npy", **settings)
+        interrupted(journal.Journal, "mark", own.scan(), out=tmp_path / "x.npy", **settings)
+    for name in ("x.npy", "whole.npy"):
+        found = tg.reconstruct(own.scan(), out=tmp_path / name, resume=True, **settings)
+        assert error(np.asarray(found), np.asarray(whole)) < 1e-5
 
 
 def test_a_run_that_began_without_an_overhang_ends_so(interrupted, tmp_path, monkeypatch):

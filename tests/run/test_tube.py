@@ -1,6 +1,5 @@
 """The corrections for a tube, and what a plain run says of them. Any warning that is not expected fails."""
 
-
 import numpy as np
 import pytest
 import scipy.ndimage

@@ -135,7 +135,7 @@ class Annealing:
         """Fit the response, and hand the solver the scan that it straightens."""
         readings, estimate = self._tier.readings, self.estimate
         paths = self._tier.paths(estimate, sharpness)
-        response = readings.fit(paths, self._known, veiled=not self._fresh)(estimate.response, 1)
+        response = readings.fit(paths, self._known, searching=self._fresh)(estimate.response, 1)
         # TV dims small objects. Making up for that by a denser material would dim them further, without end.
         if response.slope > estimate.response.slope and float(estimate.x.max()) < 0.9 * estimate.levels[-1]:
             return
@@ -163,7 +163,7 @@ class Annealing:
             if after_pass(self.estimate):
                 break
         readings, paths = self._tier.readings, self._tier.paths(self.estimate, tuning.SHARPNESS)
-        response = readings.fit(paths, self._known, veiled=not self._fresh)(self.estimate.response, 2)
+        response = readings.fit(paths, self._known, searching=self._fresh)(self.estimate.response, 2)
         return replace(self.estimate, misfit=readings.size(readings.left(response, paths)))
 
     def shaken(self, force: Array, passes: int) -> Estimate:

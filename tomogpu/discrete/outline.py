@@ -196,7 +196,7 @@ def envelope(tier: Tier, response: Response) -> Response | None:
     noise = noise_level(sample_rows(readings.backend, tier.system.y), 0)
     solid = chords < 0.55 * chords.max()
     for _ in range(20):
-        response = Fit(rays._replace(weights=solid * (blind == 0) / (noise**2 or 1e-12)), chords[None], veiled=False)(
+        response = Fit(rays._replace(weights=solid * (blind == 0) / (noise**2 or 1e-12)), chords[None], searching=True)(
             response
         )
         lacking = np.maximum(response.readings(np, [chords], rays.spread) - rays.y - 2 * noise, 0)

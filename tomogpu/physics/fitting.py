@@ -70,11 +70,12 @@ class Fit:
     """Robust least squares on some rays. `paths` is ``(material, ray)``.
 
     A `known` level may be that of a thin layer, the mean along the rays, or any between them.
-    Unless `veiled`, the haze and the glare stay as they are: on a short arc, they would trade against the shape.
+    While `searching`, the haze and the glare stay as they are: on a short arc, they would trade against the shape.
+    Else a curve must also stand out from what the labels leave unexplained.
     """
 
-    def __init__(self, rays: Rays, paths: np.ndarray, known: np.ndarray | None = None, veiled: bool = True) -> None:
-        self._veiled = veiled
+    def __init__(self, rays: Rays, paths: np.ndarray, known: np.ndarray | None = None, searching: bool = False) -> None:
+        self._searching = searching
         self._rays = rays
         self._paths = paths
         self._known = known
@@ -97,7 +98,7 @@ class Fit:
             low[-3] = -self._top
             high[-4:-2] = _WIDEST / self._top, self._top
             high[-2:] = _HAZIEST if self._top < _DEEPEST else 0
-            if not self._veiled:
+            if self._searching:
                 low[-2:] = high[-2:] = start.haze, start.glare
         return low, high
 
@@ -152,5 +153,5 @@ class Fit:
         curve = self._improved(start, steps, curved=True)
         left = self._squares(curve).mean()
         gain = max(self._squares(line).mean() - left, 0)
-        trust = gain**2 / (gain**2 + (tuning.EVIDENT * max(left, 1)) ** 2 or 1)
+        trust = gain**2 / (gain**2 + (tuning.EVIDENT * (1 if self._searching else max(left, 1))) ** 2 or 1)
         return self._with_means(_unpacked(_packed(line) + trust * (_packed(curve) - _packed(line))))

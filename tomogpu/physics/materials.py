@@ -90,7 +90,7 @@ class Materials:
     def found(self, count: int) -> tuple[list[Estimate], list[Estimate]]:
         """Return the likeliest estimate, if it explains the scan; and those from which a discrete search should start.
 
-        Where the views leave the image open, its labels mislead the fit. So then it starts from a single energy too.
+        Where the views leave the image open, its labels mislead the fit. So then it starts from a single energy.
         """
         known = self._known
         if known is None:
@@ -101,7 +101,9 @@ class Materials:
                 return [], guesses
             starts = [Estimate.plain(self._rough, known * factor) for factor in tuning.FADINGS]
         best = min(map(self._settled, starts), key=self._cost)
-        return ([best], [best]) if best.misfit < tuning.TRUSTED else ([], [best, *guesses])
+        if best.misfit < tuning.TRUSTED:
+            return [best], [best]
+        return [], [best, *guesses] if self._readings.misfit(best, known) < tuning.UNEXPLAINED else guesses
 
     def _cost(self, estimate: Estimate) -> float:
         """Return how unlikely an estimate is: by its misfit, at whatever noise suits that, and by its boundaries."""

@@ -35,6 +35,8 @@ class Readings:
     def __init__(self, system: System) -> None:
         self.backend = system.A.backend
         weights = 1.0 if system.weights is None else system.weights
+        if system.weights is not None and not float(system.weights.min()):  # a dead ray may read anything
+            system = replace(system, y=system.y * (system.weights > 0))
         roughness = self._roughness(system)
         least = tuning.LEAST_NOISE * math.sqrt(float((roughness * weights).sum()) / system.y.size)
         self.heard = Scales(system).noise
@@ -85,11 +87,11 @@ class Readings:
         """Return each ray's path through each material of an estimate's labels."""
         return [self.system.A.forward(share) for share, _ in contents(self.backend, estimate, None)]
 
-    def fit(self, paths: Sequence[Array], known: np.ndarray | None, veiled: bool = True) -> Fit:
+    def fit(self, paths: Sequence[Array], known: np.ndarray | None, searching: bool = False) -> Fit:
         """Return what fits a response to these paths. `known` are the caller's levels."""
         if known is not None:
             known = np.abs(known).max(keepdims=True) if len(paths) == 1 else known[-len(paths) :]
-        return Fit(self.some, np.array([self.sampled(path) for path in paths]), known, veiled)
+        return Fit(self.some, np.array([self.sampled(path) for path in paths]), known, searching)
 
     def left(self, response: Response, paths: Sequence[Array]) -> Array:
         """Return what the paths leave of the readings."""

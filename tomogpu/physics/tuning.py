@@ -41,7 +41,7 @@ FACE = 0.3
 WORTH = 10.0
 # A material that is not seen is looked for between the others, and at this many times the densest.
 DENSER = 1.5
-# Above this misfit, labels are too far off for the response that was fitted to them to start the search.
+# Above this misfit, the search starts from a single energy too, as the labels may have misled the fit.
 TRUSTED = 1.3
 # If the materials are not counted, one more is tried above this misfit, and kept if it leaves this share of it.
 ENOUGH = 1.15

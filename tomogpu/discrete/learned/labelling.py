@@ -138,7 +138,7 @@ class Labelling:
                 found = paired(rays.forward(loop.x), 1)
                 for k, system in enumerate(systems):
                     own = device.array(found[:, k : k + 1]) * np.float32(frame.side)
-                    responses[k] = system.fit([own], self._known, veiled=False)(responses[k], 1)
+                    responses[k] = system.fit([own], self._known, searching=True)(responses[k], 1)
                 loop.paths = device.tensor(paths())
         loop.shares = total / (_ITERATIONS - _SETTLED)
         left = ((rays.forward(loop.x) - loop.paths) ** 2 * device.tensor(weights)).mean((0, 2))
