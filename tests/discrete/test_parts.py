@@ -7,7 +7,6 @@ import scipy.ndimage
 import tomogpu as tg
 from tests.support.cases import casting, turn
 from tests.support.tube_parts import FAMILIES, part
-from tomogpu.operators.checked import binding_of
 from tomogpu.simulate import Ellipsoid, poisson_noise, project_exactly, rasterize
 
 UNEXPLAINED = "do not explain the scan"
@@ -33,7 +32,7 @@ def test_the_levels_of_thin_layers_may_be_given(family):
 def test_a_solid_part(fast_backend):
     own = part("insert", size=32, views=15, axes=3, backend=fast_backend)
     found = tg.segment(own.A, own.y, 3, 12)
-    assert own.error(binding_of(own.A).backend.to_host(found.labels)) < 0.01
+    assert own.error(found.labels) < 0.01
 
 
 def test_a_small_light_body_around_metal_is_not_cut_off():

@@ -41,6 +41,14 @@ METHODS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def few_rounds(monkeypatch):
+    """Tiny blocks make each pass slow, and these tests only compare two ways to the same result."""
+    monkeypatch.setattr("tomogpu.physics.tuning.ROUGH_PASSES", 4)
+    monkeypatch.setattr("tomogpu.physics.tuning.ROUNDS", 2)
+    monkeypatch.setattr("tomogpu.physics.tuning.FADINGS", (1.0,))
+
+
 def scan_of(kind):
     beam = BEAMS[kind]
     z = tg.Projector(beam).grid.offset[0]
@@ -147,7 +155,7 @@ def test_a_full_disk_loses_only_the_last_passes(method, then, tmp_path, monkeypa
     monkeypatch.setattr(journal.Checkpoint, "offer", fill_after_three)
     with monkeypatch.context() as disk, pytest.raises(OSError, match=r"scratch file.*No space.*--resume"):
         tg.reconstruct(scan, method, out, memory="600kB", **options)
-    assert np.load(next(tmp_path.glob("*/checkpoint-*")))["checkpoint_version"] == 2
+    assert np.load(next(tmp_path.glob("*/checkpoint-*")))["checkpoint_version"] == (3 if method == "segment" else 2)
     found = tg.reconstruct(scan, method, out, memory=then, resume=True, **options)
     assert len(offers) == 4
     assert_alike(found, tg.reconstruct(scan, method, **options))

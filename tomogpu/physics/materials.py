@@ -103,7 +103,10 @@ class Materials:
         best = min(map(self._settled, starts), key=self._cost)
         if best.misfit < tuning.TRUSTED:
             return [best], [best]
-        return [], [best, *guesses] if self._readings.misfit(best, known) < tuning.UNEXPLAINED else guesses
+        if self._readings.misfit(best, known) > tuning.UNEXPLAINED:
+            return [], guesses
+        # A rough image's spare level lies on the smear of a short arc, and would meet the scan better than the truth.
+        return [], [best] if known is None and count > 2 else [best, *guesses]
 
     def _cost(self, estimate: Estimate) -> float:
         """Return how unlikely an estimate is: by its misfit, at whatever noise suits that, and by its boundaries."""
