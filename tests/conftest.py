@@ -14,6 +14,13 @@ def pytest_configure():
         device.streams.defer = True
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("long_on_cuda") and item.get_closest_marker("cuda"):
+            item.add_marker(pytest.mark.long)
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not importlib.util.find_spec("cupy") and not os.environ.get("CI"):
         pytest.skip("CuPy is not installed; the dev extra brings it on Linux")

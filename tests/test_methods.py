@@ -24,7 +24,13 @@ METHODS = {
     "dart": lambda A, y, mu: tg.dart(A, y, [0, mu], 2, solver="sirt").image,
 }
 pytestmark = pytest.mark.filterwarnings("ignore:ART takes one ray")
-every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+every_method = pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param(run, id=name, marks=[pytest.mark.long_on_cuda] * (name == "segment"))
+        for name, run in METHODS.items()
+    ],
+)
 
 
 @every_method

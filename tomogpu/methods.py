@@ -89,6 +89,8 @@ class Method:
     """The options that may be arrays, and whose axes they follow. A run cuts them as it cuts those."""
     foreign: bool = False
     """Whether it is a user's. Then any option may be such an array, which its shape shows."""
+    models_tube: bool = False
+    """Whether it finds the hardening and the scatter itself."""
     outputs: Mapping[str, str] = field(default_factory=dict)
     """Its result's further float32 volumes, with their flags' help. The option of that name asks for one."""
     blocks_at_once: int = 0
@@ -197,6 +199,7 @@ METHODS = {
             files={"prior": _opened_prior},
             outputs={"confidence": "Also write the probability that each label of segment is right."},
             tables=_prior_shares,
+            models_tube=True,
             blocks_at_once=16,
         ),
         _discrete(dart, tables=_column_sums(MOST_SUBSETS), blocks_at_once=8),

@@ -15,7 +15,7 @@ from tests.support.ordinary import ordinary, outcome
 from tomogpu.simulate import Ellipsoid, project_exactly
 
 
-@pytest.mark.parametrize("seeds", [range(60), pytest.param(range(60, 600), marks=pytest.mark.long)], ids=str)
+@pytest.mark.parametrize("seeds", [range(20), pytest.param(range(20, 600), marks=pytest.mark.long)], ids=str)
 def test_ordinary_scans_give_the_right_image(seeds):
     warned = []
     errors = []

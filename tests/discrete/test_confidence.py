@@ -124,6 +124,7 @@ def test_a_material_too_many_is_warned_of():
         tg.segment(A, poisson_noise(project_finely("block", A), 1000, scale=50), 3, 20)
 
 
+@pytest.mark.long_on_cuda
 def test_the_unit_of_length_does_not_matter(fast_backend):
     y = poisson_noise(project_finely("blob", tg.Projector(tg.ParallelBeam(turn(12, np.pi), 32))) / 20, 1e4)
     beams = (tg.ParallelBeam(turn(12, np.pi), 32, pixel_size=size) for size in (1e-5, 1e4))

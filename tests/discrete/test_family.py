@@ -19,6 +19,7 @@ FAMILY = [tg.dart, tg.sdart, tg.tvmin_dart, tg.bart, tg.segment]
 
 @pytest.mark.parametrize("method", FAMILY)
 @pytest.mark.parametrize("kind", ["fan", "cone"])
+@pytest.mark.long_on_cuda
 def test_every_method_finds_labels_and_levels(method, kind, backend):
     A = projector(kind, 7, 32 if kind == "fan" else 12, backend)
     truth = 0.02 * phantom("blob", A.grid)

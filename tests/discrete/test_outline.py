@@ -19,7 +19,7 @@ def hardened(paths):
 @pytest.mark.parametrize(
     ("beam", "radii"),
     [
-        (tg.ParallelBeam(turn(25, 0.45), 128), 54),
+        pytest.param(tg.ParallelBeam(turn(25, 0.45), 128), 54, marks=pytest.mark.long),
         (tg.FanBeam(1 + turn(30, 0.7), 128, source_axis=400, source_detector=400, curved=True), (48, 56)),
     ],
 )
@@ -39,7 +39,7 @@ def test_the_surface_may_be_of_any_one_material():
     assert tg.metrics.misclassified(found.image, rasterize(shapes, A.grid)) < 0.012
 
 
-@pytest.mark.parametrize("fast_backend", ["cpu", pytest.param("cuda", marks=[pytest.mark.cuda, pytest.mark.long])])
+@pytest.mark.long_on_cuda
 def test_a_cone_beam(fast_backend):
     beam = tg.ConeBeam(turn(8, 1.2), (20, 40), source_axis=150, source_detector=150)
     A = tg.Projector(beam, tg.Grid((24, 40, 40)), backend=fast_backend)

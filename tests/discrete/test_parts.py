@@ -28,7 +28,7 @@ def test_the_levels_of_thin_layers_may_be_given(family):
     assert own.error(tg.segment(own.A, own.y, own.levels, 25).labels) < 0.01
 
 
-@pytest.mark.parametrize("fast_backend", ["cpu", pytest.param("cuda", marks=[pytest.mark.cuda, pytest.mark.long])])
+@pytest.mark.long_on_cuda
 def test_a_solid_part(fast_backend):
     own = part("insert", size=32, views=15, axes=3, backend=fast_backend)
     found = tg.segment(own.A, own.y, 3, 12)

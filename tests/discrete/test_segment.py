@@ -36,6 +36,7 @@ def test_finds_offset_and_hardening_on_a_short_arc(beam):
     assert mcc(tg.segment(A, y, 2, 25).labels, phantom("block", A.grid)) > 0.97
 
 
+@pytest.mark.long_on_cuda
 def test_a_volume_goes_from_coarse_to_fine(fast_backend, monkeypatch):
     monkeypatch.setattr("tomogpu.discrete.pyramid._VOLUME_WIDTH", 16)
     beam = tg.ConeBeam(turn(9), (21, 25), source_axis=80, source_detector=80)
@@ -76,6 +77,7 @@ def test_air_that_a_short_arc_smears_is_still_air(data):
     assert 0.035 < result.levels[1] < 0.06  # a thin layer's lies above the mean along the rays
 
 
+@pytest.mark.long
 def test_a_true_mask_leaves_air_at_zero():
     A = tg.Projector(tg.ParallelBeam(turn(60, np.pi / 2), 128))
     truth, y = phantom("block", A.grid), project_finely("block", A)
@@ -84,7 +86,7 @@ def test_a_true_mask_leaves_air_at_zero():
     assert mcc(masked.labels, truth) > mcc(plain.labels, truth) - 0.01
 
 
-@pytest.mark.parametrize("fast_backend", ["cpu", pytest.param("cuda", marks=[pytest.mark.cuda, pytest.mark.long])])
+@pytest.mark.long_on_cuda
 def test_a_thin_tube_in_a_wide_field(fast_backend):
     A = tg.Projector(tg.ParallelBeam(np.deg2rad(np.linspace(-50, 50, 36)), 200), backend=fast_backend)
     tube = [tg.simulate.Ellipsoid(value, (31, -18), radius) for value, radius in ((1, 9), (-1, 5.5))]
@@ -94,6 +96,7 @@ def test_a_thin_tube_in_a_wide_field(fast_backend):
 
 
 @pytest.mark.parametrize("seed", [5, 38])
+@pytest.mark.long
 def test_rare_materials_get_their_own_levels(seed):
     A, y, truth, levels = random_scan(seed, 128)
     assert np.bincount(truth.ravel()).min() < 0.004 * truth.size

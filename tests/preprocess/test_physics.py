@@ -14,8 +14,9 @@ from tomogpu.simulate import Ellipsoid, rasterize
 PARTS = [Ellipsoid(0.022, (3, -2), (52, 44), 0.4), Ellipsoid(-0.022, (20, 5), 9), Ellipsoid(0.012, (-15, -8), 12)]
 
 
-@pytest.mark.parametrize("distance", [None, 400])
+@pytest.mark.parametrize("distance", [None, pytest.param(400, marks=pytest.mark.long)])
 @pytest.mark.filterwarnings("ignore:the beam hardens")
+@pytest.mark.long_on_cuda
 def test_hardening_is_found(distance, fast_backend):
     own = scan(PARTS, turn(100), (6, 128), 1e6, respond=two_energies, distance=distance)
     plain, flat = (tg.reconstruct(own, hardening=h, filter="hann", backend=fast_backend)[3] for h in (None, "auto"))
@@ -139,6 +140,7 @@ def test_laminography_over_half_a_turn_is_warned_of():
 
 
 @pytest.mark.parametrize("slices", [None, slice(4, 12)])
+@pytest.mark.long_on_cuda
 def test_a_long_rod_has_no_bright_ends(slices, fast_backend):
     own = replace(scan([Ellipsoid(0.03, (1, 0), 13)], turn(24), (24, 32), 1e7, distance=60), center_known=True)
     x = tg.reconstruct(

@@ -137,7 +137,10 @@ def test_estimated_levels_and_coarser_copies(method, tmp_path, monkeypatch):
     assert method == "dart" or np.abs(np.asarray(found.confidence) - whole.confidence).mean() < 0.002
 
 
-@pytest.mark.parametrize(("method", "then"), [("cgls", "400kB"), ("tv", None), ("dart", "600kB"), ("segment", "500kB")])
+@pytest.mark.parametrize(
+    ("method", "then"),
+    [("cgls", "400kB"), ("tv", None), ("dart", "600kB"), pytest.param("segment", "500kB", marks=pytest.mark.long)],
+)
 def test_a_full_disk_loses_only_the_last_passes(method, then, tmp_path, monkeypatch):
     scan, options, out = scan_of("cone"), METHODS[method] | {"iterations": 5}, tmp_path / "x.npy"
     offer, offers = journal.Checkpoint.offer, []
@@ -171,7 +174,7 @@ def test_too_little_disk_or_memory_is_refused(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("workers", [2, 3])
+@pytest.mark.parametrize("workers", [2, pytest.param(3, marks=pytest.mark.long)])
 def test_blocks_on_a_cluster(workers, tmp_path):
     distributed = pytest.importorskip("distributed")
     setup = {"n_workers": workers, "threads_per_worker": 1, "processes": False, "dashboard_address": None}
@@ -233,6 +236,7 @@ def test_runs_that_are_killed_resume_to_the_same_volume(tmp_path):
     assert {file.suffix for file in tmp_path.iterdir()} == {".npy", ".json"}
 
 
+@pytest.mark.long
 def test_rings_a_callback_and_an_outline_on_a_long_rod(tmp_path):
     y = project_exactly([Ellipsoid(0.03, (1, 0), 11)], BEAMS["cone"])
     scan, seen = tg.Scan(projections=poisson_noise(y, 1e4), geometry=BEAMS["cone"], logged=True), []

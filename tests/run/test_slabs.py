@@ -79,7 +79,9 @@ def test_stacks_go_by_slabs(method, options, limit, slabbed, tmp_path):
     assert error(x, tg.reconstruct(scan, method, **options)) < limit
 
 
-@pytest.mark.parametrize(("method", "memory"), [("dart", "3MB"), ("segment", "4MB")])
+@pytest.mark.parametrize(
+    ("method", "memory"), [("dart", "3MB"), pytest.param("segment", "4MB", marks=pytest.mark.long)]
+)
 def test_slabs_share_one_set_of_levels(method, memory, slabbed, tmp_path):
     """The densest material lies in a few slices near the top, and the bottom is empty."""
     A = tg.Projector(tg.ParallelBeam(np.arange(16) * np.pi / 16, (96, 32)))

@@ -99,7 +99,9 @@ class Materials:
             guesses = [Estimate.plain(self._readings.system.x, known)]
             if known[0] < 0 or count > MOST_MATERIALS:
                 return [], guesses
-            starts = [Estimate.plain(self._rough, known * factor) for factor in tuning.FADINGS]
+            # Under a tube, the image may show far less of a metal than its thin layer's level.
+            shown = [levels for levels in self._starts(count) if (levels[0] > 0) == (known[0] > 0)]
+            starts = [Estimate.plain(self._rough, levels) for levels in (known, *shown)]
         best = min(map(self._settled, starts), key=self._cost)
         if best.misfit < tuning.TRUSTED:
             return [best], [best]

@@ -33,8 +33,6 @@ STRENGTH = 1.5
 ROUGH_PASSES = 30
 ROUNDS = 12
 ROUND_PASSES = 4
-# Given levels are looked for at these shares of their values, as a tube's scan shows less than a thin layer's.
-FADINGS = (1.0, 0.7, 0.45)
 # What a face between two labels costs, as a logarithm of probability. More loses rare materials, less invents some.
 FACE = 0.3
 # What a material must gain to count as seen, in the same unit.

@@ -7,6 +7,7 @@ import numpy as np
 from tomogpu.calibrate.hardening import check_seen_whole
 from tomogpu.common.messages import warn
 from tomogpu.geometry.beams import ConeBeam, FanBeam, of_one_slice, with_views
+from tomogpu.methods import method_of
 from tomogpu.operators.projector import Projector
 from tomogpu.physics import tuning
 from tomogpu.preprocess import detector, reference
@@ -32,7 +33,7 @@ def hints(so_far: Preparation, recipe: Recipe) -> Iterator[Step]:
     yield from ()
     beam = so_far.geometry
     corrected = recipe.metal or recipe.hardening is not None or recipe.phase or recipe.steps
-    if corrected or recipe.method == "segment" or not isinstance(beam, FanBeam | ConeBeam):
+    if corrected or method_of(recipe.method).models_tube or not isinstance(beam, FanBeam | ConeBeam):
         return
     rows, columns = so_far.shapes[-1]
     if min(len(so_far.views), columns) < _LEAST_SIZE or vars(beam).get("curved"):
