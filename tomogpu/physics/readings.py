@@ -38,7 +38,7 @@ class Readings:
         if system.weights is not None and not float(system.weights.min()):  # a dead ray may read anything
             system = replace(system, y=system.y * (system.weights > 0))
         roughness = self._roughness(system)
-        least = tuning.LEAST_NOISE * math.sqrt(float((roughness * weights).sum()) / system.y.size)
+        least = tuning.LEAST_NOISE * self._smoothest(system.y, roughness * weights)
         self.heard = Scales(system).noise
         """The noise of a ray of weight 1."""
         self.noise = max(self.heard, least) or 1.0
@@ -55,6 +55,15 @@ class Readings:
         live = (system.weights > 0).astype(np.float32)
         smooth = blur(system.y * live, pixel) / (blur(live, pixel) + 1e-9)
         return blur(((system.y - smooth) * live) ** 2, pixel)
+
+    def _smoothest(self, y: Array, roughness: Array) -> float:
+        """Return the roughness of the shadow's smoothest tenth, as an RMS. The mean would be that of a metal alone.
+
+        A little of the mean is added, as the shadow of flat faces has none.
+        """
+        depth = abs(self.sampled(y))
+        squares = self.sampled(roughness)[depth >= depth.mean() / 4]
+        return math.sqrt(np.quantile(squares, 0.1) + squares.mean() / 2000)
 
     @cached_property
     def spread(self) -> Array:

@@ -4,8 +4,8 @@
 
 # A ray's error grows by this share of its shadow's roughness. More spares thin metal, less keeps small pores.
 EDGE = 0.15
-# The least noise, as a share of the mean roughness. Without it, the edges of a clean scan would count for nothing.
-LEAST_NOISE = 0.3
+# The least noise, by the roughness of the shadow's smoothest tenth. Less lets a clean scan's edges count for nothing.
+LEAST_NOISE = 1.5
 # What the model may miss of a measured reading. More hides a missing material, less warns of real detectors.
 TOLERANCE = 0.012
 # Labels whose misfit is above this do not explain the scan.
