@@ -95,10 +95,10 @@ def test_a_thin_tube_in_a_wide_field(fast_backend):
     assert found.levels[1] == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.parametrize("seed", [5, 38])
+@pytest.mark.parametrize("case", [(5, 128), (38, 128), (202, 64, 3)], ids=str)
 @pytest.mark.long
-def test_rare_materials_get_their_own_levels(seed):
-    A, y, truth, levels = random_scan(seed, 128)
+def test_rare_materials_get_their_own_levels(case):
+    A, y, truth, levels = random_scan(*case)
     assert np.bincount(truth.ravel()).min() < 0.004 * truth.size
     told = np.mean(thresholded_tv(A, y, levels) != truth)
     assert np.mean(tg.segment(A, y, len(levels)).labels != truth) < 1.2 * told

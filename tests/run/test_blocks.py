@@ -46,7 +46,6 @@ def few_rounds(monkeypatch):
     """Tiny blocks make each pass slow, and these tests only compare two ways to the same result."""
     monkeypatch.setattr("tomogpu.physics.tuning.ROUGH_PASSES", 4)
     monkeypatch.setattr("tomogpu.physics.tuning.ROUNDS", 2)
-    monkeypatch.setattr("tomogpu.physics.tuning.FADINGS", (1.0,))
 
 
 def scan_of(kind):

@@ -44,6 +44,17 @@ def struck(case):
     return case._replace(y=np.where(hit, case.y / 2, case.y))
 
 
+def stacked(case, count=10):
+    beam = case.A.geometry
+    A = tg.Projector(tg.ParallelBeam(beam.angles, (count, case.y.shape[-1]), pixel_size=case.A.grid.voxel_size[-1]))
+    return Case(A, case.y[:, None].repeat(count, 1), case.shares[:, None].repeat(count, 1), case.levels)
+
+
+def spare(case):
+    """Return a case with a densest material that is not there."""
+    return case._replace(shares=np.r_[case.shares, 0 * case.shares[:1]], levels=np.r_[case.levels, 2 * case.levels[-1]])
+
+
 # A case for each seed, the seeds, and whether the levels are given
 GROUPS = {
     "pins": (lambda seed: part("connector", seed, 64, 31, scatter=0.02), 3, False),
@@ -60,6 +71,11 @@ GROUPS = {
     "short arcs of a tube": (lambda seed: disc(seed, 50, 1e5, Tube(80, {"Al": 1})), 2, False),
     "given short arcs": (lambda seed: disc(seed, 30), 4, True),
     "noisy discs": (lambda seed: disc(seed, 180, 100, views=12), 4, False),
+    "large noisy discs": (lambda seed: disc(seed, 180, 40, views=16, size=160, radius=70), 4, True),
+    "outlined arcs": (lambda seed: disc(seed, 30, 1e5, size=128, radius=56), 4, False),
+    "stacks of short arcs": (lambda seed: stacked(disc(seed, 40, views=20, size=48, radius=20)), 2, True),
+    "a level to spare": (lambda seed: spare(disc(seed, 180, 2000, views=20, size=64, radius=28)), 4, False),
+    "rare objects": (lambda seed: grey(3 * seed + 2, 96), 8, False),
     "small discs": (lambda seed: disc(seed, 90, size=240, radius=14), 2, False),
 }
 

@@ -98,7 +98,8 @@ class Annealing:
         self.estimate.radius = tuning.RADIUS * np.sqrt(wander)
         self._calm = float(1 / (1 + 4 * wander**2))
         relief = tuning.RELIEF if tier.body is None else tuning.BOUND_RELIEF
-        strength = tuning.SEARCH_STRENGTH * (1 - relief * self._calm) if fresh else tuning.REFINING_STRENGTH
+        refining = tuning.VOLUME_REFINING_STRENGTH if tier.deep else tuning.REFINING_STRENGTH
+        strength = tuning.SEARCH_STRENGTH * (1 - relief * self._calm) if fresh else refining
         count = min(len(system.y), _VOLUME_SUBSETS if tier.deep else _SUBSETS)
         subsets = Subsets(tier.projector, count, "random", random)
         self._solver = TotalVariation(system, tier.free, subsets, scales, strength * self._noise_pull)

@@ -18,6 +18,10 @@ def sample_values(backend: Backend, x: Array, support: Array | None = None) -> n
     return backend.to_host(values).astype(np.float64)
 
 
+class FlatError(ValueError):
+    """An image has a single value."""
+
+
 class Histogram:
     """256 bins over the values' range, less a few outliers. Thresholds go by a `power` of the counts."""
 
@@ -26,7 +30,7 @@ class Histogram:
         if low == high and values.size:
             low, high = values.min(), values.max()
         if high - low <= 1e-6 * max(abs(low), abs(high)):
-            raise ValueError(
+            raise FlatError(
                 "the image is flat, so its levels cannot be estimated; check the data, or give their values"
             )
         self._values = values

@@ -3,6 +3,7 @@
 A response is fitted to a labelling, the scan is straightened by it and reconstructed, and so on in turn.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,7 +14,8 @@ from tomogpu.iterative.order import Subsets
 from tomogpu.iterative.tv import Scales, TotalVariation
 from tomogpu.physics import tuning
 from tomogpu.physics.estimate import MOST_MATERIALS, Estimate
-from tomogpu.physics.mixture import Mixture, midpoints
+from tomogpu.physics.histogram import FlatError
+from tomogpu.physics.mixture import Mixture, midpoints, undimmed
 from tomogpu.physics.readings import Readings
 from tomogpu.physics.starts import Starts
 
@@ -67,6 +69,8 @@ class Materials:
                 solver.step()
             estimate.adopt(response.ascending())
             estimate.x = solver.system.x * np.float32(1 / estimate.response.slope)
+            if not estimate.lumped:
+                estimate.x = undimmed(self._backend, estimate.x, estimate.levels)
         return replace(estimate, misfit=readings.distance(estimate, self._known))
 
     def _best_of(self, count: int) -> Estimate:
@@ -99,9 +103,11 @@ class Materials:
             guesses = [Estimate.plain(self._readings.system.x, known)]
             if known[0] < 0 or count > MOST_MATERIALS:
                 return [], guesses
-            # Under a tube, the image may show far less of a metal than its thin layer's level.
-            shown = [levels for levels in self._starts(count) if (levels[0] > 0) == (known[0] > 0)]
-            starts = [Estimate.plain(self._rough, levels) for levels in (known, *shown)]
+            # Under a tube, the image may show far less of a metal than its thin layer's level. A flat one shows none.
+            shown = [known]
+            with suppress(FlatError):
+                shown += [levels for levels in self._starts(count) if (levels[0] > 0) == (known[0] > 0)]
+            starts = [Estimate.plain(self._rough, levels) for levels in shown]
         best = min(map(self._settled, starts), key=self._cost)
         if best.misfit < tuning.TRUSTED:
             return [best], [best]

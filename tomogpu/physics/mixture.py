@@ -6,6 +6,7 @@ import numpy as np
 
 from tomogpu.backends import Array, Backend
 from tomogpu.physics.estimate import Estimate
+from tomogpu.physics.response import summed
 
 
 def midpoints(levels: np.ndarray) -> np.ndarray:
@@ -63,6 +64,26 @@ def shares_above(backend: Backend, x: Array, levels: np.ndarray, sharpness: floa
         backend.xp.clip((x - np.float32(middle)) * np.float32(sharpness / gap) + np.float32(0.5), 0, 1)
         for middle, gap in zip(midpoints(levels), np.diff(levels), strict=True)
     ]
+
+
+def _shown_levels(backend: Backend, x: Array, levels: np.ndarray) -> np.ndarray:
+    """Return the image's mean inside each material. One with no inside keeps its level, as far as the image goes."""
+    labels = backend.classify(x, midpoints(levels).astype(np.float32))
+    shown = np.minimum(levels, float(x.max()))
+    for label in np.flatnonzero(levels):
+        inside = (_around(backend, labels == label) > 0.99).astype(np.float32)
+        if count := float(inside.sum()):
+            shown[label] = float(backend.dot(inside, x)) / count
+    return shown if np.all(np.diff(shown) > 0) else levels
+
+
+def undimmed(backend: Backend, x: Array, levels: np.ndarray) -> Array:
+    """Return an image in which the inside of each material has its level.
+
+    TV dims a small inclusion. Cut at its true level it would shrink, be fitted a denser one, and so on to nothing.
+    """
+    steps = shares_above(backend, x, _shown_levels(backend, x, levels), 1)
+    return summed(np.diff(levels), steps) + np.float32(levels[0])
 
 
 def contents(backend: Backend, estimate: Estimate, sharpness: float | None) -> Iterator[tuple[Array, np.ndarray]]:

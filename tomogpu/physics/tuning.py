@@ -53,9 +53,10 @@ SMALL_BOX = 0.4
 # A run of the search has this many times the passes of one that refines: in an image, and in a volume.
 SEARCH_PASSES = 4
 VOLUME_SEARCH_PASSES = 2
-# The weight of TV in the search, and in the refinement.
+# The weight of TV in the search, and in the refinement: of an image, and of a volume, whose inclusions it wears faster.
 SEARCH_STRENGTH = 0.7
 REFINING_STRENGTH = 1.4
+VOLUME_REFINING_STRENGTH = 0.9
 # The share of the first that is dropped if there is little noise; a known surface lets more go.
 RELIEF = 0.3
 BOUND_RELIEF = 0.87

@@ -14,7 +14,7 @@ from tomogpu.preprocess import detector, reference
 from tomogpu.preprocess.center import UndecidedError
 from tomogpu.preprocess.steps import Step
 from tomogpu.run.preparation import Preparation
-from tomogpu.run.tube import unfitted
+from tomogpu.run.tube import peek, unfitted
 from tomogpu.run.tube_fit import fitted, host_backend, metals
 from tomogpu.settings.recipe import Recipe
 
@@ -46,6 +46,7 @@ def hints(so_far: Preparation, recipe: Recipe) -> Iterator[Step]:
         return
     try:
         check_seen_whole(beam, y)
+        check_seen_whole(beam, peek(chain))  # as the corrections will
     except UndecidedError:
         return
     factor = -(-columns // _WIDTH)
