@@ -85,6 +85,12 @@ def test_measured_scans(name, arc, start, least_sure, data):
     assert len(seen) == (arc == 30)
 
 
+@pytest.mark.long
+def test_right_labels_within_an_outline_draw_no_warning(data):
+    A, y, truth = helsinki(data, "05a", 40, 240)
+    assert np.mean(tg.segment(A, y, 2, outline="smooth").labels != truth) < 0.01
+
+
 @pytest.mark.filterwarnings(f"ignore:.*{OPEN}")
 def test_a_run_writes_it_slab_by_slab(tmp_path):
     A = tg.Projector(tg.ParallelBeam(turn(8, np.pi), (40, 24)))

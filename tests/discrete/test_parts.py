@@ -6,6 +6,7 @@ import scipy.ndimage
 
 import tomogpu as tg
 from tests.support.cases import casting, turn
+from tests.support.objects import random_scan
 from tests.support.tube_parts import FAMILIES, part
 from tomogpu.simulate import Ellipsoid, poisson_noise, project_exactly, rasterize
 
@@ -101,3 +102,14 @@ def test_a_measured_casting(data):
     assert 0.15 < every.mean() < 0.3
     assert scipy.ndimage.binary_fill_holes(every).sum() > every.sum() + 100
     assert sixth[inner].mean() > 0.99
+
+
+def test_a_spare_level_on_a_blurred_edge_is_warned_of():
+    A, y, _, levels = random_scan(37, 96)
+    with pytest.warns(UserWarning, match="shows no material . apart from the others"):
+        tg.segment(A, y, len(levels))
+
+
+def test_metal_does_not_hide_the_pores_of_a_clean_scan():
+    own = part("connector", 1, 64, 31, 1e9)
+    assert own.error(tg.segment(own.A, own.y, 3, 20).labels) < 0.03

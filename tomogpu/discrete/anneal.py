@@ -66,6 +66,7 @@ class Annealing:
     """One run on one tier. `known` are the caller's levels.
 
     A `fresh` run lets the pull grow slowly, and if it is `blank` it takes only the materials from its start.
+    A `wary` one keeps all its TV within a known surface, as a run under a random force must.
     """
 
     carried = ("estimate", "_solver", "_straight", "_force")
@@ -78,6 +79,7 @@ class Annealing:
         random: np.random.Generator,
         fresh: bool,
         blank: bool = False,
+        wary: bool = False,
     ) -> None:
         self._tier = tier
         self._known = known
@@ -97,7 +99,7 @@ class Annealing:
         wander = self._noise_pull / (scales.cover * min(system.A.voxel_size[1:]) * np.ptp(start.levels))
         self.estimate.radius = tuning.RADIUS * np.sqrt(wander)
         self._calm = float(1 / (1 + 4 * wander**2))
-        relief = tuning.RELIEF if tier.body is None else tuning.BOUND_RELIEF
+        relief = tuning.RELIEF if wary or tier.body is None else tuning.BOUND_RELIEF
         refining = tuning.VOLUME_REFINING_STRENGTH if tier.deep else tuning.REFINING_STRENGTH
         strength = tuning.SEARCH_STRENGTH * (1 - relief * self._calm) if fresh else refining
         count = min(len(system.y), _VOLUME_SUBSETS if tier.deep else _SUBSETS)

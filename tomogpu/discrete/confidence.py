@@ -44,7 +44,8 @@ def _freedom(pyramid: list[Tier], estimate: Estimate, random: np.random.Generato
             tuning.SHAKE * np.clip(estimate.misfit, 1, 2) * np.sqrt(force.size / float(backend.dot(force, force)))
         )
         for signed in (force, -force):
-            changed += labels(Annealing(coarse, start, None, random, fresh=True).shaken(signed, _PASSES)) != own
+            run = Annealing(coarse, start, None, random, fresh=True, wary=True)
+            changed += labels(run.shaken(signed, _PASSES)) != own
     return backend.blur(changed * np.float32(1 / draws), tuple(0.5 * factors))
 
 

@@ -68,7 +68,7 @@ class Phases:
         runs += map(self._search.run, starts)
         runs += map(self._search.run, materials.exchanges(materials.likeliest(runs)))
         estimate = materials.likeliest(runs)
-        if (label := materials.unseen(estimate)) is not None:
+        if (label := materials.unseen(estimate, self._search.run)) is not None:
             text = (
                 f"the scan does not determine the labels: it shows no material {label} apart from the others. "
                 "If there are fewer materials, say so; if one is too rare to be seen, give the values of the levels"

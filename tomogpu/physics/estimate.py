@@ -69,3 +69,7 @@ class Estimate:
         thin = mean * np.interp(mean, old.mean, old.thin / old.mean)
         response = replace(old, thin=thin, mean=mean, softness=np.interp(mean, old.mean, old.softness))
         return replace(self, x=self.x / np.float32(levels[-1]), levels=levels / levels[-1], response=response)
+
+    def without(self, label: int) -> Self:
+        """Return it with a material fewer."""
+        return self.with_levels(np.delete(self.levels, label))

@@ -3,6 +3,7 @@
 A response is fitted to a labelling, the scan is straightened by it and reconstructed, and so on in turn.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -123,28 +124,32 @@ class Materials:
         faces = float(self._backend.unlike(labels, False, 0, 0.0).sum(dtype=np.int64)) / 2
         return self._readings.system.y.size * np.log(misfit or 1e-30) + tuning.FACE * faces
 
-    def _worth(self, estimate: Estimate, label: int) -> float:
+    def _worth(self, estimate: Estimate, fewer: Estimate) -> float:
         """Return how much likelier the labels are with a material than without, beyond what one must gain."""
-        fewer = estimate.with_levels(np.delete(estimate.levels, label))
         return self._cost(fewer) - self._cost(estimate) - tuning.WORTH
 
-    def unseen(self, estimate: Estimate) -> int | None:
-        """Return the label of an estimated material without which the labels are likelier, if there is one."""
+    def unseen(self, estimate: Estimate, search: Callable[[Estimate], Estimate] | None = None) -> int | None:
+        """Return the label of an estimated material without which the labels are as likely, if there is one.
+
+        A spare level may line a blurred edge, and seem of use there until a `search` without it sharpens that edge.
+        """
         if self._known is not None or len(estimate.levels) < 3:
             return None
-        worth, label = min((self._worth(estimate, label), label) for label in range(1, len(estimate.levels)))
-        return label if worth < 0 else None
+        label = min(range(1, len(estimate.levels)), key=lambda label: self._cost(estimate.without(label)))
+        fewer = estimate.without(label)
+        if self._worth(estimate, fewer) < 0 or (search and self._worth(estimate, search(fewer)) < 0):
+            return label
+        return None
 
     def exchanges(self, estimate: Estimate) -> list[Estimate]:
-        """Return starts that have an unseen material in each place among the others."""
+        """Return starts that have an unseen material in each gap between the others."""
         if (label := self.unseen(estimate)) is None:
             return []
-        fewer = estimate.with_levels(np.delete(estimate.levels, label))
-        places = np.r_[midpoints(fewer.levels), tuning.DENSER]
-        return [fewer.with_levels(np.sort(np.r_[fewer.levels, place])) for place in places]
+        fewer = estimate.without(label)
+        return [fewer.with_levels(np.sort(np.r_[fewer.levels, place])) for place in midpoints(fewer.levels)]
 
     def likeliest(self, estimates: list[Estimate]) -> Estimate:
         """Choose by the cost. A material that the scan does not show hides among the others, not above them."""
         if self._known is None and len(estimates[0].levels) > 2:
-            estimates = [estimate for estimate in estimates if self._worth(estimate, -1) > 0] or estimates
+            estimates = [own for own in estimates if self._worth(own, own.without(-1)) > 0] or estimates
         return min(estimates, key=self._cost)

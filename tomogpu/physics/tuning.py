@@ -36,9 +36,7 @@ ROUND_PASSES = 4
 # What a face between two labels costs, as a logarithm of probability. More loses rare materials, less invents some.
 FACE = 0.3
 # What a material must gain to count as seen, in the same unit.
-WORTH = 10.0
-# A material that is not seen is looked for between the others, and at this many times the densest.
-DENSER = 1.5
+WORTH = 20.0
 # Above this misfit, the search starts from a single energy too, as the labels may have misled the fit.
 TRUSTED = 1.3
 # If the materials are not counted, one more is tried above this misfit, and kept if it leaves this share of it.
