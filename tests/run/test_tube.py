@@ -40,6 +40,14 @@ def test_a_plain_run_names_the_hardening():
         tg.reconstruct(part("casting", views=120).scan())
 
 
+def test_a_plain_run_names_a_haze():
+    beam = tg.FanBeam(turn(120), 96, source_axis=300, source_detector=300)
+    paths = project_exactly([Ellipsoid(1, (0, 0), 40), Ellipsoid(-1, (10, 5), 8)], beam)
+    y = HARD[2].measure({"Al": paths}, 1e6, scatter=0.05)
+    with pytest.warns(UserWarning, match="--scatter auto"):
+        tg.reconstruct(tg.Scan(projections=y, geometry=beam, logged=True))
+
+
 def test_a_haze_is_removed_given_or_found():
     clear, hazy = (part(("Fe", *HARD[1:]), views=120, photons=1e7, scatter=share) for share in (0, 0.05))
     truth = tg.reconstruct(clear.scan(), scatter=0, hardening=[1])

@@ -67,18 +67,20 @@ def shares_above(backend: Backend, x: Array, levels: np.ndarray, sharpness: floa
 
 
 def _shown_levels(backend: Backend, x: Array, levels: np.ndarray) -> np.ndarray:
-    """Return the image's mean inside each material. One with no inside keeps its level, as far as the image goes."""
+    """Return, for each level, the nearest value that the inside of its material reaches."""
+    xp = backend.xp
     labels = backend.classify(x, midpoints(levels).astype(np.float32))
     shown = np.minimum(levels, float(x.max()))
     for label in np.flatnonzero(levels):
-        inside = (_around(backend, labels == label) > 0.99).astype(np.float32)
-        if count := float(inside.sum()):
-            shown[label] = float(backend.dot(inside, x)) / count
+        inside = _around(backend, labels == label) > 0.99
+        least = float(xp.where(inside, x, np.float32(np.inf)).min())
+        if np.isfinite(least):
+            shown[label] = np.clip(levels[label], least, float((x * inside).max()))
     return shown if np.all(np.diff(shown) > 0) else levels
 
 
 def undimmed(backend: Backend, x: Array, levels: np.ndarray) -> Array:
-    """Return an image in which the inside of each material has its level.
+    """Return an image in which the inside of each material reaches its level.
 
     TV dims a small inclusion. Cut at its true level it would shrink, be fitted a denser one, and so on to nothing.
     """
