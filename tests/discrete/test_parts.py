@@ -7,10 +7,15 @@ import scipy.ndimage
 import tomogpu as tg
 from tests.support.cases import casting, turn
 from tests.support.objects import random_scan
-from tests.support.tube_parts import FAMILIES, part
-from tomogpu.simulate import Ellipsoid, poisson_noise, project_exactly, rasterize
+from tests.support.tube_parts import FAMILIES, measured, part
+from tomogpu.simulate import Ellipsoid, Tube, poisson_noise, project_exactly, rasterize
 
 UNEXPLAINED = "do not explain the scan"
+TUBE = Tube(120, {"Al": 1})
+
+
+def pipe(outer, inner):
+    return [Ellipsoid(1, (1, 0), outer), Ellipsoid(-1, (1, 0), inner)]
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -113,3 +118,32 @@ def test_a_spare_level_on_a_blurred_edge_is_warned_of():
 def test_metal_does_not_hide_the_pores_of_a_clean_scan():
     own = part("connector", 1, 64, 31, 1e9)
     assert own.error(tg.segment(own.A, own.y, 3, 20).labels) < 0.03
+
+
+def test_a_filling_that_a_strange_response_could_hide_is_warned_of():
+    own = measured({"Al": pipe(8, 6), "nylon": [Ellipsoid(1, (1, 0), 6)]}, TUBE, photons=1e4)
+    with pytest.warns(UserWarning, match="as well as one more material"):
+        tg.segment(own.A, own.y, 2, 10)
+
+
+def test_an_empty_pipe_is_not_filled_in_silence():
+    own = measured({"Fe": pipe(7, 6.4)}, TUBE, size=128, views=60)
+    with pytest.warns(UserWarning, match="shows no material 1 apart"):
+        tg.segment(own.A, own.y, 3, 15)
+
+
+def test_a_thin_wall_is_not_worn_away():
+    own = measured({"nylon": pipe(7, 6.55)}, TUBE, views=60, photons=2e4)
+    assert tg.segment(own.A, own.y, 2, 25).labels[own.shares[1] > 0.9].mean() > 0.95
+
+
+def test_cupping_does_not_hide_a_material_a_tenth_denser():
+    own = measured({"Al": [Ellipsoid(1, (0, 0), (8, 7)), Ellipsoid(0.1, (2, 1), 2.5)]}, TUBE, views=90, photons=2e5)
+    truth = np.digitize(own.shares[1], [0.5, 1.05])
+    assert np.mean(tg.segment(own.A, own.y, 3, 15).labels != truth) < 0.01
+
+
+@pytest.mark.parametrize("level", [TUBE.attenuation("Fe"), 0.45])
+def test_thick_steel_may_be_given_a_thin_layer_s_level_or_the_mean(level):
+    own = measured({"Fe": [Ellipsoid(1, (0, 0), (6, 4)), Ellipsoid(-1, (2, 1), 1)]}, TUBE, scatter=0.02)
+    assert own.error(tg.segment(own.A, own.y, [0, level], 15).labels) < 0.05

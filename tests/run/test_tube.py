@@ -6,7 +6,8 @@ import scipy.ndimage
 
 import tomogpu as tg
 from tests.support.cases import CASTINGS, casting, error, turn
-from tests.support.tube_parts import part
+from tests.support.tube_parts import measured, part
+from tomogpu.run.tube_fit import fitted
 from tomogpu.simulate import Ellipsoid, Tube, poisson_noise, project_exactly
 
 plainly = pytest.mark.filterwarnings("ignore:the beam hardens", "ignore:the scan has metal")
@@ -33,6 +34,32 @@ def test_starved_rays_lose_their_weight_and_metal_keeps_its_shape():
     plain, straight, mended = (tg.reconstruct(own.scan(), **s) for s in ({}, {"hardening": "auto"}, {"metal": True}))
     assert unevenness(own, mended) < min(0.5 * unevenness(own, plain), 0.9 * unevenness(own, straight))
     assert tg.metrics.mcc(mended > own.levels[2] / 2, own.shares[2] > 0.5) > 0.9
+
+
+def insert_of(metal):
+    """Return nylon around these shapes of copper, which fill a radius of 3.5."""
+    shapes = {"nylon": [Ellipsoid(1, (0, 0), 8), Ellipsoid(-1, (0, 0), 3.5)], "Cu": metal}
+    return measured(shapes, Tube(120, {"Al": 1}), size=128, views=200, photons=1e5)
+
+
+@pytest.mark.filterwarnings("ignore:a few even materials miss")
+def test_no_edge_is_drawn_in_a_graded_metal():
+    steps = [Ellipsoid(0.02, (0.1 * k, 0), 3.5 - 0.1 * k) for k in range(1, 30)]
+    row = tg.reconstruct(insert_of([Ellipsoid(0.4, (0, 0), 3.5), *steps]).scan(), metal=True)[63:65, 46:82].mean(0)
+    assert np.abs(row[3:] - row[:-3]).max() < 0.3 * row.mean()
+
+
+def test_what_the_labels_lack_stays_in_starved_rays():
+    own = insert_of([Ellipsoid(0.3, (0, 0), 3.5), Ellipsoid(0.02, (1, 0), 1.3)])
+    image = tg.reconstruct(own.scan(), metal=True)
+    assert image[60:68, 66:74].mean() > 1.04 * image[60:68, 54:62].mean()
+
+
+def test_a_material_that_hardly_helps_is_not_counted():
+    own = part("casting", size=64, photons=1e8)
+    estimate = fitted(own.A, own.y + 0.02 * np.random.default_rng(0).standard_normal((40, 1)), 40)[0]
+    assert estimate.misfit > 1.2
+    assert estimate.lumped
 
 
 def test_a_plain_run_names_the_hardening():

@@ -70,7 +70,7 @@ def test_the_command(beam, tmp_path, monkeypatch):
     assert "list as many --materials" in run(*words.split(), "--materials", "Al").stderr
     ratios = []
     for voxel in (0.001, 0.5):
-        said = run(*words.split(), "--filter", "Al:2", "--materials", "Al,nylon", "--voxel-size", voxel).stdout
+        said = run(*words.split(), "--filter", "Al:1,Al:1", "--materials", "Al,nylon", "--voxel-size", voxel).stdout
         ratios.append(tg.reconstruct("s.h5")[1:3].sum() / np.load("t.npy")[1:3].sum())
     assert f"{Tube(100, {'Al': 2}).attenuation('Al'):.4g}"[:-1] in said
     assert ratios[0] == pytest.approx(1, abs=0.1) and ratios[1] < 0.9 * ratios[0]

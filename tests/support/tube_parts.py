@@ -65,6 +65,11 @@ def part(family, seed=0, size=96, views=40, photons=3e4, scatter=0.0, axes=2, ba
         shapes[material].append(Ellipsoid(1, tuple(at), radius))
         shapes[body].append(Ellipsoid(-1, tuple(at), radius))
     del shapes["air"]
+    return measured(shapes, tube, seed, size, views, photons, scatter, axes, backend)
+
+
+def measured(shapes, tube, seed=0, size=96, views=40, photons=3e4, scatter=0.0, axes=2, backend="cpu"):
+    """Return the part that has these shapes of each material."""
     kind, detector = (tg.FanBeam, size) if axes == 2 else (tg.ConeBeam, (size, size))
     beam = kind(turn(views), detector, source_axis=120, source_detector=360, pixel_size=3 * FIELD / size)
     A = tg.Projector(beam, backend=backend)

@@ -13,9 +13,10 @@ from tomogpu.simulate import MATERIALS, PHANTOMS
 
 def _layers(text: str) -> dict[str, float]:
     try:
-        return {material: float(mm) for material, mm in (layer.split(":") for layer in text.split(","))}
+        layers = [(material, float(mm)) for material, mm in (layer.split(":") for layer in text.split(","))]
     except ValueError:
         raise click.BadParameter(f"{text!r} is not a list of layers such as Al:1,Cu:0.5") from None
+    return {material: sum(mm for own, mm in layers if own == material) for material, _ in layers}
 
 
 @click.command()

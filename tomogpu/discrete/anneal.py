@@ -134,13 +134,19 @@ class Annealing:
         allowed = response.mean.clip(common * (first - below), common * (first + np.r_[below[1:], below[-1]]))
         return response.scaled(allowed / response.mean)
 
+    def _is_dim(self) -> bool:
+        """Say whether the image falls short of its top level: at its peak, or in most of a single material."""
+        x, levels = self.estimate.x, self.estimate.levels
+        thin = levels.tolist() == [0, 1] and float(self._backend.dot(x, x)) < tuning.DIM * float(x.sum())
+        return thin or float(x.max()) < 0.9 * levels[-1]
+
     def _calibrate(self, sharpness: float | None) -> None:
         """Fit the response, and hand the solver the scan that it straightens."""
         readings, estimate = self._tier.readings, self.estimate
         paths = self._tier.paths(estimate, sharpness)
         response = readings.fit(paths, self._known, searching=self._fresh)(estimate.response, 1)
         # TV dims small objects. Making up for that by a denser material would dim them further, without end.
-        if response.slope > estimate.response.slope and float(estimate.x.max()) < 0.9 * estimate.levels[-1]:
+        if response.slope > estimate.response.slope and self._is_dim():
             return
         estimate.adopt(response if estimate.lumped else self._within_leeway(response, paths))
         if self._tier.body is not None:  # the rim follows its level

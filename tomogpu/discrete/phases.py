@@ -48,6 +48,7 @@ class Phases:
         self._random = random
         self._after_pass = after_pass
         self._mask = problem.free
+        self._too_few = False
         self.pyramid = tiers(A, problem.system, problem.free)
         self._materials = self._materials_on(self.pyramid[0])
         if known is None or known[0] == 0:
@@ -55,8 +56,11 @@ class Phases:
             if box:
                 self.pyramid = tiers(A, problem.system, problem.free, box)
                 self._materials = self._materials_on(self.pyramid[0])
+        if self._materials.fits_only_freed():
+            self._materials = self._materials.freed()
+            self._known = None
         longer = tuning.VOLUME_SEARCH_PASSES if self.pyramid[0].deep else tuning.SEARCH_PASSES
-        self._search = Search(self.pyramid[0], known, random, longer * passes, after_pass)
+        self._search = Search(self.pyramid[0], self._known, random, longer * passes, after_pass)
 
     def _materials_on(self, tier: Tier) -> Materials:
         return Materials(tier.readings, tier.free, default_subsets(tier.projector, self._random), self._known)
@@ -111,6 +115,7 @@ class Phases:
         @cache
         def plainly() -> Labelled:
             rough = bound or (self._search.densest(free) if self._known is None and self._count == 2 else free)
+            self._too_few = bound is None and self._materials.lacks_one(rough)
             return self._refined(rough, coarse, self.pyramid[1:] or self.pyramid, seen=prior is None)
 
         if prior is None:
@@ -125,6 +130,9 @@ class Phases:
     def judged(self, found: Labelled, doubt: Array | None, full: bool) -> tuple[float, Array | None]:
         """Return the misfit and, if `full`, the probability that each label is right. Warn if either is bad."""
         misfit = checked_misfit(self.pyramid[-1].readings, found.estimate, self._known)
+        if self._too_few and misfit <= tuning.UNEXPLAINED:
+            text = "the labels do not explain the scan as well as one more material would: raise the number of levels"
+            warn("labels-misfit", "levels", text)
         errors = chance_of_error(self.pyramid, found, doubt, self._random, full)
         if self._mask is not None:
             errors *= self._mask

@@ -8,9 +8,9 @@ import numpy as np
 from tomogpu.physics import tuning
 from tomogpu.physics.response import DARKEST, USUAL_SOFTNESS, Response
 
-# The limits of the width, times the largest reading, and of the haze.
+# The limits of the width, times the largest reading, and of the haze and the glare.
 _WIDEST = 40.0
-_HAZIEST = 0.3
+_HAZIEST = 0.3, 0.12
 # No detector reads more than this. Such data are in some other unit, in which a haze means nothing.
 _DEEPEST = 15.0
 
@@ -45,6 +45,13 @@ def _packed(response: Response) -> np.ndarray:
 def _unpacked(values: np.ndarray) -> Response:
     thin, softness = values[:-4].reshape(2, -1)
     return Response(thin, thin.copy(), softness, *values[-4:].tolist())
+
+
+def _likeness(means: np.ndarray) -> np.ndarray:
+    """Return the quadratic form that keeps the softness of materials alike, the more the closer their levels are."""
+    excess = np.expm1(np.abs(np.diff(np.log(means)))).clip(0.3, 100)
+    steps = np.diff(np.eye(len(means)), axis=0) / (tuning.LIKENESS * excess[:, None] ** 2)
+    return steps.T @ steps
 
 
 def _bounded_step(normal: np.ndarray, pull: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -112,11 +119,12 @@ class Fit:
         scale = tuning.ROBUST**2 * variance
         usual = np.r_[start.thin, USUAL_SOFTNESS * ones, 0, 0, 0, 0]
         shape = tuning.WIDTH_SPREAD / self._top, np.inf, tuning.HAZE_SPREAD, tuning.HAZE_SPREAD
-        firmness = variance / np.r_[start.thin, ones * tuning.SOFTNESS_SPREAD, shape] ** 2
+        firmness = variance * np.diag(np.r_[start.thin, ones * tuning.SOFTNESS_SPREAD, shape] ** -2)
+        firmness[len(ones) : -4, len(ones) : -4] += variance * _likeness(start.mean)
 
         def cost(values: np.ndarray) -> float:
             misfit = 2 * scale * np.sqrt(1 + self._squares(_unpacked(values)) / scale).sum()
-            return misfit + firmness @ (values - usual) ** 2
+            return misfit + (values - usual) @ firmness @ (values - usual)
 
         lowest = cost(values)
         for _ in range(steps):
@@ -124,8 +132,8 @@ class Fit:
             left = self._left(response)
             slopes = _slopes(response, self._paths, rays.spread)
             weighted = slopes * (rays.weights / np.sqrt(1 + rays.weights * left**2 / scale))
-            normal = weighted @ slopes.T + np.diag(firmness)
-            step = _bounded_step(normal, weighted @ left - firmness * (values - usual), low - values, high - values)
+            normal = weighted @ slopes.T + firmness
+            step = _bounded_step(normal, weighted @ left - firmness @ (values - usual), low - values, high - values)
             before = lowest
             for share in (1, 0.4, 0.1, 0.02):
                 if (own := cost(values + share * step)) < lowest:

@@ -5,8 +5,10 @@ A response is fitted to a labelling, the scan is straightened by it and reconstr
 
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -19,6 +21,9 @@ from tomogpu.physics.histogram import FlatError
 from tomogpu.physics.mixture import Mixture, midpoints, undimmed
 from tomogpu.physics.readings import Readings
 from tomogpu.physics.starts import Starts
+
+# A response that bends this much has been stretched to reach the caller's levels.
+_STRAINED = 3.0
 
 
 class Materials:
@@ -74,6 +79,15 @@ class Materials:
                 estimate.x = undimmed(self._backend, estimate.x, estimate.levels)
         return replace(estimate, misfit=readings.distance(estimate, self._known))
 
+    def _recut(self, estimate: Estimate) -> Estimate:
+        """Try the cuts of the straightened image too. In the rough one, cupping may have hidden a material."""
+        if estimate.lumped or not estimate.response.bends or estimate.levels[0]:
+            return estimate
+        straight = self._readings.straightened(estimate.response, self._readings.paths(estimate))
+        levels = Starts(Readings(straight), estimate.x, self._free).by_readings(len(estimate.levels))
+        start = estimate.with_levels(np.r_[0, levels[1:]])
+        return min(estimate, self._settled(start), key=self._cost)
+
     def _best_of(self, count: int) -> Estimate:
         return min((self._settled(Estimate.plain(self._rough, own)) for own in self._starts(count)), key=self._cost)
 
@@ -92,6 +106,42 @@ class Materials:
                 return two
         return best
 
+    @cached_property
+    def _with_known(self) -> Estimate | None:
+        """The likeliest estimate with the caller's levels, if these can be materials."""
+        known = self._known
+        if known is None or known[0] < 0 or len(known) > MOST_MATERIALS:
+            return None
+        # Under a tube, the image may show far less of a metal than its thin layer's level. A flat one shows none.
+        shown = [known]
+        with suppress(FlatError):
+            shown += [levels for levels in self._starts(len(known)) if (levels[0] > 0) == (known[0] > 0)]
+        return min((self._settled(Estimate.plain(self._rough, levels)) for levels in shown), key=self._cost)
+
+    def freed(self) -> Self:
+        """Return the search without the caller's levels."""
+        other = copy(self)
+        other._known = None
+        return other
+
+    def fits_only_freed(self) -> bool:
+        """Say whether the caller's levels are right as far as the scan tells, yet too far off to hold the fit to.
+
+        The more a response bends, the less sure are its own levels.
+        """
+        readings, known, bound = self._readings, self._known, self._with_known
+        if known is None or bound is None or known[0]:
+            return False
+        if bound.response.bend < _STRAINED and readings.misfit(bound, known) <= tuning.UNEXPLAINED:
+            return False
+        with suppress(FlatError):
+            free = self.freed()._best_of(len(known))
+            thin, mean = free.thin_levels, free.levels * free.response.slope
+            bend = free.response.bend
+            near = np.all((mean / np.sqrt(bend) <= known) & (known <= thin * bend))
+            return bool(near) and readings.misfit(free, None) <= tuning.UNEXPLAINED
+        return False
+
     def found(self, count: int) -> tuple[list[Estimate], list[Estimate]]:
         """Return the likeliest estimate, if it explains the scan; and those from which a discrete search should start.
 
@@ -99,17 +149,13 @@ class Materials:
         """
         known = self._known
         if known is None:
-            starts = guesses = [Estimate.plain(self._rough, levels) for levels in self._starts(count)]
+            guesses = [Estimate.plain(self._rough, levels) for levels in self._starts(count)]
+            best = self._recut(min(map(self._settled, guesses), key=self._cost))
         else:
             guesses = [Estimate.plain(self._readings.system.x, known)]
-            if known[0] < 0 or count > MOST_MATERIALS:
+            if self._with_known is None:
                 return [], guesses
-            # Under a tube, the image may show far less of a metal than its thin layer's level. A flat one shows none.
-            shown = [known]
-            with suppress(FlatError):
-                shown += [levels for levels in self._starts(count) if (levels[0] > 0) == (known[0] > 0)]
-            starts = [Estimate.plain(self._rough, levels) for levels in shown]
-        best = min(map(self._settled, starts), key=self._cost)
+            best = self._with_known
         if best.misfit < tuning.TRUSTED:
             return [best], [best]
         if self._readings.misfit(best, known) > tuning.UNEXPLAINED:
@@ -137,9 +183,29 @@ class Materials:
             return None
         label = min(range(1, len(estimate.levels)), key=lambda label: self._cost(estimate.without(label)))
         fewer = estimate.without(label)
-        if self._worth(estimate, fewer) < 0 or (search and self._worth(estimate, search(fewer)) < 0):
-            return label
-        return None
+        worth = self._worth(estimate, fewer)
+        if search and worth > 0:
+            worth = min(worth, self._worth(estimate, search(fewer)))
+            if feigned := self._feigned(estimate, label):
+                worth = min(worth, self._worth(estimate, self._settled(fewer))) - feigned
+        return label if worth < 0 else None
+
+    def _feigned(self, estimate: Estimate, label: int) -> float:
+        """Return what a material could gain from the model's own error alone, on the rays that meet it."""
+        readings = self._readings
+        path = readings.sampled(readings.paths(estimate)[label - len(estimate.levels)])
+        error = max(1 - (tuning.ENOUGH / (readings.distance(estimate, None) or 1)) ** 2, 0)
+        return readings.system.y.size * np.mean(path > path.max() / 10) * error / 2
+
+    def lacks_one(self, estimate: Estimate) -> bool:
+        """Say whether one more material explains the scan far better. A strange response may have stood in for it."""
+        count = len(estimate.levels)
+        misfit = self._readings.distance(estimate, self._known)
+        if tuning.TOO_FEW * misfit < 1 or count >= MOST_MATERIALS or estimate.levels[0] < 0:
+            return False
+        with suppress(FlatError):
+            return self.freed()._best_of(count + 1).misfit < tuning.TOO_FEW * misfit
+        return False
 
     def exchanges(self, estimate: Estimate) -> list[Estimate]:
         """Return starts that have an unseen material in each gap between the others."""

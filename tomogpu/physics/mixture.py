@@ -84,8 +84,8 @@ def undimmed(backend: Backend, x: Array, levels: np.ndarray) -> Array:
 
     TV dims a small inclusion. Cut at its true level it would shrink, be fitted a denser one, and so on to nothing.
     """
-    steps = shares_above(backend, x, _shown_levels(backend, x, levels), 1)
-    return summed(np.diff(levels), steps) + np.float32(levels[0])
+    shown = _shown_levels(backend, x, levels)
+    return x + summed(np.diff(levels - shown), shares_above(backend, x, shown, 1))
 
 
 def contents(backend: Backend, estimate: Estimate, sharpness: float | None) -> Iterator[tuple[Array, np.ndarray]]:

@@ -64,9 +64,14 @@ class Response:
         return float(self.mean[-1])
 
     @property
+    def bend(self) -> float:
+        """The most by which a thin layer's level exceeds the mean, as a factor."""
+        return float(np.max(self.thin / self.mean))
+
+    @property
     def bends(self) -> bool:
         """Whether it is worth undoing."""
-        return bool(np.max(self.thin / self.mean) > 1 + _LEAST_BEND or max(self.haze, self.glare) > _LEAST_VEIL)
+        return self.bend > 1 + _LEAST_BEND or max(self.haze, self.glare) > _LEAST_VEIL
 
     def scaled(self, factor: float | np.ndarray) -> Self:
         """Return that of materials that are `factor` times as dense."""

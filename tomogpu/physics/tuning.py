@@ -24,6 +24,9 @@ ROBUST = 2.0
 SOFTNESS_SPREAD = 0.3
 WIDTH_SPREAD = 0.5
 HAZE_SPREAD = 0.01
+# The same for the softness of one material against that of another, twice as dense.
+# Looser, a material of uneven density is taken for two that harden apart, and a correction draws their edge.
+LIKENESS = 0.01
 
 # --- The materials
 
@@ -42,6 +45,8 @@ TRUSTED = 1.3
 # If the materials are not counted, one more is tried above this misfit, and kept if it leaves this share of it.
 ENOUGH = 1.15
 HELPS = 0.8
+# If they are counted and one more leaves this share, they are too few. More warns of real detectors.
+TOO_FEW = 0.75
 # The object's box holds what is above this share of the peak. It is used if it is this small a part of the grid.
 FAINT = 0.04
 SMALL_BOX = 0.4
@@ -68,6 +73,8 @@ SHARPNESS = 1.5
 # Left free, a rare material's level drifts off to fit the noise of a common one.
 LEEWAY = 0.07
 CALM_LEEWAY = 0.3
+# A single material is made no denser while its voxels are on average less full than this. Less wears away thin walls.
+DIM = 0.65
 # The densities that are tried for one material: a wide step, repeated while it helps, and then narrow ones.
 WIDE_STEP = 1.1
 NARROW_STEPS = (1.04, 0.96, 1.0, 1.02, 0.98)
@@ -100,6 +107,8 @@ METAL = 3.0
 METAL_BLUR = 0.85
 # Rays lose weight from this many times the variance of the longest one beside the metal. Less trusts the labels more.
 STARVED = 2.0
+# They take detail finer than so many pixels from the labels. More removes more streaks, and hides what the labels lack.
+STARVED_DETAIL = 3.0
 # A plain run warns if a thin layer's level is this many times the mean, or the haze this share of the darkest signal.
 CLEAR_HARDENING = 1.15
 CLEAR_HAZE = 0.3

@@ -53,5 +53,7 @@ class Straightening(Step):
         mended = thin
         if self.expected:
             variance = backend.blur(xp.exp(xp.minimum(y, DARKEST)) / (slope * share) ** 2, along_rows)
-            mended = thin + (own(self.expected) - thin) * xp.maximum(1 - self.starved / variance, 0)
+            left = thin - own(self.expected)
+            detail = left - backend.blur(left, (0, 0, tuning.STARVED_DETAIL))
+            mended = thin - detail * xp.maximum(1 - self.starved / variance, 0)
         return thin + own(self.trace) * (backend.blur(mended, along_rows) - thin)

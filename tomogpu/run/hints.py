@@ -54,15 +54,17 @@ def hints(so_far: Preparation, recipe: Recipe) -> Iterator[Step]:
         detector.binned_geometry(of_one_slice(with_views(beam, chosen)), factor), backend=host_backend(so_far)
     )
     peaked = top > _PEAKED * np.median(y[y > top / 50])
-    estimate, misfit = fitted(A, reference.binned(y[:, 0], (1, factor)), _VIEWS, 3 if peaked else 2)
+    estimate, misfit = fitted(A, reference.binned(y[:, 0], (1, factor)), _VIEWS, 4 if peaked else 2)
     response = estimate.response
     if misfit > tuning.UNEXPLAINED:
         return
-    if (cupping := np.max(response.thin / response.mean)) > tuning.CLEAR_HARDENING and metals(estimate):
+    hardens = response.bend > tuning.CLEAR_HARDENING
+    hazy = recipe.scatter is None and response.haze * np.exp(top) > tuning.CLEAR_HAZE
+    if (hardens or hazy) and metals(estimate):
         warn("metal-streaks", "metal", "the scan has metal, which draws streaks; --metal (metal=) removes them")
-    elif cupping > tuning.CLEAR_HARDENING:
+    elif hardens:
         text = "the beam hardens, so thick parts look too light inside; --hardening auto (hardening=) corrects that"
         warn("hardening-uncorrected", "hardening", text)
-    elif recipe.scatter is None and response.haze * np.exp(top) > tuning.CLEAR_HAZE:
+    elif hazy:
         text = "a haze of scatter makes thick parts look too light; --scatter auto (scatter=) removes it"
         warn("scatter-uncorrected", "scatter", text)
