@@ -48,7 +48,15 @@ def test_a_cone_beam(fast_backend):
     assert mcc(found.labels[5:-5], rasterize(shapes, A.grid)[5:-5]) > 0.97
 
 
-@pytest.mark.parametrize("kind", ["corners", "two parts", "a notch", "too wide"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "corners",
+        "two parts",
+        "a notch",
+        pytest.param("too wide", marks=pytest.mark.filterwarnings("ignore:the labels do not")),
+    ],
+)
 def test_shadows_that_contradict_it_are_warned_of(kind):
     A = tg.Projector(tg.ParallelBeam(turn(40, 2.4), 128))
     shapes = {

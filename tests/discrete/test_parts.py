@@ -121,7 +121,7 @@ def test_metal_does_not_hide_the_pores_of_a_clean_scan():
 
 
 def test_a_filling_that_a_strange_response_could_hide_is_warned_of():
-    own = measured({"Al": pipe(8, 6), "nylon": [Ellipsoid(1, (1, 0), 6)]}, TUBE, photons=1e4)
+    own = measured({"Fe": pipe(8, 7.3), "nylon": [Ellipsoid(1, (1, 0), 7.3)]}, TUBE, size=128, views=60)
     with pytest.warns(UserWarning, match="as well as one more material"):
         tg.segment(own.A, own.y, 2, 10)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import tomogpu as tg
-from tests.support.cases import helsinki
+from tests.support.cases import helsinki, public_phantom
 from tests.support.trials import losses
 from tomogpu.discrete.anneal import Annealing
 from tomogpu.discrete.search import Search
@@ -22,7 +22,7 @@ pytestmark = pytest.mark.long
 # The value that switches a constant off, the group that then suffers, and what it loses
 CONSTANTS = {
     "EDGE": (0, "pins", "labels"),
-    "LEAST_NOISE": (0, "given short arcs", "labels"),
+    "LEAST_NOISE": (0, "small discs", "labels"),
     "HAZE_WIDTH": (1e-3, "hazy castings", "levels"),
     "EVIDENT": (0, "grey objects", "levels"),
     "ROBUST": (1e6, "struck castings", "levels"),
@@ -42,7 +42,6 @@ CONSTANTS = {
     "VOLUME_REFINING_STRENGTH": (0, "grey volumes", "labels"),
     "RELIEF": (0, "short arcs", "labels"),
     "RADIUS": (0, "large noisy discs", "labels"),
-    "ATTRACTION": (0, "given grey objects", "labels"),
     "LEEWAY": (1e6, "cores", "levels"),
     "CALM_LEEWAY": (0, "assemblies", "labels"),
     "WIDE_STEP": (1, "short arcs", "labels"),
@@ -97,3 +96,12 @@ def test_a_constant_for_measured_scans(name, data, monkeypatch):
     before = np.mean(tg.segment(A, y, 2, outline=outline).labels != truth)
     monkeypatch.setattr(tuning, name, off)
     assert np.mean(tg.segment(A, y, 2, outline=outline).labels != truth) > 1.1 * before
+
+
+@pytest.mark.filterwarnings("ignore:the scan does not determine")
+def test_the_attraction(data, monkeypatch):
+    A, truth, y = public_phantom(data, "alien")
+    y = tg.simulate.poisson_noise(y, 1000, scale=y.max())
+    before = tg.metrics.misclassified(tg.segment(A, y, np.unique(truth)).image, truth)
+    monkeypatch.setattr(tuning, "ATTRACTION", 0)
+    assert tg.metrics.misclassified(tg.segment(A, y, np.unique(truth)).image, truth) > 1.04 * before

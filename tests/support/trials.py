@@ -58,7 +58,6 @@ GROUPS = {
     "hazy castings": (lambda seed: part("casting", seed, 64, 31, scatter=0.05), 2, False),
     "struck castings": (lambda seed: struck(part("casting", seed, 64, 61)), 2, False),
     "grey objects": (grey, 6, False),
-    "given grey objects": (grey, 6, True),
     "grey volumes": (lambda seed: grey(seed, 32, 3), 3, True),
     "short arcs": (lambda seed: disc(seed, 35), 3, False),
     "short arcs of a tube": (lambda seed: disc(seed, 50, 1e5, Tube(80, {"Al": 1})), 2, False),

@@ -75,8 +75,7 @@ class Materials:
                 solver.step()
             estimate.adopt(response.ascending())
             estimate.x = solver.system.x * np.float32(1 / estimate.response.slope)
-            if not estimate.lumped:
-                estimate.x = undimmed(self._backend, estimate.x, estimate.levels)
+            estimate.x = undimmed(self._backend, estimate.x, estimate.levels)
         return replace(estimate, misfit=readings.distance(estimate, self._known))
 
     def _recut(self, estimate: Estimate) -> Estimate:
@@ -138,7 +137,7 @@ class Materials:
             free = self.freed()._best_of(len(known))
             thin, mean = free.thin_levels, free.levels * free.response.slope
             bend = free.response.bend
-            near = np.all((mean / np.sqrt(bend) <= known) & (known <= thin * bend))
+            near = np.all((mean / np.sqrt(bend) <= known) & (known <= thin * bend**2))
             return bool(near) and readings.misfit(free, None) <= tuning.UNEXPLAINED
         return False
 
@@ -217,5 +216,6 @@ class Materials:
     def likeliest(self, estimates: list[Estimate]) -> Estimate:
         """Choose by the cost. A material that the scan does not show hides among the others, not above them."""
         if self._known is None and len(estimates[0].levels) > 2:
-            estimates = [own for own in estimates if self._worth(own, own.without(-1)) > 0] or estimates
+            shown = [own for own in estimates if self._cost(own.without(-1)) - self._cost(own) > tuning.WORTH / 4]
+            estimates = shown or estimates
         return min(estimates, key=self._cost)

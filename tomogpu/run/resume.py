@@ -192,7 +192,8 @@ def identify(problem: ScanProblem) -> dict[str, str]:
     recipe = problem.recipe
     scan = problem.preparation.scan
     calibration = problem.preparation.calibration
-    parts = {"method": recipe.method, "unit": calibration.unit, "ends": problem.ends if any(problem.ends) else None}
+    parts: dict[str, object] = {"method": recipe.method, "unit": calibration.unit}
+    parts["ends"] = problem.ends if any(problem.ends) else None
     parts |= problem.record()["geometry"] | recipe.preparation() | calibration.corrections()
     parts["response"] = True if "response" in calibration.found else None
     for name, value in problem.options.items():
