@@ -63,7 +63,7 @@ def harder(data):
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "the scan does not determine")
+    warnings.simplefilter("ignore", UserWarning)
     for experiment in (phantoms, scans, harder):
         if sys.argv[1:] in ([], [experiment.__name__]):
             experiment(Path(os.environ["TOMOGPU_DATA"]))
