@@ -184,9 +184,8 @@ class Materials:
         fewer = estimate.without(label)
         worth = self._worth(estimate, fewer)
         if search and worth > 0:
-            worth = min(worth, self._worth(estimate, search(fewer)))
-            if feigned := self._feigned(estimate, label):
-                worth = min(worth, self._worth(estimate, self._settled(fewer))) - feigned
+            rival = search(fewer) if estimate.radius else self._settled(fewer)  # made the way the estimate was
+            worth = min(worth, self._worth(estimate, rival)) - self._feigned(estimate, label)
         return label if worth < 0 else None
 
     def _feigned(self, estimate: Estimate, label: int) -> float:

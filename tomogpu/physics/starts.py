@@ -19,7 +19,7 @@ class Starts:
     def __init__(self, readings: Readings, x: Array, free: Array | None) -> None:
         self._readings = readings
         self._free = free
-        self._values = sample_values(readings.backend, x, free)
+        self._values = sample_values(readings.backend, x, free).clip(0)
         ranked = np.sort(self._values)
         common = ranked[np.searchsorted(mass := np.cumsum(np.sqrt(ranked)), mass[-1] / 2)] if ranked.size else 0
         self._cuts = np.sort(np.r_[float(x.max()) * _CUTS, common * _CLOSE_CUTS])
