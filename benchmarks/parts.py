@@ -1,6 +1,6 @@
-"""`segment` on random parts under a tube, and on grey objects, beside `tv` that is told more.
+"""`segment` on random parts under a tube, beside `tv` that is told more.
 
-Run ``python -m benchmarks.parts``; it takes about five minutes. None of these seeds was tuned on.
+Run ``python -m benchmarks.parts``; it takes about three minutes. None of these seeds was tuned on.
 """
 
 import warnings
@@ -9,7 +9,6 @@ import numpy as np
 
 import tomogpu as tg
 from benchmarks.drawing import table
-from tests.support.objects import random_scan, thresholded_tv
 from tests.support.tube_parts import FAMILIES, part
 
 
@@ -34,19 +33,6 @@ def parts():
     table(["Materials", "`segment`: mean (most)", "`tv`"], rows)
 
 
-def grey_objects():
-    rows = []
-    for size, axes, count in (128, 2, 30), (64, 3, 15):
-        ratios = []
-        for seed in range(1000, 1000 + count):
-            A, y, truth, levels = random_scan(seed, size, axes)
-            nearest = np.searchsorted((levels[1:] + levels[:-1]) / 2, tg.segment(A, y, len(levels)).image)
-            ratios.append(np.sum(nearest != truth) / np.sum(thresholded_tv(A, y, levels) != truth))
-        rows.append((f"{count} in {axes}-D", f"{np.mean(ratios):.2f}", f"{max(ratios):.2f}"))
-    table(["Objects", "Errors over `tv`'s: mean", "Most"], rows)
-
-
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "the scan does not determine")
     parts()
-    grey_objects()

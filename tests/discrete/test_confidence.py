@@ -9,6 +9,7 @@ from click.testing import CliRunner
 import tomogpu as tg
 from tests.support.cases import dense, error, helsinki, noise, turn
 from tests.support.objects import random_scan
+from tests.support.tube_parts import part
 from tomogpu.cli import main
 from tomogpu.discrete.data_step import Copies, DataStep
 from tomogpu.io import volumes
@@ -137,3 +138,10 @@ def test_the_unit_of_length_does_not_matter(fast_backend):
     small, large = (tg.segment(tg.Projector(beam, backend=fast_backend), y, 2, 10, confidence=True) for beam in beams)
     assert np.mean(small.labels != large.labels) < 0.002
     assert np.abs(small.confidence - large.confidence).mean() < 0.005
+
+
+def test_doubt_is_weighed_against_the_part_and_not_the_grid():
+    own = part("connector", 1, 64, 17, 2000)
+    wide = tg.Projector(own.A.geometry, tg.Grid((96, 96), voxel_size=own.A.grid.voxel_size))
+    with pytest.warns(UserWarning, match="about [12] % of all may be wrong"):
+        tg.segment(wide, own.y, own.levels, 20)

@@ -23,7 +23,7 @@ _PASSES = 60
 _WORST = 0.6
 
 
-def _freedom(pyramid: list[Tier], estimate: Estimate, random: np.random.Generator, draws: int) -> Array:
+def freedom(pyramid: list[Tier], estimate: Estimate, random: np.random.Generator, draws: int) -> Array:
     """Return the share of shaken runs on the coarsest tier that change each label of the finest."""
     coarse, fine = pyramid[0], pyramid[-1]
     backend = fine.system.A.backend
@@ -49,22 +49,12 @@ def _freedom(pyramid: list[Tier], estimate: Estimate, random: np.random.Generato
     return backend.blur(changed * np.float32(1 / draws), tuple(0.5 * factors))
 
 
-def chance_of_error(
-    pyramid: list[Tier], found: Labelled, doubt: Array | None, random: np.random.Generator, full: bool
-) -> Array:
-    """Return the probability that each label is wrong. Unless `full`, only its mean is of use.
-
-    `doubt` is the share that a prior gave to other labels. It takes the place of the runs, which know nothing of it.
-    """
-    fine = pyramid[-1]
+def chance_of_error(fine: Tier, found: Labelled, doubt: Array) -> Array:
+    """Return the probability that each label is wrong. `doubt` is its `freedom`, or what a prior gave to others."""
     backend = fine.system.A.backend
-    if doubt is None:
-        draws = tuning.DRAWS // (2 if fine.deep else 1) if full else tuning.QUICK_DRAWS
-        doubt = _freedom(pyramid, found.estimate, random, draws)
-    if full:
-        # A voxel that is half of one material and half of another is a toss.
-        evenness = Mixture(backend, found.estimate.x, found.estimate.levels, found.labels).evenness()
-        doubt = backend.xp.maximum(doubt, evenness**2 / 2)
-        odds = flaw_odds(fine.readings, *found)
-        doubt = backend.xp.maximum(doubt, backend.xp.minimum(odds, np.float32(tuning.FLAW_TRUST)))
+    # A voxel that is half of one material and half of another is a toss.
+    evenness = Mixture(backend, found.estimate.x, found.estimate.levels, found.labels).evenness()
+    doubt = backend.xp.maximum(doubt, evenness**2 / 2)
+    odds = flaw_odds(fine.readings, *found)
+    doubt = backend.xp.maximum(doubt, backend.xp.minimum(odds, np.float32(tuning.FLAW_TRUST)))
     return backend.xp.minimum(doubt, np.float32(_WORST))

@@ -11,7 +11,7 @@ from tomogpu.backends import Array
 from tomogpu.common.messages import warn
 from tomogpu.discrete.anneal import Annealing, Labelled, labels_of
 from tomogpu.discrete.box import bounding_box
-from tomogpu.discrete.confidence import chance_of_error
+from tomogpu.discrete.confidence import chance_of_error, freedom
 from tomogpu.discrete.learned.prior import Prior
 from tomogpu.discrete.outline import ContradictedError, Outline
 from tomogpu.discrete.pyramid import Tier, tiers
@@ -27,6 +27,8 @@ from tomogpu.physics.materials import Materials
 
 # A narrower grid is mostly boundary, where voxels are partly filled and no label is right.
 _NARROWEST = 32
+# For the warning, the part counts as filling at least and at most these shares of the grid.
+_PART = 0.22, 0.67
 
 
 class Phases:
@@ -129,18 +131,22 @@ class Phases:
 
     def judged(self, found: Labelled, doubt: Array | None, full: bool) -> tuple[float, Array | None]:
         """Return the misfit and, if `full`, the probability that each label is right. Warn if either is bad."""
-        misfit = checked_misfit(self.pyramid[-1].readings, found.estimate, self._known)
+        fine = self.pyramid[-1]
+        misfit = checked_misfit(fine.readings, found.estimate, self._known)
         if self._too_few and misfit <= tuning.UNEXPLAINED:
             text = "the labels do not explain the scan as well as one more material would: raise the number of levels"
             warn("labels-misfit", "levels", text)
-        errors = chance_of_error(self.pyramid, found, doubt, self._random, full)
-        if self._mask is not None:
-            errors *= self._mask
-        if (share := float(errors.mean())) > tuning.WARNED and errors.shape[-1] >= _NARROWEST:
+        if doubt is None:
+            draws = tuning.DRAWS // (2 if fine.deep else 1) if full else tuning.QUICK_DRAWS
+            doubt = freedom(self.pyramid, found.estimate, self._random, draws)
+        inside = 1 if self._mask is None else self._mask
+        share = float((doubt * inside).mean())
+        part = float((found.labels > 0).astype(np.float32).mean())
+        if share > tuning.WARNED * np.clip(part, *_PART) and doubt.shape[-1] >= _NARROWEST:
             where = "" if full else "; --confidence (confidence=) shows where"
             text = (
-                f"the scan does not determine the labels: about {100 * share:.0f} % may be wrong{where}. "
+                f"the scan does not determine the labels: about {100 * share:.0f} % of all may be wrong{where}. "
                 "More views, a wider arc or less noise would help"
             )
             warn("labels-undetermined", "prior", text)
-        return misfit, 1 - errors if full else None
+        return misfit, 1 - chance_of_error(fine, found, doubt) * inside if full else None

@@ -94,8 +94,8 @@ FLAW_RADII = (0.8, 1.4, 2.4, 4.0)
 FLAW_ODDS = 0.002
 # The most that this test may say, as a speck of a stray material or a flaw of the detector looks the same.
 FLAW_TRUST = 0.15
-# The foretold share of errors that is warned of: between 1 %, which must pass, and 8 %, which must not.
-WARNED = 0.03
+# The foretold errors that are warned of, as a share of the part. More passes pores that are lost beside metal.
+WARNED = 0.045
 
 # --- The corrections
 
