@@ -142,6 +142,6 @@ def test_the_unit_of_length_does_not_matter(fast_backend):
 
 def test_doubt_is_weighed_against_the_part_and_not_the_grid():
     own = part("connector", 1, 64, 17, 2000)
-    wide = tg.Projector(own.A.geometry, tg.Grid((96, 96), voxel_size=own.A.grid.voxel_size))
+    wide = tg.Projector(own.A.geometry, tg.Grid((128, 128), voxel_size=own.A.grid.voxel_size))
     with pytest.warns(UserWarning, match="about [12] % of all may be wrong"):
         tg.segment(wide, own.y, own.levels, 20)

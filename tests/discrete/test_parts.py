@@ -109,12 +109,14 @@ def test_a_measured_casting(data):
     assert sixth[inner].mean() > 0.99
 
 
+@pytest.mark.filterwarnings("ignore:.*of all may be wrong")
 def test_a_spare_level_on_a_blurred_edge_is_warned_of():
     A, y, _, levels = random_scan(37, 96)
     with pytest.warns(UserWarning, match="shows no material . apart from the others"):
         tg.segment(A, y, len(levels))
 
 
+@pytest.mark.filterwarnings("ignore:.*of all may be wrong")
 def test_metal_does_not_hide_the_pores_of_a_clean_scan():
     own = part("connector", 1, 64, 31, 1e9)
     assert own.error(tg.segment(own.A, own.y, 3, 20).labels) < 0.03
