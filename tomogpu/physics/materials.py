@@ -75,7 +75,8 @@ class Materials:
                 solver.step()
             estimate.adopt(response.ascending())
             estimate.x = solver.system.x * np.float32(1 / estimate.response.slope)
-            estimate.x = undimmed(self._backend, estimate.x, estimate.levels)
+            if self._known is None:  # a given material may be absent, as from a slab
+                estimate.x = undimmed(self._backend, estimate.x, estimate.levels)
         return replace(estimate, misfit=readings.distance(estimate, self._known))
 
     def _recut(self, estimate: Estimate) -> Estimate:
