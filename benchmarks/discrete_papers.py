@@ -98,5 +98,5 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "the scan does not determine")
+    warnings.simplefilter("ignore", UserWarning)
     main(Path(sys.argv[1] if sys.argv[1:] else "figures"))

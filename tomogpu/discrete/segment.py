@@ -71,8 +71,8 @@ def segment(
         ``"smooth"`` if the object is known to be solid, of one material, at a smooth convex surface. That surface is
         fitted to the shadows' edges, and tells the beam hardening. If the scan contradicts it, a warning says so.
     confidence
-        Whether to give the probability that each label is right, in the result's `confidence`. It takes up to
-        twice as long. With or without it, a warning says if the scan leaves many labels open.
+        Whether to give the probability that each label is right, in the result's `confidence`. It takes a few
+        more runs on coarse voxels. With or without it, a warning says if the scan leaves many labels open.
     prior
         What `tomogpu.torch.learn` has learned of such parts in this beam and arc, or the path of its file. It needs
         PyTorch. If its labels fit the scan worse than those without it, a warning says so, and those are returned.
