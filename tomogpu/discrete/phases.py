@@ -27,8 +27,6 @@ from tomogpu.physics.materials import Materials
 
 # A narrower grid is mostly boundary, where voxels are partly filled and no label is right.
 _NARROWEST = 32
-# For the warning, the part counts as filling at least and at most these shares of the grid.
-_PART = 0.22, 0.67
 
 
 class Phases:
@@ -142,7 +140,7 @@ class Phases:
         inside = 1 if self._mask is None else self._mask
         share = float((doubt * inside).mean())
         part = float((found.labels > 0).astype(np.float32).mean())
-        if share > tuning.WARNED * np.clip(part, *_PART) and doubt.shape[-1] >= _NARROWEST:
+        if share > tuning.WARNED * np.clip(part, *tuning.PART) and doubt.shape[-1] >= _NARROWEST:
             where = "" if full else "; --confidence (confidence=) shows where"
             text = (
                 f"the scan does not determine the labels: about {100 * share:.0f} % of all may be wrong{where}. "

@@ -22,9 +22,6 @@ from tomogpu.physics.mixture import Mixture, midpoints, undimmed
 from tomogpu.physics.readings import Readings
 from tomogpu.physics.starts import Starts
 
-# A response that bends this much has been stretched to reach the caller's levels.
-_STRAINED = 3.0
-
 
 class Materials:
     """The search for the materials in some readings. Only the `free` voxels may hold any."""
@@ -132,7 +129,7 @@ class Materials:
         readings, known, bound = self._readings, self._known, self._with_known
         if known is None or bound is None or known[0]:
             return False
-        if bound.response.bend < _STRAINED and readings.misfit(bound, known) <= tuning.UNEXPLAINED:
+        if bound.response.bend < tuning.STRAINED and readings.misfit(bound, known) <= tuning.UNEXPLAINED:
             return False
         with suppress(FlatError):
             free = self.freed()._best_of(len(known))

@@ -42,6 +42,8 @@ FACE = 0.3
 WORTH = 20.0
 # Above this misfit, the search starts from a single energy too, as the labels may have misled the fit.
 TRUSTED = 1.3
+# A response that bends this much has been stretched to reach the caller's levels.
+STRAINED = 3.0
 # If the materials are not counted, one more is tried above this misfit, and kept if it leaves this share of it.
 ENOUGH = 1.15
 HELPS = 0.8
@@ -96,6 +98,8 @@ FLAW_ODDS = 0.002
 FLAW_TRUST = 0.15
 # The foretold errors that are warned of, as a share of the part. More passes pores that are lost beside metal.
 WARNED = 0.045
+# For that, the part counts as filling at least and at most these shares of the grid.
+PART = 0.22, 0.67
 
 # --- The corrections
 
