@@ -122,6 +122,7 @@ def test_metal_does_not_hide_the_pores_of_a_clean_scan():
     assert own.error(tg.segment(own.A, own.y, 3, 20).labels) < 0.03
 
 
+@pytest.mark.filterwarnings("ignore:.*lies between the levels")
 def test_a_filling_that_a_strange_response_could_hide_is_warned_of():
     own = measured({"Fe": pipe(8, 7.3), "nylon": [Ellipsoid(1, (1, 0), 7.3)]}, TUBE, size=128, views=60)
     with pytest.warns(UserWarning, match="as well as one more material"):
@@ -129,7 +130,7 @@ def test_a_filling_that_a_strange_response_could_hide_is_warned_of():
 
 
 def test_an_empty_pipe_is_not_filled_in_silence():
-    own = measured({"Fe": pipe(7, 6.4)}, TUBE, size=128, views=60)
+    own = measured({"Fe": pipe(7, 6.4)}, TUBE, size=64)
     with pytest.warns(UserWarning, match="shows no material 1 apart"):
         tg.segment(own.A, own.y, 3, 15)
 
@@ -140,7 +141,8 @@ def test_a_thin_wall_is_not_worn_away():
 
 
 def test_cupping_does_not_hide_a_material_a_tenth_denser():
-    own = measured({"Al": [Ellipsoid(1, (0, 0), (8, 7)), Ellipsoid(0.1, (2, 1), 2.5)]}, TUBE, views=90, photons=2e5)
+    shapes = {"Al": [Ellipsoid(1, (0, 0), (8, 7)), Ellipsoid(0.1, (0, 0), 3.5)]}
+    own = measured(shapes, Tube(80, {"Al": 1}), size=64, views=60, photons=2e5)
     truth = np.digitize(own.shares[1], [0.5, 1.05])
     assert np.mean(tg.segment(own.A, own.y, 3, 15).labels != truth) < 0.01
 

@@ -14,7 +14,7 @@ from tests.support.cases import helsinki, public_phantom
 from tests.support.trials import losses
 from tomogpu.discrete.anneal import Annealing
 from tomogpu.discrete.search import Search
-from tomogpu.physics import tuning
+from tomogpu.physics import rivals, tuning
 from tomogpu.physics.materials import Materials
 
 pytestmark = pytest.mark.long
@@ -55,8 +55,8 @@ CONSTANTS = {
 # Where a phase lives, its name, what stands in for it, the group that then suffers, and what it loses
 PHASES = {
     "noise": (importlib.import_module("tomogpu.discrete.segment"), "photon_weights", lambda _: None, "pins", "labels"),
-    "materials": (Materials, "_settled", lambda _, start: start, "pins", "levels"),
-    "exchanges": (Materials, "exchanges", lambda *_: [], "grey objects", "levels"),
+    "materials": (Materials, "settled", lambda _, start: start, "pins", "levels"),
+    "exchanges": (rivals, "exchanges", lambda *_: [], "grey objects", "levels"),
     "search": (Search, "run", lambda _, start: start, "given short arcs", "labels"),
     "density": (Search, "densest", lambda _, first: first, "short arcs", "labels"),
     "response": (Annealing, "_calibrate", lambda *_: None, "short arcs of a tube", "labels"),

@@ -89,9 +89,10 @@ class Annealing:
         self._force: Array = 0
         x = tier.held(self._backend.xp.zeros_like(start.x) if blank else start.x.copy(), start.levels)
         self.estimate = replace(start, x=x, response=replace(start.response))
-        straight = tier.readings.straightened(start.response, () if start.lumped else tier.paths(start))
+        paths = () if start.lumped else tier.paths(start)
+        straight = tier.readings.straightened(start.response, paths, tier.readings.weights_for(start.levels))
         self._straight = straight.y
-        system = replace(straight, x=x, low=float(start.levels[0]), high=float(start.levels[-1]))
+        system = replace(straight, x=x)
         # On fine pixels, a real detector's noise is too smooth to be told by its differences alone.
         scales = Scales(system, noise=None if fresh else tier.readings.heard / start.response.slope)
         self._noise_pull = scales.back_projected_noise
@@ -155,10 +156,20 @@ class Annealing:
         self._solver.shift_data(straight - self._straight)
         self._straight = straight
 
+    def _is_loose(self, done: int, passes: int) -> bool:
+        """Say whether the top level is still too unsure to bound the image, or to attract it."""
+        return self.estimate.overflows and done <= tuning.LOOSE_PASSES * passes
+
+    def _overflows(self) -> bool:
+        x = self.estimate.x
+        return float(self._backend.xp.maximum(x - 1, 0).sum()) > tuning.OVERFLOW * float(x.sum())
+
     def _advance(self, done: int, passes: int) -> None:
+        loose = self._is_loose(done, passes)
         self._solver.system.low = float(self.estimate.levels[0])
+        self._solver.system.high = np.inf if loose else float(self.estimate.levels[-1])
         self._solver.step()
-        if done % (4 if self._tier.deep else 2) == 0:
+        if not loose and done % (4 if self._tier.deep else 2) == 0:
             self._attract(max(done / passes - 0.1, 0) if self._fresh else min(4 * done / passes, 1))
 
     def run(self, passes: int, after_pass: Callable[[Estimate], bool], kept: bool = False) -> Estimate:
@@ -166,6 +177,8 @@ class Annealing:
         period = (2 if self._fresh else 5) * (2 if self._tier.deep else 1)
         for done in checkpoint.passes(self._backend, passes, refining=self) if kept else range(1, passes + 1):
             self._advance(done, passes)
+            if done % period == 0 and self._is_loose(done, passes):
+                self.estimate.overflows = self._overflows()
             if done % period == 0 and done > 0.05 * passes:
                 # Labels that the views leave open would mislead the fit, so they are sharpened late.
                 self._calibrate(1 + 2 * (1 - self._calm) * done / passes if self._fresh else None)

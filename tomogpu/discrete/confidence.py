@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tomogpu.backends import Array
+from tomogpu.backends import Array, Backend
 from tomogpu.backends.arrays import in_parts
 from tomogpu.discrete.anneal import Annealing, Labelled, labels_of
 from tomogpu.discrete.pyramid import Tier
@@ -23,20 +23,34 @@ _PASSES = 60
 _WORST = 0.6
 
 
-def freedom(pyramid: list[Tier], estimate: Estimate, random: np.random.Generator, draws: int) -> Array:
-    """Return the share of shaken runs on the coarsest tier that change each label of the finest."""
-    coarse, fine = pyramid[0], pyramid[-1]
+def _labels_from(coarse: Tier, x: Array, fine: Tier, estimate: Estimate) -> Array:
+    """Return the labels on the finest tier of an image on a coarser one."""
+    radii = tuple(0.5 * factor * (factor > 1) for factor in coarse.factors)
+    return labels_of(fine, replace(estimate, x=fine.system.A.backend.blur(fine.enlarge(x, coarse), radii)))
+
+
+def _resolving(pyramid: list[Tier], found: Labelled) -> Tier:
+    """Return the coarsest tier that can hold the labels; or else the finest that is in one piece."""
+    fine = pyramid[-1]
+    whole = [tier for tier in pyramid if not in_parts(tier.system.x)]
+    if not whole:  # the only one is narrow
+        return pyramid[0].in_one_piece()
+    part = float((found.labels > 0).sum())
+    for tier in whole[:-1]:
+        kept = _labels_from(tier, tier.shrink(found.estimate.x), fine, found.estimate)
+        if float((kept != found.labels).sum()) <= tuning.BLURRED * part:
+            return tier
+    return whole[-1]
+
+
+def freedom(pyramid: list[Tier], found: Labelled, random: np.random.Generator, draws: int) -> Array:
+    """Return the share of shaken runs, on voxels as coarse as may be, that change each label."""
+    coarse = _resolving(pyramid, found)
+    fine = pyramid[-1]
     backend = fine.system.A.backend
-    if in_parts(coarse.system.x):  # it is the finest, and narrow
-        coarse = coarse.in_one_piece()
-    factors = np.array(coarse.factors)
-
-    def labels(drawn: Estimate) -> Array:
-        x = backend.blur(fine.enlarge(drawn.x, coarse), tuple(0.5 * factors * (factors > 1)))
-        return labels_of(fine, replace(estimate, x=x))
-
-    start = replace(estimate, x=coarse.shrink(estimate.x))
-    own = labels(start)
+    estimate = found.estimate
+    start = replace(estimate, x=coarse.shrink(estimate.x), overflows=False)
+    own = _labels_from(coarse, start.x, fine, estimate)
     changed = backend.xp.zeros_like(estimate.x)
     for _ in range(draws // 2):
         force = backend.blur(backend.asarray(random.standard_normal(start.x.shape, np.float32)), tuning.SHAKE_RADIUS)
@@ -45,8 +59,19 @@ def freedom(pyramid: list[Tier], estimate: Estimate, random: np.random.Generator
         )
         for signed in (force, -force):
             run = Annealing(coarse, start, None, random, fresh=True, wary=True)
-            changed += labels(run.shaken(signed, _PASSES)) != own
-    return backend.blur(changed * np.float32(1 / draws), tuple(0.5 * factors))
+            changed += _labels_from(coarse, run.shaken(signed, _PASSES).x, fine, estimate) != own
+    return backend.blur(changed * np.float32(1 / draws), tuple(0.5 * factor for factor in coarse.factors))
+
+
+def grey(backend: Backend, found: Labelled) -> Array:
+    """Mark where the image is far from its label's level, though no boundary is near: as on a wall too thin to keep."""
+    x, levels = found.estimate.x, found.estimate.levels
+    lowest = levels - tuning.GREY * np.diff(levels, prepend=-np.inf)
+    highest = levels + tuning.GREY * np.diff(levels, append=np.inf)
+    below = x < backend.xp.take(backend.asarray(lowest), found.labels)
+    above = x > backend.xp.take(backend.asarray(highest), found.labels)
+    mixture = Mixture(backend, x, levels, found.labels)
+    return ((below | above) & (mixture.low == mixture.high)).astype(np.float32)
 
 
 def chance_of_error(fine: Tier, found: Labelled, doubt: Array) -> Array:
@@ -55,6 +80,7 @@ def chance_of_error(fine: Tier, found: Labelled, doubt: Array) -> Array:
     # A voxel that is half of one material and half of another is a toss.
     evenness = Mixture(backend, found.estimate.x, found.estimate.levels, found.labels).evenness()
     doubt = backend.xp.maximum(doubt, evenness**2 / 2)
+    doubt = backend.xp.maximum(doubt, grey(backend, found) * np.float32(tuning.GREY))
     odds = flaw_odds(fine.readings, *found)
     doubt = backend.xp.maximum(doubt, backend.xp.minimum(odds, np.float32(tuning.FLAW_TRUST)))
     return backend.xp.minimum(doubt, np.float32(_WORST))

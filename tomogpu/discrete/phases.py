@@ -11,22 +11,19 @@ from tomogpu.backends import Array
 from tomogpu.common.messages import warn
 from tomogpu.discrete.anneal import Annealing, Labelled, labels_of
 from tomogpu.discrete.box import bounding_box
-from tomogpu.discrete.confidence import chance_of_error, freedom
+from tomogpu.discrete.confidence import chance_of_error, freedom, grey
 from tomogpu.discrete.learned.prior import Prior
 from tomogpu.discrete.outline import ContradictedError, Outline
 from tomogpu.discrete.pyramid import Tier, tiers
 from tomogpu.discrete.search import Search
-from tomogpu.discrete.verdict import checked_misfit
+from tomogpu.discrete.verdict import check_doubt, check_rivals, checked_misfit
 from tomogpu.iterative import checkpoint
 from tomogpu.iterative.system import Problem
 from tomogpu.iterative.tv import default_subsets
 from tomogpu.operators.projector import Projector
-from tomogpu.physics import tuning
+from tomogpu.physics import rivals, tuning
 from tomogpu.physics.estimate import Estimate
 from tomogpu.physics.materials import Materials
-
-# A narrower grid is mostly boundary, where voxels are partly filled and no label is right.
-_NARROWEST = 32
 
 
 class Phases:
@@ -48,7 +45,8 @@ class Phases:
         self._random = random
         self._after_pass = after_pass
         self._mask = problem.free
-        self._too_few = False
+        self._unbound: Estimate | None = None
+        """What the search found on the coarsest tier, if that was refined without an outline."""
         self.pyramid = tiers(A, problem.system, problem.free)
         self._materials = self._materials_on(self.pyramid[0])
         if known is None or known[0] == 0:
@@ -56,7 +54,7 @@ class Phases:
             if box:
                 self.pyramid = tiers(A, problem.system, problem.free, box)
                 self._materials = self._materials_on(self.pyramid[0])
-        if self._materials.fits_only_freed():
+        if rivals.fits_only_freed(self._materials):
             self._materials = self._materials.freed()
             self._known = None
         longer = tuning.VOLUME_SEARCH_PASSES if self.pyramid[0].deep else tuning.SEARCH_PASSES
@@ -70,9 +68,9 @@ class Phases:
         materials = self._materials
         runs, starts = materials.found(self._count)
         runs += map(self._search.run, starts)
-        runs += map(self._search.run, materials.exchanges(materials.likeliest(runs)))
-        estimate = materials.likeliest(runs)
-        if (label := materials.unseen(estimate, self._search.run)) is not None:
+        runs += map(self._search.run, rivals.exchanges(materials, rivals.likeliest(materials, runs)))
+        estimate = rivals.likeliest(materials, runs)
+        if (label := rivals.unseen(materials, estimate, self._search.run)) is not None:
             text = (
                 f"the scan does not determine the labels: it shows no material {label} apart from the others. "
                 "If there are fewer materials, say so; if one is too rare to be seen, give the values of the levels"
@@ -100,7 +98,8 @@ class Phases:
         for tier in finer:
             final = seen and tier is self.pyramid[-1]
             kept = final and not legacy.segmented_by_a_parabola(checkpoint.will_restore)
-            start = replace(start, x=tier.enlarge(start.x, coarser))
+            unsure = self._known is None and tier is not coarser
+            start = replace(start, x=tier.enlarge(start.x, coarser), overflows=unsure)
             annealing = Annealing(tier, start, self._known, self._random, fresh=False)
             start = annealing.run(self._passes, partial(self._after_pass, final=final), kept)
             coarser = tier
@@ -115,7 +114,7 @@ class Phases:
         @cache
         def plainly() -> Labelled:
             rough = bound or (self._search.densest(free) if self._known is None and self._count == 2 else free)
-            self._too_few = bound is None and self._materials.lacks_one(rough)
+            self._unbound = None if bound else rough
             return self._refined(rough, coarse, self.pyramid[1:] or self.pyramid, seen=prior is None)
 
         if prior is None:
@@ -131,20 +130,13 @@ class Phases:
         """Return the misfit and, if `full`, the probability that each label is right. Warn if either is bad."""
         fine = self.pyramid[-1]
         misfit = checked_misfit(fine.readings, found.estimate, self._known)
-        if self._too_few and misfit <= tuning.UNEXPLAINED:
-            text = "the labels do not explain the scan as well as one more material would: raise the number of levels"
-            warn("labels-misfit", "levels", text)
-        if doubt is None:
-            draws = tuning.DRAWS // (2 if fine.deep else 1) if full else tuning.QUICK_DRAWS
-            doubt = freedom(self.pyramid, found.estimate, self._random, draws)
+        if self._unbound and misfit <= tuning.UNEXPLAINED:
+            check_rivals(self._materials, self._unbound)
         inside = 1 if self._mask is None else self._mask
-        share = float((doubt * inside).mean())
-        part = float((found.labels > 0).astype(np.float32).mean())
-        if share > tuning.WARNED * np.clip(part, *tuning.PART) and doubt.shape[-1] >= _NARROWEST:
-            where = "" if full else "; --confidence (confidence=) shows where"
-            text = (
-                f"the scan does not determine the labels: about {100 * share:.0f} % of all may be wrong{where}. "
-                "More views, a wider arc or less noise would help"
-            )
-            warn("labels-undetermined", "prior", text)
+        unheld = 0.0
+        if doubt is None:
+            unheld = float((grey(fine.system.A.backend, found) * inside).mean())
+            draws = tuning.DRAWS // (2 if fine.deep else 1) if full else tuning.QUICK_DRAWS
+            doubt = freedom(self.pyramid, found, self._random, draws)
+        check_doubt(found.labels, float((doubt * inside).mean()), unheld, full)
         return misfit, 1 - chance_of_error(fine, found, doubt) * inside if full else None

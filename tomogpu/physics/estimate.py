@@ -28,7 +28,9 @@ class Estimate:
     """In units of the noise."""
     radius: float = 0.0
     """How far, in voxels, the noise lets a boundary wander."""
-    carried = ("levels", "response")
+    overflows: bool = False
+    """Whether the image may lie far above the top level, which coarser voxels gave."""
+    carried = ("levels", "response", "overflows")
 
     @classmethod
     def plain(cls, x: Array, levels: np.ndarray) -> Self:

@@ -45,6 +45,16 @@ class Readings:
         """The same, but no less than what voxels are likely to miss."""
         edges = roughness * (tuning.EDGE / self.noise) ** 2
         self.system = replace(system, weights=weights / (1 + weights * edges))
+        self._given = weights
+
+    def weights_for(self, levels: np.ndarray) -> Array:
+        """Return the weights with which to seek an image of these levels.
+
+        An error at an edge only shifts that edge within its voxel, unless there is a fainter contrast for it to feign.
+        """
+        harm = np.float32((1 - np.diff(levels).min() / np.ptp(levels)) ** 2)
+        lowered: Array = self.system.weights
+        return self._given * lowered / (lowered + harm * (self._given - lowered) + (lowered == 0))
 
     def _roughness(self, system: System) -> Array:
         """Return the local mean square of what a blur of one pixel takes away."""
@@ -136,7 +146,7 @@ class Readings:
         paths = [paths[0] + min(self.system.A.voxel_size), *paths[1:]]
         return summed(response.thin * values, paths) / summed(response.thin, paths)
 
-    def straightened(self, response: Response, paths: Sequence[Array] = ()) -> System:
+    def straightened(self, response: Response, paths: Sequence[Array] = (), weights: Array = None) -> System:
         """Return the system of line integrals through the mean levels, as shares of the top one.
 
         The paths only tell which materials share a ray, so they cannot draw an edge. One material needs none.
@@ -149,5 +159,5 @@ class Readings:
             softness = self.along(response.softness, response, paths)
             fading = self.along(response.mean / response.thin, response, paths)
         y, slope = response.unhardened(xp, direct, softness)
-        weights = self.system.weights * (slope * share / fading) ** 2
+        weights = (self.system.weights if weights is None else weights) * (slope * share / fading) ** 2
         return replace(self.system, y=y * (fading / response.slope), weights=weights)

@@ -44,6 +44,8 @@ WORTH = 20.0
 TRUSTED = 1.3
 # A response that bends this much has been stretched to reach the caller's levels.
 STRAINED = 3.0
+# From this bend on, the scan must show it, or else the caller's levels are warned of.
+DOUBTED_BEND = 1.5
 # If the materials are not counted, one more is tried above this misfit, and kept if it leaves this share of it.
 ENOUGH = 1.15
 HELPS = 0.8
@@ -60,7 +62,7 @@ SEARCH_PASSES = 4
 VOLUME_SEARCH_PASSES = 2
 # The weight of TV in the search, and in the refinement: of an image, and of a volume, whose inclusions it wears faster.
 SEARCH_STRENGTH = 0.7
-REFINING_STRENGTH = 1.4
+REFINING_STRENGTH = 1.2
 VOLUME_REFINING_STRENGTH = 0.9
 # The share of the first that is dropped if there is little noise; a known surface lets more go.
 RELIEF = 0.3
@@ -77,6 +79,10 @@ LEEWAY = 0.07
 CALM_LEEWAY = 0.3
 # A single material is made no denser while its voxels are on average less full than this. Less wears away thin walls.
 DIM = 0.65
+# An estimated top level is no bound while this share of the image's mass lies above it, as in a foam that coarse
+# voxels had taken for a light solid. It becomes one after this share of the passes. More leaves less time to sharpen.
+OVERFLOW = 0.03
+LOOSE_PASSES = 0.6
 # The densities that are tried for one material: a wide step, repeated while it helps, and then narrow ones.
 WIDE_STEP = 1.1
 NARROW_STEPS = (1.04, 0.96, 1.0, 1.02, 0.98)
@@ -91,12 +97,16 @@ SHAKE = 0.3
 SHAKE_RADIUS = 2.5
 # The share of it that is dropped if there is little noise, as the grid's own error is then most of it.
 CALM_RELIEF = 0.7
+# The runs take the coarsest voxels that lose at most this share of the part. More doubts all of a fine structure.
+BLURRED = 0.05
 # The radii of the flaws that are looked for, in voxels, and the prior odds of each.
 FLAW_RADII = (0.8, 1.4, 2.4, 4.0)
 FLAW_ODDS = 0.002
 # The most that this test may say, as a speck of a stray material or a flaw of the detector looks the same.
 FLAW_TRUST = 0.15
-# The foretold errors that are warned of, as a share of the part. More passes pores that are lost beside metal.
+# Away from boundaries, a voxel is grey if it is this share of the way to another level. Less counts noise as grey.
+GREY = 0.25
+# The foretold errors, or the grey voxels, that are warned of, as a share of the part. More passes lost pores.
 WARNED = 0.045
 # For that, the part counts as filling at least and at most these shares of the grid.
 PART = 0.22, 0.67
