@@ -45,6 +45,12 @@ def recipe_in_record_1(record: Mapping[str, Any]) -> dict[str, object]:
     return {"method": record["method"], **record["preparation"], "options": options, "inherited": inherited}
 
 
+def recipe_2(recipe: dict[str, Any]) -> dict[str, Any]:
+    """Return a recipe of version 1 with what is now chosen by a run fixed as it was then."""
+    chooses = recipe.get("method") in ("sirt", "landweber", "cgls", "fista")
+    return {"model": "joseph"} | recipe if chooses else recipe
+
+
 def filling_in(own: Mapping[str, Any], given: Mapping[str, object], inherited: Mapping[str, Any]) -> dict[str, object]:
     """Return the `inherited` parts that a scan's `own` and the `given` ones leave open. Warn of those that differ."""
     stated = {name for name, value in own.items() if value is not None}
@@ -64,9 +70,9 @@ def filling_in(own: Mapping[str, Any], given: Mapping[str, object], inherited: M
 def lacking(identity: object) -> tuple[str, ...]:
     """Return what an unfinished run began without, and so ends without.
 
-    That may be a file's shifts, a cone's overhang, or the response that ``hardening="auto"`` undoes.
+    That may be a file's shifts, a cone's overhang, the response that ``hardening="auto"`` undoes, or the Fourier model.
     """
-    parts = "shifts", "ends", "response"
+    parts = "shifts", "ends", "response", "model"
     return tuple(part for part in parts if isinstance(identity, dict) and part not in identity)
 
 

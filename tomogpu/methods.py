@@ -74,6 +74,8 @@ class Method:
     """It is FBP, which makes any slab of any geometry from a few views at a time."""
     separable: bool = False
     """A slice of a stack gets the same value whatever is solved with it."""
+    all_views: bool = False
+    """It projects all views at once, so a run may give it the Fourier model."""
     halo: int = 0
     group: int = 32
     """The slices that its kernels take at once."""
@@ -109,6 +111,11 @@ class Method:
     def holds(self) -> tuple[float, float]:
         """The volumes and projection sets that it holds at once."""
         return vars(self.function)["holds"]
+
+    @property
+    def takes_any_model(self) -> bool:
+        """Whether it uses the model of the projector that it is given."""
+        return vars(self.function)["any_model"]
 
     def option_names(self) -> list[str]:
         """Return the options that it names."""
@@ -180,14 +187,14 @@ METHODS = {
         Method(fbp, direct=True, by_views=True, separable=True),
         Method(dfi, direct=True, separable=True, group=GROUP, group_bytes=working_bytes),
         Method(art),
-        Method(sirt, separable=True, blocks_at_once=4),
+        Method(sirt, all_views=True, separable=True, blocks_at_once=4),
         Method(sart, separable=True, blocks_at_once=4),
-        Method(landweber, separable=True, blocks_at_once=4),
-        Method(cgls, blocks_at_once=4),
+        Method(landweber, all_views=True, separable=True, blocks_at_once=4),
+        Method(cgls, all_views=True, blocks_at_once=4),
         # The matrix, and its decomposition in float64.
         Method(tsvd, tables=lambda volume, data, views, options: 2 * volume * data),
         Method(tv, halo=HALO, estimate=_shared_strength, blocks_at_once=16),
-        Method(fista, halo=HALO),
+        Method(fista, all_views=True, halo=HALO),
         Method(
             mlem,
             separable=True,
@@ -230,7 +237,7 @@ def _users(function: Callable[..., object]) -> Method:
 
     run.__name__ = name
     vars(run)["__signature__"] = signature
-    return Method(needs(*_USUAL)(run), labels=None, halo=HALO, foreign=True)
+    return Method(needs(*_USUAL, any_model=True)(run), labels=None, halo=HALO, foreign=True)
 
 
 def method_of(method: str | Callable[..., object]) -> Method:

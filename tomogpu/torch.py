@@ -25,7 +25,7 @@ from tomogpu.discrete.learned.prior import Prior
 from tomogpu.discrete.learned.tensors import torch
 from tomogpu.io.label_images import read_examples
 from tomogpu.operators.checked import binding_of, holding
-from tomogpu.operators.projector import Projector, checked
+from tomogpu.operators.projector import Projector, checked, derived
 
 __all__ = ["adjoint", "fbp", "forward", "learn"]
 
@@ -100,10 +100,7 @@ def _apply(A: Projector, linear: _Linear, tensor: torch.Tensor) -> torch.Tensor:
     )
     out = given.new_empty((*tensor.shape[: -len(shape)], *result))
     if exact and A.backend != "numpy":
-        mask = binding_of(A).mask
-        backend = binding_of(A).backend
-        A = Projector(A.geometry, A.grid, backend="numpy")
-        A = A if mask is None else A.restrict(backend.to_host(mask).reshape(A.volume_shape))
+        A = derived(A, backend="numpy")
     if out.numel() and given.is_cuda:
         with _on_device(given):
             _fill(A, linear, A.xp.from_dlpack(given), A.xp.from_dlpack(out))

@@ -9,6 +9,7 @@ import tomogpu as tg
 from tests import emulator
 from tests.support.cases import noise, turn
 from tomogpu.backends.base import Voxels
+from tomogpu.backends.spreading import NARROW, wide
 from tomogpu.backends.sweeps import Sweeps
 from tomogpu.operators.checked import binding_of
 
@@ -57,7 +58,10 @@ def exercise(backend, A):
     forces = tuple(backend.asarray(np.zeros(x.shape)) for _ in range(3))
     backend.tv_primal(x, field, np.ones(3), forces, (1, 0.1, -1, 1), free)
     samples, steps = (backend.asarray(np.ones((3, len(x), 9)), np.complex64), np.array([[0, 1], [1, -1], [1, 0.0]]))
-    backend.grid_spokes(samples, steps, np.array([9, 9, 9]), (13, 21))
+    counts = np.array([9, 9, 9])
+    for kernel in NARROW, wide():
+        grid = backend.grid_spokes(samples, steps, counts, (9 + 2 * kernel.reach, 17 + 2 * kernel.reach), kernel)
+        backend.read_spokes(grid, steps, counts, 11, kernel)
     assert np.isfinite(x.get()).all()
 
 

@@ -43,7 +43,7 @@ def test_flags_and_keywords_replace_the_recipe_s_even_as_their_defaults():
     ("text", "message"),
     [
         ('{"angles": "0:180", "method": "cgls", "options": {"iterations": 2}}', ""),
-        ('{"recipe_version": 2}', "later tomogpu"),
+        ('{"recipe_version": 3}', "later tomogpu"),
         ('{"iterations": 2}', "no setting 'iterations'"),
         ('{"rings": "no"}', "rings must be one of"),
         ('{"slices": 3}', "cannot use the recipe"),

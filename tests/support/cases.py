@@ -77,7 +77,7 @@ def mismatch(A):
 
 def dense(A):
     """The matrix of a small projector, from the reference backend."""
-    reference = tg.Projector(A.geometry, A.grid, backend="numpy")
+    reference = tg.Projector(A.geometry, A.grid, backend="numpy", model=A.model)
     units = np.eye(np.prod(A.volume_shape)).reshape(-1, *A.volume_shape)
     return np.array([reference.forward(unit).ravel() for unit in units], float).T
 

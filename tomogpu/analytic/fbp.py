@@ -14,7 +14,7 @@ from tomogpu.backends import Array, Backend, arrays
 from tomogpu.common import messages
 from tomogpu.operators.checked import binding_of, holding
 from tomogpu.operators.matrix import take_views
-from tomogpu.operators.projector import Projector, needs
+from tomogpu.operators.projector import Projector, derived, needs
 
 # The bytes that the views of one batch may take.
 _BATCH = 2**29
@@ -24,7 +24,7 @@ _VOLUME_SHARE, _BATCH_SHARE = 0.7, 0.1
 _DEEP_SHARE = 0.5
 
 
-@needs(2, 3, streams=False)
+@needs(2, 3, streams=False, any_model=True)
 def fbp(
     A: Projector, y: Any, filter: filters.Filter = "ram-lak", cutoff: float = 1.0, *, progress: bool = False
 ) -> Any:
@@ -75,7 +75,7 @@ def _from_the_host(A: Projector, device: Backend, y: Any, filter: filters.Filter
     binding, host = binding_of(A), backends.select("numpy")
     shape, given = binding.matrix.x_shape, binding.fitting("y", y)
     y, plane, room = given.reshape(binding.matrix.y_shape), 4 * math.prod(shape[1:]), device.room()
-    bands = Bands(Projector(A.geometry, A.grid, backend=A.backend), filter, cutoff)
+    bands = Bands(derived(A, grid=A.grid), filter, cutoff)
     slabs, x = -(-shape[0] // max(int(_VOLUME_SHARE * room // plane), 1)), np.empty(shape, np.float32)
     with messages.bar("FBP", shape[0], "slice", progress) as advance:
         for first, stop in itertools.pairwise(shape[0] * k // slabs for k in range(slabs + 1)):

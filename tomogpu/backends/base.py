@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from tomogpu.backends.spreading import Spreading
 from tomogpu.geometry.rays import Rays
 
 Array = Any
@@ -23,7 +24,7 @@ DRAWN = 255
 
 
 class Pair(Protocol):
-    """Joseph's projection along some rays, and its exact transpose. Both overwrite `out`."""
+    """A projection along some rays, and its exact transpose. Both overwrite `out`."""
 
     def forward(self, x: Array, out: Array) -> None:
         """Project ``(z, y, x)`` to ``(view, row, column)``."""
@@ -63,11 +64,6 @@ class _Embedded:
         volume = self._xp.empty(self._voxels.shape, np.float32)
         self._pair.adjoint(y, volume)
         out[...] = self._xp.take(volume, self._voxels.flat)
-
-
-def bump(distance: np.ndarray) -> np.ndarray:
-    """Return the gridding kernel. On a grid twice as fine as the image needs, it aliases by about 0.2 %."""
-    return np.maximum(1 - (distance / 2) ** 2, 0) ** 5
 
 
 def host_array(array: Any, dtype: Any) -> np.ndarray:
@@ -142,7 +138,13 @@ class Backend(ABC):
 
     @abstractmethod
     def pair(self, rays: Rays) -> Pair:
-        """Return the matched kernels for `rays`."""
+        """Return the matched kernels of Joseph's model for `rays`."""
+
+    def fourier_pair(self, rays: Rays, length: int) -> Pair:
+        """Return those of the Fourier model, for the parallel rays of a stack whose rows are padded to `length`."""
+        from tomogpu.backends.fourier import FourierPair
+
+        return FourierPair(self, rays, length)
 
     def restrict(self, pair: Pair, voxels: Voxels) -> Pair:
         """Return the columns of one of this backend's pairs. Its volume is a list, one value per voxel."""
@@ -165,13 +167,19 @@ class Backend(ABC):
         """Fill the zeros `out`, ``(view, row, column)``, with the transpose of `back_project` of the slices `x`."""
 
     @abstractmethod
-    def grid_spokes(self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]) -> Array:
+    def grid_spokes(
+        self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int], kernel: Spreading
+    ) -> Array:
         """Spread complex samples ``(view, slice, k)`` onto one grid of `shape` per slice.
 
-        Sample k, below ``counts[view]``, lies at ``k * steps[view]`` from the cell ``(2, shape[1] // 2)``,
-        and two cells or more inside the grid. No step is negative along the first axis. The weight
-        is ``bump(da) * bump(db)``.
+        Sample k, below ``counts[view]``, lies at ``k * steps[view]`` from the cell ``(reach, shape[1] // 2)``,
+        and the kernel's reach or more inside the grid. No step is negative along the first axis. The weight
+        is ``kernel(da) * kernel(db)``.
         """
+
+    @abstractmethod
+    def read_spokes(self, grid: Array, steps: np.ndarray, counts: np.ndarray, length: int, kernel: Spreading) -> Array:
+        """Apply the transpose of `grid_spokes`. Each spoke is filled up to `length` with zeros."""
 
     @abstractmethod
     def dot(self, a: Array, b: Array) -> Scalar:

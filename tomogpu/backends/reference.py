@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import scipy  # its submodules load on first use
 
-from tomogpu.backends.base import DRAWN, Array, Backend, Pair, Scalar, bump, host_array
+from tomogpu.backends.base import DRAWN, Array, Backend, Pair, Scalar, host_array
+from tomogpu.backends.spreading import Spreading
 from tomogpu.geometry.rays import Rays, main_axis
 
 # Matrices are kept between calls up to about this many crossings of a ray with a plane.
@@ -115,14 +116,25 @@ class NumpyBackend(Backend):
                 pixels = (i * view.shape[1] + j)[inside].astype(np.int64)
                 view += np.bincount(pixels, values[inside], view.size).reshape(view.shape)
 
-    def grid_spokes(self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]) -> Array:
+    def grid_spokes(
+        self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int], kernel: Spreading
+    ) -> Array:
         grid = np.zeros((samples.shape[1], *shape), complex)
         for spoke, step, count in zip(samples, steps, counts, strict=True):
-            a, b = np.outer(step, np.arange(count)) + np.array([[2], [shape[1] // 2]])
-            for down, across in itertools.product(range(-1, 3), repeat=2):
+            a, b = np.outer(step, np.arange(count)) + np.array([[kernel.reach], [shape[1] // 2]])
+            for down, across in itertools.product(range(1 - kernel.reach, 1 + kernel.reach), repeat=2):
                 i, j = a.astype(int) + down, b.astype(int) + across
-                np.add.at(np.moveaxis(grid, 0, -1), (i, j), (spoke[:, :count] * bump(i - a) * bump(j - b)).T)
-        return grid.astype(np.complex64)
+                np.add.at(np.moveaxis(grid, 0, -1), (i, j), (spoke[:, :count] * kernel(i - a) * kernel(j - b)).T)
+        return grid.astype(samples.dtype)
+
+    def read_spokes(self, grid: Array, steps: np.ndarray, counts: np.ndarray, length: int, kernel: Spreading) -> Array:
+        samples = np.zeros((len(steps), len(grid), length), complex)
+        for spoke, step, count in zip(samples, steps, counts, strict=True):
+            a, b = np.outer(step, np.arange(count)) + np.array([[kernel.reach], [grid.shape[2] // 2]])
+            for down, across in itertools.product(range(1 - kernel.reach, 1 + kernel.reach), repeat=2):
+                i, j = a.astype(int) + down, b.astype(int) + across
+                spoke[:, :count] += grid[:, i, j] * kernel(i - a) * kernel(j - b)
+        return samples.astype(grid.dtype)
 
     def dot(self, a: Array, b: Array) -> Scalar:
         return float(np.einsum("i,i", a.ravel(), b.ravel(), dtype=np.float64))

@@ -9,6 +9,8 @@ import numpy as np
 
 from tomogpu.backends.base import Array, Backend, Pair, Voxels
 from tomogpu.backends.cpu.backend import CpuBackend
+from tomogpu.backends.fourier import bytes_per_slice
+from tomogpu.backends.spreading import Spreading
 from tomogpu.backends.sweeps import Embedded, Sweeper, Sweeps
 from tomogpu.geometry.rays import Rays, rows_seeing
 
@@ -75,6 +77,33 @@ class _StreamedPair:
             del total, part
 
 
+class _StreamedFourierPair:
+    """Slices are independent, so they go to the device a few at a time."""
+
+    def __init__(self, device: Backend, rays: Rays, length: int) -> None:
+        self._device = device
+        self._pair = device.fourier_pair(rays, length)
+        views, _, columns = rays.poses.shape
+        each = bytes_per_slice(rays, length) + 4 * (math.prod(rays.shape[1:]) + views * columns)
+        self._slabs = _parts(rays.shape[0], _SHARE * device.room() / each)
+
+    def forward(self, x: Array, out: Array) -> None:
+        device = self._device
+        for slices in self._slabs:
+            y = device.xp.empty(out[:, slices].shape, np.float32)
+            self._pair.forward(device.asarray(x[slices]), y)
+            out[:, slices] = device.to_host(y)
+            del y
+
+    def adjoint(self, y: Array, out: Array) -> None:
+        device = self._device
+        for slices in self._slabs:
+            x = device.xp.empty(out[slices].shape, np.float32)
+            self._pair.adjoint(device.asarray(y[:, slices]), x)
+            out[slices] = device.to_host(x)
+            del x
+
+
 class _SlabSweeps:
     """Takes each slab through a whole pass on the device, while the data come a subset at a time."""
 
@@ -135,6 +164,9 @@ class StreamedBackend(CpuBackend):
     def pair(self, rays: Rays) -> Pair:
         return _StreamedPair(self._device, rays)
 
+    def fourier_pair(self, rays: Rays, length: int) -> Pair:
+        return _StreamedFourierPair(self._device, rays, length)
+
     def accumulator(self, shape: tuple[int, ...]) -> Array:
         return np.zeros(shape, np.float32)
 
@@ -148,10 +180,12 @@ class StreamedBackend(CpuBackend):
             out[slices] = device.to_host(slab)
             del slab
 
-    def grid_spokes(self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]) -> Array:
+    def grid_spokes(
+        self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int], kernel: Spreading
+    ) -> Array:
         device, grid = self._device, np.empty((samples.shape[1], *shape), np.complex64)
         for part in _parts(len(grid), _SHARE * device.room() / (grid[0].nbytes + samples[:, 0].nbytes)):
             grid[part] = device.to_host(
-                device.grid_spokes(device.asarray(samples[:, part], np.complex64), steps, counts, shape)
+                device.grid_spokes(device.asarray(samples[:, part], np.complex64), steps, counts, shape, kernel)
             )
         return grid

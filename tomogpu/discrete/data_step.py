@@ -19,7 +19,7 @@ class Copies:
         self._all = None
         if sampling.rays.kind == "planar" and sampling.mix is None:  # the kernels take many slices at little cost
             rays = replace(sampling.rays, poses=replace(sampling.rays.poses, rows=self.x_shape[0]), shape=self.x_shape)
-            self._all = Projection(A.backend, replace(sampling, rays=rays, rows=self.y_shape[1]))
+            self._all = A.along(replace(sampling, rays=rays, rows=self.y_shape[1]))
 
     def forward(self, x: Array) -> Array:
         """Project each volume."""

@@ -10,6 +10,24 @@ from tomogpu.geometry.grid import Grid, as_volume
 from tomogpu.geometry.poses import Poses
 from tomogpu.geometry.rays import Rays
 
+MODELS = ("joseph", "fourier")
+# The columns between a shadow and the next period's, in which its ringing fades.
+_GAP = 16
+
+
+def _period(rays: Rays) -> int:
+    """Return to how many columns a row must be padded, so that no shadow wraps around onto the detector."""
+    import scipy.fft
+
+    columns = rays.poses.to_pixels()[:, 0]
+    plane = np.array(rays.shape[1:])
+    middle = columns[:, 1:3] @ ((plane - 1) / 2) + columns[:, 3]
+    # By the circle around the grid, so that it does not depend on the views' angles
+    sides = np.array(rays.voxel_size[1:])
+    radius = np.hypot(*plane * sides) / 2 * np.hypot(*(columns[:, 1:3] / sides).T)
+    reach = max((middle + radius).max(), (rays.poses.columns - 1 - middle + radius).max(), rays.poses.columns)
+    return 2 * scipy.fft.next_fast_len(math.ceil((reach + _GAP) / 2 - 1e-6), real=True)
+
 
 def _rays_per_pixel(pixel: float, voxel: float) -> int:
     """One ray up to a pixel of 1.5 voxels; beyond that, about one per voxel, so that none is missed."""
@@ -68,13 +86,28 @@ class Sampling:
     per_column: int
     mix: tuple[RowMix, RowMix] | None
     """From the rays' rows to the detector's, and its transpose; None if they are the same rows."""
+    model: str = "joseph"
+    period: int = 0
+    """In the Fourier model, the length of a padded row. A subset keeps it, and so has the same rows."""
 
     @classmethod
-    def of(cls, poses: Poses, grid: Grid) -> Self:
+    def of(cls, poses: Poses, grid: Grid, model: str) -> Self:
         """Choose the rays for a beam and a grid.
 
         The choice follows the voxels' size alone, not their number or place, so slabs add up to the whole.
         """
+        joseph = cls._of(poses, grid)
+        if model == "joseph":
+            return joseph
+        if not (poses.parallel and poses.planar):
+            raise ValueError(
+                "the Fourier model needs parallel rays within each slice: a ParallelBeam without a tilt or a roll. "
+                "Use the model joseph"
+            )
+        return replace(joseph, model=model, period=_period(joseph.rays))
+
+    @classmethod
+    def _of(cls, poses: Poses, grid: Grid) -> Self:
         volume = as_volume(grid)
         height, width = poses.pixel_at_origin()
         if poses.planar or np.all(np.abs(poses.row_step[:, 2]) > np.hypot(*poses.row_step[:, :2].T)):

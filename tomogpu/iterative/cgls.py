@@ -83,7 +83,7 @@ class Cgls(Solver):
         return backend.xp.clip(backend.ratio(best, alpha), 0.0, 1.0) * alpha
 
 
-@needs(4, 3, any_operator=True)
+@needs(4, 3, any_operator=True, any_model=True)
 def cgls(
     A: Operator,
     y: Any,

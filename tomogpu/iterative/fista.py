@@ -10,7 +10,7 @@ from tomogpu.iterative.stopping import Callback
 from tomogpu.operators.projector import needs
 
 
-@needs(7, 3, any_operator=True)
+@needs(7, 3, any_operator=True, any_model=True)
 def fista(
     A: Any,
     y: Any,

@@ -68,7 +68,7 @@ def sirt_solver(system: System, relaxation: float = 1.0) -> Solver:
     return GradientSteps(system, scales, voxels, relaxation)
 
 
-@needs(4, 3, any_operator=True)
+@needs(4, 3, any_operator=True, any_model=True)
 def sirt(
     A: Operator,
     y: Any,
@@ -131,7 +131,7 @@ def sirt(
     return loop.run(problem, sirt_solver(problem.system, relaxation))
 
 
-@needs(4, 2, any_operator=True)
+@needs(4, 2, any_operator=True, any_model=True)
 def landweber(
     A: Operator,
     y: Any,

@@ -13,7 +13,7 @@ from tomogpu.operators.projector import Projector, needs
 _MAX_VOXELS, _MAX_ENTRIES = 2**13, 2**28
 
 
-@needs(2, 2)
+@needs(2, 2, any_model=True)
 def tsvd(
     A: Projector, y: Any, rank: int | None = None, *, rcond: float = 0.01, mask: Any = None, progress: bool = False
 ) -> Any:

@@ -160,7 +160,7 @@ def default_solver(
     return TotalVariation(problem.system, problem.free, parts, scales, strength, isotropic)
 
 
-@needs(8, 4, any_operator=True)
+@needs(8, 4, any_operator=True, any_model=True)
 def tv(
     A: Operator,
     y: Any,

@@ -19,6 +19,7 @@ from tomogpu.geometry.rays import corners, in_indices
 from tomogpu.geometry.sampling import Sampling, slice_positions
 from tomogpu.operators.binding import Binding
 from tomogpu.operators.matrix import Matrix
+from tomogpu.operators.models import projection_of
 from tomogpu.operators.projection import Projection
 from tomogpu.operators.projector import Projector
 
@@ -34,9 +35,10 @@ class Reach(NamedTuple):
     rows: slice
     poses: Poses
     grid: Grid
+    model: str
 
 
-def reach_of(poses: Poses, grid: Grid, block: int, slices: slice) -> Reach | None:
+def reach_of(poses: Poses, grid: Grid, model: str, block: int, slices: slice) -> Reach | None:
     """Return all that sees some slices; None if nothing does."""
     own, views = slab(grid, slices.start, slices.stop), np.arange(poses.shape[0])
     if poses.planar:
@@ -58,11 +60,11 @@ def reach_of(poses: Poses, grid: Grid, block: int, slices: slice) -> Reach | Non
     if poses.planar:
         own = replace(own, offset=(own.offset[0] + shift * poses.pixel_at_origin()[0], *own.offset[1:]))
     poses = replace(poses, rows=stop - first, middle=poses.middle + (0 if poses.planar else shift) * poses.row_step)
-    return Reach(block, views, slice(first, stop), poses.subset(views), own)
+    return Reach(block, views, slice(first, stop), poses.subset(views), own, model)
 
 
 def _matrix(name: str, reach: Reach) -> Projection:
-    A = Projection(backends.select(name), Sampling.of(reach.poses, reach.grid))
+    A = projection_of(backends.select(name), Sampling.of(reach.poses, reach.grid, reach.model))
     return A.holding(4 * (math.prod(A.x_shape) + math.prod(A.y_shape)))
 
 
@@ -98,7 +100,10 @@ class BlockedProjection(Matrix):
 
     backend: BlockedBackend
 
-    def __init__(self, backend: BlockedBackend, poses: Poses, grid: Grid, voxels: Blocked | None = None) -> None:
+    def __init__(
+        self, backend: BlockedBackend, poses: Poses, grid: Grid, model: str, voxels: Blocked | None = None
+    ) -> None:
+        self.model = model
         self.backend, self._poses, self._grid, self._voxels = backend, poses, grid, voxels
         self.x_shape = (Long(grid.shape[0]), *grid.shape[1:]) if voxels is None else voxels.shape
         self.y_shape, self.voxel_size = (poses.shape[0], Long(poses.rows), poses.columns), grid.voxel_size
@@ -109,7 +114,7 @@ class BlockedProjection(Matrix):
         pool, rounds = self.backend.pool, list[list[Reach]]()
         edges = even_edges(self._grid.shape[0], pool.count)
         for block in range(pool.count):
-            if reach := reach_of(self._poses, self._grid, block, slice(edges[block], edges[block + 1])):
+            if reach := reach_of(self._poses, self._grid, self.model, block, slice(edges[block], edges[block + 1])):
                 count = min(math.ceil(4 * math.prod(reach.poses.shape) / (_ROWS * pool.room)), len(reach.views))
                 for k, some in enumerate(np.array_split(np.arange(len(reach.views)), count)):
                     rounds += [[]] if k == len(rounds) else []
@@ -165,24 +170,26 @@ class BlockedProjection(Matrix):
         return out
 
     def row_sums(self) -> Array:
-        return super().row_sums() if self._voxels is None else self.forward(self._voxels.like(np.float32).constant(1))
+        if self._voxels is None:
+            return super().row_sums()
+        return self.above_ringing(self.forward(self._voxels.like(np.float32).constant(1)))
 
     def subset(self, views: np.ndarray) -> "BlockedProjection":
-        return BlockedProjection(self.backend, self._poses.subset(views), self._grid, self._voxels)
+        return BlockedProjection(self.backend, self._poses.subset(views), self._grid, self.model, self._voxels)
 
     def restrict(self, voxels: Array) -> "BlockedProjection":
-        return BlockedProjection(self.backend, self._poses, self._grid, voxels)
+        return BlockedProjection(self.backend, self._poses, self._grid, self.model, voxels)
 
     def other(self, poses: Poses, grid: Grid, whole: bool = False) -> Matrix:
         """See `Projection.other`."""
         pool, volume = self.backend.pool, as_volume(grid)
         small = 4 * (math.prod(volume.shape) + math.prod(poses.shape)) < _WHOLE * pool.room
         if whole or small or min(volume.shape[0], poses.rows) < 2 * pool.count:
-            return Projection(self.backend, Sampling.of(poses, grid))
-        return BlockedProjection(self.backend, poses, volume)
+            return projection_of(self.backend, Sampling.of(poses, grid, self.model))
+        return BlockedProjection(self.backend, poses, volume, self.model)
 
 
 def in_blocks(A: Projector, pool: Pool) -> Projector:
     """Return the projector whose arrays lie in the blocks of a pool. Its methods take and return such arrays."""
-    matrix = BlockedProjection(BlockedBackend(pool, A.backend), poses_of(A.geometry), A.grid)
+    matrix = BlockedProjection(BlockedBackend(pool, A.backend), poses_of(A.geometry), A.grid, A.model)
     return A._bound(Binding(matrix, matrix.x_shape, matrix.y_shape))

@@ -8,6 +8,9 @@ import numpy as np
 from tomogpu.backends import Array, Backend
 from tomogpu.backends.sweeps import Sweeper, Sweeps
 
+# In the Fourier model a shadow's edge rings by this share of its height, so a smaller sum cannot be divided by.
+_RINGING = 0.1
+
 
 def take_views(backend: Backend, y: Array, views: np.ndarray) -> Array:
     """Return some views, given in ascending order; a range of them is not copied."""
@@ -26,6 +29,7 @@ class Matrix(ABC):
     x_shape: tuple[int, ...]
     y_shape: tuple[int, ...]
     voxel_size: tuple[float, ...]
+    model = "joseph"
     cheap_subsets = True
     """Whether some of the views cost less than all."""
     # Each step of `norm` costs about one SIRT iteration. In cone beam, ten leave it about 0.1 % low.
@@ -59,13 +63,20 @@ class Matrix(ABC):
         """Return fused passes of SART, if there are kernels for them and they would be quicker."""
         return None
 
+    def above_ringing(self, sums: Array) -> Array:
+        """Raise the row or column sums that the model's ringing may have made, in place."""
+        if self.model == "fourier" and sums.size:
+            self.backend.xp.maximum(sums, sums.max() * np.float32(_RINGING), out=sums)
+        return sums
+
     def row_sums(self) -> Array:
         """Return each ray's length within the unknowns."""
-        return self.forward(self.backend.xp.ones(self.x_shape, np.float32))
+        return self.above_ringing(self.forward(self.backend.xp.ones(self.x_shape, np.float32)))
 
     def column_sums(self, weights: Array | None = None, out: Array | None = None) -> Array:
         """Return each unknown's sum over the weighted rays."""
-        return self.adjoint(self.backend.xp.ones(self.y_shape, np.float32) if weights is None else weights, out)
+        weights = self.backend.xp.ones(self.y_shape, np.float32) if weights is None else weights
+        return self.above_ringing(self.adjoint(weights, out))
 
     def norm_start(self) -> Array:
         """Return unknowns near the first singular vector, which has no negative value if the matrix has none."""

@@ -39,7 +39,15 @@ class Projection(Matrix):
         if self._part:
             whole, voxels = self._part
             return self.backend.restrict(whole._pair, voxels)
+        return self._whole_pair
+
+    @cached_property
+    def _whole_pair(self) -> Pair:
         return self.backend.pair(self.sampling.rays)
+
+    def along(self, sampling: Sampling) -> "Projection":
+        """Return this model's projection along other rays."""
+        return type(self)(self.backend, sampling)
 
     def forward(self, x: Array, out: Array | None = None) -> Array:
         xp, sampling = self.backend.xp, self.sampling
@@ -67,24 +75,24 @@ class Projection(Matrix):
         """Return the rows of some views. Recent subsets are kept, as DART asks for them in every pass."""
         if self._part:
             whole = self._part[0].subset(views)
-            return Projection(self.backend, whole.sampling, (whole, self._part[1]))
+            return type(self)(self.backend, whole.sampling, (whole, self._part[1]))
         key = views.astype(np.int64).tobytes()
         if (subset := self._subsets.get(key)) is None:
             if self._subset_views + len(views) > 2 * self.y_shape[0]:
                 self._subsets, self._subset_views = {}, 0
-            subset = self._subsets[key] = Projection(self.backend, self.sampling.subset(views))
+            subset = self._subsets[key] = self.along(self.sampling.subset(views))
             self._subset_views += len(views)
         return subset
 
     def restrict(self, voxels: Array) -> "Projection":
-        return Projection(self.backend, self.sampling, (self, Voxels(voxels, self.x_shape, self.y_shape[0])))
+        return type(self)(self.backend, self.sampling, (self, Voxels(voxels, self.x_shape, self.y_shape[0])))
 
     def placed(self, array: Array, shape: tuple[int, ...]) -> Array:
         return (np.asarray(array) if in_parts(array) else array).reshape(shape)
 
     def other(self, poses: Poses, grid: Grid, whole: bool = False) -> Matrix:
         """Return the projection of another beam and grid on this backend; if `whole`, with its arrays in one piece."""
-        return Projection(self.backend, Sampling.of(poses, grid))
+        return self.along(Sampling.of(poses, grid, self.sampling.model))
 
     def sweeper(self, sweeps: Sweeps) -> Sweeper | None:
         (whole, voxels), tuned = self._part or (self, None), self.backend.tuned("sweeps")
@@ -92,8 +100,12 @@ class Projection(Matrix):
             return None
         return tuned.sweeper_for(whole._pair, voxels and (voxels, self._pair), sweeps)
 
-    def holding(self, amount: float) -> "Projection":
+    def _working_bytes(self, amount: float) -> float:
+        """Return the memory for the kernels' copies, beside an `amount` of arrays."""
         copies = 8 * (math.prod(n + 3 for n in self.x_shape) + math.prod(self.sampling.rays.poses.shape))
-        if amount + min(copies, amount + 2**28) <= 0.9 * self.backend.room():
+        return min(copies, amount + 2**28)
+
+    def holding(self, amount: float) -> "Projection":
+        if amount + self._working_bytes(amount) <= 0.9 * self.backend.room():
             return self
-        return Projection(self.backend.streamed(), self.sampling)
+        return type(self)(self.backend.streamed(), self.sampling)

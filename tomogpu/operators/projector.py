@@ -7,21 +7,22 @@ import numpy as np
 
 from tomogpu import backends
 from tomogpu.common import checks
+from tomogpu.common.messages import note
 from tomogpu.geometry import Geometry, Grid
 from tomogpu.geometry.beams import checked_geometry, default_grid, poses_of, with_views
 from tomogpu.geometry.grid import checked_grid
-from tomogpu.geometry.sampling import Sampling
+from tomogpu.geometry.sampling import MODELS, Sampling
 from tomogpu.operators.binding import Binding
-from tomogpu.operators.checked import CheckedOperator, holds
+from tomogpu.operators.checked import CheckedOperator, binding_of, holds
 from tomogpu.operators.foreign import bind_foreign
-from tomogpu.operators.projection import Projection
+from tomogpu.operators.models import projection_of
 
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
 
 
 class Projector(CheckedOperator):
-    """Joseph's forward projection and its exact transpose, without a stored matrix.
+    """A forward projection and its exact transpose, without a stored matrix.
 
     Parameters
     ----------
@@ -33,6 +34,9 @@ class Projector(CheckedOperator):
     backend
         ``"cuda"``, ``"cpu"``, ``"numpy"``, or ``"auto"``: the value of ``TOMOGPU_BACKEND`` or else
         the fastest that works. A backend that cannot run is an error.
+    model
+        ``"joseph"`` follows each ray through the voxels. ``"fourier"`` takes slices of the image's spectrum, which is
+        several times as fast on large images. It needs parallel rays, and rings a little beside a sharp edge.
 
     Notes
     -----
@@ -42,7 +46,10 @@ class Projector(CheckedOperator):
     If host arrays are more than the GPU holds, they are projected on it piece by piece.
     """
 
-    def __init__(self, geometry: Geometry, grid: Grid | None = None, *, backend: str = "auto") -> None:
+    def __init__(
+        self, geometry: Geometry, grid: Grid | None = None, *, backend: str = "auto", model: str = "joseph"
+    ) -> None:
+        checks.choice("model", model, MODELS)
         geometry = checked_geometry(geometry)
         grid = default_grid(geometry) if grid is None else checked_grid(grid)
         if len(grid.shape) != len(geometry.detector_shape) + 1:
@@ -50,7 +57,7 @@ class Projector(CheckedOperator):
                 f"the grid {grid.shape} does not fit the detector {geometry.detector_shape}: an image (y, x) "
                 "goes with columns alone, and a volume (z, y, x) with (rows, columns)"
             )
-        self.__setstate__((geometry, grid, backend, Sampling.of(poses_of(geometry), grid), None))
+        self.__setstate__((geometry, grid, backend, Sampling.of(poses_of(geometry), grid, model), None))
 
     @property
     def geometry(self) -> Geometry:
@@ -67,8 +74,14 @@ class Projector(CheckedOperator):
         """The name of the backend that runs this projector."""
         return self._binding.backend.name
 
+    @property
+    def model(self) -> str:
+        """``"joseph"`` or ``"fourier"``."""
+        return self._binding.matrix.model
+
     def __repr__(self) -> str:
-        return f"Projector({self._geometry!r}, {self._grid!r}, backend={self.backend!r})"
+        model = "" if self.model == "joseph" else f", model={self.model!r}"
+        return f"Projector({self._geometry!r}, {self._grid!r}, backend={self.backend!r}{model})"
 
     def __getstate__(self) -> tuple[Any, ...]:
         binding = self._binding
@@ -79,12 +92,28 @@ class Projector(CheckedOperator):
         self._geometry, self._grid, name, sampling, mask = state
         backend, shape = backends.select(name), (sampling.shape[0], *self._geometry.detector_shape)
         mask = None if mask is None else backend.asarray(mask, bool)
-        self._binding = Binding(Projection(backend, sampling), self._grid.shape, shape, mask)
+        self._binding = Binding(projection_of(backend, sampling), self._grid.shape, shape, mask)
 
     def _with_views(self, views: np.ndarray) -> Self:
         other = super()._with_views(views)
         other._geometry = with_views(self._geometry, views)
         return other
+
+
+def derived(
+    A: Projector,
+    geometry: Geometry | None = None,
+    grid: Grid | None = None,
+    *,
+    backend: str | None = None,
+    model: str | None = None,
+) -> Projector:
+    """Return a projector that is like `A` in all that is not given. It keeps the mask if it keeps the grid."""
+    other = Projector(geometry or A.geometry, grid or A.grid, backend=backend or A.backend, model=model or A.model)
+    binding = binding_of(A)
+    if grid is not None or binding.mask is None:
+        return other
+    return other.restrict(binding.backend.to_host(binding.mask).reshape(A.volume_shape))
 
 
 def checked(A: Any) -> Projector:
@@ -101,8 +130,28 @@ def _any_operator(A: Any, data_on_device: bool) -> CheckedOperator:
     return A if own else CheckedOperator(bind_foreign(A, data_on_device))
 
 
+def _by_joseph(A: CheckedOperator) -> CheckedOperator:
+    if not isinstance(A, Projector) or A.model == "joseph":
+        return A
+    note("this method cannot use the Fourier model, and takes Joseph's")
+    return derived(A, model="joseph")
+
+
 def needs(
-    volumes: float, sets: float, any_operator: bool = False, streams: bool = True
+    volumes: float, sets: float, any_operator: bool = False, streams: bool = True, any_model: bool = False
 ) -> Callable[[Callable[_Parameters, _Result]], Callable[_Parameters, _Result]]:
-    """Mark a method as `holds` does. It refuses anything but a projector, unless it takes `any_operator`."""
-    return holds(volumes, sets, _any_operator if any_operator else lambda A, on_device: checked(A), streams)
+    """Mark a method as `holds` does. It refuses anything but a projector, unless it takes `any_operator`.
+
+    It gets Joseph's model, unless it takes `any_model`.
+    """
+
+    def accept(A: Any, on_device: bool) -> CheckedOperator:
+        own = _any_operator(A, on_device) if any_operator else checked(A)
+        return own if any_model else _by_joseph(own)
+
+    def decorate(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+        marked = holds(volumes, sets, accept, streams)(function)
+        vars(marked)["any_model"] = any_model
+        return marked
+
+    return decorate

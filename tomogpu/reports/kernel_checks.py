@@ -18,7 +18,7 @@ from tomogpu.iterative.sart import sart
 from tomogpu.iterative.sirt import sirt
 from tomogpu.iterative.tv import tv
 from tomogpu.operators.checked import binding_of
-from tomogpu.operators.projector import Projector
+from tomogpu.operators.projector import Projector, derived
 from tomogpu.preprocess.placement import views_of
 from tomogpu.preprocess.upright import Upright
 
@@ -73,6 +73,8 @@ STEPS: dict[str, Step] = {
 }
 _STACK_ONLY: dict[str, Step] = {
     "dfi": lambda A, x, y: dfi(A, y),
+    "Fourier forward": lambda A, x, y: derived(A, model="fourier").forward(x),
+    "Fourier adjoint": lambda A, x, y: derived(A, model="fourier").adjoint(y),
     "dart, 2 passes": lambda A, x, y: dart(A, y, [0, 1], 2, solver="sirt", inner_iterations=1, x0=x).image,
     "gradient of fbp": _gradient_of_fbp,
     "blur": _blurred,

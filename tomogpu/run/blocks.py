@@ -16,7 +16,6 @@ from tomogpu.common.messages import note
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.geometry.beams import poses_of
 from tomogpu.iterative.checkpoint import kept_by
-from tomogpu.operators.projector import Projector
 from tomogpu.run import clock, scratch
 from tomogpu.run.cluster import Budget, Local
 from tomogpu.run.plan import RunPlan, Slab, Slabs, Task
@@ -104,7 +103,7 @@ def _solved(problem: ScanProblem, task: Task, pool: Pool) -> Slabs:
         np.maximum(repairs, repaired, out=repairs)
         return y[:, wanted - wanted[0]]
 
-    A = in_blocks(Projector(part.geometry, part.grid, backend=problem.recipe.backend), pool)
+    A = in_blocks(problem.projector_of(part.geometry, part.grid), pool)
     with clock.timed("preparing"):
         y = Blocked(pool, A.projection_shape, np.float32).filled(read)
     keeper = _Timed(task.checkpoints.get(0), problem.method.passes(problem.options))

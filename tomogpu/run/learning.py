@@ -12,7 +12,6 @@ from tomogpu.discrete.learned.views import Views
 from tomogpu.geometry.beams import poses_of
 from tomogpu.io.formats import Record
 from tomogpu.io.label_images import example_files
-from tomogpu.operators.projector import Projector
 from tomogpu.run import shared_estimates, targets
 from tomogpu.run.problem import prepare
 from tomogpu.settings.recipe import Recipe
@@ -34,7 +33,7 @@ def learn_to_file(recipe: Recipe, path: Path, out: Path, examples: Path | None, 
     if problem.shape[0] > 1:
         A, y, *_ = shared_estimates.sample(replace(problem, preparation=preparation), _ROWS)
     else:
-        A = Projector(problem.whole.geometry, problem.whole.grid, backend=recipe.backend)
+        A = problem.projector_of(problem.whole.geometry, problem.whole.grid)
         y = preparation.read(preparation.views, problem.whole.rows)[0].reshape(A.projection_shape)
     outline = problem.options.get("outline")
     prior = learn(A, problem.options["levels"], examples, y=y, outline=outline, progress=recipe.progress, **training)

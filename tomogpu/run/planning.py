@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from tomogpu.analytic.bands import Bands
+from tomogpu.backends.fourier import working_bytes
 from tomogpu.common.machine import size_text
 from tomogpu.common.messages import begin
 from tomogpu.geometry.beams import default_grid
@@ -81,6 +82,8 @@ class Needs:
         # The kernels' copy of the data and their tables, unless a group of slices takes their place.
         rays = self._sampling.per_column
         kernels = data * (rays if rays == 1 else 3 * rays) + _TABLES * lines * rays
+        if problem.model == "fourier":
+            kernels += working_bytes(self._plane, self._views, self._sampling.period) - _TABLES * lines * rays
         if slices > 1 and (group := method.group_bytes(self._plane, self._views, self._columns)):
             kernels = max(group + _WEIGHTS * lines - data, kernels)
         return memory_needed(method.holds, (solved, *self._plane), shape) + others + kernels

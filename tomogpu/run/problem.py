@@ -21,6 +21,7 @@ from tomogpu.methods import Follows, Method, Options, method_of
 from tomogpu.operators.projector import Projector
 from tomogpu.run import array_options, regions
 from tomogpu.run.corrections import corrected
+from tomogpu.run.model_choice import chosen_model
 from tomogpu.run.preparation import Preparation
 from tomogpu.settings.recipe import Recipe
 
@@ -61,6 +62,7 @@ class ScanProblem:
     """See `array_options`."""
     margin: int
     """The voxels around each slice that are solved for too, as an iterative method needs with padding."""
+    model: str
     repeated: tuple[int, int] = (0, 0)
     """How often a cone's end rows are repeated, so that all views see the end slices, as they do in FDK."""
     ends: tuple[int, int] = (0, 0)
@@ -107,12 +109,16 @@ class ScanProblem:
             "method": self.method.name,
             "options": self.options,
             "recipe": self.recipe.as_json(),
-            "found": self.preparation.calibration.record(),
+            "found": self.preparation.calibration.record() | ({} if self.method.direct else {"model": self.model}),
         }
 
     def projector(self, backend: str | None = None) -> Projector:
         """Return the projector of the whole volume."""
-        return Projector(self.preparation.geometry, self.grid, backend=backend or self.recipe.backend)
+        return self.projector_of(self.preparation.geometry, self.grid, backend)
+
+    def projector_of(self, geometry: Geometry, grid: Grid, backend: str | None = None) -> Projector:
+        """Return the run's kind of projector for a part, or for any other beam and grid."""
+        return Projector(geometry, grid, backend=backend or self.recipe.backend, model=self.model)
 
     def part(self, slices: slice) -> Part:
         """Return the problem of some slices of a stack, or of all slices of any scan."""
@@ -209,7 +215,8 @@ def prepare(calibration: Calibration, recipe: Recipe) -> ScanProblem:
         if options.get(name) is not None:
             options[name] = opened(options[name], preparation.geometry, options)
 
-    problem = ScanProblem(recipe, preparation, grid, options, follows if len(grid.shape) == 3 else {}, margin)
+    model = chosen_model(recipe, preparation.geometry, grid)
+    problem = ScanProblem(recipe, preparation, grid, options, follows if len(grid.shape) == 3 else {}, margin, model)
     if method.direct or poses_of(preparation.geometry).planar or "ends" in recipe.began_without:
         return problem
     return _with_overhang(problem, (wanted.start, whole.shape[0] - wanted.stop))

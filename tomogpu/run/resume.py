@@ -196,6 +196,7 @@ def identify(problem: ScanProblem) -> dict[str, str]:
     parts["ends"] = problem.ends if any(problem.ends) else None
     parts |= problem.record()["geometry"] | recipe.preparation() | calibration.corrections()
     parts["response"] = True if "response" in calibration.found else None
+    parts["model"] = None if problem.model == "joseph" else problem.model
     for name, value in problem.options.items():
         key = f"options[{name}]" if name in legacy.KEYWORDS or parts.get(name) is not None else name
         parts[key] = _SAMPLED[name](value) if name in _SAMPLED and callable(value) else value
@@ -203,9 +204,10 @@ def identify(problem: ScanProblem) -> dict[str, str]:
     frames = {"the scan": digest([scan.projections, scan.flats, scan.darks, scan.logged])}
     identity = frames | {name: digest(value) for name, value in parts.items()}
     if recipe.resume and recipe.out:
-        unstraightened = {name: value for name, value in identity.items() if name != "response"}
-        if holds(recipe.out, digest(unstraightened)):  # a release finished it
-            return unstraightened
+        chosen = {"response", "model"} if recipe.model == "auto" and parts.get("model") == "fourier" else {"response"}
+        unchosen = {name: value for name, value in identity.items() if name not in chosen}
+        if holds(recipe.out, digest(unchosen)):  # a release finished it
+            return unchosen
         released = frames | {name: digest(value, legacy.hashed_variables) for name, value in parts.items()}
         if released != identity and (begun(recipe).get("identity") == released or holds(recipe.out, digest(released))):
             text = f"{recipe.out} is from a release that did not note all the values that your functions use; if they "

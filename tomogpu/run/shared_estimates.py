@@ -9,7 +9,6 @@ from tomogpu import backends
 from tomogpu.common.machine import at_most_spare
 from tomogpu.geometry.beams import TurningBeam, default_grid
 from tomogpu.methods import Options, Sample
-from tomogpu.operators.projector import Projector
 from tomogpu.preprocess.reference import binned
 from tomogpu.run.cluster import Local
 from tomogpu.run.plan import RunPlan
@@ -69,7 +68,7 @@ def sample(problem: ScanProblem, most: int) -> Sample:
     grid = replace(whole.grid, shape=(len(rows), *whole.grid.shape[1:]), voxel_size=sides, offset=(0.0, 0.0, 0.0))
     slices = ((rows - whole.rows.start + 0.5) * problem.shape[0] / count).astype(int)
     finer = problem.grid.voxel_size[0] / default_grid(preparation.geometry).voxel_size[0]
-    return Sample(Projector(geometry, grid, backend=preparation.backend), y, problem.options_for(slices, rows), finer)
+    return Sample(problem.projector_of(geometry, grid), y, problem.options_for(slices, rows), finer)
 
 
 def shared_options(plan: RunPlan) -> Options:

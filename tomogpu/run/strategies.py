@@ -21,7 +21,6 @@ from tomogpu.calibrate.line_integrals import counts_of
 from tomogpu.common.machine import at_most_spare
 from tomogpu.iterative.checkpoint import kept_by
 from tomogpu.operators.checked import binding_of, holding
-from tomogpu.operators.projector import Projector
 from tomogpu.run.clock import timed
 from tomogpu.run.plan import RunPlan, Slab, Slabs, Task
 from tomogpu.run.preparation import Preparation, Request
@@ -139,7 +138,7 @@ def by_slabs(plan: RunPlan, task: Task) -> Slabs:
     parts = (problem.part(slice(max(s.start - plan.overlap, 0), min(s.stop + plan.overlap, count))) for s in task.slabs)
     with closing(feed.arriving(parts, lambda part: Request(problem.preparation.views, part.rows))) as arriving:
         for own, (part, y, repairs) in zip(task.slabs, arriving, strict=True):
-            A = Projector(part.geometry, part.grid, backend=problem.recipe.backend)
+            A = problem.projector_of(part.geometry, part.grid)
             y[0] = y[0] if stays else backend.to_host(y[0])
             if any(problem.repeated):
                 y[0] = y[0][:, problem.rows_of(part) - part.rows.start]

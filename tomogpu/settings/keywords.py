@@ -65,8 +65,10 @@ def stored_in(path: object) -> Stored:
         raise FileNotFoundError(f"there is no recipe {path}")
     try:
         found = _json_in(Path(path))
-        version = found.pop("recipe_version", RECIPE_VERSION)
-        if version != RECIPE_VERSION:
+        version = found.pop("recipe_version", 1)
+        if version == 1:
+            found = legacy.recipe_2(found)
+        elif version != RECIPE_VERSION:
             raise ValueError(f"its version is {version!r}, not {RECIPE_VERSION}; it may need a later tomogpu")
         found = {name: _from_json(name, value) for name, value in found.items() if value is not None}
     except (ValueError, TypeError, KeyError, AttributeError) as error:

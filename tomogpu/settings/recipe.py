@@ -15,6 +15,7 @@ from tomogpu.backends import Array
 from tomogpu.common import checks, machine
 from tomogpu.discrete.thresholding import ESTIMATES
 from tomogpu.geometry.parts import BEAMS, PARTS
+from tomogpu.geometry.sampling import MODELS
 from tomogpu.io import preview as previews
 from tomogpu.io import scaling
 from tomogpu.io.angles import angle_range
@@ -24,7 +25,8 @@ from tomogpu.preprocess import intensity, placement
 from tomogpu.settings import forms, hashes
 from tomogpu.settings.forms import NUMBER, SWITCH, TEXT, WHOLE, Form, or_auto
 
-RECIPE_VERSION = 1
+RECIPE_VERSION = 2
+_MODELS = ("auto", *MODELS)
 _AXES = ("vertical", "horizontal")
 Stage = Literal["open", "calibrate", "correct", "prepare", "plan", "solve"]
 STAGES = get_args(Stage)
@@ -158,6 +160,8 @@ class Recipe:
     slices: slice | None = setting(None, "prepare", forms.RANGE, "The slices to reconstruct.", hint="e.g. 100:200")
     size: int | None = setting(None, "prepare", WHOLE, "The slices' width in voxels.")
     voxel_size: float | None = setting(None, "prepare", NUMBER, "The voxels' side, in the scan's unit.")
+    model: str = setting("auto", "prepare", Form(choices=_MODELS),
+        "How an iterative method projects.  [default: the faster]", check=partial(checks.choice, options=_MODELS))
 
     outliers: bool = setting(False, "correct", SWITCH, "Replace dead and hot pixels.", label="Remove outliers")
     rings: bool = setting(False, "correct", SWITCH,

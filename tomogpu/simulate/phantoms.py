@@ -8,7 +8,7 @@ import numpy as np
 from tomogpu.common import checks
 from tomogpu.geometry import Grid
 from tomogpu.geometry.grid import checked_grid
-from tomogpu.operators.projector import Projector, checked
+from tomogpu.operators.projector import Projector, checked, derived
 from tomogpu.simulate.ellipsoids import Ellipsoid, rasterize
 
 # Shepp and Logan's head with Toft's contrasts, and a third dimension: value, centre, radii, degrees.
@@ -148,4 +148,4 @@ def finely(name: str, A: Projector, factor: int, seed: int) -> tuple[Projector, 
         x = np.kron(phantom(name, grid), np.ones((factor,) * len(grid.shape), np.float32))
     else:
         x = phantom(name, fine, seed=seed)
-    return Projector(A.geometry, fine, backend=A.backend), x
+    return derived(A, grid=fine), x

@@ -79,6 +79,9 @@ class BlockedBackend(CpuBackend):
     def pair(self, rays: Rays) -> Pair:
         return backends.select(self.name).streamed().pair(rays)
 
+    def fourier_pair(self, rays: Rays, length: int) -> Pair:
+        return backends.select(self.name).streamed().fourier_pair(rays, length)
+
     def asarray(self, array: Any, dtype: Any = np.float32) -> Array:
         if hasattr(array, "read") and not isinstance(array, Blocked):  # a checkpoint's, which comes in parts
             shape = [Long(n) if k == array.axis else n for k, n in enumerate(array.shape)]

@@ -15,7 +15,9 @@ from tomogpu.backends.cpu.layout import frozen
 from tomogpu.backends.cpu.planar import PlanarPair, slice_groups
 from tomogpu.backends.cpu.splat import splat
 from tomogpu.backends.cpu.upright import UprightPair
+from tomogpu.backends.fourier import spokes_of
 from tomogpu.backends.reference import NumpyBackend
+from tomogpu.backends.spreading import NARROW, Spreading
 from tomogpu.common.machine import thread_count
 from tomogpu.common.threads import spread
 from tomogpu.geometry.rays import Rays
@@ -54,6 +56,11 @@ class CpuBackend(NumpyBackend):
             return PlanarPair(rays)
         return UprightPair(rays) if rays.kind == "upright" else rolled.pair_for(rays) or GeneralPair(rays)
 
+    def fourier_pair(self, rays: Rays, length: int) -> Pair:
+        from tomogpu.backends.cpu.slicing import SlicingPair
+
+        return SlicingPair(spokes_of(rays, length), rays.poses.columns)
+
     def restrict(self, pair: Pair, voxels: Voxels) -> Pair:
         if isinstance(pair, PlanarPair | UprightPair) and (listed := masked.pair_for(pair.lister, voxels)):
             return listed
@@ -84,7 +91,11 @@ class CpuBackend(NumpyBackend):
     def splat(self, x: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
         spread(splat, len(out), 10 * len(out) * x.size, frozen(x), np.ascontiguousarray(matrices), planar, out)
 
-    def grid_spokes(self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]) -> Array:
+    def grid_spokes(
+        self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int], kernel: Spreading
+    ) -> Array:
+        if kernel != NARROW:  # the Fourier model has kernels of its own
+            return super().grid_spokes(samples, steps, counts, shape, kernel)
         grid = np.empty((samples.shape[1], *shape), np.complex64)
         tasks = len(grid) * -(-shape[0] // gridding.BAND)
         arguments = samples.view(np.float32), steps, counts, grid.view(np.float32)

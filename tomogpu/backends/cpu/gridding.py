@@ -13,7 +13,7 @@ BAND = 16
 
 @inline
 def bump(distance: Any) -> Any:
-    """Return the gridding kernel of ``backends.base`` for a vector."""
+    """Return the narrow kernel of ``backends.spreading`` for a vector."""
     t = larger(fma(distance * -0.25, distance, 1), 0)
     square = t * t
     return square * square * t

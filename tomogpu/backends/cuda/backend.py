@@ -12,6 +12,7 @@ import numpy as np
 from tomogpu.backends.base import Array, Backend, Pair, Scalar, Voxels, host_array
 from tomogpu.backends.cuda import backproject, layout, pairs
 from tomogpu.backends.cuda.launch import THREADS, launch, launch_blocks, launch_each
+from tomogpu.backends.spreading import Spreading
 from tomogpu.geometry.rays import Rays, centred, corners
 
 # The masked kernels take about ten times the instructions for a voxel, so they pay up to this share of the volume.
@@ -116,13 +117,33 @@ class CudaBackend(Backend):
             launch_blocks("splat", *layout.per_voxel(x.shape), *arguments)
         launch_each("masked_finish", out.size, sums, *unit, out, out.size)
 
-    def grid_spokes(self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int]) -> Array:
+    def grid_spokes(
+        self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int], kernel: Spreading
+    ) -> Array:
         (views, slices, length), angles = samples.shape, np.arctan2(steps[:, 1], steps[:, 0])
         order, grid = np.argsort(angles), cupy.empty((slices, *shape), np.complex64)
         spokes = self.asarray(np.c_[steps, angles, counts][order]), self.asarray(order, np.int32)
         arguments = samples.view(np.float32), *spokes, grid.view(np.float32), slices, views, length, *shape
-        launch("grid_spokes", (shape[1], shape[0], -(-slices // 4)), layout.TILE, *arguments)
+        launch(
+            "grid_spokes",
+            (shape[1], shape[0], -(-slices // 4)),
+            layout.TILE,
+            *arguments,
+            self.asarray(kernel.factors),
+            kernel.reach,
+        )
         return grid
+
+    def read_spokes(self, grid: Array, steps: np.ndarray, counts: np.ndarray, length: int, kernel: Spreading) -> Array:
+        samples = cupy.empty((len(steps), len(grid), length), np.complex64)
+        spokes = self.asarray(np.c_[steps, np.zeros(len(steps)), counts])
+        arguments = grid.view(np.float32), spokes, samples.view(np.float32), len(grid), len(steps), length
+        along, views = layout.TILE[:2]
+        blocks = -(-len(steps) // views), -(-length // along), -(-len(grid) // 4)
+        launch_blocks(
+            "read_spokes", blocks, layout.TILE, *arguments, *grid.shape[1:], self.asarray(kernel.factors), kernel.reach
+        )
+        return samples
 
     def dot(self, a: Array, b: Array) -> Scalar:
         blocks = min(a.size // (16 * THREADS) + 1, 2048)

@@ -16,7 +16,7 @@ from tomogpu.discrete.segment import segment
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.geometry.beams import of_one_slice
 from tomogpu.geometry.grid import Grid
-from tomogpu.operators.projector import Projector
+from tomogpu.operators.projector import Projector, derived
 
 
 def quietly(A: Projector, y: Any, levels: Any, **options: Any) -> Segmentation:
@@ -30,7 +30,7 @@ class Exam:
 
     def __init__(self, A: Projector, family: Family, held: list[users.Example], noise: float, random: Random) -> None:
         grid = Grid(A.grid.shape[-2:], voxel_size=A.grid.voxel_size[-2:], offset=A.grid.offset[-2:])
-        self._A = Projector(of_one_slice(A.geometry), grid, backend=A.backend)
+        self._A = derived(A, of_one_slice(A.geometry), grid)
         self._family, self._held, self._random = family, held, random
         joined = family.frame.summed(np.ones(self._A.projection_shape)[:, None]).mean()
         self._noise = noise * family.frame.side * math.sqrt(joined)

@@ -79,7 +79,9 @@ class Frame:
 
     def projection(self, finer: int) -> Projection:
         """Return the projection of an image that has `finer` times as many voxels across."""
-        return Projection(self.backend, Sampling.of(self.poses, Grid((finer * self.width,) * 2, voxel_size=1 / finer)))
+        return Projection(
+            self.backend, Sampling.of(self.poses, Grid((finer * self.width,) * 2, voxel_size=1 / finer), "joseph")
+        )
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """Return a number for each of the scan's rays, ``(view, row, column)``, summed over each of the frame's."""
