@@ -34,3 +34,12 @@ def test_cgls_with_the_fourier_model(size, views, slices, backend, report):
     joseph, fourier = (tg.Projector(beam, backend=backend, model=model) for model in ("joseph", "fourier"))
     shown = ratio(partial(tg.cgls, joseph, y, PASSES), partial(tg.cgls, fourier, y, PASSES))
     report(f"{PASSES} passes of CGLS, {slices} × {size}², {views} views, by the Fourier model: {shown} as by Joseph's")
+
+
+@SIZES
+@SLICES
+def test_fbp_by_the_fastest_algorithm(size, views, slices, backend, report):
+    beam, y = head(size, views, slices)
+    A = tg.Projector(beam, backend=backend)
+    shown = ratio(partial(tg.fbp, A, y), partial(tg.fbp, A, y, algorithm="auto"))
+    report(f"FBP, {slices} × {size}², {views} views, by the algorithm auto: {shown} as direct")

@@ -67,7 +67,7 @@ def synchrotron():
 )
 def test_a_synchrotron_scan(name, flags, stored, synchrotron, backend, tmp_path, report):
     scan, out = exchange(tmp_path / "scan.h5", *synchrotron, **stored), tmp_path / "volume.tif"
-    command = [sys.executable, "-m", "tomogpu", "reconstruct", scan, "-o", out, "--method", "dfi", "--backend", backend]
+    command = [sys.executable, "-m", "tomogpu", "reconstruct", scan, "-o", out, "--backend", backend]
     image, units, runs = np.random.default_rng(0).random((4096, 4096), np.float32), [], []
     for _ in range(4):  # the first run may compile kernels
         units.append(seconds(partial(scipy.fft.rfft2, image, workers=2), 5))
@@ -75,7 +75,7 @@ def test_a_synchrotron_scan(name, flags, stored, synchrotron, backend, tmp_path,
         out.unlink()
     scan.unlink()
     report(
-        f"1,500 × 64 × 2,048 counts by DFI, as a whole process, {name}: {min(runs):.1f} s, or "
+        f"1,500 × 64 × 2,048 counts, as a whole process, {name}: {min(runs):.1f} s, or "
         f"{min(runs) / 64 / min(units):.2f} transforms of {min(units):.3f} s for each slice"
     )
 

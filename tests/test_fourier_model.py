@@ -193,7 +193,7 @@ def test_a_run_that_began_with_joseph_s_ends_so(finished, tmp_path, monkeypatch)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as earlier, contextlib.suppress(KeyboardInterrupt):
-        earlier.setattr("tomogpu.run.model_choice._suits_fourier", lambda *_: False)
+        earlier.setattr("tomogpu.run.choices._suits_fourier", lambda *_: False)
         earlier.setattr(resume.Journal, "mark", mark if finished else stopping)
         tg.reconstruct(scan_of(A, y), **settings)
     assert settings["out"].exists() == finished

@@ -45,10 +45,14 @@ def recipe_in_record_1(record: Mapping[str, Any]) -> dict[str, object]:
     return {"method": record["method"], **record["preparation"], "options": options, "inherited": inherited}
 
 
-def recipe_2(recipe: dict[str, Any]) -> dict[str, Any]:
-    """Return a recipe of version 1 with what is now chosen by a run fixed as it was then."""
-    chooses = recipe.get("method") in ("sirt", "landweber", "cgls", "fista")
-    return {"model": "joseph"} | recipe if chooses else recipe
+def recipe_2(recipe: dict[str, Any], method: Any) -> dict[str, Any]:
+    """Return a recipe of version 1 with what is now chosen by a run fixed as it was then.
+
+    `method` is the line of the table of methods that it names, or None.
+    """
+    if method and method.by_algorithm and isinstance(options := recipe.get("options") or {}, dict):
+        return recipe | {"options": {"algorithm": "direct"} | options}
+    return {"model": "joseph"} | recipe if method and method.all_views else recipe
 
 
 def filling_in(own: Mapping[str, Any], given: Mapping[str, object], inherited: Mapping[str, Any]) -> dict[str, object]:
@@ -70,9 +74,10 @@ def filling_in(own: Mapping[str, Any], given: Mapping[str, object], inherited: M
 def lacking(identity: object) -> tuple[str, ...]:
     """Return what an unfinished run began without, and so ends without.
 
-    That may be a file's shifts, a cone's overhang, the response that ``hardening="auto"`` undoes, or the Fourier model.
+    That may be a file's shifts, a cone's overhang, the response that ``hardening="auto"`` undoes,
+    or a faster model or algorithm.
     """
-    parts = "shifts", "ends", "response", "model"
+    parts = "shifts", "ends", "response", "model", "algorithm"
     return tuple(part for part in parts if isinstance(identity, dict) and part not in identity)
 
 

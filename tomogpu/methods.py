@@ -8,8 +8,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from tomogpu.analytic.dfi import GROUP, dfi, working_bytes
+from tomogpu.analytic.dfi import dfi
 from tomogpu.analytic.fbp import fbp
+from tomogpu.analytic.gridded import GROUP, working_bytes
 from tomogpu.backends import Array
 from tomogpu.backends.arrays import UserFunction
 from tomogpu.common import checks
@@ -98,6 +99,9 @@ class Method:
     blocks_at_once: int = 0
     """How many blocks of a volume its largest step holds, if it can work on arrays in blocks."""
 
+    by_algorithm: Mapping[str, "Method"] = field(default_factory=dict)
+    """How it behaves under each value of its option ``algorithm`` but ``"direct"``. A run's default is ``"auto"``."""
+
     def passes(self, options: Options) -> int:
         """Return how many passes it is to make."""
         return options.get("iterations", inspect.signature(self.function).parameters["iterations"].default)
@@ -181,11 +185,15 @@ def _column_sums(most: float) -> Callable[[int, int, int, Options], float]:
     return lambda volume, data, views, options: min(volume * min(most, views), 4 * KEPT_SUMS)
 
 
+def _gridding(function: Callable[..., Any]) -> Method:
+    return Method(function, direct=True, separable=True, group=GROUP, group_bytes=working_bytes)
+
+
 METHODS = {
     method.name: method
     for method in (
-        Method(fbp, direct=True, by_views=True, separable=True),
-        Method(dfi, direct=True, separable=True, group=GROUP, group_bytes=working_bytes),
+        Method(fbp, direct=True, by_views=True, separable=True, by_algorithm={"fourier": _gridding(fbp)}),
+        _gridding(dfi),
         Method(art),
         Method(sirt, all_views=True, separable=True, blocks_at_once=4),
         Method(sart, separable=True, blocks_at_once=4),

@@ -9,7 +9,9 @@ import numpy as np
 
 from tomogpu import backends
 from tomogpu.analytic import filters
+from tomogpu.analytic.algorithms import resolved
 from tomogpu.analytic.bands import Band, Bands
+from tomogpu.analytic.gridded import AS_DIRECT, gridded
 from tomogpu.backends import Array, Backend, arrays
 from tomogpu.common import messages
 from tomogpu.operators.checked import binding_of, holding
@@ -26,7 +28,13 @@ _DEEP_SHARE = 0.5
 
 @needs(2, 3, streams=False, any_model=True)
 def fbp(
-    A: Projector, y: Any, filter: filters.Filter = "ram-lak", cutoff: float = 1.0, *, progress: bool = False
+    A: Projector,
+    y: Any,
+    filter: filters.Filter = "ram-lak",
+    cutoff: float = 1.0,
+    *,
+    progress: bool = False,
+    algorithm: str = "direct",
 ) -> Any:
     """Reconstruct by filtered back projection; in cone beam, by Feldkamp, Davis and Kress (1984).
 
@@ -48,12 +56,17 @@ def fbp(
         The highest frequency kept, as a share of the detector's Nyquist frequency.
     progress
         Show a bar on standard error.
+    algorithm
+        ``"direct"`` interpolates each view at each voxel. ``"fourier"`` sums the spectra of parallel views instead,
+        which is far faster for large slices. ``"auto"`` takes the fastest whose image is as good.
 
     Returns
     -------
     array
         Attenuation per unit of length, float32, ``(y, x)`` or ``(z, y, x)``.
     """
+    if resolved(algorithm, A.geometry, A.grid, A.backend) == "fourier":
+        return gridded(A, y, filter, cutoff, AS_DIRECT, progress)
     binding, device = binding_of(A), backends.select(A.backend)
     if device.xp is not np and not arrays.on_device(y):
         with suppress(MemoryError):

@@ -20,8 +20,8 @@ from tomogpu.io.formats import Record
 from tomogpu.methods import Follows, Method, Options, method_of
 from tomogpu.operators.projector import Projector
 from tomogpu.run import array_options, regions
+from tomogpu.run.choices import chosen_model, with_algorithm
 from tomogpu.run.corrections import corrected
-from tomogpu.run.model_choice import chosen_model
 from tomogpu.run.preparation import Preparation
 from tomogpu.settings.recipe import Recipe
 
@@ -72,8 +72,9 @@ class ScanProblem:
 
     @property
     def method(self) -> Method:
-        """The recipe's method."""
-        return method_of(self.recipe.method)
+        """The recipe's method, as it behaves under the chosen algorithm."""
+        method = method_of(self.recipe.method)
+        return method.by_algorithm.get(self.options.get("algorithm", ""), method) if method.by_algorithm else method
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -215,6 +216,7 @@ def prepare(calibration: Calibration, recipe: Recipe) -> ScanProblem:
         if options.get(name) is not None:
             options[name] = opened(options[name], preparation.geometry, options)
 
+    options = with_algorithm(options, recipe, preparation.geometry, grid)
     model = chosen_model(recipe, preparation.geometry, grid)
     problem = ScanProblem(recipe, preparation, grid, options, follows if len(grid.shape) == 3 else {}, margin, model)
     if method.direct or poses_of(preparation.geometry).planar or "ends" in recipe.began_without:

@@ -204,7 +204,11 @@ def identify(problem: ScanProblem) -> dict[str, str]:
     frames = {"the scan": digest([scan.projections, scan.flats, scan.darks, scan.logged])}
     identity = frames | {name: digest(value) for name, value in parts.items()}
     if recipe.resume and recipe.out:
-        chosen = {"response", "model"} if recipe.model == "auto" and parts.get("model") == "fourier" else {"response"}
+        asked = {"model": recipe.model, "algorithm": recipe.options.get("algorithm", "auto")}
+        chosen = {
+            "response",
+            *(name for name, value in asked.items() if value == "auto" and not problem.method.foreign),
+        }
         unchosen = {name: value for name, value in identity.items() if name not in chosen}
         if holds(recipe.out, digest(unchosen)):  # a release finished it
             return unchosen

@@ -13,6 +13,7 @@ from tomogpu.common import events, machine, messages
 from tomogpu.io import lazy, preview, tiff
 from tomogpu.io.outputs import Outputs
 from tomogpu.io.scan import Scan
+from tomogpu.methods import method_of
 from tomogpu.preprocess.intensity import BlankError
 from tomogpu.run.executor import solve
 from tomogpu.run.incoming import Incoming, log_in
@@ -37,8 +38,9 @@ class _Live:
         options = {name: value for name, value in recipe.options.items() if name in ("filter", "cutoff")}
         # Only the whole scan can tell its rings, and what the tube does.
         hardening = None if isinstance(recipe.hardening, str) else recipe.hardening
+        direct = options | {"algorithm": "direct"}
         early = replace(
-            recipe, method="fbp", options=options, rings=False, hardening=hardening, metal=False, scatter=None
+            recipe, method="fbp", options=direct, rings=False, hardening=hardening, metal=False, scatter=None
         )
         with events.relayed(lambda event: None if event.kind == "stage" else event):
             self._problem = problem = prepare(as_stated(open_source(scan, recipe), recipe, count), early)
@@ -164,6 +166,8 @@ def watch(recipe: Recipe, path: Path, frames: int | None, first: int | None, ref
     late = None if log else log_in(path)
     source = open_source(late.read() if late else folder.scan(taken), recipe)
     spare(source.inputs, recipe.targets().values())
+    if method_of(recipe.method).by_algorithm:  # the live volume is the direct one, and costs nothing more
+        recipe = replace(recipe, options={"algorithm": "direct"} | recipe.options)
     problem = prepare(calibrate(source, recipe), recipe)
     if not late and stamps == folder.stamps(taken) and live.is_result_of(problem):
         return solve(RunPlan(problem, live.strategy, problem.shape[0]))

@@ -57,6 +57,11 @@ def _from_json(name: str, value: object) -> object:
     return slice(*value)
 
 
+def _named_in(settings: Mapping[str, Any]) -> Method | None:
+    """Return the method of a stored recipe, if it is one of ours."""
+    return METHODS.get(str(settings.get("method") or DEFAULTS["method"]))
+
+
 def stored_in(path: object) -> Stored:
     """Read a recipe, or the one in a volume's record, of any version."""
     if not isinstance(path, str | os.PathLike):
@@ -67,7 +72,7 @@ def stored_in(path: object) -> Stored:
         found = _json_in(Path(path))
         version = found.pop("recipe_version", 1)
         if version == 1:
-            found = legacy.recipe_2(found)
+            found = legacy.recipe_2(found, _named_in(found))
         elif version != RECIPE_VERSION:
             raise ValueError(f"its version is {version!r}, not {RECIPE_VERSION}; it may need a later tomogpu")
         found = {name: _from_json(name, value) for name, value in found.items() if value is not None}
@@ -109,8 +114,11 @@ def _over(stored: Stored, settings: dict[str, Any], options: Options) -> Stored:
     """Return a file's recipe with what is given in its place, and without the options that another method lacks."""
     kept = stored.options
     if "method" in settings:
-        kept = {name: value for name, value in kept.items() if method_of(settings["method"]).takes(name)}
-    if dropped := [name for name in stored.options if name not in kept]:
+        method = method_of(settings["method"])
+        kept = {name: value for name, value in kept.items() if method.takes(name)}
+        if (before := _named_in(stored.settings)) and before.by_algorithm and not method.by_algorithm:
+            kept.pop("algorithm", None)
+    if dropped := [name for name in stored.options if name not in kept and name != "algorithm"]:
         note(f"the recipe's {', '.join(dropped)} is left out, as the method is another")
     pairs = ((stored.settings, settings), (kept, options))
     if lost := [name for own, given in pairs for name in own if name not in given and _is_named_only(own[name])]:

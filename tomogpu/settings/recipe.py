@@ -11,6 +11,7 @@ import numpy as np
 
 from tomogpu import backends, legacy
 from tomogpu.analytic import filters
+from tomogpu.analytic.algorithms import ALGORITHMS
 from tomogpu.backends import Array
 from tomogpu.common import checks, machine
 from tomogpu.discrete.thresholding import ESTIMATES
@@ -286,6 +287,7 @@ OPTIONS = {
     "relaxation": _option(NUMBER, "A factor on each update, between 0 and 2."),
     "subsets": _option(WHOLE, "Of the views, for sart, mlem and tv."),
     "filter": _option(Form(choices=filters.NAMES), "The window of FBP's ramp."),
+    "algorithm": _option(Form(choices=ALGORITHMS), "How FBP sums the views.  [default: the fastest that is as good]"),
     "cutoff": _option(NUMBER, "The filter's highest frequency, from 0 to 1.", hint="1"),
 }
 """The methods' options that have a flag."""

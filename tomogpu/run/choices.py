@@ -1,10 +1,11 @@
-"""Which model of projection a run takes."""
+"""What a run chooses for speed: the model of projection, and the algorithm of FBP."""
 
 from tomogpu import backends
+from tomogpu.analytic.algorithms import resolved
 from tomogpu.common.messages import note
 from tomogpu.geometry import Geometry, Grid
 from tomogpu.geometry.beams import poses_of
-from tomogpu.methods import method_of
+from tomogpu.methods import Options, method_of
 from tomogpu.settings.recipe import Recipe
 
 # From this width and so many views on, the Fourier model is clearly the faster on a CPU: for a stack, and for an image.
@@ -12,6 +13,8 @@ _LARGE_STACK = 256, 100
 _LARGE_IMAGE = 512, 400
 # With wider pixels, in voxels, it lacks detail that Joseph's has.
 _WIDEST_PIXEL = 1.05
+# Gridding is chosen if the budget is this many times what one group of slices takes on its way.
+_ROOM = 4
 
 
 def _suits_fourier(geometry: Geometry, grid: Grid) -> bool:
@@ -39,3 +42,22 @@ def chosen_model(recipe: Recipe, geometry: Geometry, grid: Grid) -> str:
         note("the Fourier model projects this scan faster; --model joseph (model=) follows each ray instead")
         return "fourier"
     return "joseph"
+
+
+def with_algorithm(options: Options, recipe: Recipe, geometry: Geometry, grid: Grid) -> Options:
+    """Return a method's options with the algorithm that is chosen; without any, if that is the direct one."""
+    variants = method_of(recipe.method).by_algorithm
+    if not variants:
+        return options
+    asked = options.get("algorithm", "auto")
+    others = {name: value for name, value in options.items() if name != "algorithm"}
+    algorithm = resolved(asked, geometry, grid, backends.select(recipe.backend).name)
+    if algorithm == "direct":
+        return others
+    if asked == "auto":
+        views, _, columns = poses_of(geometry).shape
+        needed = _ROOM * variants[algorithm].group_bytes(grid.shape[-2:], views, columns)
+        if "algorithm" in recipe.began_without or needed > (recipe.memory or needed):
+            return others
+        note("the views are summed by their spectra, which is faster; --algorithm direct (algorithm=) does not")
+    return others | {"algorithm": algorithm}
