@@ -1,6 +1,7 @@
 """Each constant and each phase of `segment` earns its place: without it, some group of scans comes out worse.
 
-Those that decide on a warning or shape a correction are held by the tests of that warning or correction.
+Those that decide on a warning or shape a correction are held by the tests of that warning or correction,
+and those that keep fine structures by `test_fine_structures`. Without the rough passes, nothing works.
 """
 
 import importlib
@@ -22,13 +23,11 @@ pytestmark = pytest.mark.long
 # The value that switches a constant off, the group that then suffers, and what it loses
 CONSTANTS = {
     "EDGE": (0, "pins", "labels"),
-    "LEAST_NOISE": (0, "small discs", "labels"),
     "HAZE_WIDTH": (1e-3, "hazy castings", "levels"),
-    "EVIDENT": (0, "grey objects", "levels"),
+    "EVIDENT": (0, "given short arcs", "labels"),
     "ROBUST": (1e6, "struck castings", "levels"),
     "WIDTH_SPREAD": (np.inf, "pins", "levels"),
     "STRENGTH": (0, "cores", "labels"),
-    "ROUGH_PASSES": (1, "grey objects", "levels"),
     "ROUNDS": (1, "pins", "levels"),
     "ROUND_PASSES": (0, "pins", "levels"),
     "FACE": (0, "grey objects", "levels"),
@@ -40,7 +39,7 @@ CONSTANTS = {
     "SEARCH_STRENGTH": (0, "given short arcs", "labels"),
     "REFINING_STRENGTH": (0, "noisy discs", "levels"),
     "VOLUME_REFINING_STRENGTH": (0, "grey volumes", "labels"),
-    "RELIEF": (0, "short arcs", "labels"),
+    "RELIEF": (0, "short arcs of a tube", "labels"),
     "RADIUS": (0, "large noisy discs", "labels"),
     "LEEWAY": (1e6, "cores", "levels"),
     "CALM_LEEWAY": (0, "assemblies", "labels"),
