@@ -124,6 +124,7 @@ def test_options_that_are_images(tmp_path):
 @pytest.mark.parametrize("method", ["dart", "segment"])
 def test_estimated_levels_and_coarser_copies(method, tmp_path, monkeypatch):
     monkeypatch.setattr("tomogpu.discrete.pyramid._VOLUME_WIDTH", 10)
+    monkeypatch.setattr("tomogpu.physics.tuning.BLURRED", np.inf)  # both draw the confidence on a copy in one piece
     scan, options = scan_of("cone"), {"levels": 3, "iterations": 3}
     options |= (
         {"confidence": tmp_path / "c.npy", "overwrite": True}

@@ -59,7 +59,7 @@ KEPT = {
     "bart": ({"levels": [0, 0.03, 0.06]}, f"{_DART} solver.system.x"),
     "segment": (
         {"levels": 3},
-        "checkpoint_version refining.estimate.levels refining.force refining.straight"
+        "checkpoint_version refining.estimate.levels refining.estimate.overflows refining.force refining.straight"
         + "".join(f" refining.estimate.response.{key}" for key in Response.carried)
         + "".join(f" refining.solver.{key}" for key in [*_TV.split(), *(f"targets.{k}" for k in range(2, 4))]),
     ),
