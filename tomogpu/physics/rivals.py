@@ -64,7 +64,9 @@ def lacks_one(materials: Materials, estimate: Estimate) -> bool:
     if tuning.TOO_FEW * misfit < 1 or count >= MOST_MATERIALS or estimate.levels[0] < 0:
         return False
     with suppress(FlatError):
-        return materials.freed().best_of(count + 1).misfit < tuning.TOO_FEW * misfit
+        needed = materials.freed().best_of(count + 1).misfit / tuning.TOO_FEW
+        # The rival is grey, which suits a real edge better. So the estimate gets the same chance.
+        return needed < misfit and needed < materials.settled(estimate).misfit
     return False
 
 
