@@ -29,24 +29,22 @@ def _labels_from(coarse: Tier, x: Array, fine: Tier, estimate: Estimate) -> Arra
     return labels_of(fine, replace(estimate, x=fine.system.A.backend.blur(fine.enlarge(x, coarse), radii)))
 
 
-def _resolving(pyramid: list[Tier], found: Labelled) -> Tier:
-    """Return the coarsest tier that can hold the labels; or else the finest that is in one piece."""
+def resolving(pyramid: list[Tier], found: Labelled) -> list[Tier]:
+    """Return the tiers in one piece, from the coarsest on that can hold the labels; or else the finest of them."""
     fine = pyramid[-1]
     whole = [tier for tier in pyramid if not in_parts(tier.system.x)]
     if not whole:  # the only one is narrow
-        return pyramid[0].in_one_piece()
+        return [pyramid[0].in_one_piece()]
     part = float((found.labels > 0).sum())
-    for tier in whole[:-1]:
+    for k, tier in enumerate(whole[:-1]):
         kept = _labels_from(tier, tier.shrink(found.estimate.x), fine, found.estimate)
         if float((kept != found.labels).sum()) <= tuning.BLURRED * part:
-            return tier
-    return whole[-1]
+            return whole[k:]
+    return whole[-1:]
 
 
-def freedom(pyramid: list[Tier], found: Labelled, random: np.random.Generator, draws: int) -> Array:
-    """Return the share of shaken runs, on voxels as coarse as may be, that change each label."""
-    coarse = _resolving(pyramid, found)
-    fine = pyramid[-1]
+def freedom(coarse: Tier, fine: Tier, found: Labelled, random: np.random.Generator, draws: int) -> Array:
+    """Return the share of shaken runs on a coarse tier that change each label of the finest."""
     backend = fine.system.A.backend
     estimate = found.estimate
     start = replace(estimate, x=coarse.shrink(estimate.x), overflows=False)

@@ -11,12 +11,12 @@ from tomogpu.backends import Array
 from tomogpu.common.messages import warn
 from tomogpu.discrete.anneal import Annealing, Labelled, labels_of
 from tomogpu.discrete.box import bounding_box
-from tomogpu.discrete.confidence import chance_of_error, freedom, grey
+from tomogpu.discrete.confidence import chance_of_error, freedom, grey, resolving
 from tomogpu.discrete.learned.prior import Prior
 from tomogpu.discrete.outline import ContradictedError, Outline
 from tomogpu.discrete.pyramid import Tier, tiers
 from tomogpu.discrete.search import Search
-from tomogpu.discrete.verdict import check_doubt, check_rivals, checked_misfit
+from tomogpu.discrete.verdict import check_doubt, check_rivals, checked_misfit, tolerated_doubt
 from tomogpu.iterative import checkpoint
 from tomogpu.iterative.system import Problem
 from tomogpu.iterative.tv import default_subsets
@@ -134,9 +134,16 @@ class Phases:
             check_rivals(self._materials, self._unbound)
         inside = 1 if self._mask is None else self._mask
         unheld = 0.0
+        finer: list[Tier] = []
         if doubt is None:
             unheld = float((grey(fine.system.A.backend, found) * inside).mean())
             draws = tuning.DRAWS // (2 if fine.deep else 1) if full else tuning.QUICK_DRAWS
-            doubt = freedom(self.pyramid, found, self._random, draws)
-        check_doubt(found.labels, float((doubt * inside).mean()), unheld, full)
+            coarse, *finer = resolving(self.pyramid, found)
+            doubt = freedom(coarse, fine, found, self._random, draws)
+        doubted = float((doubt * inside).mean())
+        if finer and doubted / 2 < tolerated_doubt(found.labels) < doubted:
+            # Any boundary moves by a share of a coarse voxel. Finer ones halve that, but not what is truly open.
+            again = freedom(finer[0], fine, found, self._random, tuning.QUICK_DRAWS)
+            doubted = min(doubted, float((again * inside).mean()))
+        check_doubt(found.labels, doubted, unheld, full)
         return misfit, 1 - chance_of_error(fine, found, doubt) * inside if full else None

@@ -39,13 +39,18 @@ def check_rivals(materials: Materials, estimate: Estimate) -> None:
     warn("labels-misfit", "levels", f"the labels do not explain the scan as well as {text}")
 
 
+def tolerated_doubt(labels: Array) -> float:
+    """Return the share of all voxels that may be doubted without a warning."""
+    return tuning.WARNED * float(np.clip(float((labels > 0).astype(np.float32).mean()), *tuning.PART))
+
+
 def check_doubt(labels: Array, doubted: float, grey: float, mapped: bool) -> None:
     """Warn if too large a share of all voxels is `doubted`, or `grey`. If `mapped`, the caller gets the confidence."""
     if labels.shape[-1] < _NARROWEST:
         return
     part = float((labels > 0).astype(np.float32).mean())
     where = "" if mapped else "; --confidence (confidence=) shows where"
-    if doubted > tuning.WARNED * np.clip(part, *tuning.PART):
+    if doubted > tolerated_doubt(labels):
         reason = f"about {100 * doubted:.0f} % of all may be wrong{where}. More views, a wider arc or less noise"
     elif grey > tuning.WARNED * part:
         reason = (
