@@ -13,6 +13,7 @@ from tomogpu.analytic.fbp import fbp
 from tomogpu.analytic.gridded import GROUP, working_bytes
 from tomogpu.backends import Array
 from tomogpu.backends.arrays import UserFunction
+from tomogpu.backends.merging import tile_bytes
 from tomogpu.common import checks
 from tomogpu.common.messages import note, without_warnings
 from tomogpu.discrete import levels as grey
@@ -189,10 +190,11 @@ def _gridding(function: Callable[..., Any]) -> Method:
     return Method(function, direct=True, separable=True, group=GROUP, group_bytes=working_bytes)
 
 
+_FBP = Method(fbp, direct=True, by_views=True, separable=True)
 METHODS = {
     method.name: method
     for method in (
-        Method(fbp, direct=True, by_views=True, separable=True, by_algorithm={"fourier": _gridding(fbp)}),
+        replace(_FBP, by_algorithm={"fourier": _gridding(fbp), "tiled": replace(_FBP, group_bytes=tile_bytes)}),
         _gridding(dfi),
         Method(art),
         Method(sirt, all_views=True, separable=True, blocks_at_once=4),

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomogpu.analytic import filters
+from tomogpu.analytic.bands import Bands
 from tomogpu.analytic.fbp import add_fbp, add_transposed_fbp
 from tomogpu.backends import Array
 from tomogpu.common.checks import Seed
@@ -58,7 +59,7 @@ def _back_project(A: Projector, y: Array) -> Array:
 def _fbp(A: Projector, y: Array, filter: filters.Filter, cutoff: float) -> Array:
     backend = binding_of(A).backend
     shape = binding_of(A).matrix.x_shape
-    add_fbp(A, y, out := backend.accumulator(shape).astype(y.dtype, copy=False), filter, cutoff)
+    add_fbp(A, y, out := backend.accumulator(shape).astype(y.dtype, copy=False), Bands(A, filter, cutoff))
     return backend.asarray(out, y.dtype)
 
 

@@ -9,8 +9,11 @@ import tomogpu as tg
 from tests import emulator
 from tests.support.cases import noise, turn
 from tomogpu.backends.base import Voxels
+from tomogpu.backends.merging import Merging
 from tomogpu.backends.spreading import NARROW, wide
 from tomogpu.backends.sweeps import Sweeps
+from tomogpu.geometry.beams import poses_of
+from tomogpu.geometry.rays import in_indices
 from tomogpu.operators.checked import binding_of
 
 
@@ -65,6 +68,16 @@ def exercise(backend, A):
     assert np.isfinite(x.get()).all()
 
 
+def tile(backend, shape, planar):
+    pose = {"source_axis": 90, "source_detector": 120}
+    beam = (tg.FanBeam if planar else tg.ConeBeam)(np.linspace(0, 0.1, 30), (shape[0] if planar else 9, 21), **pose)
+    matrices = in_indices(poses_of(beam), tg.Grid(shape)).to_pixels()
+    groups = list(Merging(matrices, shape[1:], 0).groups(np.arange(30)))
+    x, y = backend.asarray(noise(shape)), backend.asarray(noise(poses_of(beam).shape))
+    backend.back_project_tiles(y, matrices, planar, x, groups)
+    assert np.isfinite(x.get()).all()
+
+
 def correct(backend, shape):
     from tomogpu.preprocess.reference import Fields
 
@@ -91,6 +104,8 @@ def main():
     shapes, detectors = [(1, 1, 1), (2, 3, 1), (9, 33, 7), (35, 5, 6)], [(1, 1), (9, 34), (67, 5)]
     for shape in shapes:
         correct(backend, shape)
+        tile(backend, shape, planar=False)
+        tile(backend, shape, planar=True)
     for shape, detector, pixel in itertools.product(shapes, detectors, (0.3, 1, 1.4)):
         for beam in beams(detector, pixel):
             grid = tg.Grid(shape[-1 - len(beam.detector_shape) :])

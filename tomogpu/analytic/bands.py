@@ -9,6 +9,7 @@ from tomogpu.analytic.helix import circles
 from tomogpu.analytic.plan import Plan
 from tomogpu.analytic.straighten import Straightener
 from tomogpu.backends import Array
+from tomogpu.backends.merging import MORE_ROWS
 from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.grid import as_volume
 from tomogpu.geometry.rays import rows_seeing
@@ -34,14 +35,16 @@ def rows_at_slices(A: Projector, slices: slice) -> tuple[slice, RowMix | None]:
 class Band:
     """Some `slices` of the volume, with the `views` and the detector's `rows` that give them."""
 
-    def __init__(self, A: Projector, plan: Plan, slices: slice, views: np.ndarray) -> None:
+    def __init__(self, A: Projector, plan: Plan, slices: slice, views: np.ndarray, tiled: bool) -> None:
         self.slices, self.views, self._backend, self._plan = slices, views, binding_of(A).backend, plan
         self._mix, poses = None, plan.straight
+        self._merging = plan.merging if tiled and plan.merging.kept else None
         if poses.planar:
             self.rows, self._mix = rows_at_slices(A, slices)
             self._level, self._matrices = slices, plan.matrices
         else:
-            self._level, self._matrices = rows_seeing(plan.matrices, A.volume_shape, slices, poses.rows)
+            more = MORE_ROWS if self._merging else 0
+            self._level, self._matrices = rows_seeing(plan.matrices, A.volume_shape, slices, poses.rows, more)
             self.rows = self._level
         self._straighten = None
         if poses is not plan.measured:
@@ -68,7 +71,11 @@ class Band:
             filtered[part] = self._plan.filtered(rows, own[part], self._level)
 
         backend.in_parts(filter_views, len(y), self._filtered[0] * y.shape[2])
-        backend.back_project(filtered, self._matrices[own], self._plan.straight.planar, out)
+        planar = self._plan.straight.planar
+        if self._merging:
+            backend.back_project_tiles(filtered, self._matrices, planar, out, list(self._merging.groups(own)))
+        else:
+            backend.back_project(filtered, self._matrices[own], planar, out)
 
     def transposed(self, x: Array, views: np.ndarray) -> Array:
         """Return the transpose of `add` for the `slices` `x`: the `rows` of some of the `views`."""
@@ -86,7 +93,10 @@ class Band:
 class Bands:
     """Finds the bands of any slab: one for a circular scan, and several for a helix."""
 
-    def __init__(self, A: Projector, filter: filters.Filter = "ram-lak", cutoff: float = 1.0) -> None:
+    def __init__(
+        self, A: Projector, filter: filters.Filter = "ram-lak", cutoff: float = 1.0, algorithm: str = "direct"
+    ) -> None:
+        self._tiled = algorithm == "tiled"
         self._A, self._filter, self._poses, self._grid = A, (filter, cutoff), poses_of(A.geometry), as_volume(A.grid)
         self._circles = list(circles(self._poses, self._grid))
         self._latest: tuple[np.ndarray, Plan] | None = None
@@ -100,4 +110,4 @@ class Bands:
                         views,
                         Plan(binding_of(self._A).backend, self._poses.subset(views), self._grid, *self._filter),
                     )
-                yield Band(self._A, self._latest[1], slice(first, stop), views)
+                yield Band(self._A, self._latest[1], slice(first, stop), views, self._tiled)

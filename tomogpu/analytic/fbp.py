@@ -58,22 +58,24 @@ def fbp(
         Show a bar on standard error.
     algorithm
         ``"direct"`` interpolates each view at each voxel. ``"fourier"`` sums the spectra of parallel views instead,
-        which is far faster for large slices. ``"auto"`` takes the fastest whose image is as good.
+        which is far faster for large slices. ``"tiled"`` merges neighbouring views for each small tile of the slices,
+        which does the same for fan and cone beams. ``"auto"`` takes the fastest whose image is as good.
 
     Returns
     -------
     array
         Attenuation per unit of length, float32, ``(y, x)`` or ``(z, y, x)``.
     """
-    if resolved(algorithm, A.geometry, A.grid, A.backend) == "fourier":
+    algorithm = resolved(algorithm, A.geometry, A.grid, A.backend)
+    if algorithm == "fourier":
         return gridded(A, y, filter, cutoff, AS_DIRECT, progress)
     binding, device = binding_of(A), backends.select(A.backend)
     if device.xp is not np and not arrays.on_device(y):
         with suppress(MemoryError):
-            return _from_the_host(A, device, y, filter, cutoff, progress)
+            return _from_the_host(A, device, y, Bands(derived(A, grid=A.grid), filter, cutoff, algorithm), progress)
         binding = binding_of(A := holding(A, math.inf))  # the GPU has no room to filter a view, so the host does that
     data, out = binding.projections("y", y), binding.backend.accumulator(binding.matrix.x_shape)
-    add_fbp(A, data, out, filter, cutoff, progress)
+    add_fbp(A, data, out, Bands(A, filter, cutoff, algorithm), progress)
     return binding.image(binding.masked(binding.backend.asarray(out)), y)
 
 
@@ -83,12 +85,11 @@ def _batch(backend: Backend, band: Band, room: float) -> float:
     return deep if deep > _BATCH else min(_BATCH, _BATCH_SHARE * room)
 
 
-def _from_the_host(A: Projector, device: Backend, y: Any, filter: filters.Filter, cutoff: float, progress: bool) -> Any:
+def _from_the_host(A: Projector, device: Backend, y: Any, bands: Bands, progress: bool) -> Any:
     """Keep as many slices on the GPU as it holds, and send it the views of their rows in batches."""
     binding, host = binding_of(A), backends.select("numpy")
     shape, given = binding.matrix.x_shape, binding.fitting("y", y)
     y, plane, room = given.reshape(binding.matrix.y_shape), 4 * math.prod(shape[1:]), device.room()
-    bands = Bands(derived(A, grid=A.grid), filter, cutoff)
     slabs, x = -(-shape[0] // max(int(_VOLUME_SHARE * room // plane), 1)), np.empty(shape, np.float32)
     with messages.bar("FBP", shape[0], "slice", progress) as advance:
         for first, stop in itertools.pairwise(shape[0] * k // slabs for k in range(slabs + 1)):
@@ -110,11 +111,11 @@ def _from_the_host(A: Projector, device: Backend, y: Any, filter: filters.Filter
     return x.reshape(binding.volume_shape)
 
 
-def add_fbp(A: Projector, y: Array, out: Array, filter: filters.Filter, cutoff: float, progress: bool = False) -> None:
+def add_fbp(A: Projector, y: Array, out: Array, bands: Bands, progress: bool = False) -> None:
     """Add the reconstruction of the backend's array `y` to an accumulator."""
     backend = binding_of(A).backend
     with messages.bar("FBP", len(out), "slice", progress) as advance:
-        for band in Bands(A, filter, cutoff).of(slice(0, len(out))):
+        for band in bands.of(slice(0, len(out))):
             for views in band.batches(_batch(backend, band, backend.room())):
                 band.add(take_views(backend, y, views)[:, band.rows], views, out[band.slices])
                 advance(len(out[band.slices]) * len(views) / len(band.views))

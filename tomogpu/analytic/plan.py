@@ -1,6 +1,7 @@
 """Weighting and filtering the views of a circular scan, which FBP and DFI share."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from tomogpu.analytic import filters
 from tomogpu.analytic.straighten import straight_poses
 from tomogpu.analytic.weights import elevations, ray_weights
 from tomogpu.backends import Array, Backend
+from tomogpu.backends.merging import Merging
 from tomogpu.geometry.grid import Grid
 from tomogpu.geometry.poses import Poses
 from tomogpu.geometry.rays import corners, in_indices
@@ -35,6 +37,7 @@ class Plan:
         import scipy.fft
 
         self._backend, self.measured = backend, measured
+        self._plane = grid.shape[1:]
         self.straight = poses = straight_poses(measured)
         self._weigh_rays(poses, plain=filters.is_plain(filter))
 
@@ -78,6 +81,11 @@ class Plan:
         weights = weights * (poses.pixel_at_origin()[1] if plain else 1)
         weights = weights[:1] if np.all(np.ptp(weights, axis=0) <= 1e-9 * weights.max()) else weights
         self._weights = asarray(weights[:, None])
+
+    @cached_property
+    def merging(self) -> Merging:
+        """Which views the tiled algorithm merges."""
+        return Merging(self.matrices, self._plane, 0 if self.straight.planar else self.straight.rows)
 
     @property
     def padding(self) -> Padding:

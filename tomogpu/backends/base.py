@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from tomogpu.backends.merging import Group
 from tomogpu.backends.spreading import Spreading
 from tomogpu.geometry.rays import Rays
 
@@ -161,6 +162,12 @@ class Backend(ABC):
         `matrices` is ``(view, 3, 4)`` and takes ``(z, y, x, 1)`` to ``w * (column, row, 1)``; only
         the row may depend on z. If `planar`, row ``z`` serves slice ``z`` instead.
         """
+
+    @abstractmethod
+    def back_project_tiles(
+        self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array, groups: list[Group]
+    ) -> None:
+        """Do nearly the same by tiles, for the `groups` of a batch. `matrices` are those of the whole scan."""
 
     @abstractmethod
     def splat(self, x: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:

@@ -10,6 +10,8 @@ import numpy as np
 import scipy  # its submodules load on first use
 
 from tomogpu.backends.base import DRAWN, Array, Backend, Pair, Scalar, host_array
+from tomogpu.backends.merging import Group
+from tomogpu.backends.plain_tiles import add_group
 from tomogpu.backends.spreading import Spreading
 from tomogpu.geometry.rays import Rays, main_axis
 
@@ -104,6 +106,12 @@ class NumpyBackend(Backend):
             at = (voxels[0] if planar else row / w, column / w)
             total += scipy.ndimage.map_coordinates(view, at, np.float64, order=1, mode="grid-constant") / w**2
         out += total
+
+    def back_project_tiles(
+        self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array, groups: list[Group]
+    ) -> None:
+        for group in groups:
+            add_group(self.back_project, filtered[group.taken], matrices, planar, out, group)
 
     def splat(self, x: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
         voxels = np.indices(x.shape, np.float64)

@@ -10,6 +10,7 @@ import numpy as np
 from tomogpu.backends.base import Array, Backend, Pair, Voxels
 from tomogpu.backends.cpu.backend import CpuBackend
 from tomogpu.backends.fourier import bytes_per_slice
+from tomogpu.backends.merging import MORE_ROWS, SLICES, Group
 from tomogpu.backends.spreading import Spreading
 from tomogpu.backends.sweeps import Embedded, Sweeper, Sweeps
 from tomogpu.geometry.rays import Rays, rows_seeing
@@ -179,6 +180,17 @@ class StreamedBackend(CpuBackend):
                 device.back_project(device.asarray(filtered[views, rows]), moved[views], planar, slab)
             out[slices] = device.to_host(slab)
             del slab
+
+    def back_project_tiles(
+        self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array, groups: list[Group]
+    ) -> None:
+        # A device that cannot hold a slab has no room for the tiles' windows either.
+        for slices in _parts(len(out), SLICES):
+            seeing = partial(rows_seeing, matrices, out.shape, slices, filtered.shape[1], MORE_ROWS)
+            rows, moved = (slices, matrices) if planar else seeing()
+            own = super().accumulator(out[slices].shape)
+            super().back_project_tiles(filtered[:, rows], moved, planar, own, groups)
+            out[slices] += own
 
     def grid_spokes(
         self, samples: Array, steps: np.ndarray, counts: np.ndarray, shape: tuple[int, int], kernel: Spreading

@@ -50,18 +50,21 @@ def centred(matrices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return shifted.astype(np.float32)
 
 
-def rows_seeing(matrices: np.ndarray, shape: tuple[int, ...], slices: slice, rows: int) -> tuple[slice, np.ndarray]:
+def rows_seeing(
+    matrices: np.ndarray, shape: tuple[int, ...], slices: slice, rows: int, more: int = 0
+) -> tuple[slice, np.ndarray]:
     """Return the rows, at least one, onto which some slices of a volume project, and the matrices between the two.
 
     `matrices` take ``(z, y, x, 1)`` to ``w * (column, row, 1)``, with rows counted from the first.
+    So many `more` rows are taken on each side.
     """
     moved = matrices.copy()
     moved[:, :, 3] += matrices[:, :, 0] * slices.start
     _, row, depth = np.moveaxis(moved @ corners((slices.stop - slices.start, *shape[1:]), 1), 1, 0)
     row = row / np.maximum(depth, 1e-9)
-    first = int(np.clip(np.floor(row.min()), 0, rows - 1))
+    first = int(np.clip(np.floor(row.min()) - more, 0, rows - 1))
     moved[:, 1] -= moved[:, 2] * first
-    return slice(first, int(np.clip(np.ceil(row.max()) + 1, first + 1, rows))), moved
+    return slice(first, int(np.clip(np.ceil(row.max()) + 1 + more, first + 1, rows))), moved
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from tomogpu import backends, preprocess
 from tomogpu.analytic.dfi import dfi
 from tomogpu.analytic.fbp import add_transposed_fbp, fbp
 from tomogpu.backends import Array
+from tomogpu.common.messages import without_warnings
 from tomogpu.discrete.dart import dart
 from tomogpu.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from tomogpu.iterative.cgls import cgls
@@ -59,6 +60,13 @@ def _gradient_of_fbp(A: Projector, x: Array, y: Array) -> np.ndarray:
 def _blurred(A: Projector, x: Array, y: Array) -> np.ndarray:
     backend = binding_of(A).backend
     return backend.to_host(backend.blur(binding_of(A).volume("x", x), 1.0))
+
+
+def _tiled(A: Projector, x: Array, y: Array) -> Array:
+    """So few views can be merged only if they lie close together."""
+    beam: Any = A.geometry
+    with without_warnings():
+        return fbp(derived(A, replace(beam, angles=beam.angles / 60)), y, algorithm="tiled")
 
 
 STEPS: dict[str, Step] = {
@@ -115,3 +123,4 @@ def checks() -> Iterator[tuple[str, str, Step]]:
     for kind in beams(4, 1):
         own = STEPS | _STACK_ONLY | {name: partial(_corrected, each) for name, each in _CORRECTIONS.items()}
         yield from ((kind, *step) for step in (own if kind == "stack" else STEPS).items())
+    yield from ((kind, "tiled fbp", _tiled) for kind in ("fans", "cone"))

@@ -59,5 +59,5 @@ def with_algorithm(options: Options, recipe: Recipe, geometry: Geometry, grid: G
         needed = _ROOM * variants[algorithm].group_bytes(grid.shape[-2:], views, columns)
         if "algorithm" in recipe.began_without or needed > (recipe.memory or needed):
             return others
-        note("the views are summed by their spectra, which is faster; --algorithm direct (algorithm=) does not")
+        note(f"the {algorithm} algorithm sums these views faster than --algorithm direct (algorithm=)")
     return others | {"algorithm": algorithm}

@@ -72,7 +72,7 @@ class Needs:
             if problem.preparation.sets:  # the end slabs of a cone reach the most rows
                 ends = *self._bands.of(slice(0, slices)), *self._bands.of(slice(count - slices, count))
                 views += 2 * self._steps(max(slices, *(band.rows.stop - band.rows.start for band in ends)))
-            return 2 * volume + views + _WEIGHTS * lines
+            return 2 * volume + views + _WEIGHTS * lines + method.group_bytes(self._plane, self._views, self._columns)
         rows = len(problem.rows_of(problem.part(slice(0, slices))))
         shape = self._views, max(rows, slices if self.divisible else 0), self._columns
         data = 4 * math.prod(shape)

@@ -16,6 +16,7 @@ from tomogpu.backends.cpu.planar import PlanarPair, slice_groups
 from tomogpu.backends.cpu.splat import splat
 from tomogpu.backends.cpu.upright import UprightPair
 from tomogpu.backends.fourier import spokes_of
+from tomogpu.backends.merging import Group
 from tomogpu.backends.reference import NumpyBackend
 from tomogpu.backends.spreading import NARROW, Spreading
 from tomogpu.common.machine import thread_count
@@ -87,6 +88,13 @@ class CpuBackend(NumpyBackend):
                 backproject.onto_stack(filtered[:, z], matrices, out[z])
             else:
                 backproject.onto_slice(filtered[:, z], matrices, out[z])
+
+    def back_project_tiles(
+        self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array, groups: list[Group]
+    ) -> None:
+        from tomogpu.backends.cpu.tiles import add_groups
+
+        add_groups(filtered, matrices, planar, out, groups)
 
     def splat(self, x: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
         spread(splat, len(out), 10 * len(out) * x.size, frozen(x), np.ascontiguousarray(matrices), planar, out)

@@ -41,14 +41,15 @@ _TILE = 64
 _PATCHES = _TILE // _WIDE
 _ROW_PAD = LANES + 2
 _STACK_TILE, _STACK_LINE = 32, 8
-_CONE_TILE, _CONE_PAD = 16, 2 * WINDOW
+CONE_TILE, _CONE_PAD = 16, 2 * WINDOW
 
 Target = tuple[np.ndarray, tuple[int, int, int], tuple[int, int]]
 """Slices of an accumulator: their memory, their shape ``(z, y, x)``, and the steps along y and x."""
+ConeScratch = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @inline
-def _add_tile(tile: np.ndarray, top: int, left: int, target: Target) -> None:
+def add_tile(tile: np.ndarray, top: int, left: int, target: Target) -> None:
     """Add a tile ``(y, x, z)`` to the volume."""
     out, (nz, ny, nx), (down, across) = target
     for j in range(min(len(tile), ny - top)):
@@ -188,7 +189,7 @@ def _onto_stack(y: np.ndarray, terms: np.ndarray, target: Target, first: int, st
                     for i in range(wide):
                         voxel = ((j - top) * _STACK_TILE + x0 - left + i) * depth
                         stack.collect(y, v0 * padded * depth, depth, (index, weights, i), tile, voxel, depth)
-        _add_tile(tile, top, left, target)
+        add_tile(tile, top, left, target)
 
 
 @inline
@@ -245,41 +246,57 @@ def _sample(lines: np.ndarray, views: int, row: Any, step: Any, nz: int, room: n
 
 
 @kernel
-def _onto_cone(y: np.ndarray, matrices: np.ndarray, target: Target, first: int, stop: int) -> None:
-    """Back-project ``(view, padded column, row)``, a vector of views at a time."""
-    (views, _, tall), (nz, height, width) = y.shape, target[1]
-    tiles, depth = -(-width // _CONE_TILE), (nz // LANES + 2) * LANES
-    tile, lines = layout.aligned(_CONE_TILE, _CONE_TILE, depth), layout.aligned(1, LANES, tall + 2 * _CONE_PAD)
-    room, terms = layout.aligned(1, LANES + 5 + 2 * nz, LANES), layout.aligned(3, 4, LANES)
+def cone_scratch(nz: int, tall: int) -> ConeScratch:
+    """Within a kernel: return what `add_cone_views` needs for so many slices, and views of at most so many rows."""
+    tile = layout.aligned(CONE_TILE, CONE_TILE, (nz // LANES + 2) * LANES)
+    lines = layout.aligned(1, LANES, tall + 2 * _CONE_PAD)
     lines.fill(0)
+    return tile, lines, layout.aligned(1, LANES + 5 + 2 * nz, LANES), layout.aligned(3, 4, LANES)
+
+
+@inline
+def add_cone_views(
+    y: np.ndarray, matrices: np.ndarray, top: int, left: int, shape: tuple[int, int, int], scratch: ConeScratch
+) -> None:
+    """Add ``(view, padded column, row)`` to the scratch's tile of a volume, a vector of views at a time."""
+    views, (nz, height, width), (tile, lines, room, terms) = len(y), shape, scratch
+    for v0 in range(0, views, LANES):
+        for a in range(3):
+            for v in range(LANES):
+                m = matrices[min(v0 + v, views - 1), a]
+                terms[a, 0, v], terms[a, 1, v], terms[a, 2, v] = m[0], m[1], m[2]
+                terms[a, 3, v] = m[1] * top + m[2] * left + m[3]
+        for j in range(min(CONE_TILE, height - top)):
+            for i in range(min(CONE_TILE, width - left)):
+                near = splat(1) / _applied(terms, 2, j, i)
+                u, row = fma(_applied(terms, 0, j, i), near, 1), _applied(terms, 1, j, i) * near
+                step = load(terms, 4 * LANES) * near
+                _blend(y, v0, (u, row, step, near * near), nz, room, lines)
+                column = address(tile, (j * CONE_TILE + i) * tile.shape[2])
+                if views - v0 >= LANES:  # a constant number lets the loop unroll
+                    _sample(lines, LANES, row, step, nz, room, column)
+                else:
+                    _sample(lines, views - v0, row, step, nz, room, column)
+
+
+@kernel
+def _onto_cone(y: np.ndarray, matrices: np.ndarray, target: Target, first: int, stop: int) -> None:
+    shape = target[1]
+    tiles, scratch = -(-shape[2] // CONE_TILE), cone_scratch(shape[0], y.shape[2])
     for number in range(first, stop):
-        top, left = number // tiles * _CONE_TILE, number % tiles * _CONE_TILE
-        tile.fill(0)
-        for v0 in range(0, views, LANES):
-            for a in range(3):
-                for v in range(LANES):
-                    m = matrices[min(v0 + v, views - 1), a]
-                    terms[a, 0, v], terms[a, 1, v], terms[a, 2, v] = m[0], m[1], m[2]
-                    terms[a, 3, v] = m[1] * top + m[2] * left + m[3]
-            for j in range(min(_CONE_TILE, height - top)):
-                for i in range(min(_CONE_TILE, width - left)):
-                    near = splat(1) / _applied(terms, 2, j, i)
-                    u, row = fma(_applied(terms, 0, j, i), near, 1), _applied(terms, 1, j, i) * near
-                    step = load(terms, 4 * LANES) * near
-                    _blend(y, v0, (u, row, step, near * near), nz, room, lines)
-                    column = address(tile, (j * _CONE_TILE + i) * depth)
-                    if views - v0 >= LANES:  # a constant number lets the loop unroll
-                        _sample(lines, LANES, row, step, nz, room, column)
-                    else:
-                        _sample(lines, views - v0, row, step, nz, room, column)
-        _add_tile(tile, top, left, target)
+        top, left = number // tiles * CONE_TILE, number % tiles * CONE_TILE
+        scratch[0].fill(0)
+        add_cone_views(y, matrices, top, left, shape, scratch)
+        add_tile(scratch[0], top, left, target)
 
 
-def _tiles(shape: tuple[int, ...], side: int) -> int:
+def count_tiles(shape: tuple[int, ...], side: int) -> int:
+    """Return how many cover a slice."""
     return math.prod(-(-n // side) for n in shape[-2:])
 
 
-def _target(out: np.ndarray) -> Target:
+def target_of(out: np.ndarray) -> Target:
+    """Return slices of an accumulator as the kernels take them."""
     (nz, ny, nx), (deep, down, across) = out.shape, out.strides
     assert nz == 1 or deep == 4, "z must lie innermost, as in an accumulator"
     return layout.flat(out), (nz, ny, nx), (down // 4, across // 4)
@@ -297,18 +314,18 @@ def onto_slice(y: np.ndarray, matrices: np.ndarray, out: np.ndarray) -> None:
     """Add the back projection of a sinogram to one slice of an accumulator."""
     padded = layout.zeros(len(y), y.shape[1] + 2 * _ROW_PAD)
     padded[:, _ROW_PAD:-_ROW_PAD] = y
-    spread(_onto_slice, _tiles(out.shape, _TILE), out.size * len(y), padded, matrices, _target(out[None]))
+    spread(_onto_slice, count_tiles(out.shape, _TILE), out.size * len(y), padded, matrices, target_of(out[None]))
 
 
 def onto_stack(y: np.ndarray, matrices: np.ndarray, out: np.ndarray) -> None:
     """Add the back projection of at most ``stack.DEPTH`` rows to as many slices."""
     extra = -len(y) % stack.STRIP
     terms = np.pad(matrices[:, ::2, 1:].reshape(-1, 6), ((0, extra), (0, 0)), mode="edge")
-    arguments = _columns_first(y, len(y) + extra), np.ascontiguousarray(terms.T, np.float32), _target(out)
-    spread(_onto_stack, _tiles(out.shape, _STACK_TILE), out.size * len(y), *arguments)
+    arguments = _columns_first(y, len(y) + extra), np.ascontiguousarray(terms.T, np.float32), target_of(out)
+    spread(_onto_stack, count_tiles(out.shape, _STACK_TILE), out.size * len(y), *arguments)
 
 
 def onto_cone(y: np.ndarray, matrices: np.ndarray, out: np.ndarray) -> None:
     """Add the back projection of whole views to slices of an accumulator."""
-    arguments = _columns_first(y, len(y)), matrices, _target(out)
-    spread(_onto_cone, _tiles(out.shape, _CONE_TILE), out.size * len(y), *arguments)
+    arguments = _columns_first(y, len(y)), matrices, target_of(out)
+    spread(_onto_cone, count_tiles(out.shape, CONE_TILE), out.size * len(y), *arguments)

@@ -10,8 +10,9 @@ import cupy
 import numpy as np
 
 from tomogpu.backends.base import Array, Backend, Pair, Scalar, Voxels, host_array
-from tomogpu.backends.cuda import backproject, layout, pairs
+from tomogpu.backends.cuda import backproject, layout, pairs, tiles
 from tomogpu.backends.cuda.launch import THREADS, launch, launch_blocks, launch_each
+from tomogpu.backends.merging import Group
 from tomogpu.backends.spreading import Spreading
 from tomogpu.geometry.rays import Rays, centred, corners
 
@@ -108,6 +109,13 @@ class CudaBackend(Backend):
 
     def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
         backproject.back_project(filtered, matrices, _centred_table(matrices, filtered.shape, out.shape), planar, out)
+
+    def back_project_tiles(
+        self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array, groups: list[Group]
+    ) -> None:
+        table = _centred_table(matrices, filtered.shape, out.shape)
+        for group in groups:
+            tiles.add_group(filtered, matrices, table, planar, out, group, self.room())
 
     def splat(self, x: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
         table, sums = _centred_table(matrices, out.shape, x.shape), cupy.zeros(out.shape, np.int64)
