@@ -52,3 +52,70 @@ def test_the_planner_minds_the_device(method, device, caplog):
         x = tg.reconstruct(scan, method, backend="cuda", **options)
     assert "in slabs of" in caplog.text
     assert error(x, tg.reconstruct(scan, method, **options)) < 1e-4
+
+
+def overlapped(log):
+    """Return how many transfers were queued while no kernel could run, and how many on the kernels' stream."""
+    (own,) = {stream for what, _, stream in log.queue if what == "launch"}
+    running, idle, behind = False, 0, 0
+    for what, detail, stream in log.queue:
+        if what == "launch":
+            running = True
+        elif what in ("upload", "download"):
+            idle += not running
+            behind += stream == own or detail != "pinned"
+        elif stream == own:
+            running = False
+    return idle, behind
+
+
+@pytest.mark.parametrize("step", ["forward", "adjoint"])
+@pytest.mark.parametrize("name", ["stack", "cone"])
+def test_transfers_overlap_the_kernels(name, step, device):
+    import cupy
+
+    A, other = (projector(name, 6, 48, backend) for backend in ("cuda", "cpu"))
+    given = noise(A.volume_shape if step == "forward" else A.projection_shape)
+    shrink(device, A, 0.25)
+    with cupy.cuda.Stream(non_blocking=True):
+        device.log = log = type(device.log)()
+        assert error(getattr(A, step)(given), getattr(other, step)(given)) < 1e-5
+    assert len(log.uploads) > 20
+    first_inputs = {"stack": 3, "cone": 4}[name]
+    assert overlapped(log) == (first_inputs + 1, 0)
+
+
+def test_large_parts_pass_through_small_buffers(device, monkeypatch):
+    monkeypatch.setattr("tomogpu.backends.cuda.transfers._BUFFER", 2000)
+    A, other = (projector("cone", 6, 48, backend) for backend in ("cuda", "cpu"))
+    y = noise(A.projection_shape)
+    shrink(device, A, 0.7)
+    assert error(A.forward(A.adjoint(y)), other.forward(other.adjoint(y))) < 1e-5
+
+
+@pytest.mark.parametrize(("name", "share"), [("stack", 1.5), ("cone", 4.5)])
+def test_sart_s_subsets_go_up_during_the_kernels(name, share, device, monkeypatch):
+    import cupy
+
+    from tomogpu.backends.streamed import _SlabSweeps
+
+    A, other = (projector(name, 9, 32, backend) for backend in ("cuda", "cpu"))
+    y, logs = np.abs(noise(A.projection_shape)), []
+    shrink(device, A, share)
+
+    def logged(*arguments, sweep=_SlabSweeps.sweep):
+        logs.append(type(device.log)())
+        with monkeypatch.context() as during:
+            during.setattr(device, "log", logs[-1])
+            sweep(*arguments)
+
+    monkeypatch.setattr(_SlabSweeps, "sweep", logged)
+    with cupy.cuda.Stream(non_blocking=True):
+        found = tg.sart(A, y, 2)
+    assert error(found, tg.sart(other, y, 2)) < 1e-4
+    slabs = len(logs[1].downloads)
+    assert len(logs[1].uploads) >= 2 * 9 * slabs
+    # A slab's list of views goes on the kernels' own stream, and its first subset has nothing to overlap.
+    idle, behind = overlapped(logs[1])
+    assert behind == slabs
+    assert idle <= 5 + 3 * slabs

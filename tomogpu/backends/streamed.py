@@ -1,13 +1,15 @@
 """For problems beyond a GPU's memory: the arrays stay on the host, and are projected on the GPU piece by piece."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from tomogpu.backends.base import Array, Backend, Pair, Voxels
+from tomogpu.backends.conveyor import Conveyor, Inputs
 from tomogpu.backends.cpu.backend import CpuBackend
 from tomogpu.backends.fourier import bytes_per_slice
 from tomogpu.backends.merging import MORE_ROWS, SLICES, Group
@@ -34,6 +36,24 @@ def _slabs(shape: tuple[int, ...], room: float, copies: int) -> Iterator[tuple[s
         yield slices, _SHARE * room - plane * ((slices.stop - slices.start) * (1 + copies) + 3 * copies)
 
 
+class _Piece(NamedTuple):
+    """A batch of views of a slab: the rows of those that see it, and their pair on the device."""
+
+    slices: slice
+    views: slice
+    rows: slice
+    pair: Any
+
+
+@contextmanager
+def _with_tables(pair: Any, arrays: list[Array]) -> Iterator[None]:
+    pair.tables.adopt(arrays)
+    try:
+        yield
+    finally:
+        pair.tables.release()
+
+
 class _StreamedPair:
     def __init__(self, device: Backend, rays: Rays) -> None:
         self.device, self.rays = device, rays
@@ -41,41 +61,50 @@ class _StreamedPair:
         self.room = device.room()
 
     @cached_property
-    def _pieces(self) -> list[tuple[slice, list[tuple[slice, slice, Any]]]]:
-        """Each slab, with its batches of views, the rows of those that see it, and their pair."""
+    def _pieces(self) -> list[_Piece]:
         rays, (views, _, columns), pieces = self.rays, self.rays.poses.shape, []
-        copies, sets = {"planar": (2, 1), "upright": (1, 2), "general": (1, 7)}[rays.kind]
+        # Both count the one that is on its way.
+        copies, sets = {"planar": (3, 2), "upright": (2, 3), "general": (2, 8)}[rays.kind]
         pad = 4 * math.ceil(rays.rows_per_voxel) + 6 if rays.kind == "upright" else 0
-        for slices, left in _slabs(rays.shape, self.room, copies + 1):
+        for slices, left in _slabs(rays.shape, self.room, copies):
             rows = rays.slab(slices)[1].poses.rows
-            batches = _parts(views, left / (columns * (4 * (sets * rows + pad) + _TABLE)))
-            seen = ((batch, *rays.subset(batch).slab(slices)) for batch in batches)
-            pieces.append((slices, [(batch, own, self.device.pair(part)) for batch, own, part in seen]))
+            for batch in _parts(views, left / (columns * (4 * (sets * rows + pad) + 2 * _TABLE))):
+                own, part = rays.subset(batch).slab(slices)
+                pieces.append(_Piece(slices, batch, own, self.device.pair(part)))
         return pieces
 
     def forward(self, x: Array, out: Array) -> None:
-        device = self.device
+        def inputs(piece: _Piece) -> Inputs:
+            return x[piece.slices] if piece.views.start == 0 else None, *piece.pair.tables.on_host()
+
         out.fill(0)
-        for slices, batches in self._pieces:
-            slab = device.asarray(x[slices])
-            for views, rows, pair in batches:
-                y = device.xp.empty(pair.rays.poses.shape, np.float32)
-                pair.forward(slab, y)
-                pair.release()
-                out[views, rows] += device.to_host(y)
+        with Conveyor(self.device) as conveyor:
+            for piece, (new, *tables) in conveyor.through(self._pieces, inputs):
+                if new is not None:
+                    slab = new
+                y = self.device.xp.empty(piece.pair.rays.poses.shape, np.float32)
+                with _with_tables(piece.pair, tables):
+                    piece.pair.forward(slab, y)
+                conveyor.deliver(y, out[piece.views, piece.rows], add=True)
                 del y
-            del slab
 
     def adjoint(self, y: Array, out: Array) -> None:
+        def inputs(piece: _Piece) -> Inputs:
+            return y[piece.views, piece.rows], *piece.pair.tables.on_host()
+
         device = self.device
-        for slices, batches in self._pieces:
-            total, part = (device.xp.zeros(out[slices].shape, np.float32) for _ in range(2))
-            for views, rows, pair in batches:
-                pair.adjoint(device.asarray(y[views, rows]), part)
-                pair.release()
-                device.combine(total, 1.0, 1.0, part)
-            out[slices] = device.to_host(total)
-            del total, part
+        with Conveyor(device) as conveyor:
+            for piece, (some, *tables) in conveyor.through(self._pieces, inputs):
+                part = device.xp.empty(out[piece.slices].shape, np.float32)
+                with _with_tables(piece.pair, tables):
+                    piece.pair.adjoint(some, part)
+                if piece.views.start == 0:
+                    total = part
+                else:
+                    device.combine(total, 1.0, 1.0, part)
+                if piece.views.stop == len(y):
+                    conveyor.deliver(total, out[piece.slices])
+                del part
 
 
 class _StreamedFourierPair:
@@ -85,24 +114,22 @@ class _StreamedFourierPair:
         self._device = device
         self._pair = device.fourier_pair(rays, length)
         views, _, columns = rays.poses.shape
-        each = bytes_per_slice(rays, length) + 4 * (math.prod(rays.shape[1:]) + views * columns)
+        each = bytes_per_slice(rays, length) + 8 * (math.prod(rays.shape[1:]) + views * columns)
         self._slabs = _parts(rays.shape[0], _SHARE * device.room() / each)
 
+    def _apply(self, step: Callable[[Array, Array], None], parts: list[tuple[Array, Array]]) -> None:
+        with Conveyor(self._device) as conveyor:
+            for (_, target), (given,) in conveyor.through(parts, lambda part: part[:1]):
+                result = self._device.xp.empty(target.shape, np.float32)
+                step(given, result)
+                conveyor.deliver(result, target)
+                del result
+
     def forward(self, x: Array, out: Array) -> None:
-        device = self._device
-        for slices in self._slabs:
-            y = device.xp.empty(out[:, slices].shape, np.float32)
-            self._pair.forward(device.asarray(x[slices]), y)
-            out[:, slices] = device.to_host(y)
-            del y
+        self._apply(self._pair.forward, [(x[slices], out[:, slices]) for slices in self._slabs])
 
     def adjoint(self, y: Array, out: Array) -> None:
-        device = self._device
-        for slices in self._slabs:
-            x = device.xp.empty(out[slices].shape, np.float32)
-            self._pair.adjoint(device.asarray(y[:, slices]), x)
-            out[slices] = device.to_host(x)
-            del x
+        self._apply(self._pair.adjoint, [(y[:, slices], out[slices]) for slices in self._slabs])
 
 
 class _SlabSweeps:
@@ -111,7 +138,10 @@ class _SlabSweeps:
     def __init__(self, pair: _StreamedPair, slabs: list[slice], sweeps: Sweeps, free: Array | None = None) -> None:
         self._device, self._sweeps, self._free = pair.device, sweeps, free
         parts = [(slice(None), pair.rays)] if len(slabs) == 1 else map(pair.rays.slab, slabs)
-        self._slabs = [(z, rows, pair.device.pair(rays)) for z, (rows, rays) in zip(slabs, parts, strict=True)]
+        self._slabs = [
+            _Piece(slices, slice(None), rows, pair.device.pair(rays))
+            for slices, (rows, rays) in zip(slabs, parts, strict=True)
+        ]
 
     def load(self, x: Array) -> None:
         self._x = x
@@ -119,18 +149,25 @@ class _SlabSweeps:
     def store(self, x: Array) -> None:
         pass
 
+    def _inputs(self, slab: _Piece) -> Inputs:
+        return (
+            self._x[slab.slices],
+            None if self._free is None else self._free[slab.slices],
+            *slab.pair.tables.on_host(),
+        )
+
     def sweep(self, order: np.ndarray) -> None:
         device, sweeps = self._device, self._sweeps
-        for slices, rows, pair in self._slabs:
-            free = None if self._free is None else device.asarray(self._free[slices], np.uint8)
-            own = sweeps._replace(y=sweeps.y[:, rows], scales=sweeps.scales[:, rows])
-            sweeper, x = device.tuned("sweeps").whole_sweeper(pair, own, free), device.asarray(self._x[slices])
-            sweeper.load(x)
-            sweeper.sweep(order)
-            sweeper.store(x)
-            self._x[slices] = device.to_host(x)
-            pair.release()  # type: ignore[attr-defined]
-            del sweeper, x, free
+        with Conveyor(device) as conveyor:
+            for slab, (x, free, *tables) in conveyor.through(self._slabs, self._inputs):
+                own = sweeps._replace(y=sweeps.y[:, slab.rows], scales=sweeps.scales[:, slab.rows])
+                with _with_tables(slab.pair, tables):
+                    sweeper = device.tuned("sweeps").whole_sweeper(slab.pair, own, free)
+                sweeper.load(x)
+                sweeper.sweep(order)
+                sweeper.store(x)
+                conveyor.deliver(x, self._x[slab.slices])
+                del sweeper
 
 
 def sweeper_for(pair: _StreamedPair, part: tuple[Voxels, Pair] | None, sweeps: Sweeps) -> Sweeper | None:
@@ -139,12 +176,14 @@ def sweeper_for(pair: _StreamedPair, part: tuple[Voxels, Pair] | None, sweeps: S
     if rays.kind == "general" or sweeps.largest > device.tuned("sweeps").MOST_VIEWS:
         return None
     planar, (nz, ny, nx) = rays.kind == "planar", rays.shape
-    # A slice has its padded copies and its mask, and in a stack a subset's data, scales and residuals.
+    # A slice has its padded copies and its mask, and in a stack two subsets' data and scales, and the residuals.
     plane, line = (ny + 3) * (nx + 3) * (8 + 4 * planar + 2 * bool(part)), 4 * sweeps.largest * columns
     beside = views * columns * _TABLE + (
-        0 if planar else line * (4 * rows + 4 * math.ceil(2 * rays.rows_per_voxel + 3))
+        0 if planar else line * (6 * rows + 4 * math.ceil(2 * rays.rows_per_voxel + 3))
     )
-    fitting = (_SHARE * pair.room - beside) // (plane + 3 * line * planar) - 3
+    fitting = (_SHARE * pair.room - beside) // (plane + 5 * line * planar) - 3
+    if planar and fitting < nz:  # another slab is on its way
+        fitting = (_SHARE * pair.room - 2 * beside) // (plane + 5 * (ny * nx + line)) - 3
     if fitting < (1 if planar else nz):
         # Every view of a cone needs the whole volume. Moving that takes longer than updating it where it lies.
         host = CpuBackend()
@@ -173,13 +212,19 @@ class StreamedBackend(CpuBackend):
 
     def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
         device = self._device
-        for slices, left in _slabs(out.shape, device.room(), 0):
+        jobs = []
+        for slices, left in _slabs(out.shape, device.room(), 1):
             rows, moved = (slices, matrices) if planar else rows_seeing(matrices, out.shape, slices, filtered.shape[1])
-            slab, size = device.asarray(out[slices]), 12 * (rows.stop - rows.start + 3) * (filtered.shape[2] + 3)
-            for views in _parts(len(filtered), left / size):
-                device.back_project(device.asarray(filtered[views, rows]), moved[views], planar, slab)
-            out[slices] = device.to_host(slab)
-            del slab
+            size = 16 * (rows.stop - rows.start + 3) * (filtered.shape[2] + 3)
+            jobs += [(slices, views, rows, moved[views]) for views in _parts(len(filtered), left / size)]
+        with Conveyor(device) as conveyor:
+            for (slices, views, _, moved), (y,) in conveyor.through(jobs, lambda job: [filtered[job[1], job[2]]]):
+                if views.start == 0:
+                    slab = device.accumulator(out[slices].shape)
+                device.back_project(y, moved, planar, slab)
+                if views.stop == len(filtered):
+                    conveyor.deliver(slab, out[slices], add=True)
+                    del slab
 
     def back_project_tiles(
         self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array, groups: list[Group]

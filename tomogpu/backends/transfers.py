@@ -28,6 +28,10 @@ class Transfers:
         """Start moving an array. Call the result once before queuing work on it; it is kept until `settle`."""
         return lambda: staged
 
+    def send(self, array: np.ndarray) -> Callable[[], Array]:
+        """The same for any array, which goes through small buffers. It returns once the array is all but sent."""
+        return self.upload(array)
+
     def settle(self, beyond: float = -1) -> None:
         """Wait for the work that is queued, and let go of its inputs, if they are `beyond` so many bytes."""
 

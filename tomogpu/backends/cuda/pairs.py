@@ -22,10 +22,6 @@ class CudaPair:
         self.work = max(rays.poses.rows * rays.poses.columns * max(rays.shape[1:]), math.prod(rays.shape))
         """About the updates in one view: by its rays' crossings or by the voxels, whichever are more."""
 
-    def release(self) -> None:
-        """Free what the pair keeps on the device."""
-        self.tables.release()
-
 
 class PlanarPair(CudaPair):
     """One slice, or a stack."""

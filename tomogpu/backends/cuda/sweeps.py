@@ -12,6 +12,7 @@ from tomogpu.backends.base import Array, Pair, Voxels
 from tomogpu.backends.cuda import layout
 from tomogpu.backends.cuda.launch import THREADS, Launch, covering, prepared
 from tomogpu.backends.cuda.pairs import MaskedPair, PlanarPair, UprightPair
+from tomogpu.backends.cuda.transfers import SubsetFeed
 from tomogpu.backends.sweeps import Embedded, Sweeper, Sweeps
 
 # Larger subsets repay the layout of plain projections, whose kernels go backwards with half the sums.
@@ -19,26 +20,26 @@ MOST_VIEWS = 32
 
 
 class _Launches(ABC):
-    """The data may lie on the host. Then each subset's go up before its launches."""
+    """The data may lie on the host. Then each subset's go up during the launches of the one before."""
 
     def __init__(self, sweeps: Sweeps) -> None:
-        self._sweeps, self._on_host = sweeps, isinstance(sweeps.y, np.ndarray)
-        shape, ends = (sweeps.largest, *sweeps.y.shape[1:]), np.cumsum([len(views) for views in sweeps.subsets])
-        self._data = [cupy.empty(shape, np.float32) if self._on_host else a for a in (sweeps.y, sweeps.scales)]
+        self._sweeps = sweeps
+        self._on_host = isinstance(sweeps.y, np.ndarray)
+        self._feed = SubsetFeed((sweeps.y, sweeps.scales), sweeps.largest) if self._on_host else None
         chosen = cupy.asarray(np.concatenate(sweeps.subsets).astype(np.int32))
-        self._launches = [
-            list(self._of(chosen[end - len(views) : end])) for views, end in zip(sweeps.subsets, ends, strict=True)
-        ]
+        ends = np.cumsum([len(views) for views in sweeps.subsets])
+        parts = [chosen[end - len(views) : end] for views, end in zip(sweeps.subsets, ends, strict=True)]
+        sets = self._feed.buffers if self._feed else [[sweeps.y, sweeps.scales]]
+        self._launches = [[list(self._of(part, data)) for part in parts] for data in sets]
 
     @abstractmethod
-    def _of(self, chosen: Array) -> Iterator[Launch]:
-        """Yield the launches for one subset."""
+    def _of(self, chosen: Array, data: list[Array]) -> Iterator[Launch]:
+        """Yield the launches for one subset. `data` are the line integrals and their scales."""
 
     def sweep(self, order: np.ndarray) -> None:
-        for k in order:
-            for buffer, whole in zip(self._data, self._sweeps[:2], strict=True) if self._on_host else ():
-                buffer[: len(part := whole[self._sweeps.subsets[k]])].set(part)
-            for run in self._launches[k]:
+        slots = self._feed.slots([self._sweeps.subsets[k] for k in order]) if self._feed else [0] * len(order)
+        for slot, k in zip(slots, order, strict=True):
+            for run in self._launches[slot][k]:
                 run()
 
 
@@ -50,11 +51,11 @@ class _Planar(_Launches):
         self._r = cupy.empty((self._groups, sweeps.largest, sweeps.y.shape[2], width), np.float32)
         super().__init__(sweeps)
 
-    def _of(self, chosen: Array) -> Iterator[Launch]:
+    def _of(self, chosen: Array, data: list[Array]) -> Iterator[Launch]:
         rays, table, views, columns = self._pair.rays, self._pair.tables.current(), len(chosen), self._r.shape[2]
-        blocks, data = covering((columns, views, self._groups), (128, 1, 1)), (*self._data, self._on_host, self._r)
+        blocks, given = covering((columns, views, self._groups), (128, 1, 1)), (*data, self._on_host, self._r)
         yield prepared(
-            f"{self._name}_residual", *blocks, *self._images, table.tracks, chosen, *data, columns, *rays.shape
+            f"{self._name}_residual", *blocks, *self._images, table.tracks, chosen, *given, columns, *rays.shape
         )
         beam = table.tracks, table.matrices, rays.poses.bend, chosen, views, self._r, self._free
         for top, lines in layout.tiles(rays.shape, views, 32):
@@ -78,13 +79,13 @@ class _Upright(_Launches):
         self._r = cupy.zeros((sweeps.largest, columns, rows + 2 * pair.pad, 2), np.float32)
         super().__init__(sweeps)
 
-    def _of(self, chosen: Array) -> Iterator[Launch]:
+    def _of(self, chosen: Array, data: list[Array]) -> Iterator[Launch]:
         rays, table, views = self._pair.rays, self._pair.tables.current(), len(chosen)
         (nz, _, nx), (_, rows, columns) = rays.shape, rays.poses.shape
         given, sizes = (self._volume, table.tracks, table.heights), (self._pair.pad, rows, columns, *rays.shape)
         for part in layout.view_batches(views, self._pair.work):
-            data = [whole[part] if self._on_host else whole for whole in self._data]
-            rest = rays.voxel_size[0], chosen[part], *data, self._on_host, self._r[part]
+            own = [whole[part] if self._on_host else whole for whole in data]
+            rest = rays.voxel_size[0], chosen[part], *own, self._on_host, self._r[part]
             yield prepared("upright_residual", *layout.along_z(len(chosen[part]), columns, rows), *given, *rest, *sizes)
         for top, lines in layout.tiles(rays.shape, views):
             rest = table.matrices, chosen, views, self._r, self._free, *self._sweeps.numbers(views)
@@ -104,13 +105,13 @@ class _Listed(_Launches):
         self._x, self._square_norm = cupy.empty(len(voxels.flat), np.float32), cupy.empty((), np.float64)
         super().__init__(sweeps)
 
-    def _of(self, chosen: Array) -> Iterator[Launch]:
+    def _of(self, chosen: Array, data: list[Array]) -> Iterator[Launch]:
         count, views, frame = len(self._x), len(chosen), math.prod(self._r.shape[1:])
         each, beam = covering((count,), (THREADS,)), self._pair.beam(chosen, views)
         unit, numbers = (self._square_norm, self._pair.longest), self._sweeps.numbers(views)
         yield prepared("masked_forward", *each, self._x, self._voxels, count, *unit, self._sums, *beam)
         pixels = covering((frame, views), (THREADS, 1))
-        yield prepared("masked_residual", *pixels, self._sums, *unit, chosen, *self._data, self._r, frame)
+        yield prepared("masked_residual", *pixels, self._sums, *unit, chosen, *data, self._r, frame)
         yield prepared("masked_update", *each, self._r, self._voxels, count, self._x, unit[0], *numbers, *beam)
 
     def load(self, x: Array) -> None:

@@ -43,22 +43,30 @@ def _on_host(rays: Rays) -> Constants:
     return Constants(matrices, table, np.stack(heights, axis=-1).astype(np.float32))
 
 
+def _place() -> tuple[int, int]:
+    return cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream().ptr
+
+
 class Tables:
     """Keeps the constants for each device and stream that uses them, so that no stream waits for another."""
 
     def __init__(self, rays: Rays) -> None:
-        self._host = cache(lambda: _on_host(rays))
+        self.on_host = cache(lambda: _on_host(rays))
         self._uploaded: dict[tuple[int, int], Constants] = {}
 
     def release(self) -> None:
         """Free the device's copies. The host keeps its own."""
         self._uploaded = {}
 
+    def adopt(self, arrays: list[Any]) -> None:
+        """Take the caller's own upload of `on_host`."""
+        self._uploaded = {_place(): Constants(*arrays)}
+
     def current(self) -> Constants:
         """Return the constants for the caller's device and stream."""
-        key = cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream().ptr
+        key = _place()
         if (constants := self._uploaded.get(key)) is None:
-            arrays = (None if a is None else cupy.asarray(a, order="C") for a in self._host())
+            arrays = (None if a is None else cupy.asarray(a, order="C") for a in self.on_host())
             constants = Constants(*arrays)
             # A caller that makes a new stream for every call must not fill the device.
             self._uploaded = dict(list(self._uploaded.items())[-15:]) | {key: constants}

@@ -1,6 +1,6 @@
 """Uploads and downloads through pinned memory, on streams of their own beside the caller's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cupy
@@ -9,7 +9,7 @@ import numpy as np
 from tomogpu.backends.base import Array
 from tomogpu.backends.transfers import Transfers, travelling_type
 
-# The bytes of each of the two buffers through which a download passes.
+# The bytes of each of the two buffers through which a large array passes.
 _BUFFER = 2**24
 
 
@@ -23,7 +23,7 @@ class DeviceTransfers(Transfers):
     def __init__(self) -> None:
         self._device, self._own = cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream()
         self._up, self._down = (cupy.cuda.Stream(non_blocking=True) for _ in range(2))
-        self._in_use: list[tuple[np.ndarray, Array]] = []
+        self._in_use: list[tuple[object, Array]] = []
 
     def staged(self, counts: np.ndarray) -> np.ndarray:
         with cupy.cuda.Device(self._device):
@@ -36,17 +36,36 @@ class DeviceTransfers(Transfers):
         with self._up:
             array = cupy.empty(staged.shape, staged.dtype)
             array.set(staged, stream=self._up)
+        return self._taking(array, staged)
+
+    def send(self, array: np.ndarray) -> Callable[[], Array]:
+        step = min(max(_BUFFER // array[0].nbytes, 1), len(array))
+        with self._up:
+            sent = cupy.empty(array.shape, array.dtype)
+        buffers = [_pinned(step * array[0].size, array.dtype) for _ in range(1 + (len(array) > step))]
+        left: list[Any] = []
+        for k, first in enumerate(range(0, len(array), step)):
+            if k > 1:
+                left[k - 2].synchronize()
+            part = array[first : first + step]
+            buffer = buffers[k % 2][: part.size].reshape(part.shape)
+            buffer[...] = part
+            sent[first : first + step].set(buffer, stream=self._up)
+            left.append(self._up.record())
+        return self._taking(sent, buffers)
+
+    def _taking(self, array: Array, source: object) -> Callable[[], Array]:
         arrived = self._up.record()
 
         def take() -> Array:
             self._own.wait_event(arrived)
-            self._in_use.append((staged, array))
+            self._in_use.append((source, array))
             return array
 
         return take
 
     def settle(self, beyond: float = -1) -> None:
-        if sum(staged.nbytes for staged, _ in self._in_use) > beyond:
+        if sum(array.nbytes for _, array in self._in_use) > beyond:
             self._own.synchronize()
             self._in_use.clear()
 
@@ -77,3 +96,36 @@ class DeviceTransfers(Transfers):
     def close(self) -> None:
         self._up.synchronize()
         self.settle()
+
+
+class SubsetFeed:
+    """Two sets of buffers on the device. While the kernels read a subset's views in one, the next fills the other."""
+
+    def __init__(self, wholes: tuple[np.ndarray, ...], views: int) -> None:
+        self._wholes = wholes
+        shape = (views, *wholes[0].shape[1:])
+        self.buffers = [[cupy.empty(shape, np.float32) for _ in wholes] for _ in range(2)]
+        self._staged = [[_pinned(own.size, np.float32).reshape(shape) for own in some] for some in self.buffers]
+        self._up = cupy.cuda.Stream(non_blocking=True)
+
+    def _send(self, views: np.ndarray, slot: int) -> Any:
+        for whole, staged, buffer in zip(self._wholes, self._staged[slot], self.buffers[slot], strict=True):
+            staged[: len(views)] = whole[views]
+            buffer[: len(views)].set(staged[: len(views)], stream=self._up)
+        return self._up.record()
+
+    def slots(self, subsets: list[np.ndarray]) -> Iterator[int]:
+        """Yield the set of buffers that holds each subset, for the caller to queue its work."""
+        own = cupy.cuda.get_current_stream()
+        own.synchronize()  # nothing reads either set any more
+        try:
+            arrived = self._send(subsets[0], 0)
+            for k in range(len(subsets)):
+                others_free = own.record()
+                own.wait_event(arrived)
+                yield k % 2
+                if k + 1 < len(subsets):
+                    others_free.synchronize()
+                    arrived = self._send(subsets[k + 1], 1 - k % 2)
+        finally:
+            self._up.synchronize()
