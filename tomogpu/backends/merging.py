@@ -49,6 +49,13 @@ class Level(NamedTuple):
     margin: int
     """How many samples the smaller tiles need on each side of this one's shadow."""
 
+    @property
+    def ranges(self) -> np.ndarray:
+        """``(view, 2)``: the first source of each kept view, and the one after its last."""
+        kept = np.arange(len(self.views))
+        first = np.searchsorted(self.before + (self.share > 0), kept)
+        return np.stack([first, np.searchsorted(self.before, kept, "right")], axis=1)
+
 
 class Group(NamedTuple):
     """Neighbouring views that are merged together."""

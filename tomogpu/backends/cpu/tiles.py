@@ -28,6 +28,7 @@ from tomogpu.backends.cpu.vector import (
     larger,
     load,
     magnitude,
+    prefetch,
     splat,
     store,
     store_ints,
@@ -52,6 +53,9 @@ class _Tables(NamedTuple):
     counts: np.ndarray
     before: np.ndarray
     share: np.ndarray
+    ranges: np.ndarray
+    slots: np.ndarray
+    """How many windows each stage holds. The sources take turns in a few."""
     margins: np.ndarray
     widths: np.ndarray
     starts: np.ndarray
@@ -117,6 +121,7 @@ def _cut(y: np.ndarray, view: int, rows: Any, own: tuple[int, int, int], window:
         value = splat(0)
         if 0 <= column < padded - 2:
             source = address(y, (view * padded + column + 1) * stride + base)
+            prefetch(source, padded * stride + LANES // 2)  # the next view's window lies nearly here
             for tap in range(taps):
                 value = fma(load(rows, tap * LANES), load(source, tap), value)
         at = (2 * column - first) * tall
@@ -140,44 +145,63 @@ def _row_taps(start: float, scale: float, rows: int, weights: np.ndarray) -> tup
 
 
 @inline
-def _add_shifted(
-    source: Any, fraction: float, weight: float, target: Any, columns: int, tall: int, fresh: bool
-) -> None:
-    """Add a window, read at a fraction behind its second column by Keys's kernel of four. A `fresh` target is set."""
-    t = fraction
-    h0, h1 = splat(weight * -0.5 * t * (1 - t) ** 2), splat(weight * ((1.5 * t - 2.5) * t * t + 1))
-    h2, h3 = splat(weight * ((2 - 1.5 * t) * t + 0.5) * t), splat(weight * -0.5 * t * t * (1 - t))
-    s1, s2, s3 = address(source, tall), address(source, 2 * tall), address(source, 3 * tall)
-    for at in range(0, columns * tall, LANES):
-        value = fma(h0, load(source, at), h1 * load(s1, at)) + fma(h2, load(s2, at), h3 * load(s3, at))
-        store(target, at, value if fresh else value + load(target, at))
+def _shifted(tables: _Tables, stage: int, kept: int, view: int, box: Box, windows: np.ndarray) -> tuple[Any, ...]:
+    """Return the column in memory from which a source goes to a kept view, and its weights by Keys's kernel of four."""
+    stop = tables.ranges[stage, kept, 1]
+    view, present = min(view, stop - 1), view < stop
+    m, k, wide = tables.matrices[stage - 1, view], tables.matrices[stage, kept], tables.widths[stage - 1]
+    near, depth = 1 / _middle(m, 2, box), _middle(k, 2, box)
+    share = tables.share[stage, view]
+    weight = present * (1 - share if tables.before[stage, view] == kept else share) * (depth * near) ** 2
+    start = (
+        windows[stage, kept, 0] - windows[stage - 1, view, 0] + _middle(m, 0, box) * near - _middle(k, 0, box) / depth
+    )
+    whole = math.floor(start)
+    t = start - whole
+    s = 1 - t
+    column = tables.starts[stage - 1] + view % tables.slots[stage - 1] * wide
+    column += max(min(whole - 1, wide - windows[stage, kept, 1] - 3), 0)
+    inner = splat(weight * ((1.5 * t - 2.5) * t * t + 1)), splat(weight * ((1.5 * s - 2.5) * s * s + 1))
+    return column, (splat(-0.5 * weight * t * s * s), inner[0], inner[1], splat(-0.5 * weight * t * t * s))
 
 
 @inline
-def _hand_on(tables: _Tables, stage: int, view: int, box: Box, tall: int, windows: np.ndarray, memory: Any) -> None:
-    """Add a view of the stage before to the one or two of this stage that it goes to."""
-    m, wide = tables.matrices[stage - 1, view], tables.widths[stage - 1]
-    depth = _middle(m, 2, box)
-    own = tables.starts[stage - 1] + (view * wide if stage > 1 else 0)
-    for side in range(1 + (tables.share[stage, view] > 0)):
-        kept = tables.before[stage, view] + side
-        k = tables.matrices[stage, kept]
-        other = _middle(k, 2, box)
-        weight = abs(1 - side - tables.share[stage, view]) * (other / depth) ** 2
-        first, columns, fresh = windows[stage, kept, 0], windows[stage, kept, 1], windows[stage, kept, 2]
-        start = first - windows[stage - 1, view, 0] + (_middle(m, 0, box) / depth - _middle(k, 0, box) / other)
-        whole = math.floor(start)
-        source = address(memory, (own + max(min(whole - 1, wide - columns - 3), 0)) * tall)
-        target = address(memory, (tables.starts[stage] + kept * tables.widths[stage]) * tall)
-        _add_shifted(source, start - whole, weight, target, columns, tall, fresh > 0)
-        windows[stage, kept, 2] = 0
+def _three(source: Any, tall: int) -> tuple[Any, Any, Any]:
+    return load(source, 0), load(source, tall), load(source, 2 * tall)
+
+
+@inline
+def _filtered(weights: tuple[Any, ...], earlier: tuple[Any, Any, Any], value: Any) -> tuple[Any, tuple[Any, Any, Any]]:
+    """Return the weighted sum of four columns, and the last three of them."""
+    total = fma(weights[0], earlier[0], fma(weights[1], earlier[1], fma(weights[2], earlier[2], weights[3] * value)))
+    return total, (earlier[1], earlier[2], value)
+
+
+@inline
+def _merge(tables: _Tables, stage: int, kept: int, box: Box, tall: int, windows: np.ndarray, memory: Any) -> None:
+    """Make a kept view's window from its sources, three at a time."""
+    first, stop = tables.ranges[stage, kept, 0], tables.ranges[stage, kept, 1]
+    own = tables.starts[stage] + kept * tables.widths[stage]
+    for view in range(first, stop, 3):
+        a, weights_a = _shifted(tables, stage, kept, view, box, windows)
+        b, weights_b = _shifted(tables, stage, kept, view + 1, box, windows)
+        c, weights_c = _shifted(tables, stage, kept, view + 2, box, windows)
+        for row in range(0, tall, LANES):
+            p, q, r = address(memory, a * tall + row), address(memory, b * tall + row), address(memory, c * tall + row)
+            last_a, last_b, last_c = _three(p, tall), _three(q, tall), _three(r, tall)
+            target = address(memory, (own - 3) * tall + row)
+            for at in range(3 * tall, (windows[stage, kept, 1] + 3) * tall, tall):
+                from_a, last_a = _filtered(weights_a, last_a, load(p, at))
+                from_b, last_b = _filtered(weights_b, last_b, load(q, at))
+                from_c, last_c = _filtered(weights_c, last_c, load(r, at))
+                store(target, at, from_a + from_b + (from_c if view == first else from_c + load(target, at)))
 
 
 @inline
 def _place_windows(tables: _Tables, stage: int, box: Box, windows: np.ndarray) -> None:
     for view in range(tables.counts[stage]):
         first, columns = _window(tables.matrices[stage, view], box, tables.margins[stage], tables.widths[stage] - 4)
-        windows[stage, view, 0], windows[stage, view, 1], windows[stage, view, 2] = first, columns, 1
+        windows[stage, view, 0], windows[stage, view, 1] = first, columns
 
 
 @inline
@@ -244,24 +268,26 @@ def _box(top: int, left: int, side: int, shape: tuple[int, int, int]) -> Box:
 def _onto_tiles(y: np.ndarray, tables: _Tables, target: Target, memory: np.ndarray, first: int, stop: int) -> None:
     shape, last, side = target[1], len(tables.counts) - 1, tables.side
     tiles, scratch = -(-shape[2] // side), cone_scratch(shape[0], tables.tallest)
-    windows, matrices = np.empty((last + 1, tables.before.shape[1], 3), np.int64), np.empty((GROUP, 3, 4))
+    windows, matrices = np.empty((last + 1, tables.before.shape[1], 2), np.int64), np.empty((GROUP, 3, 4))
     weights, room = layout.aligned(1, 4 * LANES + 2 * ROW_REACH, LANES), layout.aligned(3, 2 * CONE_TILE, GROUP)
     for number in range(first, stop):
         largest = _box(number // tiles * side, number % tiles * side, side, shape)
         first_row, tall = _rows_of(tables, largest, shape[0])
         _place_windows(tables, 0, largest, windows)
         _place_windows(tables, 1, largest, windows)
-        for view in range(tables.counts[0]):
-            m = tables.matrices[0, view]
-            shift, scale = (0.0, 1.0) if tables.planar else _matching(m, tables.reference, largest)
-            for row in range(0, tall, LANES):
-                base, taps = row, 1
-                store(weights, 0, 1)
-                if not tables.planar:
-                    base, taps = _row_taps(shift + scale * (first_row + row), scale, tables.rows, weights)
+        for kept in range(tables.counts[1]):
+            for view in range(tables.ranges[1, kept - 1, 1] if kept else 0, tables.ranges[1, kept, 1]):
+                m = tables.matrices[0, view]
+                shift, scale = (0.0, 1.0) if tables.planar else _matching(m, tables.reference, largest)
                 window = windows[0, view, 0], windows[0, view, 1]
-                _cut(y, view, weights, (base, taps, tall), window, address(memory, tables.starts[0] * tall + row))
-            _hand_on(tables, 1, view, largest, tall, windows, memory)
+                slot = tables.starts[0] + view % tables.slots[0] * tables.widths[0]
+                for row in range(0, tall, LANES):
+                    base, taps = row, 1
+                    store(weights, 0, 1)
+                    if not tables.planar:
+                        base, taps = _row_taps(shift + scale * (first_row + row), scale, tables.rows, weights)
+                    _cut(y, view, weights, (base, taps, tall), window, address(memory, slot * tall + row))
+            _merge(tables, 1, kept, largest, tall, windows, memory)
 
         for leaf in range(4 ** (last - 1)):  # each pair of its bits chooses a quarter
             top, left = largest[0], largest[2]
@@ -271,8 +297,8 @@ def _onto_tiles(y: np.ndarray, tables: _Tables, target: Target, memory: np.ndarr
                 if top < shape[1] and left < shape[2] and leaf % 4 ** (last - stage) == 0:
                     box = _box(top, left, own, shape)
                     _place_windows(tables, stage, box, windows)
-                    for view in range(tables.counts[stage - 1]):
-                        _hand_on(tables, stage, view, box, tall, windows, memory)
+                    for kept in range(tables.counts[stage]):
+                        _merge(tables, stage, kept, box, tall, windows, memory)
             if top >= shape[1] or left >= shape[2]:
                 continue
             views, wide = tables.counts[last], tables.widths[last]
@@ -293,16 +319,21 @@ def _tables(matrices: np.ndarray, planar: bool, shape: tuple[int, ...], rows: in
     before, share = np.zeros(fine.shape[:2], np.int64), np.zeros(fine.shape[:2])
     for stage, views in enumerate(stages):
         fine[stage, : len(views)] = matrices[views] * np.array([[FINER], [1], [1]])
+    ranges = np.zeros((*fine.shape[:2], 2), np.int64)
     for stage, level in enumerate(group.levels, 1):
+        ranges[stage, : len(level.views)] = level.ranges
         before[stage, : len(level.before)], share[stage, : len(level.share)] = level.before, level.share
     bounds = extents(matrices, shape, group, shape[0])
     widths = np.array(window_columns(group, bounds)) + 4
-    # The sources are cut one at a time, and that writes a little to both sides.
-    starts = np.r_[2, (widths * np.r_[1, counts[1:]]).cumsum() + 4]
+    slots = np.r_[np.diff(ranges[1]).max(), counts[1:]]
+    # Cutting a window writes a little to both sides of it.
+    starts = np.r_[0, (widths * slots).cumsum()] + 2
     margins = np.array([group.margin, *(level.margin for level in group.levels)])
     tallest = layout.whole_vectors(shape[0] if planar else bounds.rows)
     reference, side = matrices[group.reference].copy(), group.levels[0].side
-    return _Tables(fine, reference, counts, before, share, margins, widths, starts, side, rows, tallest, planar)
+    return _Tables(
+        fine, reference, counts, before, share, ranges, slots, margins, widths, starts, side, rows, tallest, planar
+    )
 
 
 def _size(tables: _Tables) -> int:

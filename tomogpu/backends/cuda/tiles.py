@@ -31,10 +31,7 @@ class _Stage(NamedTuple):
 
 def _links(level: Level) -> tuple[Array, Array]:
     """Return where each source goes, and the range of sources for each kept view."""
-    kept = np.arange(len(level.views))
-    first = np.searchsorted(level.before + (level.share > 0), kept)
-    stop = np.searchsorted(level.before, kept, "right")
-    return tuple(cupy.asarray(np.stack(pair, 1), np.float32) for pair in ((level.before, level.share), (first, stop)))
+    return cupy.asarray(np.c_[level.before, level.share], np.float32), cupy.asarray(level.ranges, np.float32)
 
 
 def add_group(
