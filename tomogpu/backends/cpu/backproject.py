@@ -41,11 +41,10 @@ _TILE = 64
 _PATCHES = _TILE // _WIDE
 _ROW_PAD = LANES + 2
 _STACK_TILE, _STACK_LINE = 32, 8
-CONE_TILE, _CONE_PAD = 16, 2 * WINDOW
+_CONE_TILE, _CONE_PAD = 16, 2 * WINDOW
 
 Target = tuple[np.ndarray, tuple[int, int, int], tuple[int, int]]
 """Slices of an accumulator: their memory, their shape ``(z, y, x)``, and the steps along y and x."""
-ConeScratch = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @inline
@@ -246,48 +245,34 @@ def _sample(lines: np.ndarray, views: int, row: Any, step: Any, nz: int, room: n
 
 
 @kernel
-def cone_scratch(nz: int, tall: int) -> ConeScratch:
-    """Within a kernel: return what `add_cone_views` needs for so many slices, and views of at most so many rows."""
-    tile = layout.aligned(CONE_TILE, CONE_TILE, (nz // LANES + 2) * LANES)
-    lines = layout.aligned(1, LANES, tall + 2 * _CONE_PAD)
-    lines.fill(0)
-    return tile, lines, layout.aligned(1, LANES + 5 + 2 * nz, LANES), layout.aligned(3, 4, LANES)
-
-
-@inline
-def add_cone_views(
-    y: np.ndarray, matrices: np.ndarray, top: int, left: int, shape: tuple[int, int, int], scratch: ConeScratch
-) -> None:
-    """Add ``(view, padded column, row)`` to the scratch's tile of a volume, a vector of views at a time."""
-    views, (nz, height, width), (tile, lines, room, terms) = len(y), shape, scratch
-    for v0 in range(0, views, LANES):
-        for a in range(3):
-            for v in range(LANES):
-                m = matrices[min(v0 + v, views - 1), a]
-                terms[a, 0, v], terms[a, 1, v], terms[a, 2, v] = m[0], m[1], m[2]
-                terms[a, 3, v] = m[1] * top + m[2] * left + m[3]
-        for j in range(min(CONE_TILE, height - top)):
-            for i in range(min(CONE_TILE, width - left)):
-                near = splat(1) / _applied(terms, 2, j, i)
-                u, row = fma(_applied(terms, 0, j, i), near, 1), _applied(terms, 1, j, i) * near
-                step = load(terms, 4 * LANES) * near
-                _blend(y, v0, (u, row, step, near * near), nz, room, lines)
-                column = address(tile, (j * CONE_TILE + i) * tile.shape[2])
-                if views - v0 >= LANES:  # a constant number lets the loop unroll
-                    _sample(lines, LANES, row, step, nz, room, column)
-                else:
-                    _sample(lines, views - v0, row, step, nz, room, column)
-
-
-@kernel
 def _onto_cone(y: np.ndarray, matrices: np.ndarray, target: Target, first: int, stop: int) -> None:
-    shape = target[1]
-    tiles, scratch = -(-shape[2] // CONE_TILE), cone_scratch(shape[0], y.shape[2])
+    """Back-project ``(view, padded column, row)``, a vector of views at a time."""
+    (views, _, tall), (nz, height, width) = y.shape, target[1]
+    tiles, depth = -(-width // _CONE_TILE), (nz // LANES + 2) * LANES
+    tile, lines = layout.aligned(_CONE_TILE, _CONE_TILE, depth), layout.aligned(1, LANES, tall + 2 * _CONE_PAD)
+    room, terms = layout.aligned(1, LANES + 5 + 2 * nz, LANES), layout.aligned(3, 4, LANES)
+    lines.fill(0)
     for number in range(first, stop):
-        top, left = number // tiles * CONE_TILE, number % tiles * CONE_TILE
-        scratch[0].fill(0)
-        add_cone_views(y, matrices, top, left, shape, scratch)
-        add_tile(scratch[0], top, left, target)
+        top, left = number // tiles * _CONE_TILE, number % tiles * _CONE_TILE
+        tile.fill(0)
+        for v0 in range(0, views, LANES):
+            for a in range(3):
+                for v in range(LANES):
+                    m = matrices[min(v0 + v, views - 1), a]
+                    terms[a, 0, v], terms[a, 1, v], terms[a, 2, v] = m[0], m[1], m[2]
+                    terms[a, 3, v] = m[1] * top + m[2] * left + m[3]
+            for j in range(min(_CONE_TILE, height - top)):
+                for i in range(min(_CONE_TILE, width - left)):
+                    near = splat(1) / _applied(terms, 2, j, i)
+                    u, row = fma(_applied(terms, 0, j, i), near, 1), _applied(terms, 1, j, i) * near
+                    step = load(terms, 4 * LANES) * near
+                    _blend(y, v0, (u, row, step, near * near), nz, room, lines)
+                    column = address(tile, (j * _CONE_TILE + i) * depth)
+                    if views - v0 >= LANES:  # a constant number lets the loop unroll
+                        _sample(lines, LANES, row, step, nz, room, column)
+                    else:
+                        _sample(lines, views - v0, row, step, nz, room, column)
+        add_tile(tile, top, left, target)
 
 
 def count_tiles(shape: tuple[int, ...], side: int) -> int:
@@ -328,4 +313,4 @@ def onto_stack(y: np.ndarray, matrices: np.ndarray, out: np.ndarray) -> None:
 def onto_cone(y: np.ndarray, matrices: np.ndarray, out: np.ndarray) -> None:
     """Add the back projection of whole views to slices of an accumulator."""
     arguments = _columns_first(y, len(y)), matrices, target_of(out)
-    spread(_onto_cone, count_tiles(out.shape, CONE_TILE), out.size * len(y), *arguments)
+    spread(_onto_cone, count_tiles(out.shape, _CONE_TILE), out.size * len(y), *arguments)

@@ -9,17 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tomogpu.backends.cpu import layout, stack
-from tomogpu.backends.cpu.backproject import (
-    CONE_TILE,
-    Target,
-    add_cone_views,
-    add_tile,
-    cone_scratch,
-    count_tiles,
-    target_of,
-)
+from tomogpu.backends.cpu import layout, leaves, stack
+from tomogpu.backends.cpu.backproject import Target, add_tile, count_tiles, target_of
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
+from tomogpu.backends.cpu.leaves import Box, applied
 from tomogpu.backends.cpu.vector import (
     address,
     clip,
@@ -31,17 +24,14 @@ from tomogpu.backends.cpu.vector import (
     prefetch,
     splat,
     store,
-    store_ints,
     to_floats,
-    truncate,
 )
-from tomogpu.backends.merging import FINER, GROUP, ROW_REACH, SIDES, SLICES, Group, extents, window_columns
+from tomogpu.backends.merging import FINER, GROUP, ROW_REACH, SLICES, Group, extents, window_columns
 from tomogpu.common.threads import borrowed, spread
 
-assert (SIDES[-1], GROUP, FINER) == (CONE_TILE, stack.STRIP, 2)
-
-Box = tuple[int, int, int, int]
-"""A tile's first and last line, and its first and last column."""
+assert FINER == 2
+# The columns that a window is allotted beyond its own. Cutting one writes a little to both sides of it.
+_SPARE = 12
 
 
 class _Tables(NamedTuple):
@@ -68,13 +58,8 @@ class _Tables(NamedTuple):
 
 
 @inline
-def _at(m: np.ndarray, axis: int, y: float, x: float) -> float:
-    return m[axis, 1] * y + m[axis, 2] * x + m[axis, 3]
-
-
-@inline
 def _middle(m: np.ndarray, axis: int, box: Box) -> float:
-    return _at(m, axis, (box[0] + box[1]) / 2, (box[2] + box[3]) / 2)
+    return applied(m, axis, (box[0] + box[1]) / 2, (box[2] + box[3]) / 2)
 
 
 @inline
@@ -83,7 +68,7 @@ def _shadow(m: np.ndarray, axis: int, box: Box, z: int) -> tuple[float, float]:
     low, high = np.inf, -np.inf
     for corner in range(4):
         y, x = box[corner // 2], box[2 + corner % 2]
-        place = (_at(m, axis, y, x) + m[axis, 0] * z) / _at(m, 2, y, x)
+        place = (applied(m, axis, y, x) + m[axis, 0] * z) / applied(m, 2, y, x)
         low, high = min(low, place), max(high, place)
     return low, high
 
@@ -113,21 +98,39 @@ def _long_cubic(distance: Any) -> Any:
 
 
 @inline
-def _cut(y: np.ndarray, view: int, rows: Any, own: tuple[int, int, int], window: tuple[int, int], out: Any) -> None:
-    """Write a vector of rows of a window, from coarse columns. `own` has the taps' first row, number, and `tall`."""
-    (_, padded, stride), (base, taps, tall), (first, columns) = y.shape, own, window
+def _column(y: np.ndarray, view: int, column: int, row: int) -> Any:
+    """Return the address of a row. Beyond the detector, the column is an empty one."""
+    _, padded, stride = y.shape
+    at = address(y, (view * padded + min(max(column + 1, 0), padded - 1)) * stride + row)
+    prefetch(at, padded * stride + LANES // 2)  # the next view's window lies nearly here
+    return at
+
+
+@inline
+def _put(out: Any, at: int, tall: int, before: Any, value: Any) -> None:
+    store(out, at - tall, (before + value) * 0.5)
+    store(out, at, value)
+
+
+@inline
+def _cut(y: np.ndarray, view: int, weights: Any, own: tuple[int, int, int], window: tuple[int, int], out: Any) -> None:
+    """Write a vector of rows of a window, four columns at a time. `own` has the taps' first row, number, and `tall`."""
+    (base, taps, tall), (first, columns) = own, window
     before = splat(0)
-    for column in range(first // 2, (first + columns) // 2 + 1):
-        value = splat(0)
-        if 0 <= column < padded - 2:
-            source = address(y, (view * padded + column + 1) * stride + base)
-            prefetch(source, padded * stride + LANES // 2)  # the next view's window lies nearly here
-            for tap in range(taps):
-                value = fma(load(rows, tap * LANES), load(source, tap), value)
+    for column in range(first // 2, (first + columns) // 2 + 1, 4):
+        p, q = _column(y, view, column, base), _column(y, view, column + 1, base)
+        r, s = _column(y, view, column + 2, base), _column(y, view, column + 3, base)
+        a = b = c = d = splat(0)
+        for tap in range(taps):
+            weight = load(weights, tap * LANES)
+            a, b = fma(weight, load(p, tap), a), fma(weight, load(q, tap), b)
+            c, d = fma(weight, load(r, tap), c), fma(weight, load(s, tap), d)
         at = (2 * column - first) * tall
-        store(out, at - tall, (before + value) * 0.5)
-        store(out, at, value)
-        before = value
+        _put(out, at, tall, before, a)
+        _put(out, at + 2 * tall, tall, a, b)
+        _put(out, at + 4 * tall, tall, b, c)
+        _put(out, at + 6 * tall, tall, c, d)
+        before = d
 
 
 @inline
@@ -200,7 +203,9 @@ def _merge(tables: _Tables, stage: int, kept: int, box: Box, tall: int, windows:
 @inline
 def _place_windows(tables: _Tables, stage: int, box: Box, windows: np.ndarray) -> None:
     for view in range(tables.counts[stage]):
-        first, columns = _window(tables.matrices[stage, view], box, tables.margins[stage], tables.widths[stage] - 4)
+        first, columns = _window(
+            tables.matrices[stage, view], box, tables.margins[stage], tables.widths[stage] - _SPARE
+        )
         windows[stage, view, 0], windows[stage, view, 1] = first, columns
 
 
@@ -221,40 +226,14 @@ def _rows_of(tables: _Tables, box: Box, nz: int) -> tuple[int, int]:
 
 
 @inline
-def _add_stack_views(y: np.ndarray, matrices: np.ndarray, box: Box, tile: np.ndarray, room: np.ndarray) -> None:
-    """Add the windows of a stack to a smallest tile."""
-    views, wide, depth = y.shape
-    terms, index, weights = room[0], room[1], room[2]
-    for view in range(GROUP):
-        for axis in range(2):
-            m = matrices[min(view, views - 1)]
-            terms[3 * axis, view], terms[3 * axis + 1, view] = m[2 * axis, 1], m[2 * axis, 2]
-            terms[3 * axis + 2, view] = _at(m, 2 * axis, box[0], box[2])
-    for j in range(box[1] - box[0] + 1):
-        for i in range(box[3] - box[2] + 1):
-            for v in range(0, GROUP, LANES):
-                across = fma(load(terms, v), j, fma(load(terms, GROUP + v), i, load(terms, 2 * GROUP + v)))
-                w = fma(load(terms, 3 * GROUP + v), j, fma(load(terms, 4 * GROUP + v), i, load(terms, 5 * GROUP + v)))
-                near, view = splat(1) / w, to_floats(lane_numbers() + v)
-                u = clip(fma(across, near, 1), 0, wide - 2)
-                whole, weight = truncate(u), near * near * clip(views - view, 0, 1)
-                high = (u - to_floats(whole)) * weight
-                store_ints(index, i * GROUP + v, (whole + truncate(clip(view, 0, views - 1)) * wide) * depth)
-                store(weights, 2 * i * GROUP + v, weight - high)
-                store(weights, (2 * i + 1) * GROUP + v, high)
-        for i in range(box[3] - box[2] + 1):
-            stack.collect(y, 0, depth, (index, weights, i), tile, (j * CONE_TILE + i) * tile.shape[2], depth)
-
-
-@inline
 def _onto_windows(tables: _Tables, box: Box, first_row: int, windows: np.ndarray, out: np.ndarray) -> None:
-    """Write the matrices to the last level's windows. The direct kernels count from the second column."""
+    """Write the matrices to the last level's windows."""
     last = len(tables.counts) - 1
     for view in range(tables.counts[last]):
         m = tables.matrices[last, view]
         shift, scale = (0.0, 1.0) if tables.planar else _matching(m, tables.reference, box)
         for axis in range(4):
-            out[view, 0, axis] = m[0, axis] - (windows[last, view, 0] + 1) * m[2, axis]
+            out[view, 0, axis] = m[0, axis] - windows[last, view, 0] * m[2, axis]
             out[view, 1, axis] = (m[1, axis] - (shift + scale * first_row) * m[2, axis]) / scale
             out[view, 2, axis] = m[2, axis]
 
@@ -267,9 +246,9 @@ def _box(top: int, left: int, side: int, shape: tuple[int, int, int]) -> Box:
 @kernel
 def _onto_tiles(y: np.ndarray, tables: _Tables, target: Target, memory: np.ndarray, first: int, stop: int) -> None:
     shape, last, side = target[1], len(tables.counts) - 1, tables.side
-    tiles, scratch = -(-shape[2] // side), cone_scratch(shape[0], tables.tallest)
+    tiles, tile = -(-shape[2] // side), layout.aligned(leaves.SIDE, leaves.SIDE, (shape[0] // LANES + 2) * LANES)
     windows, matrices = np.empty((last + 1, tables.before.shape[1], 2), np.int64), np.empty((GROUP, 3, 4))
-    weights, room = layout.aligned(1, 4 * LANES + 2 * ROW_REACH, LANES), layout.aligned(3, 2 * CONE_TILE, GROUP)
+    weights, room = layout.aligned(1, 4 * LANES + 2 * ROW_REACH, LANES), layout.aligned(*leaves.ROOM)
     for number in range(first, stop):
         largest = _box(number // tiles * side, number % tiles * side, side, shape)
         first_row, tall = _rows_of(tables, largest, shape[0])
@@ -304,12 +283,12 @@ def _onto_tiles(y: np.ndarray, tables: _Tables, target: Target, memory: np.ndarr
             views, wide = tables.counts[last], tables.widths[last]
             merged = memory[tables.starts[last] * tall :][: views * wide * tall].reshape(views, wide, tall)
             _onto_windows(tables, largest, first_row, windows, matrices)
-            scratch[0].fill(0)
+            tile.fill(0)
             if tables.planar:
-                _add_stack_views(merged, matrices, _box(top, left, CONE_TILE, shape), scratch[0], room)
+                leaves.add_stack(merged, matrices, _box(top, left, leaves.SIDE, shape), tile, room)
             else:
-                add_cone_views(merged, matrices, top, left, shape, scratch)
-            add_tile(scratch[0], top, left, target)
+                leaves.add_cone(merged, matrices, _box(top, left, leaves.SIDE, shape), shape[0], tile, room)
+            add_tile(tile, top, left, target)
 
 
 def _tables(matrices: np.ndarray, planar: bool, shape: tuple[int, ...], rows: int, group: Group) -> _Tables:
@@ -324,9 +303,8 @@ def _tables(matrices: np.ndarray, planar: bool, shape: tuple[int, ...], rows: in
         ranges[stage, : len(level.views)] = level.ranges
         before[stage, : len(level.before)], share[stage, : len(level.share)] = level.before, level.share
     bounds = extents(matrices, shape, group, shape[0])
-    widths = np.array(window_columns(group, bounds)) + 4
+    widths = np.array(window_columns(group, bounds)) + _SPARE
     slots = np.r_[np.diff(ranges[1]).max(), counts[1:]]
-    # Cutting a window writes a little to both sides of it.
     starts = np.r_[0, (widths * slots).cumsum()] + 2
     margins = np.array([group.margin, *(level.margin for level in group.levels)])
     tallest = layout.whole_vectors(shape[0] if planar else bounds.rows)
