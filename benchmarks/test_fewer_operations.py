@@ -17,7 +17,7 @@ PASSES = 3
 def head(size, views, slices):
     """Return a parallel beam, and the exact projections of a head in each of its rows."""
     line = tg.ParallelBeam(half_turn(views), size)
-    y = tg.simulate.project_exactly(tg.simulate.shepp_logan(tg.Projector(line).grid), line)
+    y = tg.simulate.project_exactly(tg.simulate.shepp_logan(tg.Grid((size, size))), line)
     return tg.ParallelBeam(line.angles, (slices, size)), np.repeat(y[:, None], slices, axis=1)
 
 

@@ -61,6 +61,7 @@ def test_auto_keeps_small_problems_direct(size, algorithm):
         ({}, "fourier"),
         ({"slices": slice(2, 3)}, "fourier"),
         ({"algorithm": "direct"}, "direct"),
+        ({"memory": "50MB"}, "fourier"),
         ({"memory": "12MB"}, "direct"),
     ],
 )

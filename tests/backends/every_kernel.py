@@ -1,5 +1,7 @@
 """Checks each CPU kernel that uses vectors against the reference, under the settings of its own process."""
 
+import warnings
+
 import numpy as np
 
 import tomogpu as tg
@@ -28,3 +30,8 @@ if __name__ == "__main__":
         assert error(tg.sart(A, y, 1, mask=x > 0), tg.sart(reference, y, 1, mask=x > 0)) < 1e-3, case
         for step in (tg.Projector.adjoint, tg.fbp, *[tg.dfi] * isinstance(case[0], tg.ParallelBeam)):
             assert error(step(A, y), step(reference, y)) < 1e-4, (case, step)
+    warnings.simplefilter("ignore")  # of the short arc
+    for kind in (tg.ConeBeam, tg.FanBeam):
+        A, reference = (tg.Projector(kind(turn(40) / 20, (21, 19), **POSE), backend=name) for name in ("cpu", "numpy"))
+        y = noise(A.projection_shape)
+        assert error(tg.fbp(A, y, algorithm="tiled"), tg.fbp(reference, y, algorithm="tiled")) < 1e-4, kind

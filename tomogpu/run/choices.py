@@ -13,8 +13,6 @@ _LARGE_STACK = 256, 100
 _LARGE_IMAGE = 512, 400
 # With wider pixels, in voxels, it lacks detail that Joseph's has.
 _WIDEST_PIXEL = 1.05
-# Gridding is chosen if the budget is this many times what one group of slices takes on its way.
-_ROOM = 4
 
 
 def _suits_fourier(geometry: Geometry, grid: Grid) -> bool:
@@ -46,18 +44,15 @@ def chosen_model(recipe: Recipe, geometry: Geometry, grid: Grid) -> str:
 
 def with_algorithm(options: Options, recipe: Recipe, geometry: Geometry, grid: Grid) -> Options:
     """Return a method's options with the algorithm that is chosen; without any, if that is the direct one."""
-    variants = method_of(recipe.method).by_algorithm
-    if not variants:
+    if not method_of(recipe.method).by_algorithm:
         return options
     asked = options.get("algorithm", "auto")
-    others = {name: value for name, value in options.items() if name != "algorithm"}
     algorithm = resolved(asked, geometry, grid, backends.select(recipe.backend).name)
-    if algorithm == "direct":
-        return others
-    if asked == "auto":
-        views, _, columns = poses_of(geometry).shape
-        needed = _ROOM * variants[algorithm].group_bytes(grid.shape[-2:], views, columns)
-        if "algorithm" in recipe.began_without or needed > (recipe.memory or needed):
-            return others
-        note(f"the {algorithm} algorithm sums these views faster than --algorithm direct (algorithm=)")
-    return others | {"algorithm": algorithm}
+    if algorithm == "direct" or (asked == "auto" and "algorithm" in recipe.began_without):
+        return without_algorithm(options)
+    return options | {"algorithm": algorithm}
+
+
+def without_algorithm(options: Options) -> Options:
+    """Return the options for the direct one."""
+    return {name: value for name, value in options.items() if name != "algorithm"}

@@ -8,11 +8,12 @@ from dataclasses import replace
 from tomogpu.analytic.bands import Bands
 from tomogpu.backends.fourier import working_bytes
 from tomogpu.common.machine import size_text
-from tomogpu.common.messages import begin
+from tomogpu.common.messages import begin, note
 from tomogpu.geometry.beams import default_grid
 from tomogpu.methods import HALO
 from tomogpu.operators.checked import binding_of, memory_needed
 from tomogpu.run import blocks, resume, strategies
+from tomogpu.run.choices import without_algorithm
 from tomogpu.run.cluster import LOCAL, Budget, Local
 from tomogpu.run.plan import RunPlan
 from tomogpu.run.problem import ScanProblem
@@ -25,6 +26,8 @@ _SLABS = 4
 _THINNEST_OF_STACK = 2**27
 # The kernels take slices in groups.
 _GROUPS = (32, 16, 8)
+# A faster algorithm pays if so many slices fit the budget with it.
+_FEWEST = 2
 _SLABS_PER_WORKER = 2
 _LARGEST_BATCH = 2**29
 """An analytic method's batch of views gains nothing from more bytes."""
@@ -155,6 +158,18 @@ def _best_slabs(problem: ScanProblem, on_the_way: ScanProblem, budget: Budget, k
     return plain
 
 
+def _affordable(problem: ScanProblem, room: float, kept: int) -> ScanProblem:
+    """Give up a faster algorithm that nobody asked for, if not even a few slices fit with it."""
+    algorithm = problem.options.get("algorithm")
+    if problem.method.foreign or algorithm in (None, problem.recipe.options.get("algorithm")):
+        return problem
+    needs, count = Needs(problem), problem.shape[0]
+    if min(needs(count), needs(min(count, _FEWEST)) + kept) > room:
+        return replace(problem, options=without_algorithm(problem.options))
+    note(f"the {algorithm} algorithm sums these views faster than --algorithm direct (algorithm=)")
+    return problem
+
+
 def plan(problem: ScanProblem, workers: Local = LOCAL) -> RunPlan:
     """Return slabs; or blocks, for one whole that does not fit or is to be shared, or if they are asked for."""
     begin("plan")
@@ -163,6 +178,7 @@ def plan(problem: ScanProblem, workers: Local = LOCAL) -> RunPlan:
     budget = budget._replace(host=recipe.memory or budget.host)
     voxel = (5 if problem.method.labels else 4) + 4 * len(problem.side_volumes)
     kept = 0 if recipe.out or workers.client else voxel * math.prod(problem.shape)
+    problem = _affordable(problem, budget.host, kept)
     on_the_way = replace(problem, preparation=replace(problem.preparation, fits_on_the_way=True))
     # An unfinished run ends as it began.
     begun_by_slabs = resume.begun(recipe).get("thickness") in range(1, problem.shape[0])
