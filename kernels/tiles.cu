@@ -51,10 +51,14 @@ DEVICE Match match_of(const float4* m, const float4* reference, const Tile& tile
   return {fmaf(m[1].x, z0, tile.middle(m[1])) * near - scale * (split(lowest).rest + rise), scale};
 }
 
-// Keys's kernel of six samples.
+DEVICE float arch(float x) { return fmaxf(x * (1.0f - x), 0.0f); }
+
+// Keys's kernel of six samples, with the ROW_LIFT.
 DEVICE float long_cubic(float distance) {
+  const float ROW_LIFT = 0.15f;
   const float d = fabsf(distance), a = fmaxf(1.0f - d, 0.0f), b = fmaxf(2.0f - d, 0.0f), c = fmaxf(3.0f - d, 0.0f);
-  return (c * c * (1.0f - c) + b * b * fmaf(b, 8.0f, -4.0f) + a * a * fmaf(a, -23.0f, 5.0f)) * (1.0f / 12.0f);
+  const float cubic = c * c * (1.0f - c) + b * b * fmaf(b, 8.0f, -4.0f) + a * a * fmaf(a, -23.0f, 5.0f);
+  return fmaf(2.0f * arch(a) - 3.0f * arch(b) + arch(c), ROW_LIFT, cubic * (1.0f / 12.0f));
 }
 
 // Cuts the largest tiles' windows from projections (view, column, row). The grid's y counts views, and its z tiles.

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -40,6 +41,11 @@ def test_what_cannot_be_done_is_refused():
         tg.fbp(A, noise((9, 8)), algorithm="fourier")
     with pytest.raises(ValueError, match="algorithm"):
         tg.fbp(A, noise((9, 8)), algorithm="quick")
+
+
+def stopping(*arguments, mark=resume.Journal.mark):
+    mark(*arguments)
+    raise KeyboardInterrupt
 
 
 def posed(size=512, views=400):
@@ -84,15 +90,31 @@ def test_an_earlier_recipe_stays_direct_and_serves_other_methods(tmp_path):
 def test_a_run_that_began_directly_ends_so(finished, tmp_path, monkeypatch):
     A, y, scan = posed()
     out = tmp_path / "x.npy"
-    mark = resume.Journal.mark
-
-    def stopping(*arguments):
-        mark(*arguments)
-        raise KeyboardInterrupt
 
     with monkeypatch.context() as earlier, contextlib.suppress(KeyboardInterrupt):
         earlier.setattr("tomogpu.analytic.algorithms._suits_fourier", lambda *_: False)
-        earlier.setattr(resume.Journal, "mark", mark if finished else stopping)
+        earlier.setattr(resume.Journal, "mark", resume.Journal.mark if finished else stopping)
         tg.reconstruct(scan, out=out, backend="cpu")
     assert out.exists() == finished
     assert error(tg.reconstruct(scan, out=out, resume=True, backend="cpu"), tg.fbp(A, y)) < 1e-5
+
+
+def test_a_smaller_budget_does_not_change_the_algorithm_of_a_resumed_run(tmp_path, monkeypatch):
+    A, y, scan = posed()
+    run = partial(tg.reconstruct, scan, out=tmp_path / "x.npy", resume=True, backend="cpu")
+    with monkeypatch.context() as stopped, pytest.raises(KeyboardInterrupt):
+        stopped.setattr(resume.Journal, "mark", stopping)
+        run()
+    for _ in ("unfinished", "finished"):
+        assert error(run(memory="12MB"), tg.fbp(A, y, algorithm="fourier")) < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_source_that_shakes_is_no_helix(seed):
+    a = turn(200)
+    away, along = np.c_[np.sin(a), -np.cos(a), 0 * a], np.c_[np.cos(a), np.sin(a), 0 * a]
+    shaking = np.random.default_rng(seed).normal(0, 0.7, (200, 1)) * [0, 0, 1]
+    steps = {"column_step": 2 * along, "row_step": (0, 0, -2.0)}
+    beam = tg.VectorBeam((32, 48), source=400 * away + shaking, detector=-400 * away, **steps)
+    A, rod = tg.Projector(beam, tg.Grid((8, 48, 48))), [tg.simulate.Ellipsoid(1, (0, 0, 0), (20, 17, 200))]
+    assert error(tg.fbp(A, project_exactly(rod, beam)), rasterize(rod, A.grid, samples=3)) < 0.08

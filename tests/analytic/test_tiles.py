@@ -108,3 +108,12 @@ def test_a_run_takes_tiles_where_they_save_much(views, algorithm, tmp_path):
     found = tg.reconstruct(scan, out=tmp_path / "x.npy", backend="cpu")
     assert error(found, tg.fbp(A, y, algorithm=algorithm)) < 1e-4
     assert volumes.opened(tmp_path / "x.npy")[1]["options"].get("algorithm", "direct") == algorithm
+
+
+def test_a_thin_layer_off_the_midplane_keeps_its_contrast():
+    A = tg.Projector(tg.ConeBeam(ANGLES, (32, 80), center_row=40, **POSE), tg.Grid((8, 72, 72), offset=(23, 0, 0)))
+    random = np.random.default_rng(0)
+    discs = [Ellipsoid(1, (*random.uniform(-24, 24, 2), 23 + random.uniform(-1, 1)), (3, 3, 0.7)) for _ in range(8)]
+    y, inside = project_exactly(discs, A.geometry), rasterize(discs, A.grid, samples=4) > 0.7
+    tiled, direct = (tg.fbp(A, y, algorithm=name)[inside].mean() for name in ("tiled", "direct"))
+    assert tiled == pytest.approx(direct, rel=0.025)

@@ -28,7 +28,11 @@ def circles(poses: Poses, grid: Grid) -> Iterator[tuple[slice, np.ndarray]]:
     order = np.argsort(z)
     turned = np.unwrap(azimuths(poses)[order])
     rise, base = np.polyfit(turned, z[order], 1)
-    if np.abs(rise * turned + base - z[order]).max() > 0.1 * extent:
+    astray = rise * turned + base - z[order]
+    if astray.std() > 0.1 * z.std() and np.ptp(z) <= 0.4 * extent:  # it does not climb, but shakes
+        yield slice(0, grid.shape[0]), views
+        return
+    if np.abs(astray).max() > 0.1 * extent:
         raise ValueError("filtered back projection needs a source on a circle or a helix; use sirt or cgls")
 
     rise = abs(rise)

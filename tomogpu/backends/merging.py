@@ -20,6 +20,8 @@ FINER = 2
 """The samples of a tile's view for each column. Without them, shifting would blur."""
 ROW_REACH = 3
 """How far the kernel reaches that brings the rows of all views to the same heights."""
+ROW_LIFT = 0.15
+"""Between two rows, that kernel adds a fourth difference, times this and ``t (1 - t)``. Else thin layers would fade."""
 MORE_ROWS = ROW_REACH + 1
 """The rows on each side that tiles read beyond those that see the slices."""
 GROUP = 16

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tomogpu.backends.merging import FINER, ROW_REACH, Group, Level
+from tomogpu.backends.merging import FINER, ROW_LIFT, ROW_REACH, Group, Level
 
 Direct = Callable[[np.ndarray, np.ndarray, bool, np.ndarray], None]
 # The zeros around a view, in rows and in columns. Shifted views spill into them.
@@ -19,10 +19,11 @@ def _cubic(distance: np.ndarray) -> np.ndarray:
 
 
 def _long_cubic(distance: np.ndarray) -> np.ndarray:
-    """His kernel of six."""
+    """His kernel of six, with the `ROW_LIFT`."""
     d = np.abs(distance)
     inner, middle = (4 * d - 7) * d * d / 3 + 1, (d - 1) * (d - 2) * (15 - 7 * d) / 12
-    return np.select([d < 1, d < 2, d < ROW_REACH], [inner, middle, (d - 2) * (d - 3) ** 2 / 12])
+    outer, lift = (d - 2) * (d - 3) ** 2 / 12, ROW_LIFT * (d % 1) * (1 - d % 1)
+    return np.select([d < 1, d < 2, d < ROW_REACH], [inner + 2 * lift, middle - 3 * lift, outer + lift])
 
 
 def _centre(tile: tuple[slice, ...]) -> np.ndarray:

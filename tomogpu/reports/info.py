@@ -16,6 +16,7 @@ from tomogpu.common.machine import free_memory, size_text
 from tomogpu.geometry import ParallelBeam
 from tomogpu.geometry.parts import IncompleteError, parts_of
 from tomogpu.io.scan import Scan
+from tomogpu.run.choices import without_algorithm
 from tomogpu.run.planning import Needs
 from tomogpu.run.problem import ScanProblem, prepare
 from tomogpu.settings.recipe import Recipe
@@ -79,5 +80,6 @@ def describe(path: Path, write: Callable[[str], object], recipe: Recipe) -> None
             write(f"  {name}: {error}")
             continue
         whole = needs(problem.shape[0])
-        slabs = f", or {size_text(needs.least())} by slabs" if needs.least() < whole else ""
+        least = Needs(replace(problem, options=without_algorithm(problem.options))).least()
+        slabs = f", or {size_text(least)} by slabs" if least < whole else ""
         write(f"  {name}: {size_text(whole)}{slabs}")

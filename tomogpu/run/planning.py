@@ -114,6 +114,7 @@ def _slabs(problem: ScanProblem, budget: Budget, kept: int) -> RunPlan:
             f"{method.name} needs at least {size_text(least)} for this scan"
             f"{'' if needs.divisible or count == 1 else ', as it cannot go by slabs here'}, "
             f"but has {size_text(budget.host)}; raise --memory (memory=), or "
+            f"{'take --algorithm direct, or ' if 'algorithm' in problem.options and method.direct else ''}"
             f"{'write to a file (out=), or ' if needs.least() < least else ''}use --bin or --voxel-size"
         )
     # If no slab fits the GPU, the projector splits the work for it.
@@ -163,9 +164,14 @@ def _affordable(problem: ScanProblem, room: float, kept: int) -> ScanProblem:
     algorithm = problem.options.get("algorithm")
     if problem.method.foreign or algorithm in (None, problem.recipe.options.get("algorithm")):
         return problem
+    direct = replace(problem, options=without_algorithm(problem.options))
+    if (finished := resume.options_of_finished(problem.recipe)) is not None:
+        return problem if "algorithm" in finished else direct
     needs, count = Needs(problem), problem.shape[0]
-    if min(needs(count), needs(min(count, _FEWEST)) + kept) > room:
-        return replace(problem, options=without_algorithm(problem.options))
+    # An unfinished run ends as it began.
+    if min(needs(count), needs(min(count, _FEWEST)) + kept) > room and not resume.begun(problem.recipe):
+        note(f"the {algorithm} algorithm would be faster, but needs more memory")
+        return direct
     note(f"the {algorithm} algorithm sums these views faster than --algorithm direct (algorithm=)")
     return problem
 

@@ -187,6 +187,14 @@ def holds(path: Path, fingerprint: str) -> bool:
         return False
 
 
+def options_of_finished(recipe: Recipe) -> dict[str, object] | None:
+    """Return the options of the finished volume that a recipe resumes, if there is one."""
+    if recipe.resume and recipe.out:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return dict(volumes.opened(recipe.out)[1]["options"])
+    return None
+
+
 def identify(problem: ScanProblem) -> dict[str, str]:
     """Return a hash of each thing that the result depends on, by its name. Unfinished runs hold these hashes."""
     recipe = problem.recipe

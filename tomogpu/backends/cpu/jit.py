@@ -21,7 +21,8 @@ if LANES not in (4, 8, 16):
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}}
 
 # Numba's cache notices edits to a function's own file only, so the cached name carries all of them.
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_FOLDER = Path(__file__).parent
+_SOURCES = b"".join(path.read_bytes() for path in [*sorted(_FOLDER.glob("*.py")), _FOLDER.parent / "merging.py"])
 _STAMP = f"{hashlib.sha256(_SOURCES).hexdigest()[:10]}_{LANES}"
 
 

@@ -26,7 +26,7 @@ from tomogpu.backends.cpu.vector import (
     store,
     to_floats,
 )
-from tomogpu.backends.merging import FINER, GROUP, ROW_REACH, SLICES, Group, extents, window_columns
+from tomogpu.backends.merging import FINER, GROUP, ROW_LIFT, ROW_REACH, SLICES, Group, extents, window_columns
 from tomogpu.common.threads import borrowed, spread
 
 assert FINER == 2
@@ -90,11 +90,17 @@ def _matching(m: np.ndarray, reference: np.ndarray, box: Box) -> tuple[float, fl
 
 
 @inline
+def _arch(x: Any) -> Any:
+    return larger(x * (1 - x), 0)
+
+
+@inline
 def _long_cubic(distance: Any) -> Any:
-    """Keys's kernel of six samples, as a sum of pieces that each end at a whole distance."""
+    """Keys's kernel of six samples with the `ROW_LIFT`, as a sum of pieces that each end at a whole distance."""
     d = magnitude(distance)
     a, b, c = larger(1 - d, 0), larger(2 - d, 0), larger(3 - d, 0)
-    return (c * c * (1 - c) + b * b * fma(b, 8, -4) + a * a * fma(a, -23, 5)) * (1 / 12)
+    cubic = (c * c * (1 - c) + b * b * fma(b, 8, -4) + a * a * fma(a, -23, 5)) * (1 / 12)
+    return fma(2 * _arch(a) - 3 * _arch(b) + _arch(c), ROW_LIFT, cubic)
 
 
 @inline
