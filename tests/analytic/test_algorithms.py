@@ -105,8 +105,11 @@ def test_a_smaller_budget_does_not_change_the_algorithm_of_a_resumed_run(tmp_pat
     with monkeypatch.context() as stopped, pytest.raises(KeyboardInterrupt):
         stopped.setattr(resume.Journal, "mark", stopping)
         run()
+    with pytest.raises(MemoryError, match="raise --memory"):
+        run(memory="12MB")
+    assert error(tg.reconstruct(scan, out=tmp_path / "new.npy", backend="cpu", memory="22MB"), tg.fbp(A, y)) < 1e-5
     for _ in ("unfinished", "finished"):
-        assert error(run(memory="12MB"), tg.fbp(A, y, algorithm="fourier")) < 1e-5
+        assert error(run(memory="22MB"), tg.fbp(A, y, algorithm="fourier")) < 1e-5
 
 
 @pytest.mark.parametrize("seed", range(4))
