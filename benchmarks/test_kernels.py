@@ -9,8 +9,8 @@ import tomogpu as tg
 from benchmarks import machine_code
 from benchmarks.conftest import in_turn, seconds
 from benchmarks.problems import CONE, SLICES, cone, fan, half_turn
-from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.jit import LANES, kernel
+from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.vector import address, fma, load, splat, store
 from tomogpu.common.machine import thread_count
 from tomogpu.common.threads import spread
@@ -21,7 +21,7 @@ _BLOCK, _TURNS = 1024, 500_000
 @kernel
 def _load_and_add(out, first, stop):
     """Multiply and add `_BLOCK` floats that lie in the first cache, `_TURNS` times for each task."""
-    data, weight = layout.aligned(1, 1, _BLOCK), splat(0.5)
+    data, weight = aligned(1, 1, _BLOCK), splat(0.5)
     data.fill(1)
     a = b = c = d = e = f = g = h = splat(first)
     for _ in range(_TURNS * (stop - first)):

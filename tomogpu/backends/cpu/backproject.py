@@ -8,6 +8,7 @@ import numpy as np
 from tomogpu.backends.cpu import layout, stack
 from tomogpu.backends.cpu.interpolation import BITS, ONE, packet_size
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
+from tomogpu.backends.cpu.scratch import aligned, clear
 from tomogpu.backends.cpu.vector import (
     WINDOW,
     add_product,
@@ -116,10 +117,10 @@ def _onto_slice(y: np.ndarray, matrices: np.ndarray, target: Target, first: int,
     """Back-project padded rows ``(view, column)`` onto an image."""
     out, (_, height, width), (down, across) = target
     tiles, padded = -(-width // _TILE), y.shape[1]
-    tile, bases = layout.aligned(1, _TILE, _TILE), np.empty(2 * _PATCHES, np.float32)
+    tile, bases = aligned(1, _TILE, _TILE), aligned(2 * _PATCHES)
     for number in range(first, stop):
         top, left = number // tiles * _TILE, number % tiles * _TILE
-        tile.fill(0)
+        clear(tile)
         for view in range(len(y)):
             m = matrices[view]
             w0 = m[2, 1] * top + m[2, 2] * left + m[2, 3]
@@ -163,11 +164,11 @@ def _onto_stack(y: np.ndarray, terms: np.ndarray, target: Target, first: int, st
     `terms` holds the matrices' entries for y, x and 1, with the views innermost.
     """
     (views, padded, depth), (_, height, width), strip = y.shape, target[1], stack.STRIP
-    tiles, tile = -(-width // _STACK_TILE), layout.aligned(_STACK_TILE, _STACK_TILE, depth)
-    index, weights = layout.aligned(1, _STACK_LINE, strip), layout.aligned(2, _STACK_LINE, strip)
+    tiles, tile = -(-width // _STACK_TILE), aligned(_STACK_TILE, _STACK_TILE, depth)
+    index, weights = aligned(1, _STACK_LINE, strip), aligned(2, _STACK_LINE, strip)
     for number in range(first, stop):
         top, left = number // tiles * _STACK_TILE, number % tiles * _STACK_TILE
-        tile.fill(0)
+        clear(tile)
         for v0 in range(0, views, strip):
             for x0 in range(left, min(left + _STACK_TILE, width), _STACK_LINE):
                 wide = min(_STACK_LINE, width - x0)
@@ -249,12 +250,11 @@ def _onto_cone(y: np.ndarray, matrices: np.ndarray, target: Target, first: int, 
     """Back-project ``(view, padded column, row)``, a vector of views at a time."""
     (views, _, tall), (nz, height, width) = y.shape, target[1]
     tiles, depth = -(-width // _CONE_TILE), (nz // LANES + 2) * LANES
-    tile, lines = layout.aligned(_CONE_TILE, _CONE_TILE, depth), layout.aligned(1, LANES, tall + 2 * _CONE_PAD)
-    room, terms = layout.aligned(1, LANES + 5 + 2 * nz, LANES), layout.aligned(3, 4, LANES)
-    lines.fill(0)
+    tile, lines = aligned(_CONE_TILE, _CONE_TILE, depth), aligned(1, LANES, tall + 2 * _CONE_PAD)
+    room, terms = aligned(1, LANES + 5 + 2 * nz, LANES), aligned(3, 4, LANES)
     for number in range(first, stop):
         top, left = number // tiles * _CONE_TILE, number % tiles * _CONE_TILE
-        tile.fill(0)
+        clear(tile)
         for v0 in range(0, views, LANES):
             for a in range(3):
                 for v in range(LANES):

@@ -6,9 +6,10 @@ import numpy as np
 
 from tomogpu.backends.cpu.comparisons import bits_of, from_bits, if_below
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.layout import aligned, frozen
+from tomogpu.backends.cpu.layout import frozen
 from tomogpu.backends.cpu.ranks import lane_medians, of_rank, ranks_of_seven, row_median
 from tomogpu.backends.cpu.resampling import moved as moved
+from tomogpu.backends.cpu.scratch import aligned, clear
 from tomogpu.backends.cpu.vector import (
     count_positive,
     fma,
@@ -26,6 +27,8 @@ from tomogpu.common.threads import spread
 
 # The columns whose medians over all views are taken together.
 _BLOCK = 256
+# NumPy looks through so many pixels in no time, and spares a small scan the wait for the compiler.
+_GLANCE = 2**19
 _NONE = np.empty(0, np.float32)
 
 
@@ -70,9 +73,8 @@ def _negative_log(value: Any) -> Any:
 def _line_integrals(counts: np.ndarray, fields: tuple[Any, ...], out: np.ndarray, first: int, stop: int) -> None:
     flats, dark, places, shift, open_beam, log, lit_start, lit_stop = fields
     _, rows, columns = counts.shape
-    lines, frame = aligned(4, 1, columns + LANES), rows * columns
-    lines.fill(0)
-    value, floor, early, late = lines[0, 0], lines[1, 0], lines[2, 0], lines[3, 0]
+    room, frame = columns + LANES, rows * columns
+    value, floor, early, late = aligned(room), aligned(room), aligned(room), aligned(room)
     for line in range(first, stop):
         view, at = line // rows, line % rows * columns
         stored = counts[view, line % rows]
@@ -94,7 +96,10 @@ def _line_integrals(counts: np.ndarray, fields: tuple[Any, ...], out: np.ndarray
                 beam = fma(load(late, k) - load(early, k), share, load(early, k)) - load(floor, k)
                 y = y / if_below(0, beam, beam, np.nan)
             store(value, k, (_negative_log(y * (1 / open_beam)) if log else y) - taken)
-        value[:lit_start], value[lit_stop:columns] = value[lit_start], value[lit_stop - 1]
+        for k in range(lit_start):
+            poke(value, k, peek(value, lit_start))
+        for k in range(lit_stop, columns):
+            poke(value, k, peek(value, lit_stop - 1))
         _copy(value, 0, out, line * columns, columns)
 
 
@@ -144,6 +149,8 @@ def _mend(y: np.ndarray, offsets: np.ndarray, erratic: np.ndarray, counts: np.nd
 
 def mend(y: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """See the reference."""
+    if y.size <= _GLANCE and np.isfinite(y).all():
+        return y
     spread(_mend, counts.size, y.size, lines := _lines(y), _flat(None), _flat(None, np.uint8), counts.reshape(-1))
     return lines.reshape(y.shape)
 
@@ -170,18 +177,10 @@ def _stands_alone(own: np.ndarray, at: int, columns: int, median: float, ranked:
 
 @kernel
 def _outliers(y: np.ndarray, factor: float, spot_row: int, out: np.ndarray, first: int, stop: int) -> None:
-    (_, rows, columns), ranked = y.shape, np.empty(spot_row, np.float32)
+    (_, rows, columns), ranked = y.shape, aligned(spot_row)
     stride = (columns + 3) // LANES * LANES + 2 * LANES
-    lines = aligned(12, 1, stride)
-    lines.fill(0)
-    window, own, steps, medians, result, spare = (
-        lines[:7],
-        lines[7, 0],
-        lines[8, 0],
-        lines[9, 0],
-        lines[10, 0],
-        lines[11, 0],
-    )
+    window, own, steps = aligned(7, stride), aligned(stride), aligned(stride)
+    medians, result, spare = aligned(stride), aligned(stride), aligned(stride)
     held = np.full(7, -1)
     for line in range(first, stop):
         _copy(y, line * columns, own, 2, columns)
@@ -226,12 +225,12 @@ def without_outliers(y: np.ndarray, factor: float, spot_row: int) -> np.ndarray:
 def _slope_medians(y: np.ndarray, out: np.ndarray, first: int, stop: int) -> None:
     views, rows, columns = y.shape
     blocks, vectors = -(-columns // _BLOCK), -(-min(columns, _BLOCK) // LANES)
-    slopes, kinks = np.zeros(_BLOCK + 2 * LANES, np.float32), aligned(vectors, views, LANES)
+    slopes, kinks = aligned(_BLOCK + 2 * LANES), aligned(vectors, views, LANES)
     for task in range(first, stop):
         row, start = task // blocks, task % blocks * _BLOCK
         count = min(_BLOCK, columns - start)
         low, high = max(start - 2, 1), min(start + count + 2, columns)
-        slopes.fill(0)
+        clear(slopes)
         for view in range(views):
             at = (view * rows + row) * columns
             for k in range(low, high):
@@ -254,9 +253,9 @@ def slope_medians(y: np.ndarray) -> np.ndarray:
 @kernel
 def _unrest(y: np.ndarray, offsets: np.ndarray, out: np.ndarray, first: int, stop: int) -> None:
     views, rows, columns = y.shape
-    steady, sums = np.zeros(columns + 2 * LANES, np.float32), np.zeros(columns + LANES, np.float32)
+    steady, sums = aligned(columns + 2 * LANES), aligned(columns + LANES)
     for row in range(first, stop):
-        sums.fill(0)
+        clear(sums)
         for view in range(views):
             for k in range(columns):
                 poke(steady, k + 2, peek(y, (view * rows + row) * columns + k) - peek(offsets, row * columns + k))
@@ -275,9 +274,9 @@ def unrest(y: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 
 @kernel
 def _binned(y: np.ndarray, down: int, across: int, out: np.ndarray, first: int, stop: int) -> None:
-    (_, rows, columns), sums = out.shape, np.empty(out.shape[2] * across, np.float32)
+    (_, rows, columns), sums = out.shape, aligned(out.shape[2] * across)
     for line in range(first, stop):
-        sums.fill(0)
+        clear(sums)
         for row in range(line % rows * down, (line % rows + 1) * down):
             for k in range(len(sums)):
                 poke(sums, k, peek(sums, k) + peek(y, (line // rows * y.shape[1] + row) * y.shape[2] + k))
@@ -297,7 +296,7 @@ def binned(y: np.ndarray, factors: tuple[int, int]) -> np.ndarray:
 
 @kernel
 def _polynomial(y: np.ndarray, factors: np.ndarray, first: int, stop: int) -> None:
-    columns, line = y.shape[1], np.zeros(y.shape[1] + LANES, np.float32)
+    columns, line = y.shape[1], aligned(y.shape[1] + LANES)
     for at in range(first * columns, stop * columns, columns):
         _copy(y, at, line, 0, columns)
         for k in range(0, columns, LANES):

@@ -11,6 +11,7 @@ from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.comparisons import if_below
 from tomogpu.backends.cpu.interpolation import BITS, ONE, fixed, locate
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
+from tomogpu.backends.cpu.scratch import aligned, clear
 from tomogpu.backends.cpu.vector import (
     WINDOW,
     add_product,
@@ -158,10 +159,10 @@ def add_divergent(rows: np.ndarray, m: np.ndarray, tile: Tile, sums: np.ndarray)
 
 @kernel
 def _adjoint(rows: np.ndarray, terms: np.ndarray, out: np.ndarray, first: int, stop: int) -> None:
-    (ny, nx), sums = out.shape, layout.aligned(1, TALL, WIDE)
+    (ny, nx), sums = out.shape, aligned(1, TALL, WIDE)
     for number in range(first, stop):
         tile = tile_of(number, ny, nx)
-        sums.fill(0)
+        clear(sums)
         for view in range(len(rows)):
             add_parallel(rows, view * rows.shape[1], terms[view], tile, sums, 0.0)
         for j in range(tile.lines):

@@ -26,7 +26,8 @@ from tomogpu.backends.cpu.fourier import (
 )
 from tomogpu.backends.cpu.interpolation import within
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.layout import aligned, frozen, zeros
+from tomogpu.backends.cpu.layout import frozen, zeros
+from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.vector import (
     fma,
     lane_numbers,

@@ -3,11 +3,13 @@
 import hashlib
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numba
 import numba.core.registry
+
+from tomogpu.backends.cpu.compiling import Kernel, Part
 
 FEATURES = frozenset(numba.core.registry.cpu_target.target_context.codegen().magic_tuple()[2].split(","))
 """What the processor that Numba compiles for can do, such as ``"+avx2"``."""
@@ -29,10 +31,10 @@ _STAMP = f"{hashlib.sha256(_SOURCES).hexdigest()[:10]}_{LANES}"
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` on first use, to run without the GIL, and keep the code on disk if possible."""
     function.__qualname__ += f"_{_STAMP}"
-    try:
-        return numba.njit(nogil=True, cache=True, **_OPTIONS | options)(function)
-    except RuntimeError:  # there is no writable place for the cache
-        return numba.njit(nogil=True, **_OPTIONS | options)(function)
+    compiled = Kernel(function, _OPTIONS | options)
+    with suppress(RuntimeError):  # there is no writable place for the cache
+        compiled.enable_caching()
+    return compiled
 
 
 def summing_kernel(function: Callable[..., Any]) -> Any:
@@ -42,6 +44,4 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a part of a kernel. It may not allocate, which spares it all reference counting."""
-    return numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(
-        function
-    )
+    return Part(function, _OPTIONS | {"forceinline": True, "_nrt": False})

@@ -73,7 +73,7 @@ def sweep(
     """
     columns, flat = y.shape[1], x.ravel()
     per_column = rays.shape[1] // columns
-    voxels = np.empty(4 * max(x.shape) * per_column * len(mix[0]), np.int64)
+    voxels = np.empty(4 * max(x.shape[0], x.shape[1], x.shape[2]) * per_column * len(mix[0]), np.int64)
     weights = np.empty(len(voxels))
     # A ray that barely clips the grid would turn its noise into a huge update.
     least = 1e-4 * sides.min() ** 2

@@ -4,6 +4,7 @@ import numpy as np
 
 from tomogpu.backends.base import DRAWN
 from tomogpu.backends.cpu.jit import kernel
+from tomogpu.backends.cpu.scratch import aligned, clear
 from tomogpu.backends.cpu.steps import BLOCK
 
 _U = np.uint32
@@ -14,7 +15,7 @@ def classify(x: np.ndarray, thresholds: np.ndarray, labels: np.ndarray, first: i
     """Count the thresholds below each value."""
     for block in range(first, stop):
         values, out = x[block * BLOCK : (block + 1) * BLOCK], labels[block * BLOCK : (block + 1) * BLOCK]
-        out[:] = 0
+        clear(out)
         for threshold in thresholds:
             for i in range(len(values)):
                 out[i] += values[i] > threshold
@@ -27,7 +28,7 @@ def unlike(labels: np.ndarray, diagonal: bool, key: int, limit: int, counts: np.
     for line in range(first, stop):
         z, y = divmod(line, ny)
         own, out = labels[z, y], counts[z, y]
-        out[:] = 0
+        clear(out)
         for k in range(max(z - 1, 0), min(z + 2, nz)):
             for j in range(max(y - 1, 0), min(y + 2, ny)):
                 for dx in range(-1, 2):
@@ -84,7 +85,7 @@ def convolve_across(x: np.ndarray, taps: np.ndarray, out: np.ndarray, first: int
 def convolve_along(x: np.ndarray, taps: np.ndarray, out: np.ndarray, first: int, stop: int) -> None:
     """Convolve each of some lines."""
     count, radius = x.shape[1], len(taps) // 2
-    padded = np.empty(count + 2 * radius, np.float32)
+    padded = aligned(count + 2 * radius)
     for line in range(first, stop):
         own, total, middle = x[line], out[line], padded[radius:]
         for i in range(count):

@@ -2,11 +2,12 @@
 
 import math
 import threading
+from typing import Any
 
 import numpy as np
 
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
-from tomogpu.backends.cpu.vector import WINDOW, peek, poke, transpose_block
+from tomogpu.backends.cpu.vector import WINDOW, address, peek, poke, transpose_block
 from tomogpu.common.threads import spread
 
 _LINE, _LENT = 64, 2**21
@@ -33,31 +34,20 @@ def borrowed(*shape: int) -> np.ndarray:
     return memory.reshape(shape)
 
 
-@kernel
-def aligned(a: int, b: int, c: int) -> np.ndarray:
-    """Within a kernel: return an empty float32 array that starts on a cache line."""
-    memory = np.empty(a * b * c + _LINE // 4, np.float32)
-    first = -np.int64(memory.ctypes.data) % _LINE // 4
-    return memory[first : first + a * b * c].reshape(a, b, c)
-
-
 def whole_vectors(size: int) -> int:
     """Round `size` up to a multiple of the vector width."""
     return -(-size // LANES) * LANES
 
 
 @inline
-def transpose_sheet(
-    source: np.ndarray, source_stride: int, target: np.ndarray, target_stride: int, rows: int, columns: int
-) -> None:
-    """Within a kernel: transpose between two flat arrays."""
+def transpose_sheet(source: Any, source_stride: int, target: Any, target_stride: int, rows: int, columns: int) -> None:
+    """Within a kernel: transpose between two addresses."""
     whole_rows, whole_columns = rows - rows % LANES, columns - columns % LANES
     for block in range(0, whole_columns, 4 * LANES):
         for i in range(0, whole_rows, LANES):
             for j in range(block, min(block + 4 * LANES, whole_columns), LANES):
-                transpose_block(
-                    source[i * source_stride + j :], source_stride, target[j * target_stride + i :], target_stride
-                )
+                square, turned = address(source, i * source_stride + j), address(target, j * target_stride + i)
+                transpose_block(square, source_stride, turned, target_stride)
     for i in range(rows):
         for j in range(whole_columns if i < whole_rows else 0, columns):
             poke(target, j * target_stride + i, peek(source, i * source_stride + j))
@@ -67,9 +57,8 @@ def transpose_sheet(
 def _transpose_sheets(source: np.ndarray, target: np.ndarray, layout: tuple[int, ...], first: int, stop: int) -> None:
     source_sheet, source_stride, target_sheet, target_stride, rows, columns = layout
     for sheet in range(first, stop):
-        transpose_sheet(
-            source[sheet * source_sheet :], source_stride, target[sheet * target_sheet :], target_stride, rows, columns
-        )
+        own, turned = address(source, sheet * source_sheet), address(target, sheet * target_sheet)
+        transpose_sheet(own, source_stride, turned, target_stride, rows, columns)
 
 
 def flat(view: np.ndarray) -> np.ndarray:
@@ -81,7 +70,7 @@ def flat(view: np.ndarray) -> np.ndarray:
 def transpose(source: np.ndarray, target: np.ndarray) -> None:
     """Set ``target[sheet, j, i] = source[sheet, i, j]``. Both may be views with a contiguous last axis."""
     sheets, rows, columns = source.shape
-    if source.size < 2**14 or min(rows, columns) == 1:
+    if source.size < 2**14 or rows == 1 or columns < 4:
         target[...] = source.swapaxes(1, 2)
         return
     strides = (stride // 4 for stride in (*source.strides[:2], *target.strides[:2]))

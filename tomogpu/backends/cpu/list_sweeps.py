@@ -7,6 +7,7 @@ import numpy as np
 from tomogpu.backends.cpu import layout, masked
 from tomogpu.backends.cpu.jit import LANES, kernel
 from tomogpu.backends.cpu.listing import BLOCK, Listed
+from tomogpu.backends.cpu.scratch import aligned, clear
 from tomogpu.backends.cpu.steps import updated
 from tomogpu.backends.cpu.vector import load, peek, poke, store
 from tomogpu.backends.sweeps import Sweeps
@@ -18,7 +19,7 @@ def _residuals(
     listed: Listed, x: np.ndarray, views: np.ndarray, data: np.ndarray, out: np.ndarray, first: int, stop: int
 ) -> None:
     """Set `out`, ``(view, pixel, 2)``, to each ray's length times its scaled residual, and to its length."""
-    pairs = np.empty(2 * out.shape[1], np.float32)
+    pairs = aligned(2 * out.shape[1])
     for n in range(first, stop):
         masked.sum_view(listed, views[n], x, pairs)
         y, scales, lengths = data[0, views[n]], data[1, views[n]], data[2, views[n]]
@@ -32,9 +33,9 @@ def _update(
     listed: Listed, x: np.ndarray, views: np.ndarray, rays: np.ndarray, numbers: tuple[Any, ...], first: int, stop: int
 ) -> None:
     """A task is a block of voxels."""
-    sums = layout.aligned(1, 2, BLOCK)
+    sums = aligned(1, 2, BLOCK)
     for block in range(first, stop):
-        sums.fill(0)
+        clear(sums)
         for n, view in enumerate(views):
             own = rays[n]
             for e in range(listed.first[view, block], listed.stop[view, block]):

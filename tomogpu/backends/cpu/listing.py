@@ -15,6 +15,7 @@ import numpy as np
 from tomogpu.backends.base import Voxels
 from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
+from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.vector import (
     clip,
     count_positive,
@@ -45,6 +46,8 @@ _PLACES: WeakKeyDictionary[Voxels, np.ndarray] = WeakKeyDictionary()
 
 Sink = tuple[np.ndarray, np.ndarray]
 """The entries, which are empty while they are only counted, and room for three vectors."""
+Beam = tuple[Any, ...] | None
+"""The lines' length and distance: in an upright beam after their number, and else before a curved detector's tables."""
 
 
 class Listed(NamedTuple):
@@ -97,7 +100,7 @@ def _planar(
     point: tuple[Any, ...], m: np.ndarray, beam: tuple[Any, ...], sink: Sink, at: int, n: int, lanes: int
 ) -> int:
     """List a vector of voxels, from the `n`th on."""
-    (z, y, x), (_, wide, stride, ends, columns) = point, beam
+    (z, y, x), (wide, stride, ends, columns) = point, beam
     (U, W, u, span), middle, last = _seen(m, y, x), splat((wide - 1) / 2), splat(wide - 2)
     if len(ends):
         u = clip(u + len(columns) // 2, 0, len(columns) - 2)
@@ -118,7 +121,7 @@ def _upright(
     point: tuple[Any, ...], m: np.ndarray, beam: tuple[Any, ...], sink: Sink, at: int, n: int, lanes: int
 ) -> int:
     """The same. The main axis is y at first, and changes at each of the columns in ``m[3]``."""
-    (z, y, x), (columns, tall, stride, _, _) = point, beam
+    (z, y, x), (columns, tall, stride) = point, beam
     middle, level, last, height = splat((columns - 1) / 2), splat((tall - 1) / 2), splat(tall - 2), splat(m[1, 0])
     (U, W, u, span), V = _seen(m, y, x), fma(z, height, fma(y, m[1, 1], fma(x, m[1, 2], m[1, 3])))
     k, stop = _floor(clip(u + middle + 1 - span, 0, columns)), smaller(u + middle + span, columns)
@@ -143,22 +146,26 @@ def _upright(
 
 @kernel
 def _list(
-    places: np.ndarray, count: int, matrices: np.ndarray, beam: tuple[Any, ...], listed: Listed, first: int, stop: int
+    places: np.ndarray,
+    count: int,
+    matrices: np.ndarray,
+    planar: Beam,
+    upright: Beam,
+    listed: Listed,
+    first: int,
+    stop: int,
 ) -> None:
-    """A task is a block of voxels in one view.
-
-    `beam` has the lines (0 if it is planar), their length and distance, and two tables for a curved detector.
-    """
-    sink, step = (listed.entries, np.empty(3 * LANES, np.float32)), places.shape[1]
+    """A task is a block of voxels in one view. Numba compiles no branch for the beam that is None."""
+    sink, step = (listed.entries, aligned(3 * LANES)), places.shape[1]
     for task in range(first, stop):
         view, block = divmod(task, listed.first.shape[1])
         at, m = listed.first[view, block], matrices[view]
         for n in range(block * BLOCK, min((block + 1) * BLOCK, count), LANES):
             point, lanes = (load(places, n), load(places, step + n), load(places, 2 * step + n)), min(count - n, LANES)
-            if beam[0]:
-                at = _upright(point, m, beam, sink, at, n, lanes)
-            else:
-                at = _planar(point, m, beam, sink, at, n, lanes)
+            if upright is not None:
+                at = _upright(point, m, upright, sink, at, n, lanes)
+            if planar is not None:
+                at = _planar(point, m, planar, sink, at, n, lanes)
         listed.stop[view, block] = at
 
 
@@ -195,12 +202,8 @@ class Lister:
         count, size = (poses.rows, poses.columns) if self.planar else (poses.columns, poses.rows)
         self.lines, self.inside = (count, layout.whole_vectors(size) + 2 * PAD), np.s_[..., PAD : PAD + size]
         """How many lines a view has and how far apart they lie, and their real pixels."""
-        self._beam = (
-            0 if self.planar else count,
-            size + 2 * PAD,
-            self.lines[1],
-            *(part.astype(np.float32) for part in curve),
-        )
+        line, tables = (size + 2 * PAD, self.lines[1]), (part.astype(np.float32) for part in curve)
+        self._beams = ((*line, *tables), None) if self.planar else (None, (count, *line))
         across, down = np.median(np.abs(self._matrices[:, :2, :3]).max(axis=2) / self._matrices[:, 2:3, 3], axis=0)
         self.typical = max(across, 1) if self.planar else 2 * across * (down + 0.5)
         """About how many entries a voxel has in one view."""
@@ -211,7 +214,10 @@ class Lister:
         """Write the entries of some views. They are counted first, unless room for the most there can be is cheap."""
         count, matrices = len(voxels.flat), self._matrices[views]
         first = np.zeros((len(matrices), -(-count // BLOCK)), np.int64)
-        given, work = (_places(voxels, self.planar), count, matrices, self._beam), len(matrices) * count * self.typical
+        given, work = (
+            (_places(voxels, self.planar), count, matrices, *self._beams),
+            len(matrices) * count * self.typical,
+        )
         counted = Listed(np.empty(0, _ENTRY), first, first.copy())
         if self._sparse and 2 * _ENTRY.itemsize * count * voxels.views <= spare_memory() / 16:
             counted.stop[...] = 2 * np.minimum(BLOCK, count - np.arange(0, count, BLOCK))

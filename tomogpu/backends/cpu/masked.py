@@ -12,6 +12,7 @@ from tomogpu.backends.base import Voxels
 from tomogpu.backends.cpu import layout, stack, upright
 from tomogpu.backends.cpu.jit import kernel
 from tomogpu.backends.cpu.listing import PAD, Listed, Lister
+from tomogpu.backends.cpu.scratch import aligned, clear
 from tomogpu.backends.cpu.vector import add_pair, peek
 from tomogpu.common.machine import spare_memory
 from tomogpu.common.threads import spread
@@ -27,18 +28,18 @@ _WHOLE = {"slice": 1.8, "stack": 0.6, "upright": 2.2}
 @kernel
 def sum_view(listed: Listed, view: int, x: np.ndarray, pairs: np.ndarray) -> None:
     """Sum a view's entries. Each pair of pixels has sums of its own, as one that overlaps the last would wait."""
-    entries, floats = listed.entries, listed.entries.view(np.float32)
-    pairs.fill(0)
+    entries = listed.entries
+    clear(pairs)
     for block in range(listed.first.shape[1]):
         for n in range(listed.first[view, block], listed.stop[view, block]):
             entry = entries[np.uint64(n)]
-            add_pair(pairs, 2 * np.int64(entry.pixel), floats, 4 * n + 2, peek(x, entry.voxel))
+            add_pair(pairs, 2 * np.int64(entry.pixel), entries, n, peek(x, entry.voxel))
 
 
 @kernel
 def _forward(listed: Listed, x: np.ndarray, y: np.ndarray, first: int, stop: int) -> None:
     """A task owns some views."""
-    pairs = np.empty(2 * y.shape[1], np.float32)
+    pairs = aligned(2 * y.shape[1])
     for view in range(first, stop):
         sum_view(listed, view, x, pairs)
         out = y[view, 1:]

@@ -13,6 +13,7 @@ import numpy as np
 from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.interpolation import packet_size, within
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
+from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.vector import (
     WINDOW,
     add_product,
@@ -208,7 +209,7 @@ def _forward(
     volume: np.ndarray, frame: _Frame, columns: np.ndarray, rays: tuple[np.ndarray, ...], first: int, stop: int
 ) -> None:
     """A task owns some views. `rays` are the climbs, the lengths and the projections."""
-    taps, (_, width, padded) = layout.aligned(1, 5, _STRIP), rays[0].shape
+    taps, (_, width, padded) = aligned(1, 5, _STRIP), rays[0].shape
     for block in range(first, stop, _VIEWS):
         for strip in range(0, frame.planes, _STRIP):
             for group in range(0, width, _COLUMNS):
@@ -261,7 +262,7 @@ def _adjoint(
     volume: np.ndarray, frame: _Frame, columns: np.ndarray, climbs: np.ndarray, y: np.ndarray, first: int, stop: int
 ) -> None:
     """A task owns some strips of planes. `y` holds the projections times the lengths."""
-    (views, width, padded), ends = y.shape, layout.aligned(1, 1, frame.nz + 3 * LANES)
+    (views, width, padded), ends = y.shape, aligned(1, 1, frame.nz + 3 * LANES)
     for strip in range(first * _ADJOINT_STRIP, stop * _ADJOINT_STRIP, _ADJOINT_STRIP):
         for block in range(0, views, 2 * _VIEWS):
             for group in range(0, width, _COLUMNS):

@@ -9,6 +9,7 @@ import numpy as np
 from tomogpu.backends.cpu import gathering, layout, walk
 from tomogpu.backends.cpu.interpolation import BITS, ONE, fixed, march, within
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
+from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.vector import PAIR_WINDOW, WINDOW, add_product, leading, load, load_ints
 from tomogpu.common.machine import thread_count
 from tomogpu.common.threads import spread
@@ -87,18 +88,13 @@ def project_runs(
     stop: int,
 ) -> None:
     """A task owns some runs. `lanes` holds the low bits of every ray's start, and of its step."""
-    line, steps, sums = (
-        image.shape[1],
-        lanes.shape[1],
-        np.zeros((min(_RUNS, stop - first), y.shape[1] + LANES), np.float32),
-    )
+    line, steps, columns = image.shape[1], lanes.shape[1], y.shape[1]
+    sums = aligned(min(_RUNS, stop - first), columns + LANES)
     for block in range(first, stop, _RUNS):
         last = min(block + _RUNS, stop)
         for strip in range(0, len(image), _STRIP):
             for r in range(block, last):
-                row = (r - block) * sums.shape[1] - packets[min(ends[r], len(packets) - 1)].ray // y.shape[1] * y.shape[
-                    1
-                ]
+                row = (r - block) * sums.shape[1] - packets[min(ends[r], len(packets) - 1)].ray // columns * columns
                 for p in range(ends[r], ends[r + 1]):
                     packet = packets[_U(p)]
                     j0, j1 = max(packet.first, strip), min(packet.stop, strip + _STRIP)
@@ -117,7 +113,7 @@ def project_runs(
                         add_product(sums, row + packet.ray, leading(value, packet.size), load(length, packet.ray))
         for r in range(block, last):
             if ends[r] < ends[r + 1]:
-                view, k0 = divmod(packets[ends[r]].ray, y.shape[1])
+                view, k0 = divmod(packets[ends[r]].ray, columns)
                 end = packets[ends[r + 1] - 1]
                 for k in range(k0, k0 + end.ray + end.size - packets[ends[r]].ray):
                     y[view, k], sums[r - block, k] = sums[r - block, k], 0

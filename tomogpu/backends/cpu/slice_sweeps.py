@@ -9,8 +9,9 @@ from tomogpu.backends.cpu.gathering import PAD, TALL, WIDE
 from tomogpu.backends.cpu.interpolation import ONE
 from tomogpu.backends.cpu.jit import LANES, kernel
 from tomogpu.backends.cpu.planar import PlanarPair
+from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.steps import updated
-from tomogpu.backends.cpu.vector import leading, load, load_bytes, store
+from tomogpu.backends.cpu.vector import address, leading, load, load_bytes, store
 from tomogpu.backends.sweeps import Sweeps
 from tomogpu.common.machine import thread_count
 from tomogpu.common.threads import borrowed, spread
@@ -29,9 +30,10 @@ class _Beam(NamedTuple):
     runs: np.ndarray
     lanes: np.ndarray
     length: np.ndarray
-    terms: np.ndarray
-    """For parallel rays, and else empty."""
-    matrices: np.ndarray
+
+
+Table = np.ndarray | None
+"""Parallel rays have `terms`, and others `matrices`. Numba compiles no branch for the one that is None."""
 
 
 class _Slice(NamedTuple):
@@ -51,16 +53,16 @@ def _turn(own: _Slice, beam: _Beam, views: np.ndarray) -> None:
     (image, turned), (ny, nx) = own.images, own.shape
     for view in views:
         if beam.runs[1, view, 0] >= 0:
-            layout.transpose_sheet(
-                image.ravel()[single.PAD :], image.shape[1], turned.ravel()[single.PAD :], turned.shape[1], ny, nx
-            )
+            source, target = address(image, single.PAD), address(turned, single.PAD)
+            layout.transpose_sheet(source, image.shape[1], target, turned.shape[1], ny, nx)
             return
 
 
 @kernel
 def _residuals(
-    own: _Slice, beam: _Beam, views: np.ndarray, y: np.ndarray, scales: np.ndarray, z: int, first: int, stop: int
+    own: _Slice, beam: _Beam, matrices: Table, views: np.ndarray, data: tuple[Any, ...], first: int, stop: int
 ) -> None:
+    y, scales, z = data
     columns = y.shape[2]
     for n in range(first, stop):
         view = views[n]
@@ -69,29 +71,37 @@ def _residuals(
                 if run >= 0:
                     tables = beam.packets[axis], beam.ends[axis], beam.lanes, beam.length
                     single.project_runs(own.images[axis], *tables, own.sums, run, run + 1)
-        data, scale, sums, length = y[view, z], scales[view, z], own.sums[view], beam.length[view * columns :]
+        measured, scale, sums, length = y[view, z], scales[view, z], own.sums[view], beam.length[view * columns :]
         row = own.rows[n, PAD:]
         for k in range(columns):
-            row[k] = (data[k] - sums[k]) * scale[k] * length[k]
-        if not len(beam.terms):
-            m, rows = beam.matrices[view], own.divergent[n, :, PAD:]
+            row[k] = (measured[k] - sums[k]) * scale[k] * length[k]
+        if matrices is not None:
+            m, rows = matrices[view], own.divergent[n, :, PAD:]
             for k in range(columns):
                 lead = max(abs(m[0, 1] - (PAD + k) * m[2, 1]), abs(m[0, 2] - (PAD + k) * m[2, 2]))
                 rows[0, k], rows[1, k], rows[2, k] = row[k], length[k], 1 / lead
 
 
 @kernel
-def _update(own: _Slice, beam: _Beam, views: np.ndarray, numbers: tuple[Any, ...], first: int, stop: int) -> None:
-    image, (ny, nx), sums = own.images[0], own.shape, layout.aligned(2, TALL, WIDE)
-    sums.fill(0)
+def _update(
+    own: _Slice,
+    beam: _Beam,
+    terms: Table,
+    matrices: Table,
+    views: np.ndarray,
+    numbers: tuple[Any, ...],
+    first: int,
+    stop: int,
+) -> None:
+    image, (ny, nx), sums = own.images[0], own.shape, aligned(2, TALL, WIDE)
     for number in range(first, stop):
         tile = gathering.tile_of(number, ny, nx)
         for n, view in enumerate(views):
-            if len(beam.terms):
+            if terms is not None:
                 length = beam.length[view * own.sums.shape[1]]
-                gathering.add_parallel(own.rows, n * own.rows.shape[1], beam.terms[view], tile, sums, length)
-            else:
-                gathering.add_divergent(own.divergent[n], beam.matrices[view], tile, sums)
+                gathering.add_parallel(own.rows, n * own.rows.shape[1], terms[view], tile, sums, length)
+            if matrices is not None:
+                gathering.add_divergent(own.divergent[n], matrices[view], tile, sums)
         for j in range(tile.lines):
             at, pixel = (tile.top + j) * image.shape[1] + single.PAD + tile.left, (tile.top + j) * nx + tile.left
             for i in range(0, tile.places, LANES):
@@ -105,15 +115,21 @@ def _update(own: _Slice, beam: _Beam, views: np.ndarray, numbers: tuple[Any, ...
 
 @kernel
 def _sweep(
-    own: _Slice, beam: _Beam, views: np.ndarray, ends: np.ndarray, data: tuple[Any, ...], numbers: tuple[Any, ...]
+    own: _Slice,
+    beam: _Beam,
+    tables: tuple[Table, Table],
+    views: np.ndarray,
+    ends: np.ndarray,
+    data: tuple[Any, ...],
+    numbers: tuple[Any, ...],
 ) -> None:
     """Take one slice through the subsets, whose `views` lie between the `ends`."""
     (step, least, low, high), tiles = numbers, -(-own.shape[0] // TALL) * -(-own.shape[1] // WIDE)
     for k in range(len(ends) - 1):
         some = views[ends[k] : ends[k + 1]]
         _turn(own, beam, some)
-        _residuals(own, beam, some, *data, 0, len(some))
-        _update(own, beam, some, (step, least * len(some), low, high), 0, tiles)
+        _residuals(own, beam, tables[1], some, data, 0, len(some))
+        _update(own, beam, *tables, some, (step, least * len(some), low, high), 0, tiles)
 
 
 def _narrowed(terms: np.ndarray) -> np.ndarray:
@@ -138,9 +154,13 @@ def _beam(pair: PlanarPair) -> _Beam:
         order = np.argsort(axis_runs[:, 0], kind="stable")
         view = axis_runs[order, 0]
         runs[axis, view, np.arange(len(view)) - np.searchsorted(view, view)] = order
-    matrices = np.array([[1, 0, PAD], [0, 1, 0], [0, 0, 1]]) @ pair.rays.poses.to_pixels()
-    terms = np.empty((0, 4)) if own.terms is None else _narrowed(own.terms)
-    return _Beam((packets[0], packets[1]), (ends[0], ends[1]), runs, own.lanes, own.length, terms, matrices)
+    return _Beam((packets[0], packets[1]), (ends[0], ends[1]), runs, own.lanes, own.length)
+
+
+def _tables(pair: PlanarPair) -> tuple[Table, Table]:
+    if pair.single.terms is not None:
+        return _narrowed(pair.single.terms), None
+    return None, np.array([[1, 0, PAD], [0, 1, 0], [0, 0, 1]]) @ pair.rays.poses.to_pixels()
 
 
 class SliceSweeps:
@@ -148,6 +168,7 @@ class SliceSweeps:
 
     def __init__(self, pair: PlanarPair, sweeps: Sweeps, free: np.ndarray | None = None) -> None:
         self._pair, self._sweeps, self._beam = pair.single, sweeps, _beam(pair)
+        self._tables = _tables(pair)
         self._free = None if free is None else np.append(free, np.zeros(LANES, np.uint8))
         self._data = layout.frozen(sweeps.y), layout.frozen(sweeps.scales)
         self._spare: list[_Slice] = []
@@ -171,7 +192,7 @@ class SliceSweeps:
 
     def _slices_in(self, own: Any, subsets: list[np.ndarray], first: int, stop: int) -> None:
         (ny, nx), views, ends = own.shape, np.concatenate(subsets), np.cumsum([0, *map(len, subsets)])
-        inside, cost = own.images[0][:ny, single.PAD : single.PAD + nx], 1 if len(self._beam.terms) else 2
+        inside, cost = own.images[0][:ny, single.PAD : single.PAD + nx], 2 if self._pair.terms is None else 1
         shared = len(self._x) < thread_count() and cost * inside.size * len(subsets[0]) >= _SHARED
         for z in range(first, stop):
             inside[...] = self._x[z]
@@ -179,10 +200,10 @@ class SliceSweeps:
             for some in subsets if shared else ():
                 work, numbers = cost * inside.size * len(some), self._sweeps.numbers(len(some))
                 _turn(own, self._beam, some)
-                spread(_residuals, len(some), work, own, self._beam, some, *self._data, z)
-                spread(_update, gathering.tiles_in(own.shape), work, own, self._beam, some, numbers)
+                spread(_residuals, len(some), work, own, self._beam, self._tables[1], some, (*self._data, z))
+                spread(_update, gathering.tiles_in(own.shape), work, own, self._beam, *self._tables, some, numbers)
             if not shared:
-                _sweep(own, self._beam, views, ends, (*self._data, z), self._sweeps.numbers(1))
+                _sweep(own, self._beam, self._tables, views, ends, (*self._data, z), self._sweeps.numbers(1))
             self._x[z] = inside
 
     def sweep(self, order: np.ndarray) -> None:

@@ -20,7 +20,8 @@ from tomogpu.backends.cpu.fourier import (
 )
 from tomogpu.backends.cpu.inversion import BAND, MOST_TAPS, ROWS, RUN, Inversion, Run, Shape, across_weights, weigh
 from tomogpu.backends.cpu.jit import inline, kernel
-from tomogpu.backends.cpu.layout import aligned, frozen
+from tomogpu.backends.cpu.layout import frozen
+from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.vector import peek, peek_int, poke, prefetch
 from tomogpu.backends.gridding import Spokes
 from tomogpu.common.threads import spread

@@ -6,6 +6,7 @@ import numpy as np
 
 from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
+from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.vector import (
     add_product,
     address,
@@ -182,7 +183,7 @@ def _sweep(
     depth, axis, line = volume.shape[2], runs[0, 3], volume.shape[1] * volume.shape[2]
     strides, size = (depth, line) if axis else (line, depth), shape[1 - axis]
     r0, r1, s0, s1 = (0, len(runs), first, stop) if adjoint else (first, stop, 0, -(-shape[axis] // STRIP))
-    index, weights = layout.aligned(1, _RAYS, STRIP), layout.aligned(2, _RAYS, STRIP)
+    index, weights = aligned(1, _RAYS, STRIP), aligned(2, _RAYS, STRIP)
     # For each strip and run: the next column, the one after the last, and the step.
     cursors = np.empty((_STRIPS, r1 - r0, 3), np.int64)
     for top in range(s0, s1, _STRIPS):

@@ -13,6 +13,7 @@ from tomogpu.backends.cpu import layout, leaves, stack
 from tomogpu.backends.cpu.backproject import Target, add_tile, count_tiles, target_of
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.leaves import Box, applied
+from tomogpu.backends.cpu.scratch import aligned, clear
 from tomogpu.backends.cpu.vector import (
     address,
     clip,
@@ -252,9 +253,9 @@ def _box(top: int, left: int, side: int, shape: tuple[int, int, int]) -> Box:
 @kernel
 def _onto_tiles(y: np.ndarray, tables: _Tables, target: Target, memory: np.ndarray, first: int, stop: int) -> None:
     shape, last, side = target[1], len(tables.counts) - 1, tables.side
-    tiles, tile = -(-shape[2] // side), layout.aligned(leaves.SIDE, leaves.SIDE, (shape[0] // LANES + 2) * LANES)
+    tiles, tile = -(-shape[2] // side), aligned(leaves.SIDE, leaves.SIDE, (shape[0] // LANES + 2) * LANES)
     windows, matrices = np.empty((last + 1, tables.before.shape[1], 2), np.int64), np.empty((GROUP, 3, 4))
-    weights, room = layout.aligned(1, 4 * LANES + 2 * ROW_REACH, LANES), layout.aligned(*leaves.ROOM)
+    weights, room = aligned(1, 4 * LANES + 2 * ROW_REACH, LANES), aligned(*leaves.ROOM)
     for number in range(first, stop):
         largest = _box(number // tiles * side, number % tiles * side, side, shape)
         first_row, tall = _rows_of(tables, largest, shape[0])
@@ -289,7 +290,7 @@ def _onto_tiles(y: np.ndarray, tables: _Tables, target: Target, memory: np.ndarr
             views, wide = tables.counts[last], tables.widths[last]
             merged = memory[tables.starts[last] * tall :][: views * wide * tall].reshape(views, wide, tall)
             _onto_windows(tables, largest, first_row, windows, matrices)
-            tile.fill(0)
+            clear(tile)
             if tables.planar:
                 leaves.add_stack(merged, matrices, _box(top, left, leaves.SIDE, shape), tile, room)
             else:

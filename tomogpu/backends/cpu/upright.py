@@ -12,6 +12,7 @@ from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.interpolation import ONE, fixed, locate, march, packet_size, within
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.listing import Listable
+from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.vector import (
     WINDOW,
     add_product,
@@ -119,7 +120,7 @@ def project_runs(
     depth, columns, axis = volume.shape[2], y.shape[1], runs[0, 3]
     strides = (depth, volume.shape[1] * depth) if axis else (volume.shape[1] * depth, depth)
     planes, size = volume.shape[axis] - 3, volume.shape[1 - axis] - 3
-    sheet = np.zeros((_STRIP, depth + 2 * _MARGIN), np.float32)
+    sheet = aligned(_STRIP, depth + 2 * _MARGIN)
     for block in range(first, stop, _RUNS):
         for strip in range(0, planes, _STRIP):
             for group in range(0, columns, _COLUMNS):
@@ -185,7 +186,7 @@ def _adjoint(
     plane, across = (depth, volume.shape[1] * depth) if axis else (volume.shape[1] * depth, depth)
     planes, size = volume.shape[axis] - 3, volume.shape[1 - axis] - 3
     stride = depth + 3 * LANES
-    sheet = np.zeros((_ADJOINT_STRIP, stride), np.float32)
+    sheet = aligned(_ADJOINT_STRIP, stride)
     spans = np.empty((_ADJOINT_STRIP, 2), np.int64)
     for strip in range(first * _ADJOINT_STRIP, stop * _ADJOINT_STRIP, _ADJOINT_STRIP):
         end = min(strip + _ADJOINT_STRIP, planes)

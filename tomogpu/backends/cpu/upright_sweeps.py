@@ -8,6 +8,7 @@ import numpy as np
 from tomogpu.backends.cpu import layout, upright
 from tomogpu.backends.cpu.interpolation import ONE, fixed, locate, packet_size
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
+from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.steps import updated
 from tomogpu.backends.cpu.vector import (
     add_product,
@@ -96,9 +97,8 @@ def _update(
     (matrices, along_x, start, slope, heights), (nz, rows, pad) = tables, sizes
     (ny, nx), depth, columns = (volume.shape[0] - 3, volume.shape[1] - 3), volume.shape[2], rays.shape[1]
     # A column's lines in a plane serve two neighbouring voxels, so each view keeps its latest ones.
-    room, held = layout.aligned(_KEPT * len(rays) + 1, 2, depth + 2 * LANES), np.full(_KEPT * len(rays), -1)
+    room, held = aligned(_KEPT * len(rays) + 1, 2, depth + 2 * LANES), np.full(_KEPT * len(rays), -1)
     sums, stride, tiles, turned = room[-1], room.shape[2], -(-nx // _TILE), along_x[0, columns // 2]
-    room.fill(0)
     for number in range(first, stop):
         for place in range(_TILE * _TILE):
             slow, fast = divmod(place, _TILE)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tomogpu.backends.cpu.jit import inline, kernel
+from tomogpu.backends.cpu.scratch import aligned, clear
 
 _F = np.float32
 
@@ -19,7 +20,7 @@ def dual(
 ) -> None:
     """See `Backend.tv_dual`."""
     nz, ny, nx = x.shape
-    bound, flat = _F(limit), np.zeros(nx, _F)
+    bound, flat = _F(limit), aligned(nx)
     for line in range(first, stop):
         z, y = divmod(line, ny)
         own, a, b, c = x[z, y], field[0, z, y] if nz > 1 else flat, field[-2, z, y], field[-1, z, y]
@@ -54,11 +55,11 @@ def primal(
     """See `Backend.tv_primal`. `numbers` is (ahead, step, low, high). An empty `free` frees all."""
     nz, ny, nx = x.shape
     ahead, step, low, high = numbers[0], numbers[1], numbers[2], numbers[3]
-    divergence, moved, nothing = np.empty(nx, _F), np.empty(nx, _F), np.zeros(nx, _F)
+    divergence, moved, nothing = aligned(nx), aligned(nx), aligned(nx)
     for line in range(first, stop):
         z, y = divmod(line, ny)
         across = field[-1, z, y]
-        divergence[:] = 0
+        clear(divergence)
         divergence[0] = scales[2] * across[0]
         _add_difference(divergence[1:], across[1:], across, scales[2])
         _add_difference(divergence, field[-2, z, y], field[-2, z, y - 1] if y else nothing, scales[1])

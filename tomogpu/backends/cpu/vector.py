@@ -348,12 +348,11 @@ _PAIR = ir.VectorType(ir.FloatType(), 2)
 
 
 @function(types.void, None, types.int64, None, types.int64, types.float32)
-def add_pair(builder: Any, target: Any, offset: Any, source: Any, start: Any, factor: Any) -> None:
-    """Add two consecutive floats of `source`, times a factor, to two of `target`."""
+def add_pair(builder: Any, target: Any, offset: Any, records: Any, n: Any, factor: Any) -> None:
+    """Add the two floats that end a record, times a factor, to two consecutive ones of `target`."""
     at, first = _at(builder, target, offset, _PAIR), builder.insert_element(_PAIR(ir.Undefined), factor, _I32(0))
-    pair = builder.fmul(
-        builder.load(_at(builder, source, start, _PAIR), align=4), shuffled(builder, first, first, [0, 0])
-    )
+    ending = builder.gep(_at(builder, records, builder.add(n, n.type(1)), _PAIR), [_I32(-1)])
+    pair = builder.fmul(builder.load(ending, align=4), shuffled(builder, first, first, [0, 0]))
     builder.store(builder.fadd(builder.load(at, align=4), pair), at, align=4)
 
 
