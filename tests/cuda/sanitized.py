@@ -8,7 +8,7 @@ import numpy as np
 import tomogpu as tg
 from tests import emulator
 from tests.support.cases import noise, turn
-from tomogpu.backends.base import Voxels
+from tomogpu.backends.base import Variation, Voxels
 from tomogpu.backends.merging import Merging
 from tomogpu.backends.spreading import NARROW, wide
 from tomogpu.backends.sweeps import Sweeps
@@ -56,10 +56,9 @@ def exercise(backend, A):
     backend.residual(y, y, y)
     backend.descend(x, x, x, 0.0, -1, 1)
     field, free = (backend.asarray(np.zeros((2 + (len(x) > 1), *x.shape))), backend.asarray(np.ones(x.shape), bool))
-    backend.tv_dual(x, field, np.ones(3), 1.0, True)
     backend.blur(x, 2.0)
     forces = tuple(backend.asarray(np.zeros(x.shape)) for _ in range(3))
-    backend.tv_primal(x, field, np.ones(3), forces, (1, 0.1, -1, 1), free)
+    backend.tv_step(x, field, forces, Variation(np.ones(3), 1.0, True, np.ones(3), (1, 0.1, -1, 1)), free)
     samples, steps = (backend.asarray(np.ones((3, len(x), 9)), np.complex64), np.array([[0, 1], [1, -1], [1, 0.0]]))
     counts = np.array([9, 9, 9])
     for kernel in NARROW, wide():

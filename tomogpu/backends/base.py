@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,6 +18,19 @@ Array = Any
 """A C-contiguous array of the backend's namespace, float32 unless said otherwise."""
 Scalar = Any
 """A float or, where reading it would stall a device, a 0-d float64 array."""
+Forces = tuple[Array, Array, Array]
+
+
+class Variation(NamedTuple):
+    """The settings of `Backend.tv_step`. `steps` and `scales` have a number for each of z, y and x."""
+
+    steps: np.ndarray
+    limit: float
+    isotropic: bool
+    """Whether the field is shrunk as a vector, or else component by component."""
+    scales: np.ndarray
+    numbers: tuple[float, float, float, float]
+    """``ahead, step, low, high``."""
 
 
 DRAWN = 255
@@ -209,28 +222,15 @@ class Backend(ABC):
         """Set ``x = clip(x + step * scale * g, low, high)``."""
 
     @abstractmethod
-    def tv_dual(self, x: Array, field: Array, steps: np.ndarray, limit: float, isotropic: bool) -> None:
-        """Add x's forward differences, times one step per axis, to `field`; shrink it to `limit`.
+    def tv_step(self, x: Array, field: Array, forces: Forces, settings: Variation, free: Array | None) -> None:
+        """Renew the `field`, and move the `free` voxels. With ``push, pull, change = forces``::
 
-        The field is ``(axis, z, y, x)``, without the axis z for a single slice. It is shrunk as a
-        vector if `isotropic`, else component by component.
-        """
+            field = shrink(field + steps * forward_differences(x), limit)
+            pull += change
+            x = clip(x + step * (pull + ahead * change + 2 * divergence(scales * field) - push), low, high)
+            push = divergence(scales * field)
 
-    @abstractmethod
-    def tv_primal(
-        self,
-        x: Array,
-        field: Array,
-        scales: np.ndarray,
-        forces: tuple[Array, Array, Array],
-        numbers: tuple[float, float, float, float],
-        free: Array | None,
-    ) -> None:
-        """Move the `free` voxels. With ``push, pull, change = forces``; ``ahead, step, low, high = numbers``::
-
-        pull += change
-        x = clip(x + step * (pull + ahead * change + 2 * divergence(scales * field) - push), low, high)
-        push = divergence(scales * field)
+        The field is ``(axis, z, y, x)``, without the axis z for a single slice.
         """
 
     @abstractmethod

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu.backends import Array
+from tomogpu.backends.base import Variation
 from tomogpu.common import checks
 from tomogpu.common.checks import Seed
 from tomogpu.iterative.noise import noise_level, sample_rows
@@ -79,6 +80,13 @@ class Scales:
         """How strongly that noise pulls at one voxel."""
 
 
+def _share_a_layout(parts: list[System]) -> bool:
+    """Say whether several subsets can all project one volume in their kernels' layout."""
+    volumes = (part.A.laid_out() for part in parts)
+    layouts = {None if volume is None else (volume.padded.shape, volume.strides) for volume in volumes}
+    return len(parts) > 1 and len(layouts) == 1 and None not in layouts and len(parts[0].x) > 1
+
+
 class TotalVariation(Solver):
     """Minimises ``‖A x - y‖² / 2 + weight * TV(x)`` by stochastic PDHG (Chambolle and others, 2018).
 
@@ -98,13 +106,16 @@ class TotalVariation(Solver):
         isotropic: bool = True,
     ) -> None:
         super().__init__(system)
-        backend, xp, x = self.backend, self.backend.xp, system.x
+        backend, x = self.backend, system.x
         self._parts, self._orders = split(system, subsets), subsets.orders
         self._views = subsets.views
         self._free, self._isotropic, self.weight = free, isotropic, weight
-        self.pull, self._push, self._change = (xp.zeros_like(x) for _ in range(3))
+        self._laid = _share_a_layout(self._parts)
+        if self._laid and free is not None:
+            self._free = np.moveaxis(np.moveaxis(free, 0, -1).copy(), -1, 0)
+        self.pull, self._push = self._zeros(), self._zeros()
         """Minus the gradient of the data term. Adding to it adds a linear term to the cost."""
-        self._field = xp.zeros((2 + (len(x) > 1), *x.shape), np.float32)
+        self._field = self._zeros(2 + (len(x) > 1))
         sides = np.array(system.A.voxel_size)
         self._axes = sides[-len(self._field) :].min() / sides
         # The field is kept in units of `_unit`, so that its squares stay within float32.
@@ -113,7 +124,7 @@ class TotalVariation(Solver):
         # The image's step moves it by a share of its contrast; the dual steps take what stability leaves.
         self._step = _PACE * scales.contrast / self._unit
         self._field_step = _TV_SHARE / (4 * np.sum(self._axes[-len(self._field) :] ** 2) * self._step * self._unit)
-        densest = max(float(part.A.column_sums(None, self._change).max()) for part in self._parts)
+        densest = max(float(part.A.column_sums().max()) for part in self._parts)
         gain = (1 - _TV_SHARE) / (self._step * len(self._parts) * (densest or float(sides.min())))
         self._rates, self._inverse_weights, self._targets = [], [], []
         for part in self._parts:
@@ -126,24 +137,34 @@ class TotalVariation(Solver):
             # The data, plus the subset's dual variable over its weight.
             self._targets.append(part.y.copy())
 
+    def _zeros(self, *count: int) -> Array:
+        """Return a volume, or so many of them, whose axes lie in the order of the one that is projected."""
+        nz, *plane = self.system.x.shape
+        if self._laid:
+            return np.moveaxis(np.zeros((*count, *plane, nz), np.float32), -1, -3)
+        return self.backend.xp.zeros((*count, nz, *plane), np.float32)
+
     def shift_data(self, change: Array) -> None:
         """Add `change` to the data, and go on from the present state."""
         for target, views in zip(self._targets, self._views, strict=True):
             target += take_views(self.backend, change, views)
 
     def step(self) -> None:
-        backend, x, system = self.backend, self.system.x, self.system
+        backend, system, first = self.backend, self.system, self._parts[0].A
+        x = first.laid_out().load(system.x) if self._laid else system.x
+        change = first.laid_out() if self._laid else backend.xp.empty_like(x)
+        numbers = len(self._parts), self._step, system.low, system.high
+        steps, limit = self._field_step * self._axes, self.weight / self._unit
+        settings = Variation(steps, limit, bool(self._isotropic), self._unit * self._axes, numbers)
         for k in next(self._orders):
             A = self._parts[k].A
             r = A.forward(x)
             backend.residual(r, self._targets[k], self._rates[k])
             backend.descend(self._targets[k], r, self._inverse_weights[k], -1.0, -math.inf, math.inf)
-            A.adjoint(r, self._change)
-            steps, limit = self._field_step * self._axes, self.weight / self._unit
-            backend.tv_dual(x, self._field, steps, limit, self._isotropic)
-            forces = self._push, self.pull, self._change
-            numbers = len(self._parts), self._step, system.low, system.high
-            backend.tv_primal(x, self._field, self._unit * self._axes, forces, numbers, self._free)
+            A.adjoint(r, change)
+            backend.tv_step(x, self._field, (self._push, self.pull, change), settings, self._free)
+        if self._laid:
+            x.store(system.x)
 
 
 def default_strength(scales: Scales) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +62,13 @@ class Matrix(ABC):
 
     def sweeper(self, sweeps: Sweeps) -> Sweeper | None:
         """Return fused passes of SART, if there are kernels for them and they would be quicker."""
+        return None
+
+    def laid_out(self) -> Any:
+        """Return unknowns of zero in the kernels' own layout, if projections are quicker with those; else None.
+
+        They have z innermost, and can `load` and `store` plain ones.
+        """
         return None
 
     def above_ringing(self, sums: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -99,6 +100,10 @@ class Projection(Matrix):
         if not (tuned and self.sampling.direct and math.prod(self.x_shape)):
             return None
         return tuned.sweeper_for(whole._pair, voxels and (voxels, self._pair), sweeps)
+
+    def laid_out(self) -> Any:
+        make = getattr(self._pair, "volume", None)
+        return make and make()
 
     def _working_bytes(self, amount: float) -> float:
         """Return the memory for the kernels' copies, beside an `amount` of arrays."""

@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tomogpu import backends
-from tomogpu.backends.base import Array, Pair, Scalar
+from tomogpu.backends.base import Array, Forces, Pair, Scalar, Variation
+from tomogpu.backends.blocks import variation
 from tomogpu.backends.blocks.array import Blocked, Long, long_axis
 from tomogpu.backends.blocks.lines import Lines
 from tomogpu.backends.blocks.pools import Pool
@@ -20,10 +21,6 @@ _HASH = 0x9E3779B1
 
 def _step(name: str, last: tuple[Any, ...], *operands: Any) -> Any:
     return getattr(backends.select("cpu"), name)(*operands, *last)
-
-
-def _tv_primal(scales: np.ndarray, numbers: Any, x: Array, field: Array, free: Array, *forces: Array) -> None:
-    backends.select("cpu").tv_primal(x, field, scales, forces, numbers, free)
 
 
 def _smooth(taps: np.ndarray, x: Array, voxels: Array, skipped: int) -> Array:
@@ -107,29 +104,15 @@ class BlockedBackend(CpuBackend):
     def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
         self._changing("descend", (x, g, scale, step, low, high))
 
-    def tv_dual(self, x: Array, field: Array, steps: np.ndarray, limit: float, isotropic: bool) -> None:
-        self._changing("tv_dual", (x, field), (steps, limit, isotropic), changed=1, halo=(0, 1))
-
-    def _changing(
-        self,
-        name: str,
-        operands: tuple[Any, ...],
-        last: tuple[Any, ...] = (),
-        changed: int = 0,
-        halo: tuple[int, int] = (0, 0),
-    ) -> None:
+    def _changing(self, name: str, operands: tuple[Any, ...]) -> None:
         if isinstance(operands[0], Blocked):
-            operands[0].each(partial(_step, name, last), *operands, changed=[changed], halo=halo)
+            operands[0].each(partial(_step, name, ()), *operands, changed=[0])
         else:
-            _step(name, last, *operands)
+            _step(name, (), *operands)
 
-    def tv_primal(
-        self, x: Array, field: Array, scales: np.ndarray, forces: Any, numbers: Any, free: Array | None
-    ) -> None:
-        if isinstance(x, Blocked):
-            x.each(partial(_tv_primal, scales, numbers), x, field, free, *forces, changed=[0, 3, 4], halo=(1, 0))
-        else:
-            super().tv_primal(x, field, scales, forces, numbers, free)
+    def tv_step(self, x: Array, field: Array, forces: Forces, settings: Variation, free: Array | None) -> None:
+        step = variation.step if isinstance(x, Blocked) else super().tv_step
+        step(x, field, forces, settings, free)
 
     def classify(self, x: Array, thresholds: np.ndarray) -> Array:
         step = partial(_step, "classify", (thresholds,))

@@ -25,6 +25,8 @@ class Piece(NamedTuple):
     views: Any = slice(None)
     size: int = 0
     """In bytes."""
+    as_stored: bool = False
+    """Whether its axes may lie in the store's order."""
 
 
 class Task(NamedTuple):
@@ -37,8 +39,9 @@ class Task(NamedTuple):
 
 
 def fetched(store: Memory, piece: Piece) -> np.ndarray:
-    """Return a piece, contiguous."""
-    return np.ascontiguousarray(store.get(piece.key, piece.axis, piece.part)[piece.views])
+    """Return a piece, contiguous unless it says otherwise."""
+    block = store.get(piece.key, piece.axis, piece.part)[piece.views]
+    return block if piece.as_stored and block.strides[-1] == block.itemsize else np.ascontiguousarray(block)
 
 
 def keep(store: Memory, results: Sequence[Piece], blocks: Sequence[Any]) -> None:

@@ -8,7 +8,7 @@ import llvmlite.binding
 import numba
 import numpy as np
 
-from tomogpu.backends.base import Array, Pair, Scalar, Voxels
+from tomogpu.backends.base import Array, Forces, Pair, Scalar, Variation, Voxels
 from tomogpu.backends.cpu import backproject, gridding, labelling, layout, masked, rolled, steps, variation
 from tomogpu.backends.cpu.general import GeneralPair
 from tomogpu.backends.cpu.layout import frozen
@@ -124,22 +124,8 @@ class CpuBackend(NumpyBackend):
     def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
         _blockwise(steps.descend, x.ravel(), _given(g), _given(scale), float(step), float(low), float(high))
 
-    def tv_dual(self, x: Array, field: Array, steps: np.ndarray, limit: float, isotropic: bool) -> None:
-        arguments = x, field, steps.astype(np.float32), float(limit), bool(isotropic)
-        spread(variation.dual, x.size // x.shape[2], 4 * x.size, *arguments)
-
-    def tv_primal(
-        self,
-        x: Array,
-        field: Array,
-        scales: np.ndarray,
-        forces: tuple[Array, Array, Array],
-        numbers: tuple[float, float, float, float],
-        free: Array | None,
-    ) -> None:
-        allowed = np.empty(0, bool) if free is None else free.ravel()
-        arguments = x, field, scales.astype(np.float32), *forces, np.array(numbers, np.float32), allowed
-        spread(variation.primal, x.size // x.shape[2], 4 * x.size, *arguments)
+    def tv_step(self, x: Array, field: Array, forces: Forces, settings: Variation, free: Array | None) -> None:
+        variation.step(x, field, forces, settings, free)
 
     def classify(self, x: Array, thresholds: np.ndarray) -> Array:
         labels = np.empty(x.shape, np.uint8)

@@ -2,6 +2,8 @@
 
 import math
 import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -63,6 +65,8 @@ def _transpose_sheets(source: np.ndarray, target: np.ndarray, layout: tuple[int,
 
 def flat(view: np.ndarray) -> np.ndarray:
     """Return the memory that a view spans, from its first element on."""
+    if view.flags.c_contiguous:
+        return view.ravel()
     span = sum((n - 1) * stride for n, stride in zip(view.shape, view.strides, strict=True)) // 4 + 1
     return np.lib.stride_tricks.as_strided(view, (span,), (4,))
 
@@ -75,6 +79,48 @@ def transpose(source: np.ndarray, target: np.ndarray) -> None:
         return
     strides = (stride // 4 for stride in (*source.strides[:2], *target.strides[:2]))
     spread(_transpose_sheets, sheets, source.size, frozen(flat(source)), flat(target), (*strides, rows, columns))
+
+
+class Laid(np.ndarray):
+    """The voxels ``(z, y, x)`` of a `padded` volume ``(y, x, z)``. A pair uses that where it lies."""
+
+    padded: np.ndarray
+
+    @classmethod
+    def within(cls, padded: np.ndarray, inside: Any) -> "Laid":
+        """Return a part of a padded volume."""
+        laid = padded[inside].transpose(2, 0, 1).view(cls)
+        laid.padded = padded
+        return laid
+
+    def load(self, x: np.ndarray) -> "Laid":
+        """Take the values of a plain volume."""
+        transpose(x.swapaxes(0, 1), self.transpose(1, 2, 0))
+        return self
+
+    def store(self, x: np.ndarray) -> None:
+        """Write the values to a plain volume."""
+        transpose(self.transpose(1, 2, 0), x.swapaxes(0, 1))
+
+
+def laid_out(x: np.ndarray, make: Callable[[], Laid]) -> np.ndarray:
+    """Return the padded volume of `x`: its own, or a new one."""
+    return (x if isinstance(x, Laid) else make().load(x)).padded
+
+
+def _clear(padded: np.ndarray, first: int, stop: int) -> None:
+    padded[first:stop].view(np.uint8).fill(0)
+
+
+@contextmanager
+def summed_into(out: np.ndarray, make: Callable[[], Laid]) -> Iterator[np.ndarray]:
+    """Yield a padded volume of zeros, whose sums become `out`. A `Laid` one is then unfit to be projected."""
+    if isinstance(out, Laid):
+        spread(_clear, len(out.padded), out.size, out.padded)
+        yield out.padded
+    else:
+        yield (sums := make()).padded
+        sums.store(out)
 
 
 def frozen(array: np.ndarray) -> np.ndarray:

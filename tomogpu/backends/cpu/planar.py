@@ -5,6 +5,7 @@ from functools import cached_property
 
 from tomogpu.backends.base import Array
 from tomogpu.backends.cpu import stack
+from tomogpu.backends.cpu.layout import Laid
 from tomogpu.backends.cpu.listing import Listable
 from tomogpu.backends.cpu.single import SlicePair
 from tomogpu.geometry.rays import Rays
@@ -28,16 +29,20 @@ class PlanarPair(Listable):
         """The pair for one slice."""
         return SlicePair(self.rays)
 
+    def volume(self) -> Laid | None:
+        """Return zeros in the kernels' layout, if the slices are one group."""
+        return stack.volume(self.rays.shape) if stack.FEWEST <= self.rays.shape[0] <= stack.DEPTH else None
+
     def forward(self, x: Array, out: Array) -> None:
         for z in slice_groups(len(x)):
             if isinstance(z, slice):
-                stack.project(self._tracks, x[z], out[:, z], adjoint=False)
+                stack.forward(self._tracks, x if isinstance(x, Laid) else x[z], out[:, z])
             else:
                 self.single.forward(x[z], out[:, z])
 
     def adjoint(self, y: Array, out: Array) -> None:
         for z in slice_groups(len(out)):
             if isinstance(z, slice):
-                stack.project(self._tracks, out[z], y[:, z], adjoint=True)
+                stack.adjoint(self._tracks, y[:, z], out if isinstance(out, Laid) else out[z])
             else:
                 self.single.adjoint(y[:, z], out[z])

@@ -304,10 +304,11 @@ class LeaningPair:
         step = max(_BATCH // (rows * width), 2 * _VIEWS)
         self._batches = [slice(first, first + step) for first in range(0, views, step)]
 
-    def _volume(self) -> tuple[np.ndarray, np.ndarray]:
+    def volume(self) -> layout.Laid:
+        """Return zeros in the kernels' layout."""
         nz, ny, nx = self._rays.shape
         volume = layout.zeros(ny + 2 * _SIDE + 1, nx + 2 * _SIDE, (layout.whole_vectors(nz) + LANES) | LANES)
-        return volume, volume[_SIDE : _SIDE + ny, _SIDE:-_SIDE, LANES : LANES + nz]
+        return layout.Laid.within(volume, np.s_[_SIDE : _SIDE + ny, _SIDE:-_SIDE, LANES : LANES + nz])
 
     def _packed(self, views: int) -> tuple[np.ndarray, np.ndarray]:
         _, rows, columns = self._rays.poses.shape
@@ -329,8 +330,7 @@ class LeaningPair:
                 yield volume.ravel()[_SIDE * along :], frame, table[views], climbs, lengths
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> None:
-        volume, inner = self._volume()
-        layout.transpose(x.swapaxes(0, 1), inner)
+        volume = layout.laid_out(x, self.volume)
         for views in self._batches:
             y, rows = self._packed(len(out[views]))
             for *beam, climbs, lengths in self._axes(volume, views):
@@ -338,12 +338,14 @@ class LeaningPair:
             layout.transpose(rows, out[views])
 
     def adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
-        volume, inner = self._volume()
+        with layout.summed_into(out, self.volume) as volume:
+            self._add(y, volume)
+
+    def _add(self, y: np.ndarray, volume: np.ndarray) -> None:
         for views in self._batches:
             packed, rows = self._packed(len(y[views]))
             layout.transpose(y[views], rows)
             for start, frame, columns, climbs, lengths in self._axes(volume, views):
                 lengths *= packed
                 strips = -(-frame.planes // _ADJOINT_STRIP)
-                spread(_adjoint, strips, 2 * out.size * len(packed), start, frame, columns, climbs, lengths)
-        layout.transpose(inner, out.swapaxes(0, 1))
+                spread(_adjoint, strips, 2 * volume.size * len(packed), start, frame, columns, climbs, lengths)

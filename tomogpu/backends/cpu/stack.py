@@ -1,5 +1,7 @@
 """The matched pair for a stack. Slices lie innermost, so one weight serves all of them."""
 
+import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -212,26 +214,40 @@ def _sweep(
                             _cross_cell(volume, y, rays, cursors[_U(s), _U(r - r0)], place, (index, weights), adjoint)
 
 
-def project(tracks: Tracks, x: np.ndarray, y: np.ndarray, adjoint: bool) -> None:
-    """Fill `y` from `x` or, in the adjoint, `x` from `y`, for at most ``DEPTH`` slices."""
-    (slices, height, width), columns = x.shape, y.shape[2]
-    depth = layout.whole_vectors(slices)
-    # The padding makes whole strips, and keeps neighbouring lines and views out of each other's cache sets.
+def volume(shape: tuple[int, ...]) -> layout.Laid:
+    """Return zeros in the kernel's layout, for at most ``DEPTH`` slices."""
+    slices, height, width = shape
+    # The padding makes whole strips, and keeps neighbouring lines out of each other's cache sets.
     tall, wide = (-(-n // STRIP) * STRIP + 3 for n in (height, width))
-    volume = layout.zeros(tall, wide + (11 - wide) % 32, depth)
-    sinogram = layout.zeros(len(y), columns + (columns // 16 | 1), depth)
-    inner, rays = volume[1 : height + 1, 1 : width + 1, :slices], sinogram[:, :columns, :slices]
-    if adjoint:
-        layout.transpose(y, rays)
-    else:
-        layout.transpose(x.swapaxes(0, 1), inner)
+    padded = layout.zeros(tall, wide + (11 - wide) % 32, layout.whole_vectors(slices))
+    return layout.Laid.within(padded, np.s_[1 : height + 1, 1 : width + 1, :slices])
+
+
+def _sinogram(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Return zeros ``(view, column, slice)``, padded likewise, and their inside."""
+    views, slices, columns = shape
+    padded = layout.zeros(views, columns + (columns // 16 | 1), layout.whole_vectors(slices))
+    return padded, padded[:, :columns, :slices]
+
+
+def _project(tracks: Tracks, x: np.ndarray, shape: tuple[int, ...], y: np.ndarray, adjoint: bool) -> None:
     for axis, runs in enumerate(tracks.runs_by_axis):
         if len(runs):
-            tasks = -(-x.shape[1 + axis] // STRIP) if adjoint else len(runs)
-            table = (runs, tracks.start, tracks.slope, tracks.length)
-            grain = _STRIPS if adjoint else _RUNS
-            spread(_sweep, tasks, x.size * len(runs), volume, (height, width), sinogram, *table, adjoint, grain=grain)
-    if adjoint:
-        layout.transpose(inner, x.swapaxes(0, 1))
-    else:
-        layout.transpose(rays, y)
+            tasks = -(-shape[1 + axis] // STRIP) if adjoint else len(runs)
+            table, grain = (runs, tracks.start, tracks.slope, tracks.length), _STRIPS if adjoint else _RUNS
+            spread(_sweep, tasks, math.prod(shape) * len(runs), x, shape[1:], y, *table, adjoint, grain=grain)
+
+
+def forward(tracks: Tracks, x: np.ndarray, out: np.ndarray) -> None:
+    """Project at most ``DEPTH`` slices."""
+    sinogram, rays = _sinogram(out.shape)
+    _project(tracks, layout.laid_out(x, partial(volume, x.shape)), x.shape, sinogram, adjoint=False)
+    layout.transpose(rays, out)
+
+
+def adjoint(tracks: Tracks, y: np.ndarray, out: np.ndarray) -> None:
+    """Apply the transpose."""
+    sinogram, rays = _sinogram(y.shape)
+    layout.transpose(y, rays)
+    with layout.summed_into(out, partial(volume, out.shape)) as sums:
+        _project(tracks, sums, out.shape, sinogram, adjoint=True)

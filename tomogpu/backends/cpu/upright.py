@@ -240,16 +240,15 @@ class UprightPair(Listable):
         # The adjoint reads up to two voxels' worth of rows beyond the detector, where rows are densest.
         self.pad = layout.whole_vectors(math.ceil(2 * rays.rows_per_voxel) + WINDOW + 2)
 
-    def volume(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return an empty, padded volume ``(y, x, z)``, and its inside."""
+    def volume(self) -> layout.Laid:
+        """Return zeros in the kernels' layout."""
         nz, ny, nx = self.rays.shape
         # An odd number of vectors keeps neighbouring columns out of each other's cache sets.
         volume = layout.zeros(ny + 3, nx + 3, layout.whole_vectors(nz) | LANES)
-        return volume, volume[1:-2, 1:-2, :nz]
+        return layout.Laid.within(volume, np.s_[1:-2, 1:-2, :nz])
 
     def forward(self, x: np.ndarray, out: np.ndarray) -> None:
-        (volume, inner), (_, rows, columns) = self.volume(), out.shape
-        layout.transpose(x.swapaxes(0, 1), inner)
+        volume, (_, rows, columns) = layout.laid_out(x, self.volume), out.shape
         for part, rays in self._batches:
             y = layout.zeros(len(out[part]), columns, layout.whole_vectors(rows) + LANES)
             for runs in filter(len, rays.tracks.runs_by_axis):
@@ -259,13 +258,16 @@ class UprightPair(Listable):
             layout.transpose(y[..., :rows], out[part])
 
     def adjoint(self, y: np.ndarray, out: np.ndarray) -> None:
-        (volume, inner), (_, rows, columns), pad = self.volume(), y.shape, self.pad
+        with layout.summed_into(out, self.volume) as volume:
+            self._add(y, volume)
+
+    def _add(self, y: np.ndarray, volume: np.ndarray) -> None:
+        (_, rows, columns), pad, shape = y.shape, self.pad, self.rays.shape
         for part, rays in self._batches:
             packed = layout.zeros(len(y[part]), columns, layout.whole_vectors(rows) + 2 * pad)
             layout.transpose(y[part], packed[..., pad : pad + rows])
             weigh(rays, packed, pad)
             for runs in filter(len, rays.tracks.runs_by_axis):
-                strips = -(-out.shape[1 + runs[0, 3]] // _ADJOINT_STRIP)
+                strips = -(-shape[1 + runs[0, 3]] // _ADJOINT_STRIP)
                 table = runs, rays.tracks.start, rays.tracks.slope, rays.heights
-                spread(_adjoint, strips, out.size * len(runs), volume, len(out), packed, pad, rows, *table)
-        layout.transpose(inner, out.swapaxes(0, 1))
+                spread(_adjoint, strips, math.prod(shape) * len(runs), volume, shape[0], packed, pad, rows, *table)

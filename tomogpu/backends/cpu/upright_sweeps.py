@@ -136,7 +136,8 @@ class UprightSweeps:
 
     def __init__(self, pair: upright.UprightPair, sweeps: Sweeps, free: np.ndarray | None = None) -> None:
         (_, rows, columns), rays = sweeps.y.shape, pair.rays
-        self._rays, self._sweeps, self._pad, (self._volume, self._inner) = rays, sweeps, pair.pad, pair.volume()
+        self._rays, self._sweeps, self._pad, self._inner = rays, sweeps, pair.pad, pair.volume()
+        self._volume = self._inner.padded
         spare = np.zeros(LANES, np.uint8)
         self._free = spare[:0] if free is None else np.append(free.transpose(1, 2, 0), spare)
         self._sums = layout.zeros(sweeps.largest, columns, layout.whole_vectors(rows) + LANES)
@@ -147,10 +148,10 @@ class UprightSweeps:
             self._pieces[view] += [(k, min(k + _PIECE, stop), axis) for k in range(start, stop, _PIECE)]
 
     def load(self, x: np.ndarray) -> None:
-        layout.transpose(x.swapaxes(0, 1), self._inner)
+        self._inner.load(x)
 
     def store(self, x: np.ndarray) -> None:
-        layout.transpose(self._inner, x.swapaxes(0, 1))
+        self._inner.store(x)
 
     def _project(self, views: np.ndarray, tables: tuple[np.ndarray, ...]) -> np.ndarray:
         """Return the sums along the rays, ``(view, column, row)``, without their lengths."""
