@@ -5,6 +5,7 @@ of a vertical sheet, and within the sheet the rows form a fan.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.listing import Listable
 from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.vector import (
+    PAIR_WINDOW,
     WINDOW,
     add_product,
+    address,
     fma,
     lane_numbers,
     larger,
@@ -36,6 +39,7 @@ _ADJOINT_STRIP = 8
 _RUNS = 4
 _COLUMNS = 8
 _BATCH = 2**21
+_U = np.uint64
 _ALL = slice(None)
 # A ray climbs at most one voxel per plane, so a packet that meets the sheet stays within this margin.
 _MARGIN = _STRIP + 2 * WINDOW
@@ -147,15 +151,28 @@ def project_runs(
 
 
 @inline
-def _gather_rows(
-    y: np.ndarray, pixel: int, before: float, step: float, z0: int, z1: int, line: np.ndarray, taps: int
-) -> None:
-    """Set ``line[z0:z1]`` to the weighted rows within one voxel of each z. They follow the row `before`."""
-    n = packet_size(1 / step)
-    lead, next_z = fixed(before), fixed(1 / step)
+def _note_fans(height: np.ndarray, strip: int, nz: int, rows: int, fans: np.ndarray) -> None:
+    """Note how a column's rows cross each plane of a strip. In a loop of its own, LLVM takes them all at once.
+
+    Those are the first z that they reach and the one after the last; the row before the first that matters and the
+    rows for each z, in fixed point; and a packet's size.
+    """
+    a, b, c, d = height[0], height[1], height[2], height[3]
+    for j in range(_ADJOINT_STRIP):
+        top, step = a + b * (strip + j), max(c + d * (strip + j), 1e-6)
+        z0, density = np.floor(min(max(top, 0), nz)), 1 / step
+        fans[0, j], fans[1, j] = z0, np.ceil(max(min(top + step * (rows - 1) + 1, nz), z0))
+        fans[2, j], fans[3, j] = np.floor((z0 - 1 - top) * density * ONE + 0.5), np.floor(density * ONE + 0.5)
+        fans[4, j] = min((PAIR_WINDOW - 1.001) * step + 1, LANES)
+
+
+@inline
+def _gather_rows(y: np.ndarray, pixel: int, fans: np.ndarray, j: int, step: float, line: Any, taps: int) -> None:
+    """Set the `line` of a strip's plane j to the weighted rows within one voxel of each z."""
+    lead, next_z, n = fans[2, j], fans[3, j], fans[4, j]
     positions = lane_numbers() * next_z + lead
-    spacing, scale = splat(step), splat(-step / ONE)
-    for z in range(z0, z1, n):
+    spacing, scale, z = splat(step), splat(-step / ONE), fans[0, j]
+    while z < fans[1, j]:
         base, index, fraction = locate(lead, positions)
         offset = fma(fraction, scale, step - 1)
         value = splat(0)
@@ -165,6 +182,7 @@ def _gather_rows(
         store(line, z, value)
         lead += n * next_z
         positions += n * next_z
+        z += n
 
 
 @kernel
@@ -187,7 +205,7 @@ def _adjoint(
     planes, size = volume.shape[axis] - 3, volume.shape[1 - axis] - 3
     stride = depth + 3 * LANES
     sheet = aligned(_ADJOINT_STRIP, stride)
-    spans = np.empty((_ADJOINT_STRIP, 2), np.int64)
+    fans = np.empty((5, _ADJOINT_STRIP), np.int64)
     for strip in range(first * _ADJOINT_STRIP, stop * _ADJOINT_STRIP, _ADJOINT_STRIP):
         end = min(strip + _ADJOINT_STRIP, planes)
         for block in range(0, len(runs), 2 * _RUNS):
@@ -197,27 +215,25 @@ def _adjoint(
                     for k in range(max(group, runs[r, 1]), min(group + _COLUMNS, runs[r, 2])):
                         j0, j1 = within(start[view, k], slope[view, k], -1, size, strip, end)
                         pixel, height = (view * columns + k) * y.shape[2] + pad, heights[view, k]
-                        for j in range(j0, j1):
-                            top, step = height[0] + height[1] * j, height[2] + height[3] * j
-                            z0 = math.floor(min(max(top, 0), nz))
-                            z1 = math.ceil(max(min(top + step * (rows - 1) + 1, nz), z0))
-                            spans[j - j0, 0], spans[j - j0, 1] = z0, z1
-                            line, before = sheet[j - j0], (z0 - 1 - top) / step
-                            store(line, z0 // LANES * LANES, 0)
+                        if j0 < j1:
+                            _note_fans(height, strip, nz, rows, fans)
+                        for j in range(j0 - strip, j1 - strip):
+                            line, step = address(sheet, j * stride), height[2] + height[3] * (strip + j)
+                            store(line, fans[0, _U(j)] & -LANES, 0)
                             if step >= 1:
-                                _gather_rows(y, pixel, before, step, z0, z1, line, 2)
+                                _gather_rows(y, pixel, fans, _U(j), step, line, 2)
                             elif step >= 2 / 3:
-                                _gather_rows(y, pixel, before, step, z0, z1, line, 3)
+                                _gather_rows(y, pixel, fans, _U(j), step, line, 3)
                             else:
-                                _gather_rows(y, pixel, before, step, z0, z1, line, math.ceil(2 / step))
-                            store(line, z1, 0)
+                                _gather_rows(y, pixel, fans, _U(j), step, line, math.ceil(2 / step))
+                            store(line, fans[1, _U(j)], 0)
                         for j in range(j0, j1):
                             position = start[view, k] + slope[view, k] * j + 1
                             i = int(position)
                             low, high = splat(1 - (position - i)), splat(position - i)
                             at = (j + 1) * plane + i * across
-                            for z in range(spans[j - j0, 0] // LANES * LANES, spans[j - j0, 1], LANES):
-                                value = load(sheet, (j - j0) * stride + z)
+                            for z in range(fans[0, _U(j - strip)] & -LANES, fans[1, _U(j - strip)], LANES):
+                                value = load(sheet, (j - strip) * stride + z)
                                 add_product(volume, at + z, low, value)
                                 add_product(volume, at + across + z, high, value)
 
