@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tomogpu.backends.cpu import layout
-from tomogpu.backends.cpu.interpolation import packet_size, within
+from tomogpu.backends.cpu.interpolation import BITS, ONE, fixed, packet_size, within
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.vector import (
     WINDOW,
     add_product,
+    address,
     clip,
     fma,
     lane_numbers,
@@ -39,7 +40,7 @@ from tomogpu.backends.cpu.vector import (
 from tomogpu.common.threads import spread
 from tomogpu.geometry.rays import TIE, Rays, main_axis
 
-_STRIP, _ADJOINT_STRIP, _VIEWS, _COLUMNS = 16, 8, 4, 8
+_STRIP, _ADJOINT_STRIP, _VIEWS, _COLUMNS = 48, 8, 16, 4
 _BATCH = 2**21
 _SIDE = 3
 # A greater lean, in voxels across per voxel of height, leaves the packets too small to pay.
@@ -223,38 +224,63 @@ def _forward(
 
 
 @inline
-def _deposit(
-    volume: np.ndarray, frame: _Frame, c: Any, j: int, climbs: np.ndarray, y: np.ndarray, pixel: int, ends: np.ndarray
-) -> None:
-    """Add one detector column to the plane j. Each voxel gathers the rows that pass within one voxel of its height."""
-    t = j - c.plane
-    top, bottom = c.height + t * peek(climbs, pixel), c.height + t * peek(climbs, pixel + frame.rows - 1)
-    z0, z1 = int(min(max(top, 0), frame.nz)) // LANES * LANES, int(min(max(bottom + 2, 0), frame.nz))
-    density = 1 / (c.least * abs(t))
-    n, taps = _packet(c, density, 1.0), min(math.ceil(2 * density + 2 * _SLACK), frame.pad - WINDOW)
-    heights, lean = to_floats(lane_numbers()), splat(c.lean)
-    # First, for each height, the row after the last that can matter. Apart from the sums, the divisions overlap.
-    tops, bottoms = splat(c.ahead / t), splat(-c.ahead_step / t)
-    top, bottom, rises = splat(-c.up), splat(c.up_step), heights + (z0 - 1 - c.height)
+def _note_rows(c: Any, t: float, z0: int, z1: int, rows: int, taps: int, ends: np.ndarray) -> None:
+    """Note, for each height, the row after the last that can matter. Apart from the sums, the divisions overlap."""
+    near = 1 / t
+    tops, bottoms = splat(c.ahead * near), splat(-c.ahead_step * near)
+    rises = to_floats(lane_numbers()) + (z0 - 1 - c.height)
     for z in range(z0, z1 + LANES, LANES):
-        row = fma(rises, tops, top) / fma(rises, bottoms, bottom)
-        store_ints(ends, z, truncate(clip(row + (taps + 1 - _SLACK), 0, frame.rows + taps)))
+        row = fma(rises, tops, -c.up) / fma(rises, bottoms, c.up_step)
+        store_ints(ends, z, truncate(clip(row + (taps + 1 - _SLACK), 0, rows + taps)))
         rises += LANES
-    across, lowest = c.across + c.aside * t - c.lean * c.height, min(c.lean * n, -c.lean) - _SLACK
-    for z in range(z0, z1, n):
-        base, at_z = peek_int(ends, z), across + c.lean * z
-        index, below = load_ints(ends, z) - base, (c.height - z) - heights
-        column = min(max(math.floor(at_z + lowest), -_SIDE), frame.size)
-        beside = fma(heights, lean, at_z - column - 1)
-        total, left, right = splat(0), splat(0), splat(0)
-        for p in range(pixel + base - taps, pixel + base):
-            offset = fma(pick(climbs, p, index), t, below)
-            share, aside = larger(1 - magnitude(offset), 0) * pick(y, p, index), fma(offset, lean, beside)
-            total, left, right = total + share, fma(share, smaller(aside, 0), left), fma(share, larger(aside, 0), right)
-        at, kept = j * frame.plane_stride + (column + _SIDE) * frame.stride + LANES + z, leading(splat(1), n)
-        add_product(volume, at, left, 0 - kept)
-        add_product(volume, at + frame.stride, total + left - right, kept)
-        add_product(volume, at + 2 * frame.stride, right, kept)
+
+
+@inline
+def _deposit(
+    volume: np.ndarray, frame: _Frame, c: Any, planes: range, rays: tuple[Any, ...], n: int, taps: int
+) -> None:
+    """Add one detector column to some planes. Each voxel gathers the rows that pass within one voxel of its height."""
+    climbs, y, ends = rays
+    heights, lean, kept = to_floats(lane_numbers()), splat(c.lean), leading(splat(1), n)
+    lowest, drift = min(c.lean * n, -c.lean) - _SLACK, fixed(c.lean * n)
+    leaning = fma(heights, lean, -1 - lowest)
+    for j in planes:
+        t, plane = j - c.plane, address(volume, j * frame.plane_stride + _SIDE * frame.stride + LANES)
+        top, bottom = c.height + t * peek(climbs, 0), c.height + t * peek(climbs, frame.rows - 1)
+        z, stop = int(min(max(top, 0), frame.nz)) & -LANES, int(min(max(bottom + 2, 0), frame.nz))
+        _note_rows(c, t, z, stop, frame.rows, taps, ends)
+        across, below = fixed(c.across + c.aside * t + c.lean * (z - c.height) + lowest), (c.height - z) - heights
+        while z < stop:
+            base, column = peek_int(ends, z), across >> BITS
+            if -_SIDE <= column <= frame.size:
+                index, beside = (
+                    load_ints(ends, z) - base,
+                    leaning + np.float32(across & (ONE - 1)) * np.float32(1 / ONE),
+                )
+                total, left, right = splat(0), splat(0), splat(0)
+                for tap in range(taps):
+                    offset = fma(pick(climbs, base - taps + tap, index), t, below)
+                    share = larger(1 - magnitude(offset), 0) * pick(y, base - taps + tap, index)
+                    aside = fma(offset, lean, beside)
+                    left, right = fma(share, smaller(aside, 0), left), fma(share, larger(aside, 0), right)
+                    total += share
+                at = column * frame.stride + z
+                add_product(plane, at, left, 0 - kept)
+                add_product(plane, at + frame.stride, total + left - right, kept)
+                add_product(plane, at + 2 * frame.stride, right, kept)
+            z, across, below = z + n, across + drift, below - n
+
+
+@inline
+def _add_column(volume: np.ndarray, frame: _Frame, c: Any, j0: int, j1: int, rays: tuple[Any, ...]) -> None:
+    density = 1 / (c.least * min(abs(j0 - c.plane), abs(j1 - 1 - c.plane)))
+    n, taps = _packet(c, density, 1.0), min(math.ceil(2 * density + 2 * _SLACK), frame.pad - WINDOW)
+    if taps <= 2:  # a constant number lets the loop unroll
+        _deposit(volume, frame, c, range(j0, j1), rays, n, 2)
+    elif taps == 3:
+        _deposit(volume, frame, c, range(j0, j1), rays, n, 3)
+    else:
+        _deposit(volume, frame, c, range(j0, j1), rays, n, taps)
 
 
 @kernel
@@ -264,15 +290,16 @@ def _adjoint(
     """A task owns some strips of planes. `y` holds the projections times the lengths."""
     (views, width, padded), ends = y.shape, aligned(1, 1, frame.nz + 3 * LANES)
     for strip in range(first * _ADJOINT_STRIP, stop * _ADJOINT_STRIP, _ADJOINT_STRIP):
-        for block in range(0, views, 2 * _VIEWS):
+        for block in range(0, views, _VIEWS):
             for group in range(0, width, _COLUMNS):
-                for view in range(block, min(block + 2 * _VIEWS, views)):
+                for view in range(block, min(block + _VIEWS, views)):
                     for k in range(group, min(group + _COLUMNS, width)):
                         c = columns[view, k]
                         if c.used:
                             j0, j1 = _planes_met(c, frame, strip, min(strip + _ADJOINT_STRIP, frame.planes))
-                            for j in range(j0, j1):
-                                _deposit(volume, frame, c, j, climbs, y, (view * width + k) * padded + frame.pad, ends)
+                            if j0 < j1:
+                                pixel = (view * width + k) * padded + frame.pad
+                                _add_column(volume, frame, c, j0, j1, (address(climbs, pixel), address(y, pixel), ends))
 
 
 def pair_for(rays: Rays) -> "LeaningPair | None":
@@ -301,7 +328,7 @@ class LeaningPair:
     def __init__(self, rays: Rays, columns: dict[int, np.ndarray], pad: int) -> None:
         self._rays, self._columns, self._pad = rays, columns, pad
         views, rows, width = rays.poses.shape
-        step = max(_BATCH // (rows * width), 2 * _VIEWS)
+        step = max(_BATCH // (rows * width), _VIEWS)
         self._batches = [slice(first, first + step) for first in range(0, views, step)]
 
     def volume(self) -> layout.Laid:
