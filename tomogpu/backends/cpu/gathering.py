@@ -3,35 +3,25 @@
 A view's rays lie in a row with `PAD` zeros at each end, and are already multiplied by their lengths.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tomogpu.backends.cpu import layout
-from tomogpu.backends.cpu.comparisons import if_below
 from tomogpu.backends.cpu.interpolation import BITS, ONE, fixed, locate
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.scratch import aligned, clear
+from tomogpu.backends.cpu.tails import store_some
 from tomogpu.backends.cpu.vector import (
     WINDOW,
     add_product,
-    clip,
-    end_lanes,
     fma,
-    gather_pairs,
     lane_numbers,
     larger,
     load,
-    magnitude,
-    peek,
-    pick,
     pick_pairs,
-    poke,
-    smaller,
     splat,
     store,
-    to_floats,
-    truncate,
 )
 from tomogpu.common.threads import spread
 from tomogpu.geometry.rays import Rays
@@ -106,55 +96,11 @@ def add_parallel(rows: np.ndarray, at: int, terms: np.ndarray, tile: Tile, sums:
 
 
 @inline
-def _reach(m: np.ndarray, tile: Tile) -> float:
-    """Return the most columns between a pixel of a tile and a ray that touches it."""
-    nearest, most = np.inf, 0.0
-    for corner in range(4):
-        j, i = tile.top + (tile.lines - 1) * (corner // 2), tile.left + (tile.places - 1) * (corner % 2)
-        w = m[2, 1] * j + m[2, 2] * i + m[2, 3]
-        u = (m[0, 1] * j + m[0, 2] * i + m[0, 3]) / w
-        nearest, most = min(nearest, w), max(most, abs(m[0, 1] - u * m[2, 1]), abs(m[0, 2] - u * m[2, 2]))
-    return most / (nearest - max(abs(m[2, 1]), abs(m[2, 2])))
-
-
-@inline
-def _near(rows: np.ndarray, at: int, places: Any, span: int) -> Any:
-    """Return ``rows[at + places]``, of which none is beyond `span`."""
-    if span < WINDOW:
-        return pick(rows, at, places)
-    if span < 2 * WINDOW:
-        return if_below(to_floats(places), WINDOW, pick(rows, at, places), pick(rows, at + WINDOW, places))
-    return gather_pairs(rows, at, places)[0]
-
-
-@inline
-def add_divergent(rows: np.ndarray, m: np.ndarray, tile: Tile, sums: np.ndarray) -> None:
-    """The same for any flat detector, whose matrix `m` gives the padded column.
-
-    The three `rows` have each ray's value, its length, and the pixels across its main axis for a column, over w.
-    """
-    padded, reach = rows.shape[1], _reach(m, tile)
-    taps, w0 = int(min(2 * reach + 1, padded)), m[2, 1] * tile.top + m[2, 2] * tile.left + m[2, 3]
-    # Counted from the column of the tile's corner, float32 holds the columns well.
-    u0 = (m[0, 1] * tile.top + m[0, 2] * tile.left + m[0, 3]) / w0
-    origin = int(min(max(u0, 0), padded))
-    uy, ux, wy, wx = m[0, 1] - origin * m[2, 1], m[0, 2] - origin * m[2, 2], m[2, 1], m[2, 2]
-    for i in range(0, tile.places, LANES):
-        x = smaller(to_floats(lane_numbers() + i), tile.places - 1)
-        us, ws, y = fma(x, ux, (u0 - origin) * w0), fma(x, wx, w0), splat(0)
-        for at in range(i, tile.lines * WIDE, WIDE):
-            U, W, y = fma(y, uy, us), fma(y, wy, ws), y + 1
-            first = truncate(clip(U / W + (origin + 1 - reach), 0, padded - taps))
-            (a, b), away = end_lanes(first), U - to_floats(first - origin) * W
-            values, weights, base = load(sums, at), load(sums, TALL * WIDE + at), min(a, b)
-            places, span = first - base, abs(a - b)
-            for k in range(base, base + taps):
-                value, length = _near(rows, k, places, span), _near(rows, padded + k, places, span)
-                spacing = _near(rows, 2 * padded + k, places, span)
-                weight, away = larger(1 - magnitude(away) * spacing, 0), away - W
-                values, weights = fma(weight, value, values), fma(weight, length, weights)
-            store(sums, at, values)
-            store(sums, TALL * WIDE + at, weights)
+def write_tile(sums: np.ndarray, tile: Tile, out: np.ndarray) -> None:
+    """Write a tile's sums to an image."""
+    for j in range(tile.lines):
+        for i in range(0, tile.places, LANES):
+            store_some(out, (tile.top + j) * out.shape[1] + tile.left + i, load(sums, j * WIDE + i), tile.places - i)
 
 
 @kernel
@@ -165,9 +111,7 @@ def _adjoint(rows: np.ndarray, terms: np.ndarray, out: np.ndarray, first: int, s
         clear(sums)
         for view in range(len(rows)):
             add_parallel(rows, view * rows.shape[1], terms[view], tile, sums, 0.0)
-        for j in range(tile.lines):
-            for i in range(tile.places):
-                poke(out, (tile.top + j) * nx + tile.left + i, peek(sums, j * WIDE + i))
+        write_tile(sums, tile, out)
 
 
 def parallel_adjoint(y: np.ndarray, lengths: np.ndarray, terms: np.ndarray, out: np.ndarray) -> None:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tomogpu.backends.cpu import gathering, layout, single
+from tomogpu.backends.cpu import fans, gathering, layout, single
 from tomogpu.backends.cpu.gathering import PAD, TALL, WIDE
 from tomogpu.backends.cpu.interpolation import ONE
 from tomogpu.backends.cpu.jit import LANES, kernel
@@ -79,7 +79,7 @@ def _residuals(
             m, rows = matrices[view], own.divergent[n, :, PAD:]
             for k in range(columns):
                 lead = max(abs(m[0, 1] - (PAD + k) * m[2, 1]), abs(m[0, 2] - (PAD + k) * m[2, 2]))
-                rows[0, k], rows[1, k], rows[2, k] = row[k], length[k], 1 / lead
+                rows[0, k], rows[1, k], rows[2, k] = row[k], 1 / lead, length[k]
 
 
 @kernel
@@ -93,7 +93,7 @@ def _update(
     first: int,
     stop: int,
 ) -> None:
-    image, (ny, nx), sums = own.images[0], own.shape, aligned(2, TALL, WIDE)
+    image, (ny, nx), sums = own.images[0], own.shape, aligned(3, TALL, WIDE)
     for number in range(first, stop):
         tile = gathering.tile_of(number, ny, nx)
         for n, view in enumerate(views):
@@ -101,7 +101,7 @@ def _update(
                 length = beam.length[view * own.sums.shape[1]]
                 gathering.add_parallel(own.rows, n * own.rows.shape[1], terms[view], tile, sums, length)
             if matrices is not None:
-                gathering.add_divergent(own.divergent[n], matrices[view], tile, sums)
+                fans.add_divergent(own.divergent[n], matrices[view], tile, sums)
         for j in range(tile.lines):
             at, pixel = (tile.top + j) * image.shape[1] + single.PAD + tile.left, (tile.top + j) * nx + tile.left
             for i in range(0, tile.places, LANES):
@@ -160,7 +160,7 @@ def _beam(pair: PlanarPair) -> _Beam:
 def _tables(pair: PlanarPair) -> tuple[Table, Table]:
     if pair.single.terms is not None:
         return _narrowed(pair.single.terms), None
-    return None, np.array([[1, 0, PAD], [0, 1, 0], [0, 0, 1]]) @ pair.rays.poses.to_pixels()
+    return None, fans.matrices_of(pair.rays)
 
 
 class SliceSweeps:
@@ -181,7 +181,7 @@ class SliceSweeps:
 
     def _room(self) -> _Slice:
         (views, _, columns), most = self._sweeps.y.shape, self._sweeps.largest
-        rows, divergent = layout.zeros(most + 1, columns + 2 * PAD), layout.zeros(most, 3, columns + 2 * PAD)
+        rows, divergent = layout.zeros(most + 1, columns + 2 * PAD), layout.zeros(most + 1, 3, columns + 2 * PAD)
         rows[-1, PAD:-PAD] = 1
         images = layout.zeros(*self._pair.padded_shape(0)), layout.zeros(*self._pair.padded_shape(1))
         return _Slice(images, self._x.shape[1:], np.empty(0, np.uint8), layout.zeros(views, columns), rows, divergent)
