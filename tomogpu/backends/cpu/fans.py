@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu.backends.cpu.comparisons import if_below
-from tomogpu.backends.cpu.gathering import PAD, TALL, WIDE, Tile
+from tomogpu.backends.cpu.gathering import PAD, TALL, WIDE, Moved, Tile, take
 from tomogpu.backends.cpu.jit import LANES, inline
 from tomogpu.backends.cpu.vector import (
     WINDOW,
@@ -21,13 +21,11 @@ from tomogpu.backends.cpu.vector import (
     gather_pairs,
     lane_numbers,
     larger,
-    load,
     magnitude,
     peek_int,
     pick,
     smaller,
     splat,
-    store,
     store_ints,
     to_floats,
     truncate,
@@ -66,26 +64,27 @@ def _near(rows: Any, places: Any, tap: int, windows: int) -> Any:
 
 
 @inline
-def _add_lines(rows: np.ndarray, seen: tuple[Any, ...], sums: Any, lines: int, taps: int, windows: int) -> None:
+def _add_lines(
+    rows: np.ndarray, seen: tuple[Any, ...], tile: Tile, sums: np.ndarray, moved: Moved | None, taps: int, windows: int
+) -> None:
     """Add a view to a vector of pixels in each line of a tile."""
-    (us, ws, uy, wy, origin, shift), padded, y = seen, rows.shape[1], splat(0)
-    for j in range(lines):
+    (i, us, ws, uy, wy, origin, shift), padded, y = seen, rows.shape[1], splat(0)
+    for j in range(tile.lines):
         U, W, y, base = fma(y, uy, us), fma(y, wy, ws), y + 1, peek_int(sums, 2 * TALL * WIDE + j)
         first = truncate(clip(U / W + shift, 0, padded - taps))
         away, places = U - to_floats(first - origin) * W, first - base
-        values, weights, own = load(sums, j * WIDE), load(sums, (TALL + j) * WIDE), address(rows, base)
+        values, weights, own = splat(0), splat(0), address(rows, base)
         spacing, length = address(own, padded), address(own, 2 * padded)
         for tap in range(taps):
             weight, away = larger(1 - magnitude(away) * _near(spacing, places, tap, windows), 0), away - W
             values = fma(weight, _near(own, places, tap, windows), values)
             weights = fma(weight, _near(length, places, tap, windows), weights)
-        store(sums, j * WIDE, values)
-        store(sums, (TALL + j) * WIDE, weights)
+        take(sums, moved, tile, j, i, values, weights)
 
 
 @inline
-def add_divergent(rows: np.ndarray, m: np.ndarray, tile: Tile, sums: np.ndarray) -> None:
-    """Add a view to the first of three tiles `sums`, and its weights to the second. `m` gives the padded column."""
+def add_divergent(rows: np.ndarray, m: np.ndarray, tile: Tile, sums: np.ndarray, moved: Moved | None) -> None:
+    """`take` a view and its weights, with three tiles of `sums`. `m` gives the padded column."""
     padded, reach = rows.shape[1], _reach(m, tile)
     taps, w0 = int(min(2 * reach + 1, padded)), m[2, 1] * tile.top + m[2, 2] * tile.left + m[2, 3]
     # Counted from the column of the tile's corner, float32 holds the columns well.
@@ -95,20 +94,20 @@ def add_divergent(rows: np.ndarray, m: np.ndarray, tile: Tile, sums: np.ndarray)
     u0, shift = (u0 - origin) * w0, origin + 1 - reach
     for i in range(0, tile.places, LANES):
         # The third tile takes the first column that each line's vector may need.
-        last, widest, own = min(i + LANES, tile.places) - 1, splat(0), address(sums, i)
+        last, widest = min(i + LANES, tile.places) - 1, splat(0)
         for j in range(0, TALL, LANES):
             y = smaller(to_floats(lane_numbers() + j), tile.lines - 1)
             left = fma(y, uy, u0 + i * ux) / fma(y, wy, w0 + i * wx)
             right = fma(y, uy, u0 + last * ux) / fma(y, wy, w0 + last * wx)
             base = truncate(clip(smaller(left, right) + (shift - _SLACK), 0, padded - taps))
-            store_ints(own, 2 * TALL * WIDE + j, base)
+            store_ints(sums, 2 * TALL * WIDE + j, base)
             widest = larger(widest, clip(larger(left, right) + (shift + _SLACK), 0, padded - taps) - to_floats(base))
         x, room = smaller(to_floats(lane_numbers() + i), last), WINDOW - _SLACK - (taps if WINDOW > LANES else 0)
-        seen = fma(x, ux, u0), fma(x, wx, w0), splat(uy), splat(wy), origin, splat(shift)
+        seen = i, fma(x, ux, u0), fma(x, wx, w0), splat(uy), splat(wy), origin, splat(shift)
         windows = 3 if count_positive(widest - (2 * WINDOW - _SLACK)) else 2 if count_positive(widest - room) else 1
         if windows == 1 and taps == 2:  # constant numbers let the loops unroll
-            _add_lines(rows, seen, own, tile.lines, 2, 1)
+            _add_lines(rows, seen, tile, sums, moved, 2, 1)
         elif windows == 1 and taps == 3:
-            _add_lines(rows, seen, own, tile.lines, 3, 1)
+            _add_lines(rows, seen, tile, sums, moved, 3, 1)
         else:
-            _add_lines(rows, seen, own, tile.lines, taps, windows)
+            _add_lines(rows, seen, tile, sums, moved, taps, windows)

@@ -3,7 +3,7 @@
 A view's rays lie in a row with `PAD` zeros at each end, and are already multiplied by their lengths.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.interpolation import BITS, ONE, fixed, locate
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.scratch import aligned, clear
+from tomogpu.backends.cpu.steps import updated
 from tomogpu.backends.cpu.tails import store_some
 from tomogpu.backends.cpu.vector import (
     WINDOW,
@@ -18,7 +19,9 @@ from tomogpu.backends.cpu.vector import (
     fma,
     lane_numbers,
     larger,
+    leading,
     load,
+    load_bytes,
     pick_pairs,
     splat,
     store,
@@ -63,9 +66,35 @@ def tiles_in(shape: tuple[int, ...]) -> int:
     return -(-shape[-2] // TALL) * -(-shape[-1] // WIDE)
 
 
+Moved = tuple[Any, int, Any, int, tuple[float, ...]]
+"""A tile that SART moves: its address and stride, those of its mask (a stride of 0 for none), and SART's numbers."""
+
+
 @inline
-def add_parallel(rows: np.ndarray, at: int, terms: np.ndarray, tile: Tile, sums: np.ndarray, length: float) -> None:
-    """Add the row that starts `at`. With the rays' `length`, also add the weights alone to the second half of `sums`.
+def move(moved: Moved, tile: Tile, j: int, i: int, values: Any, weights: Any) -> None:
+    """Take SART's step in a vector of a tile's pixels."""
+    image, stride, free, free_stride, numbers = moved
+    x = updated(load(image, j * stride + i), values, weights, numbers)
+    if free_stride:
+        x *= load_bytes(free, (tile.top + j) * free_stride + tile.left + i)
+    store(image, j * stride + i, leading(x, tile.places - i))
+
+
+@inline
+def take(sums: Any, moved: Moved | None, tile: Tile, j: int, i: int, values: Any, weights: Any) -> None:
+    """Add a vector to two tiles of sums. The only view of a subset needs none: its pixels are `moved` at once."""
+    if moved is not None:
+        move(moved, tile, j, i, values, weights)
+    else:
+        add_product(sums, j * WIDE + i, values, 1)
+        add_product(sums, (TALL + j) * WIDE + i, weights, 1)
+
+
+@inline
+def add_parallel(
+    rows: np.ndarray, at: int, terms: np.ndarray, tile: Tile, sums: np.ndarray, length: float, moved: Moved | None
+) -> None:
+    """Add the row that starts `at`. With the rays' `length`, also `take` the weights alone.
 
     Those come from the last row of `rows`, which holds ones.
     """
@@ -79,18 +108,22 @@ def add_parallel(rows: np.ndarray, at: int, terms: np.ndarray, tile: Tile, sums:
         )
         start = lead >> BITS
         if not TALL <= start < padded - TALL - WINDOW - 1:
-            continue
+            if moved is None:
+                continue
+            lead = TALL * ONE  # the padding holds nothing, and the bounds still hold
         inside = PAD + TALL <= start < padded - PAD - TALL - LANES - 1
-        for j in range(i, tile.lines * WIDE, WIDE):
+        for j in range(tile.lines):
             base, index, fraction = locate(lead, positions)
             low, high = pick_pairs(rows, at + base, index)
             near, far = larger(1 - fraction * rise, 0), larger(fma(fraction, rise, rest), 0)
-            store(sums, j, fma(near, low, fma(far, high, load(sums, j))))
-            if length and inside:
-                add_product(sums, TALL * WIDE + j, near + far, length)
-            elif length:
-                low, high = pick_pairs(rows, (len(rows) - 1) * padded + base, index)
-                add_product(sums, TALL * WIDE + j, fma(near, low, far * high), length)
+            if length:
+                weights = near + far
+                if not inside:
+                    ones = pick_pairs(rows, (len(rows) - 1) * padded + base, index)
+                    weights = fma(near, ones[0], far * ones[1])
+                take(sums, moved, tile, j, i, fma(near, low, far * high), weights * length)
+            else:
+                store(sums, j * WIDE + i, fma(near, low, fma(far, high, load(sums, j * WIDE + i))))
             lead += down
             positions += down
 
@@ -110,7 +143,7 @@ def _adjoint(rows: np.ndarray, terms: np.ndarray, out: np.ndarray, first: int, s
         tile = tile_of(number, ny, nx)
         clear(sums)
         for view in range(len(rows)):
-            add_parallel(rows, view * rows.shape[1], terms[view], tile, sums, 0.0)
+            add_parallel(rows, view * rows.shape[1], terms[view], tile, sums, 0.0, None)
         write_tile(sums, tile, out)
 
 

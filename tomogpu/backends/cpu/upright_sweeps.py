@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from tomogpu.backends.cpu import layout, upright
-from tomogpu.backends.cpu.interpolation import ONE, fixed, locate, packet_size
+from tomogpu.backends.cpu.interpolation import ONE, fixed, locate
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.steps import updated
 from tomogpu.backends.cpu.vector import (
+    PAIR_WINDOW,
     add_product,
     fma,
     lane_numbers,
@@ -36,13 +37,14 @@ def _gather_rows(
     rays: np.ndarray, pixel: int, top: float, step: float, span: tuple[int, int], lines: np.ndarray, taps: int
 ) -> None:
     """Set two lines to the weighted residuals, and lengths, of the rows within one voxel of each z in a span."""
-    n, lead, next_z = packet_size(1 / step), fixed((span[0] - 1 - top) / step), fixed(1 / step)
+    z, density = span[0], 1 / step
+    n, lead, next_z = int(min((PAIR_WINDOW - 1.001) * step + 1, LANES)), fixed((z - 1 - top) * density), fixed(density)
     positions, spacing, scale = lane_numbers() * next_z + lead, splat(step), splat(-step / ONE)
-    for z in range(span[0], span[1], n):
+    while z < span[1]:
         base, index, fraction = locate(lead, positions)
         offset, values, weights = fma(fraction, scale, step - 1), splat(0), splat(0)
-        for at in range(pixel + base + 1, pixel + base + 1 + taps):
-            weight = larger(1 - magnitude(offset), 0)
+        for tap in range(taps):
+            at, weight = pixel + base + 1 + tap, larger(1 - magnitude(offset), 0)
             values = fma(weight, pick(rays, at, index), values)
             weights = fma(weight, pick(rays, at + rays.shape[3], index), weights)
             offset += spacing
@@ -50,6 +52,7 @@ def _gather_rows(
         store(lines, lines.shape[1] + z, weights)
         lead += n * next_z
         positions += n * next_z
+        z += n
 
 
 @inline
