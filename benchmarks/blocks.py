@@ -1,4 +1,4 @@
-"""SIRT with its arrays in blocks, beside SIRT in memory.
+"""SIRT and TV with their arrays in blocks, beside the same in memory.
 
 Run ``python -m benchmarks.blocks [small | large | workers] [FOLDER]``. The large run needs 40 GB in that folder.
 """
@@ -21,7 +21,7 @@ def mark(self, state):
     marks.append(time.perf_counter())
 tg.run.resume.Checkpoint.offer = mark
 start = time.perf_counter()
-tg.reconstruct(sys.argv[1], "sirt", sys.argv[2], overwrite=True, **json.loads(sys.argv[3]))
+tg.reconstruct(sys.argv[1], sys.argv[4], sys.argv[2], overwrite=True, **json.loads(sys.argv[3]))
 peak = next(int(line.split()[1]) for line in open("/proc/self/status") if "VmHWM" in line)
 print(json.dumps([time.perf_counter() - start, (marks[-1] - marks[0]) / (len(marks) - 1), peak / 1e3 * 1.024]))
 """
@@ -36,19 +36,21 @@ def scan(folder, size, views):
     return path, pose | {"angles": "0:360", "log": False, "roll": 0}
 
 
-def measured(path, settings):
+def measured(path, settings, method="sirt"):
     """Return a new process's seconds in all and for one pass, and its peak in MB, mapped files included."""
-    command = [sys.executable, "-c", _RUN, path, path.with_name("x.npy"), json.dumps(settings)]
+    command = [sys.executable, "-c", _RUN, path, path.with_name("x.npy"), json.dumps(settings), method]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
 def small(folder):
     path, settings = scan(folder, 384, 60)
-    whole, blocks = (measured(path, settings | {"iterations": 6} | more) for more in ({}, {"memory": "150MB"}))
-    print(f"384³, 60 views, 6 passes. In memory: {whole[0]:.1f} s, {whole[1]:.2f} s a pass, {whole[2]:.0f} MB")
-    print(
-        f"With 150MB: {blocks[0] / whole[0]:.2f} times as long, a pass {blocks[1] / whole[1]:.2f}; {blocks[2]:.0f} MB"
-    )
+    for method in ("sirt", "tv"):
+        whole, blocks = (
+            measured(path, settings | {"iterations": 6} | more, method) for more in ({}, {"memory": "150MB"})
+        )
+        run, each, _ = np.divide(blocks, whole)
+        print(f"{method}, 384³, 6 passes. In memory: {whole[0]:.1f} s, {whole[1]:.2f} s a pass, {whole[2]:.0f} MB")
+        print(f"With 150MB: {run:.2f} times as long, a pass {each:.2f}; {blocks[2]:.0f} MB")
 
 
 def large(folder, views=60):

@@ -8,7 +8,7 @@ import pytest
 import tomogpu as tg
 from benchmarks import machine_code
 from benchmarks.conftest import in_turn, seconds
-from benchmarks.problems import CONE, SLICES, cone, fan, half_turn
+from benchmarks.problems import CONE, SLICES, blob, cone, fan, half_turn
 from tomogpu.backends.cpu.jit import LANES, kernel
 from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.vector import address, fma, load, splat, store
@@ -85,7 +85,7 @@ CLIFFS = {
     "voxels twice the pixel": ([parallel(1024, pixel_size=0.5), tg.Grid((512, 512))], [parallel(512)]),
     "cone, voxels half the pixel": ([cone(128, 60), tg.Grid((256,) * 3, voxel_size=0.5)], [cone(256, 60)]),
     "cone, voxels twice the pixel": ([cone(256, 60), tg.Grid((128,) * 3, voxel_size=2)], [cone(256, 60)]),
-    "cone, rolled 0.5° for upright": ([cone(256, 60, roll=0.0087)], [cone(256, 60)]),
+    "cone, rolled 1° for upright": ([cone(256, 60, roll=0.0175)], [cone(256, 60)]),
     "cone, rolled 2° for upright": ([cone(256, 60, roll=0.035)], [cone(256, 60)]),
 }
 
@@ -100,10 +100,10 @@ def test_cliffs(backend, report):
 
 
 SOLVED = {
-    "parallel, 512²": (partial(parallel, 512), 360),
-    "fan, 512²": (partial(fan, 512), 360),
-    "parallel, 32 × 512²": (partial(parallel, 512, rows=32), 90),
-    "cone, 128³": (partial(cone, 128), 90),
+    "parallel, 512²": partial(parallel, 512),
+    "fan, 512²": partial(fan, 512),
+    "parallel, 32 × 512²": partial(parallel, 512, rows=32),
+    "cone, 128³": partial(cone, 128),
 }
 
 
@@ -113,13 +113,24 @@ def test_single_and_few_views(backend, report):
         return partial(method, A, A.forward(np.ones(A.volume_shape)), passes)
 
     rows = []
-    for name, (beam, views) in SOLVED.items():
-        sart, sirt = in_turn([solving(method, beam(views), 10) for method in (tg.sart, tg.sirt)])
+    for name, beam in SOLVED.items():
         ratios = [in_turn([solving(method, beam(n), 20) for n in (10, 180)], 2) for method in (tg.sirt, tg.sart)]
-        rows.append([name, f"{sart / sirt:.1f} ({views})", *(f"{18 * few / many:.1f}" for few, many in ratios)])
-    report(
-        ["Ratios of time", "A pass of SART to one of SIRT (views)", "An update, 10 views to 180: SIRT", "SART"], *rows
-    )
+        rows.append([name, *(f"{18 * few / many:.1f}" for few, many in ratios)])
+    report(["Ratios of time", "An update, 10 views to 180: SIRT", "SART"], *rows)
+
+
+def test_a_pass_beside_one_of_sirt(backend, report):
+    def solving(method, A, y):
+        return [partial(method, A, y, passes) for passes in (1, 1 + more)]
+
+    rows, problems = [], SLICES | {"cone, 128³, 90 views": cone(128, 90), "cone, 256³, 180 views": CONE}
+    for name, beam in problems.items():
+        A = tg.Projector(beam, backend=backend)
+        y, more = A.forward(blob(A.grid)), 30 if len(A.volume_shape) == 2 else 5
+        calls = [call for method in (tg.sirt, tg.cgls, tg.tv, tg.sart) for call in solving(method, A, y)]
+        sirt, *others = np.diff(np.reshape(in_turn(calls), (-1, 2))).ravel()
+        rows.append([name, f"{sirt / more:.2g}", *(f"{time / sirt:.2f}" for time in others)])
+    report(["A pass, without the method's start", "SIRT, s", "CGLS over SIRT", "TV", "SART"], *rows)
 
 
 def test_a_small_projection(backend, report):
@@ -139,3 +150,9 @@ def test_instructions_of_the_cuda_kernels(report):
     )
     for name, most in {"cone_back_project": 16, "stack_back_project": 7, "upright_adjoint": 40}.items():
         assert counts[name][1] <= most
+
+
+def test_a_thin_slab_has_loops_with_fewer_loads():
+    code = machine_code.disassemble(machine_code.compile_for("backproject.cu", 80)[0])["cone_back_project"]
+    loads = sorted(map(machine_code.loads, machine_code.loops(code).values()))
+    assert [count - loads[0] for count in loads] == [2 * (depth - 4) for depth in (4, 10, 13, 16)]

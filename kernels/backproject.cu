@@ -110,19 +110,18 @@ KERNEL fans_back_project(const float4* __restrict__ y, const float4* __restrict_
 #undef BLOCKS
 #define BLOCKS 3
 
-// From the pairs of `row_pairs`. A thread owns DEPTH voxels along z, blockDim.x apart. A voxel's row is found as a
-// share of the way through the padded rows, as clamping to [0, 1] is free.
-KERNEL cone_back_project(const float2* __restrict__ y, const float4* __restrict__ matrices, float* x, int views,
-                         int rows, int columns, int nz, int ny, int nx, int top) {
-  const int j = top + blockIdx.x, i = blockIdx.y * blockDim.y + threadIdx.y, z = blockIdx.z * blockDim.x * DEPTH + threadIdx.x;
-  const float px = i - nx / 2, py = j - ny / 2, pz = z - nz / 2, range = rows + 1, per_row = 1.0f / range;
+// Sums all views into the first USED of a thread's voxels, from (pz, py, px) on. A voxel's row is found as a share of
+// the way through the padded rows, as clamping to [0, 1] is free.
+template <int USED>
+DEVICE void onto_column(const float2* __restrict__ y, const float4* __restrict__ matrices, int views, int rows,
+                        int columns, float pz, float py, float px, float (&sum)[DEPTH]) {
+  const float range = rows + 1, per_row = 1.0f / range;
   const float offset = (rows / 2 + 1) * per_row, stride = blockDim.x * per_row;
   const Axis across(columns);
   const int line = rows + 2;
-  float sum[DEPTH] = {};
   y += (i64)across.origin * line;
 #pragma unroll 1
-  for (int left = i < nx && z < nz ? views : 0; left > 0; left--, y += (i64)(columns + 3) * line, matrices += 3) {
+  for (int left = views; left > 0; left--, y += (i64)(columns + 3) * line, matrices += 3) {
     const float near = __fdividef(1.0f, apply(matrices[2], 0.0f, py, px));
     const Split at = across.locate(apply(matrices[0], 0.0f, py, px) * near);
     const float first = fmaf(apply(matrices[1], pz, py, px) * near, per_row, offset), step = matrices[1].x * near * stride;
@@ -130,7 +129,7 @@ KERNEL cone_back_project(const float2* __restrict__ y, const float4* __restrict_
     const float2* column = y + (i64)at.index * line;
     const LineOf<float2> before(column), behind(column + line);
 #pragma unroll
-    for (int k = 0; k < DEPTH; k++) {
+    for (int k = 0; k < USED; k++) {
       const float share = saturated_fma(k, step, first);
       const Split row = split_share(share, range, 0.0f);
       const float rest = fmaf(share, range, -row.whole);
@@ -138,6 +137,14 @@ KERNEL cone_back_project(const float2* __restrict__ y, const float4* __restrict_
       sum[k] = fmaf(low, fmaf(rest, a.y, a.x), fmaf(high, fmaf(rest, b.y, b.x), sum[k]));
     }
   }
+}
+
+// From the pairs of `row_pairs`. A thread owns DEPTH voxels along z, blockDim.x apart.
+KERNEL cone_back_project(const float2* __restrict__ y, const float4* __restrict__ matrices, float* x, int views,
+                         int rows, int columns, int nz, int ny, int nx, int top) {
+  const int j = top + blockIdx.x, i = blockIdx.y * blockDim.y + threadIdx.y, z = blockIdx.z * blockDim.x * DEPTH + threadIdx.x;
+  float sum[DEPTH] = {};
+  if (i < nx && z < nz) WITH_DEPTH(nz, onto_column, y, matrices, views, rows, columns, z - nz / 2, j - ny / 2, i - nx / 2, sum);
   turned(sum, [&](int slice, int own, float value) {
     if (slice < nz && own < nx) x[((i64)slice * ny + j) * nx + own] += value;
   });

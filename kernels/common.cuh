@@ -116,6 +116,17 @@ DEVICE void turned(const float (&sum)[DEPTH], Put put) {
   }
 }
 
+// Calls `work<USED>(...)`, where USED of a thread's 16 voxels along z cover all that its block has within the `nz`
+// slices. So a thin slab is spared the work of the slices that pad it.
+#define WITH_DEPTH(nz, work, ...)                                              \
+  {                                                                            \
+    const int lanes = blockDim.x, left = nz - (int)blockIdx.z * 16 * lanes;    \
+    if (left <= 4 * lanes) work<4>(__VA_ARGS__);                               \
+    else if (left <= 10 * lanes) work<10>(__VA_ARGS__);                        \
+    else if (left <= 13 * lanes) work<13>(__VA_ARGS__);                        \
+    else work<16>(__VA_ARGS__);                                                \
+  }
+
 DEVICE int within(int index, int last) { return min(max(index, 0), last); }
 
 // A NaN stays.

@@ -81,11 +81,11 @@ DEVICE void span(float4 row, float4 depth, float z, float y, float x, int size, 
   last = split(clamp(u + 0.5f * (size - 1) + reach, -1.0f, size - 1)).index;
 }
 
-// Gathers the rays that touch each voxel. A thread owns one voxel.
+// Gathers the rays that touch each voxel, in the lines of the volume from `top_line` on. A thread owns one voxel.
 KERNEL general_adjoint(const float4* __restrict__ paths, const float2* __restrict__ values,
                        const float4* __restrict__ matrices, float* x, int views, int rows, int columns, int nz, int ny,
-                       int nx, int add) {
-  const int i = blockIdx.z * blockDim.x + threadIdx.x, j = blockIdx.y * blockDim.y + threadIdx.y, k = blockIdx.x;
+                       int nx, int add, int top_line) {
+  const int i = blockIdx.z * blockDim.x + threadIdx.x, j = top_line + blockIdx.y * blockDim.y + threadIdx.y, k = blockIdx.x;
   if (i >= nx || j >= ny) return;
   const float px = i - nx / 2, py = j - ny / 2, pz = k - nz / 2;
   float sum = 0.0f;

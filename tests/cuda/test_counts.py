@@ -69,23 +69,34 @@ def test_a_warp_stores_to_few_sectors(device):
     assert device.log.sectors == dict.fromkeys(names, 4) | {"upright_update": 5}
 
 
-@pytest.mark.parametrize("step", [tg.Projector.adjoint, tg.fbp])
-def test_a_launch_at_1536_has_many_views_and_few_voxels(step, device, monkeypatch):
+@pytest.mark.parametrize("slices", [4, 5, 10, 11, 13, 14, 20, 21, 26, 27, 40, 41, 52, 53, 513])
+def test_a_slab_of_any_depth_gets_all_its_slices(slices):
+    beam = tg.ConeBeam(np.arange(4) * np.pi / 2 + 0.3, (slices + 2, 5), source_axis=2000, source_detector=2000)
+    A, plain = (tg.Projector(beam, tg.Grid((slices, 3, 3)), backend=backend) for backend in ("cuda", "numpy"))
+    y = noise(A.projection_shape)
+    assert error(A.adjoint(y), plain.adjoint(y)) < 1e-4
+    assert error(tg.fbp(A, y), tg.fbp(plain, y)) < 1e-4
+
+
+@pytest.mark.parametrize(("step", "roll"), [(tg.Projector.adjoint, 0), (tg.fbp, 0), (tg.Projector.adjoint, 0.02)])
+def test_a_launch_at_1536_has_many_views_and_few_voxels(step, roll, device, monkeypatch):
     import cupy
 
     from tomogpu.analytic.bands import Band
     from tomogpu.backends.cuda import backend, backproject, layout, pairs
 
     def note(name, grid, block, *arguments):
-        if name in ("upright_adjoint", "cone_back_project"):
+        if name in ("upright_adjoint", "cone_back_project", "general_adjoint"):
             named = dict(zip((parameter.name for parameter in sources.kernels()[name][1]), arguments, strict=True))
-            launches.append((named["views"], grid[0]))
+            launches.append((named["views"], grid[1] * block[1] if roll else grid[0]))
 
     def unfiltered(band, y, views, out):
         backend.CudaBackend().back_project(y, band._matrices[views], False, out)
 
     launches, angles = [], np.arange(100) * np.pi / 50
-    A = tg.Projector(tg.ConeBeam(angles, (1536, 1536), source_axis=6000, source_detector=6000), backend="cuda")
+    beam = tg.ConeBeam(angles, (1536, 1536), source_axis=6000, source_detector=6000, roll=roll)
+    A = tg.Projector(beam, backend="cuda")
+    monkeypatch.setattr(pairs, "launch_each", lambda *_: None)
     for module in (backproject, pairs, layout):
         monkeypatch.setattr(module, "launch_blocks", note)
     monkeypatch.setattr(Band, "add", unfiltered)

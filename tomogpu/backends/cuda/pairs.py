@@ -91,12 +91,16 @@ class GeneralPair(CudaPair):
 
     def adjoint(self, y: Array, out: Array) -> None:
         views, rows, columns = y.shape
-        for batch in layout.view_batches(views, 8 * self.work, 6 * rows * columns):
+        # The rays' tables may take the room that the way forward takes for its copy of the volume.
+        step = min(max(max(layout.SCRATCH, out.size) // (6 * rows * columns), 1), 16 * layout.DEEP_BATCH)
+        for batch in (slice(first, first + step) for first in range(0, views, step)):
             part, table = y[batch], self.tables.current().of(batch)
             rays = [cupy.empty((part.size, n), np.float32) for n in (4, 2)]
             launch_each("general_table", part.size, part, table.poses, *rays, part.size, rows, columns)
             arguments = (*rays, table.matrices, out, *part.shape, *out.shape, batch.start > 0)
-            launch_blocks("general_adjoint", *layout.per_voxel(out.shape), *arguments)
+            for top, lines in layout.tiles(out.shape, 8 * len(part) * self.work // out.size, layout.TILE[1]):
+                launch_blocks("general_adjoint", *layout.per_voxel((len(out), lines, out.shape[2])), *arguments, top)
+            del rays, arguments
 
 
 class MaskedPair:
