@@ -16,6 +16,9 @@ from numba.core.untyped_passes import IRProcessing
 
 from tomogpu.backends.cpu.extremes import OwnExtremes
 
+# No kernel has a closure, a comprehension, a `with`, or arithmetic on whole arrays.
+_NEEDLESS = "inline_closure_likes", "with_lifting", "nopython_rewrites"
+
 
 class _KernelCode(numba.core.codegen.JITCodeLibrary):
     def __init__(self, codegen: Any, name: str) -> None:
@@ -72,6 +75,7 @@ class _Compiler(numba.core.compiler.Compiler):
 
     def define_pipelines(self) -> list[Any]:
         (passes,) = super().define_pipelines()
+        passes.passes = [step for step in passes.passes if step[0].name() not in _NEEDLESS]
         passes.add_pass_after(OwnExtremes, IRProcessing)
         passes.finalize()
         return [passes]

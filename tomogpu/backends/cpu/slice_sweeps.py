@@ -9,8 +9,8 @@ from tomogpu.backends.cpu.gathering import PAD, TALL, WIDE
 from tomogpu.backends.cpu.interpolation import ONE
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.planar import PlanarPair
-from tomogpu.backends.cpu.scratch import aligned
-from tomogpu.backends.cpu.vector import address, load, store
+from tomogpu.backends.cpu.scratch import aligned, clear
+from tomogpu.backends.cpu.vector import address, load
 from tomogpu.backends.sweeps import Sweeps
 from tomogpu.common.machine import thread_count
 from tomogpu.common.threads import borrowed, spread
@@ -87,7 +87,7 @@ def _add_view(
 ) -> None:
     n, view, tile, sums = place
     if terms is not None:
-        length = beam.length[view * own.sums.shape[1]]
+        length = np.float64(beam.length[view * own.sums.shape[1]])
         gathering.add_parallel(own.rows, n * own.rows.shape[1], terms[view], tile, sums, length, moved)
     if matrices is not None:
         fans.add_divergent(own.divergent[n], matrices[view], tile, sums, moved)
@@ -98,28 +98,26 @@ def _update(
     own: _Slice,
     beam: _Beam,
     tables: tuple[Table, Table],
-    alone: Table,
-    several: Table,
+    views: np.ndarray,
     numbers: tuple[Any, ...],
     first: int,
     stop: int,
 ) -> None:
-    """Move some tiles by a subset's views, which are `alone` if every subset has one, and else `several`."""
+    """Move some tiles by a subset's views."""
     image, (ny, nx), sums = own.images[0], own.shape, aligned(3, TALL, WIDE)
     for number in range(first, stop):
         tile = gathering.tile_of(number, ny, nx)
         corner = address(image, tile.top * image.shape[1] + single.PAD + tile.left)
         moved = corner, image.shape[1], own.free, nx if len(own.free) else 0, numbers
-        if alone is not None:
-            _add_view(own, beam, *tables, (0, alone[0], tile, sums), moved)
-        if several is not None:
-            for n in range(len(several)):
-                _add_view(own, beam, *tables, (n, several[n], tile, sums), None)
-            for j in range(tile.lines):
-                for i in range(0, tile.places, LANES):
-                    gathering.move(moved, tile, j, i, load(sums, j * WIDE + i), load(sums, (TALL + j) * WIDE + i))
-                    store(sums, j * WIDE + i, 0)
-                    store(sums, (TALL + j) * WIDE + i, 0)
+        if len(views) == 1:
+            _add_view(own, beam, *tables, (0, views[0], tile, sums), moved)
+            continue
+        for n in range(len(views)):
+            _add_view(own, beam, *tables, (n, views[n], tile, sums), None)
+        for j in range(tile.lines):
+            for i in range(0, tile.places, LANES):
+                gathering.move(moved, tile, j, i, load(sums, j * WIDE + i), load(sums, (TALL + j) * WIDE + i))
+        clear(sums[:2])
 
 
 @kernel
@@ -128,24 +126,17 @@ def _sweep(
     beam: _Beam,
     tables: tuple[Table, Table],
     views: np.ndarray,
-    singles: Table,
-    ends: Table,
+    ends: np.ndarray,
     data: tuple[Any, ...],
     numbers: tuple[Any, ...],
 ) -> None:
-    """Take one slice through the `views`: as `singles`, or in the subsets that lie between the `ends`."""
+    """Take one slice through the subsets, whose `views` lie between the `ends`."""
     (step, least, low, high), tiles = numbers, -(-own.shape[0] // TALL) * -(-own.shape[1] // WIDE)
-    begin = k = 0
-    while begin < len(views):
-        k += 1
-        some = views[begin : k if ends is None else ends[k]]
+    for k in range(len(ends) - 1):
+        some = views[ends[k] : ends[k + 1]]
         _turn(own, beam, some)
         _residuals(own, beam, tables[1], some, data, 0, len(some))
-        if singles is not None:
-            _update(own, beam, tables, some, None, numbers, 0, tiles)
-        if ends is not None:
-            _update(own, beam, tables, None, some, (step, least * len(some), low, high), 0, tiles)
-        begin += len(some)
+        _update(own, beam, tables, some, (step, least * len(some), low, high), 0, tiles)
 
 
 def _narrowed(terms: np.ndarray) -> np.ndarray:
@@ -210,7 +201,6 @@ class SliceSweeps:
         (ny, nx), views, ends = own.shape, np.concatenate(subsets), np.cumsum([0, *map(len, subsets)])
         inside, cost = own.images[0][:ny, single.PAD : single.PAD + nx], 2 if self._pair.terms is None else 1
         shared = len(self._x) < thread_count() and cost * inside.size * len(subsets[0]) >= _SHARED
-        alone = self._sweeps.largest == 1
         for z in range(first, stop):
             inside[...] = self._x[z]
             own = own if self._free is None else own._replace(free=self._free[z * ny * nx :])
@@ -218,11 +208,9 @@ class SliceSweeps:
                 work, numbers = cost * inside.size * len(some), self._sweeps.numbers(len(some))
                 _turn(own, self._beam, some)
                 spread(_residuals, len(some), work, own, self._beam, self._tables[1], some, (*self._data, z))
-                given = own, self._beam, self._tables, *((some, None) if alone else (None, some)), numbers
-                spread(_update, gathering.tiles_in(own.shape), work, *given)
+                spread(_update, gathering.tiles_in(own.shape), work, own, self._beam, self._tables, some, numbers)
             if not shared:
-                grouping = (views, None) if alone else (None, ends)
-                _sweep(own, self._beam, self._tables, views, *grouping, (*self._data, z), self._sweeps.numbers(1))
+                _sweep(own, self._beam, self._tables, views, ends, (*self._data, z), self._sweeps.numbers(1))
             self._x[z] = inside
 
     def sweep(self, order: np.ndarray) -> None:
