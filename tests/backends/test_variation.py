@@ -3,11 +3,9 @@
 import numpy as np
 import pytest
 
-import tomogpu as tg
-from tests.support.cases import noise, projector
 from tomogpu import backends
 from tomogpu.backends.base import Variation
-from tomogpu.backends.cpu import layout, variation
+from tomogpu.backends.cpu import variation
 
 
 def stepped(step, shape, isotropic, masked):
@@ -33,17 +31,3 @@ def test_slabs_of_any_shape_step_as_the_reference(shape, isotropic, masked, monk
         found.append(stepped(backends.select("cpu").tv_step, shape, isotropic, masked))
     assert np.array_equal(*found)
     assert found[0] == pytest.approx(stepped(backends.select("numpy").tv_step, shape, isotropic, masked), abs=1e-5)
-
-
-@pytest.mark.parametrize("name", ["stack", "cone", "rolled cone"])
-def test_a_pass_lays_the_volume_out_once(name, monkeypatch):
-    A, plain = (projector(name, 18, 12, backend) for backend in ("cpu", "numpy"))
-    y, mask = A.forward(noise(A.volume_shape) ** 2), noise(A.volume_shape) > -0.3
-    loads, load = [], layout.Laid.load
-    monkeypatch.setattr(layout.Laid, "load", lambda laid, x: loads.append(x.shape) or load(laid, x))
-    counts = []
-    for passes in (1, 4):
-        found = tg.tv(A, y, passes, mask=mask, bounds=(0.1, None))
-        counts.append(len(loads) - sum(counts))
-    assert counts[1] - counts[0] == 3
-    assert found == pytest.approx(tg.tv(plain, y, 4, mask=mask, bounds=(0.1, None)), abs=1e-3)

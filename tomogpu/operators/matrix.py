@@ -64,6 +64,10 @@ class Matrix(ABC):
         """Return fused passes of SART, if there are kernels for them and they would be quicker."""
         return None
 
+    def zeros(self) -> Array:
+        """Return unknowns of zero."""
+        return self.backend.xp.zeros(self.x_shape, np.float32)
+
     def laid_out(self) -> Any:
         """Return unknowns of zero in the kernels' own layout, if projections are quicker with those; else None.
 

@@ -14,6 +14,9 @@ from tomogpu.geometry.poses import Poses
 from tomogpu.geometry.sampling import RowMix, Sampling
 from tomogpu.operators.matrix import Matrix
 
+# A method's memory has room for volumes that padding makes so many times as large, or larger by so few voxels.
+_PADDED, _LITTLE = 1.5, 2**15
+
 
 def mix_rows(backend: Backend, mix: RowMix, y: Array) -> Array:
     """Apply a sparse matrix to the rows of projections."""
@@ -103,7 +106,8 @@ class Projection(Matrix):
 
     def laid_out(self) -> Any:
         make = getattr(self._pair, "volume", None)
-        return make and make()
+        laid = make and make()
+        return laid if laid is not None and laid.padded.size <= _PADDED * laid.size + _LITTLE else None
 
     def _working_bytes(self, amount: float) -> float:
         """Return the memory for the kernels' copies, beside an `amount` of arrays."""

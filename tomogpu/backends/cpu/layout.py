@@ -85,18 +85,25 @@ class Laid(np.ndarray):
     """The voxels ``(z, y, x)`` of a `padded` volume ``(y, x, z)``. A pair uses that where it lies."""
 
     padded: np.ndarray
+    inside: tuple[slice, ...]
 
     @classmethod
     def within(cls, padded: np.ndarray, inside: Any) -> "Laid":
         """Return a part of a padded volume."""
         laid = padded[inside].transpose(2, 0, 1).view(cls)
-        laid.padded = padded
+        laid.padded, laid.inside = padded, inside
         return laid
 
     def load(self, x: np.ndarray) -> "Laid":
         """Take the values of a plain volume."""
         transpose(x.swapaxes(0, 1), self.transpose(1, 2, 0))
         return self
+
+    def clear_padding(self) -> None:
+        """Make it fit to be projected again, after an adjoint."""
+        for axis, part in enumerate(self.inside):
+            padded = self.padded.swapaxes(0, axis)
+            padded[: part.start or 0] = padded[part.stop or len(padded) :] = 0
 
     def store(self, x: np.ndarray) -> None:
         """Write the values to a plain volume."""
@@ -114,7 +121,7 @@ def _clear(padded: np.ndarray, first: int, stop: int) -> None:
 
 @contextmanager
 def summed_into(out: np.ndarray, make: Callable[[], Laid]) -> Iterator[np.ndarray]:
-    """Yield a padded volume of zeros, whose sums become `out`. A `Laid` one is then unfit to be projected."""
+    """Yield a padded volume of zeros, whose sums become `out`. They spill into the padding."""
     if isinstance(out, Laid):
         spread(_clear, len(out.padded), out.size, out.padded)
         yield out.padded
