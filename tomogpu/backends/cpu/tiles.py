@@ -333,7 +333,9 @@ def _share(spare: list[np.ndarray], y: np.ndarray, tables: _Tables, target: Targ
 def _packed(filtered: np.ndarray, taken: np.ndarray) -> np.ndarray:
     """Return some views as ``(view, column, row)``, with an empty column on each side."""
     _, rows, columns = filtered.shape
-    packed = layout.zeros(len(taken), columns + 2, layout.whole_vectors(rows))
+    # A vector of rows may begin before the first column, so zeros lie there too.
+    shape = len(taken), columns + 2, layout.whole_vectors(rows)
+    packed = layout.zeros(16 + math.prod(shape))[16:].reshape(shape)
 
     def pack(first: int, stop: int) -> None:
         for k in range(first, stop):
