@@ -14,8 +14,9 @@ def stepped(step, shape, isotropic, masked):
     field = np.zeros((2 + (shape[0] > 1), *shape), np.float32)
     settings = Variation(np.array([0.3, 0.5, 0.7]), 0.8, isotropic, np.array([1.1, 0.9, 1.3]), (3, 0.1, -1.5, 1))
     free = random.random(shape) < 0.7 if masked else None
+    take = step(x, field, tuple(forces), settings, free)
     for _ in range(3):
-        step(x, field, tuple(forces), settings, free)
+        take()
     return np.concatenate([field, [x, *forces]])
 
 

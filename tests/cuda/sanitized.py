@@ -58,7 +58,7 @@ def exercise(backend, A):
     field, free = (backend.asarray(np.zeros((2 + (len(x) > 1), *x.shape))), backend.asarray(np.ones(x.shape), bool))
     backend.blur(x, 2.0)
     forces = tuple(backend.asarray(np.zeros(x.shape)) for _ in range(3))
-    backend.tv_step(x, field, forces, Variation(np.ones(3), 1.0, True, np.ones(3), (1, 0.1, -1, 1)), free)
+    backend.tv_step(x, field, forces, Variation(np.ones(3), 1.0, True, np.ones(3), (1, 0.1, -1, 1)), free)()
     samples, steps = (backend.asarray(np.ones((3, len(x), 9)), np.complex64), np.array([[0, 1], [1, -1], [1, 0.0]]))
     counts = np.array([9, 9, 9])
     for kernel in NARROW, wide():

@@ -64,6 +64,6 @@ def test_total_variation(device):
     for backend, shape in ((backends.select("cuda"), (2080, 1024, 1024)), (backends.select("numpy"), (8, 8, 8))):
         x, *forces = (backend.xp.zeros(shape, np.float32) for _ in range(4))
         field, x[corner] = backend.xp.zeros((3, *shape), np.float32), backend.asarray(noise((4, 4, 4)))
-        backend.tv_step(x, field, tuple(forces), Variation(np.ones(3), 0.5, True, np.ones(3), (1, 0.1, -9, 9)), None)
+        backend.tv_step(x, field, tuple(forces), Variation(np.ones(3), 0.5, True, np.ones(3), (1, 0.1, -9, 9)), None)()
         results.append(backend.to_host(x[corner]))
     assert error(*results) < 1e-5

@@ -19,6 +19,7 @@ Array = Any
 Scalar = Any
 """A float or, where reading it would stall a device, a 0-d float64 array."""
 Forces = tuple[Array, Array, Array]
+Step = Callable[[], None]
 
 
 class Variation(NamedTuple):
@@ -222,8 +223,8 @@ class Backend(ABC):
         """Set ``x = clip(x + step * scale * g, low, high)``."""
 
     @abstractmethod
-    def tv_step(self, x: Array, field: Array, forces: Forces, settings: Variation, free: Array | None) -> None:
-        """Renew the `field`, and move the `free` voxels. With ``push, pull, change = forces``::
+    def tv_step(self, x: Array, field: Array, forces: Forces, settings: Variation, free: Array | None) -> Step:
+        """Return what renews the `field`, and moves the `free` voxels. With ``push, pull, change = forces``::
 
             field = shrink(field + steps * forward_differences(x), limit)
             pull += change

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy  # its submodules load on first use
 
-from tomogpu.backends.base import DRAWN, Array, Backend, Forces, Pair, Scalar, Variation, host_array
+from tomogpu.backends.base import DRAWN, Array, Backend, Forces, Pair, Scalar, Step, Variation, host_array
 from tomogpu.backends.merging import Group
 from tomogpu.backends.plain_tiles import add_group
 from tomogpu.backends.spreading import Spreading
@@ -159,16 +159,22 @@ class NumpyBackend(Backend):
     def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
         np.clip(x + step * (g if scale is None else scale * g), low, high, out=x)
 
-    def tv_step(self, x: Array, field: Array, forces: Forces, settings: Variation, free: Array | None) -> None:
+    def tv_step(self, x: Array, field: Array, forces: Forces, settings: Variation, free: Array | None) -> Step:
         (push, pull, change), (steps, limit, isotropic, scales, (ahead, step, low, high)) = forces, settings
-        for axis in range(-len(field), 0):
-            field[axis] += steps[axis] * np.diff(x, axis=axis, append=x.take([-1], axis=axis))
-        length = np.linalg.norm(field, axis=0) if isotropic else np.abs(field)
-        field *= np.divide(limit, length, out=np.ones_like(length), where=length > limit)
-        divergence = sum(scales[axis] * np.diff(field[axis], axis=axis, prepend=0) for axis in range(-len(field), 0))
-        pull += change
-        moved = np.clip(x + step * (pull + ahead * change + 2 * divergence - push), low, high)
-        x[...], push[...] = moved if free is None else np.where(free, moved, x), divergence
+
+        def take() -> None:
+            for axis in range(-len(field), 0):
+                field[axis] += steps[axis] * np.diff(x, axis=axis, append=x.take([-1], axis=axis))
+            length = np.linalg.norm(field, axis=0) if isotropic else np.abs(field)
+            field[...] *= np.divide(limit, length, out=np.ones_like(length), where=length > limit)
+            divergence = sum(
+                scales[axis] * np.diff(field[axis], axis=axis, prepend=0) for axis in range(-len(field), 0)
+            )
+            pull[...] += change
+            moved = np.clip(x + step * (pull + ahead * change + 2 * divergence - push), low, high)
+            x[...], push[...] = moved if free is None else np.where(free, moved, x), divergence
+
+        return take
 
     def classify(self, x: Array, thresholds: np.ndarray) -> Array:
         return np.searchsorted(thresholds, x).astype(np.uint8)

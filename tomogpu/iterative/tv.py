@@ -156,13 +156,14 @@ class TotalVariation(Solver):
         numbers = len(self._parts), self._step, system.low, system.high
         steps, limit = self._field_step * self._axes, self.weight / self._unit
         settings = Variation(steps, limit, bool(self._isotropic), self._unit * self._axes, numbers)
+        move = backend.tv_step(x, self._field, (self._push, self.pull, change), settings, self._free)
         for k in next(self._orders):
             A = self._parts[k].A
             r = A.forward(x)
             backend.residual(r, self._targets[k], self._rates[k])
             backend.descend(self._targets[k], r, self._inverse_weights[k], -1.0, -math.inf, math.inf)
             A.adjoint(r, change)
-            backend.tv_step(x, self._field, (self._push, self.pull, change), settings, self._free)
+            move()
         if self._laid:
             x.store(system.x)
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tomogpu import backends
-from tomogpu.backends.base import Array, Forces, Pair, Scalar, Variation
+from tomogpu.backends.base import Array, Forces, Pair, Scalar, Step, Variation
 from tomogpu.backends.blocks import variation
 from tomogpu.backends.blocks.array import Blocked, Long, long_axis
 from tomogpu.backends.blocks.lines import Lines
@@ -110,9 +110,9 @@ class BlockedBackend(CpuBackend):
         else:
             _step(name, (), *operands)
 
-    def tv_step(self, x: Array, field: Array, forces: Forces, settings: Variation, free: Array | None) -> None:
-        step = variation.step if isinstance(x, Blocked) else super().tv_step
-        step(x, field, forces, settings, free)
+    def tv_step(self, x: Array, field: Array, forces: Forces, settings: Variation, free: Array | None) -> Step:
+        given = x, field, forces, settings, free
+        return partial(variation.take_step, *given) if isinstance(x, Blocked) else super().tv_step(*given)
 
     def classify(self, x: Array, thresholds: np.ndarray) -> Array:
         step = partial(_step, "classify", (thresholds,))

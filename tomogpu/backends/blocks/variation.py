@@ -23,12 +23,14 @@ def _rims(settings: Variation, *planes: np.ndarray) -> tuple[None, list[Any]]:
 def _step(settings: Variation, names: list[str], *blocks: np.ndarray) -> tuple[None, list[Any]]:
     x, field, push, pull, change, *more = blocks
     given: dict[str, Any] = {"free": None} | dict(zip(names, more, strict=True))
-    variation.step(x, field, (push, pull, change), settings, **given)
+    variation.step(x, field, (push, pull, change), settings, **given)()
     return None, [x, field, push, pull]
 
 
-def step(x: Blocked, field: Blocked, forces: tuple[Blocked, ...], settings: Variation, free: Blocked | None) -> None:
-    """See `Backend.tv_step`."""
+def take_step(
+    x: Blocked, field: Blocked, forces: tuple[Blocked, ...], settings: Variation, free: Blocked | None
+) -> None:
+    """Take the step of `Backend.tv_step`."""
     pool, name = x.pool, x.pool.new_name()
     blocks = [k for k, span in enumerate(x.spans()) if span.stop > span.start]
     more: dict[int, dict[str, Piece]] = {k: {} if free is None else {"free": free.piece(k)} for k in blocks}

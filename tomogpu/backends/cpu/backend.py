@@ -8,7 +8,7 @@ import llvmlite.binding
 import numba
 import numpy as np
 
-from tomogpu.backends.base import Array, Forces, Pair, Scalar, Variation, Voxels
+from tomogpu.backends.base import Array, Forces, Pair, Scalar, Step, Variation, Voxels
 from tomogpu.backends.cpu import backproject, gridding, labelling, layout, masked, rolled, steps, variation
 from tomogpu.backends.cpu.general import GeneralPair
 from tomogpu.backends.cpu.layout import frozen
@@ -124,8 +124,8 @@ class CpuBackend(NumpyBackend):
     def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
         _blockwise(steps.descend, x.ravel(), _given(g), _given(scale), float(step), float(low), float(high))
 
-    def tv_step(self, x: Array, field: Array, forces: Forces, settings: Variation, free: Array | None) -> None:
-        variation.step(x, field, forces, settings, free)
+    def tv_step(self, x: Array, field: Array, forces: Forces, settings: Variation, free: Array | None) -> Step:
+        return variation.step(x, field, forces, settings, free)
 
     def classify(self, x: Array, thresholds: np.ndarray) -> Array:
         labels = np.empty(x.shape, np.uint8)

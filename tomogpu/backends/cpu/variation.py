@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu.backends.base import Variation
+from tomogpu.backends.base import Step, Variation
 from tomogpu.backends.cpu import layout
 from tomogpu.backends.cpu.comparisons import if_below
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
@@ -123,15 +123,20 @@ def step(
     free: np.ndarray | None,
     behind: np.ndarray | None = None,
     ahead: np.ndarray | None = None,
-) -> None:
+) -> Step:
     """See `Backend.tv_step`. Where `x` is a slab of a larger volume, it has a rim `behind` or `ahead`."""
     order = [1, 0, 2] if len(field) == 2 else [1, 2, 0] if isinstance(x, layout.Laid) else [0, 1, 2]
     (arrays, numbers), (planes, *shape) = _given(x, field, forces, settings, order), x.transpose(order).shape
     count = max(min(thread_count(), planes // 8, x.size // _LEAST), 1)
     edges, rims = np.arange(count + 1) * planes // count, layout.zeros(count, 2, *shape)
-    rims[0, 0], rims[-1, 1] = 0 if behind is None else behind, x.transpose(order)[-1] if ahead is None else ahead
+    rims[0, 0], last = 0 if behind is None else behind, x.transpose(order)[-1] if ahead is None else ahead
     allowed = _ALL if free is None else free.transpose(order).ravel().view(np.uint8)
     given = arrays, allowed, edges, rims, numbers, settings.isotropic
-    if count > 1:
-        spread(_slabs, count - 1, 4 * rims.size, *given, False)
-    spread(_slabs, count, 4 * x.size, *given, True)
+
+    def take() -> None:
+        rims[-1, 1] = last
+        if count > 1:
+            spread(_slabs, count - 1, 4 * rims.size, *given, False)
+        spread(_slabs, count, 4 * x.size, *given, True)
+
+    return take

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import cupy
 import numpy as np
 
-from tomogpu.backends.base import Array, Backend, Forces, Pair, Scalar, Variation, Voxels, host_array
+from tomogpu.backends.base import Array, Backend, Forces, Pair, Scalar, Step, Variation, Voxels, host_array
 from tomogpu.backends.cuda import backproject, layout, pairs, tiles
 from tomogpu.backends.cuda.launch import THREADS, launch, launch_blocks, launch_each
 from tomogpu.backends.merging import Group
@@ -177,11 +177,16 @@ class CudaBackend(Backend):
     def descend(self, x: Array, g: Array, scale: Array | None, step: float, low: float, high: float) -> None:
         launch_each("descend", x.size, x, g, scale, step, low, high, x.size)
 
-    def tv_step(self, x: Array, field: Array, forces: Forces, settings: Variation, free: Array | None) -> None:
+    def tv_step(self, x: Array, field: Array, forces: Forces, settings: Variation, free: Array | None) -> Step:
         steps, limit, isotropic, scales, numbers = settings
         blocks, allowed = layout.per_voxel(x.shape), None if free is None else free.view(np.uint8)
-        launch_blocks("tv_dual", *blocks, x, field, *steps, limit, isotropic, *x.shape)
-        launch_blocks("tv_primal", *blocks, x, field, *scales, *forces, *numbers[:2], allowed, *numbers[2:], *x.shape)
+        rest = *numbers[:2], allowed, *numbers[2:], *x.shape
+
+        def take() -> None:
+            launch_blocks("tv_dual", *blocks, x, field, *steps, limit, isotropic, *x.shape)
+            launch_blocks("tv_primal", *blocks, x, field, *scales, *forces, *rest)
+
+        return take
 
     def classify(self, x: Array, thresholds: np.ndarray) -> Array:
         labels = cupy.empty(x.shape, np.uint8)
