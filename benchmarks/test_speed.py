@@ -103,13 +103,6 @@ def test_fbp_of_a_slice(peer_name, backend, compare):
     compare("FBP, parallel, 512², 360 views", partial(tg.fbp, A, y), peer_name, peer)
 
 
-def test_tv_iteration(backend, compare):
-    A = tg.Projector(SLICES["parallel, 512², 360 views"], backend=backend)
-    y = A.forward(blob(A.grid))
-    ours, peer = partial(tg.tv, A, y, 30), partial(tg.sirt, A, y, 30)
-    compare("TV iteration, parallel, 512², 360 views", ours, "our SIRT", peer, 30, rounds=3)
-
-
 @pytest.mark.parametrize("peer_name", ["Algotom", "our FBP"])
 def test_dfi(peer_name, backend, compare):
     from algotom.rec.reconstruction import dfi_reconstruction

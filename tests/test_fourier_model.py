@@ -198,3 +198,12 @@ def test_a_run_that_began_with_joseph_s_ends_so(finished, tmp_path, monkeypatch)
         tg.reconstruct(scan_of(A, y), **settings)
     assert settings["out"].exists() == finished
     assert error(tg.reconstruct(scan_of(A, y), resume=True, **settings), tg.sirt(A, y, 2)) < 1e-5
+
+
+@pytest.mark.parametrize("shape", [(17, 47), (5, 33, 16)])
+def test_an_adjoint_does_not_depend_on_the_calls_before(shape):
+    beam = tg.ParallelBeam(turn(7, np.pi), (*shape[:-2], 40))
+    A = tg.Projector(beam, tg.Grid(shape), backend="cpu", model="fourier")
+    first = A.adjoint(y := noise(A.projection_shape))
+    A.forward(1e9 * noise(shape))
+    assert np.array_equal(A.adjoint(y), first)

@@ -1,7 +1,10 @@
 """What spares a first use the compiler's time must change no result."""
 
+import errno
 import gc
+import os
 
+import numba
 import numpy as np
 import pytest
 
@@ -54,3 +57,34 @@ def test_the_garbage_collector_is_left_as_it_was(collecting):
         assert gc.isenabled() == collecting
     finally:
         gc.enable()
+
+
+def _doubled(value):
+    return 2 * value
+
+
+def cached():
+    kernel = uncached(_doubled)
+    kernel.enable_caching()
+    return kernel
+
+
+@pytest.mark.parametrize(("files", "size"), [("*.nbc", 100), ("*.nbi", 30), ("*.nb?", 0)])
+def test_a_damaged_cache_is_written_anew(files, size, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    cached()(1)
+    for path in tmp_path.rglob(files):
+        os.truncate(path, size)
+    second, third = cached(), cached()
+    assert (second(2), third(3)) == (4, 6)
+    assert [kernel.stats.cache_hits.total() for kernel in (second, third)] == [0, 1]
+
+
+def test_a_full_disk_costs_only_the_cache(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(os, "replace", refuse)
+    assert cached()(4) == 8
+    assert not list(tmp_path.rglob("*.nbc"))

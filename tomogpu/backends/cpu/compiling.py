@@ -5,6 +5,7 @@ Here only the kernel gets either.
 """
 
 import gc
+import pickle
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ import numba.core.codegen
 import numba.core.compiler
 import numba.core.registry
 from numba import types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.untyped_passes import IRProcessing
 
 from tomogpu.backends.cpu.extremes import OwnExtremes
@@ -113,7 +115,18 @@ class Kernel(Part):
         collecting = gc.isenabled()
         gc.disable()
         try:
-            return super().compile(sig)
+            with global_compiler_lock:
+                return self._despite_the_cache(sig)
         finally:
             if collecting:
                 gc.enable()
+
+    def _despite_the_cache(self, sig: Any) -> Any:
+        try:
+            return super().compile(sig)
+        except OSError:
+            if tuple(sig) not in self.overloads:  # else it is compiled, and the disk is full
+                raise
+        except (pickle.UnpicklingError, EOFError):  # a file was cut short
+            self.recompile()
+        return super().compile(sig)

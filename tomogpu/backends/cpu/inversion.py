@@ -203,9 +203,9 @@ def _along_x(mixed: np.ndarray, constants: tuple[Any, ...], out: np.ndarray, z: 
     reach = (mixed.shape[1] - period // 2) // 2
     line, run = aligned(1, period + 1, FLOATS), aligned(1, RUN, FLOATS)
     for row in range(first * ROWS, min(stop * ROWS, ny), 2):
-        block = mixed[row // ROWS]
+        block, other = mixed[row // ROWS], min(row + 1, ny - 1)  # behind the last row lies what an earlier call left
         for k in range(period // 2 + 1):
-            a, b = _folded(block, shift, reach, row % ROWS, k), _folded(block, shift, reach, row % ROWS + 1, k)
+            a, b = _folded(block, shift, reach, row % ROWS, k), _folded(block, shift, reach, other % ROWS, k)
             put(line, k, plus_turned(a, 1, b))
             put(line, period - k, plus_turned(conjugate(a), 1, conjugate(b)))
         transform(line, table, radices)
