@@ -54,7 +54,10 @@ def test_many_bands_and_groups_agree_with_the_reference():
         assert error(A.T(y), plain.T(y)) < 2e-5
 
 
-@pytest.mark.parametrize(("size", "pixel", "sides"), [(96, 1, (1, 1)), (96, 0.3, (0.6, 0.5)), (1024, 1, (1, 1))])
+@pytest.mark.parametrize(
+    ("size", "pixel", "sides"),
+    [(96, 1, (1, 1)), (96, 0.3, (0.6, 0.5)), (96, 1.4, (1, 1)), (96, 2.9, (1, 1)), (1024, 1, (1, 1))],
+)
 def test_exact_ellipses_are_met_as_well_as_by_joseph(size, pixel, sides):
     width = size * min(sides)
     beam = tg.ParallelBeam(turn(23) + 0.1, int(width / pixel), pixel_size=pixel, center=0.47 * width / pixel)

@@ -13,6 +13,8 @@ from tomogpu.geometry.rays import Rays
 MODELS = ("joseph", "fourier")
 # The columns between a shadow and the next period's, in which its ringing fades.
 _GAP = 16
+# In the Fourier model, pixels wider than so many voxels need more than their own frequencies.
+_ALIASING = 1.05
 
 
 def _period(rays: Rays) -> int:
@@ -89,6 +91,8 @@ class Sampling:
     model: str = "joseph"
     period: int = 0
     """In the Fourier model, the length of a padded row. A subset keeps it, and so has the same rows."""
+    thinned: bool = False
+    """Whether a pixel is instead the first of its rays alone."""
 
     @classmethod
     def of(cls, poses: Poses, grid: Grid, model: str) -> Self:
@@ -104,7 +108,12 @@ class Sampling:
                 "the Fourier model needs parallel rays within each slice: a ParallelBeam without a tilt or a roll. "
                 "Use the model joseph"
             )
-        return replace(joseph, model=model, period=_period(joseph.rays))
+        if joseph.per_column > 1 or poses.pixel_at_origin()[1] <= _ALIASING * min(as_volume(grid).voxel_size[1:]):
+            return replace(joseph, model=model, period=_period(joseph.rays))
+        # The model holds no frequency above its rays'. Such pixels see higher ones, so rays are cast between them too.
+        step = poses.column_step / 2
+        finer = replace(poses, columns=2 * poses.columns, column_step=step, middle=poses.middle + step / 2)
+        return replace(cls.of(finer, grid, model), per_column=2, thinned=True)
 
     @classmethod
     def _of(cls, poses: Poses, grid: Grid) -> Self:

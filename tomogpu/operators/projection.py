@@ -60,7 +60,9 @@ class Projection(Matrix):
         self._pair.forward(x, y)
         if not sampling.direct:
             n = sampling.per_column
-            if n > 1:
+            if sampling.thinned:
+                y = y[..., ::n]
+            elif n > 1:
                 y = sum(y[..., k::n] for k in range(n)) * np.float32(1 / n)
             out[...] = mix_rows(self.backend, sampling.mix[0], y) if sampling.mix else y
         return out
@@ -70,7 +72,10 @@ class Projection(Matrix):
         out = xp.empty(self.x_shape, y.dtype) if out is None else out
         if sampling.mix:
             y = mix_rows(self.backend, sampling.mix[1], y)
-        if sampling.per_column > 1:
+        if sampling.thinned:
+            y = xp.repeat(y, 2, axis=2)
+            y[..., 1::2] = 0
+        elif sampling.per_column > 1:
             y = xp.repeat(y * np.float32(1 / sampling.per_column), sampling.per_column, axis=2)
         self._pair.adjoint(y, out)
         return out
