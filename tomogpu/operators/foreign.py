@@ -129,9 +129,9 @@ class Foreign(Matrix):
             return super().row_sums()
         return self.backend.xp.full(self.y_shape, self._stand_in, np.float32)
 
-    def column_sums(self, weights: Array | None = None, out: Array | None = None) -> Array:
+    def column_sums(self, weights: Array | None = None) -> Array:
         if self._stand_in is None:
-            return super().column_sums(weights, out)
+            return super().column_sums(weights)
         return self.backend.xp.full(
             self.x_shape, self._stand_in * (1 if weights is None else float(weights.max())), np.float32
         )

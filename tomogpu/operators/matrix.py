@@ -85,10 +85,10 @@ class Matrix(ABC):
         """Return each ray's length within the unknowns."""
         return self.above_ringing(self.forward(self.backend.xp.ones(self.x_shape, np.float32)))
 
-    def column_sums(self, weights: Array | None = None, out: Array | None = None) -> Array:
+    def column_sums(self, weights: Array | None = None) -> Array:
         """Return each unknown's sum over the weighted rays."""
         weights = self.backend.xp.ones(self.y_shape, np.float32) if weights is None else weights
-        return self.above_ringing(self.adjoint(weights, out))
+        return self.above_ringing(self.adjoint(weights))
 
     def norm_start(self) -> Array:
         """Return unknowns near the first singular vector, which has no negative value if the matrix has none."""

@@ -83,7 +83,7 @@ class Pool:
         largest = max((sum(piece.size for piece in (*task.pieces, *task.results)) for task in tasks), default=0)
         overlaps, values = _SMALL < largest < self.room / 2.5, []
         # What a task changes in place takes no room of its own, so the last one's may be written meanwhile.
-        in_place = all(result in task.pieces and result.as_stored for task in tasks for result in task.results)
+        in_place = all(result.as_stored and result in task.pieces for task in tasks for result in task.results)
         trails = overlaps or (in_place and _SMALL < largest < 0.9 * self.room)
         ahead: Future[list[np.ndarray]] | None = None
         behind: Future[None] | None = None

@@ -15,7 +15,6 @@ from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.listing import Listable
 from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.vector import (
-    PAIR_WINDOW,
     WINDOW,
     add_product,
     address,
@@ -163,7 +162,7 @@ def _note_fans(height: np.ndarray, strip: int, nz: int, rows: int, fans: np.ndar
         z0, density = np.floor(min(max(top, 0), nz)), 1 / step
         fans[0, j], fans[1, j] = z0, np.ceil(max(min(top + step * (rows - 1) + 1, nz), z0))
         fans[2, j], fans[3, j] = np.floor((z0 - 1 - top) * density * ONE + 0.5), np.floor(density * ONE + 0.5)
-        fans[4, j] = min((PAIR_WINDOW - 1.001) * step + 1, LANES)
+        fans[4, j] = packet_size(density)
 
 
 @inline

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from tomogpu.backends.cpu import layout, upright
-from tomogpu.backends.cpu.interpolation import ONE, fixed, locate
+from tomogpu.backends.cpu.interpolation import ONE, fixed, locate, packet_size
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.scratch import aligned
 from tomogpu.backends.cpu.steps import updated
 from tomogpu.backends.cpu.vector import (
-    PAIR_WINDOW,
     add_product,
     fma,
     lane_numbers,
@@ -38,7 +37,7 @@ def _gather_rows(
 ) -> None:
     """Set two lines to the weighted residuals, and lengths, of the rows within one voxel of each z in a span."""
     z, density = span[0], 1 / step
-    n, lead, next_z = int(min((PAIR_WINDOW - 1.001) * step + 1, LANES)), fixed((z - 1 - top) * density), fixed(density)
+    n, lead, next_z = packet_size(density), fixed((z - 1 - top) * density), fixed(density)
     positions, spacing, scale = lane_numbers() * next_z + lead, splat(step), splat(-step / ONE)
     while z < span[1]:
         base, index, fraction = locate(lead, positions)
