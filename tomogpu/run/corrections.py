@@ -66,6 +66,11 @@ def _upright(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
         yield Upright(beam, shifts / detector.bin_factors(so_far.geometries[0].detector_shape, recipe.binning))
 
 
+def _padding(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
+    if recipe.pad:
+        yield steps.Padding(so_far.geometry.detector_shape[-1] // 4 if isinstance(recipe.pad, str) else recipe.pad)
+
+
 CORRECTIONS: list[Correction] = [
     lambda so_far, recipe: [steps.Outliers()] if recipe.outliers else [],
     lambda so_far, recipe: (
@@ -79,7 +84,7 @@ CORRECTIONS: list[Correction] = [
     tube.straightening,
     hints,
     lambda so_far, recipe: map(steps.UserStep, recipe.steps),
-    lambda so_far, recipe: [steps.Padding(recipe.pad)] if recipe.pad else [],  # it stays the last
+    _padding,  # it stays the last
 ]
 
 

@@ -206,7 +206,8 @@ def prepare(calibration: Calibration, recipe: Recipe) -> ScanProblem:
     if recipe.size is None:
         _check_grid(calibration, grid.shape[-1])
     across = default_grid(unpadded).voxel_size[-1] / grid.voxel_size[-1]
-    margin = 0 if method.direct else round(recipe.pad * across)
+    padding = (preparation.geometry.detector_shape[-1] - unpadded.detector_shape[-1]) // 2
+    margin = 0 if method.direct else round(padding * across)
 
     chosen = choose("views", recipe.views, poses_of(calibration.geometry).shape[0])
     kept = np.isin(chosen, preparation.views)

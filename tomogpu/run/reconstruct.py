@@ -70,7 +70,7 @@ def reconstruct(
     rings: bool = False,
     hardening: Sequence[float] | str | None = None,
     binning: int = 1,
-    pad: int = 0,
+    pad: int | str = 0,
     preview: str | os.PathLike[str] | None = None,
     backend: str = "auto",
     memory: int | str | None = None,
@@ -130,6 +130,7 @@ def reconstruct(
     outliers, rings, hardening, binning, pad
         Apply `remove_outliers`, `remove_rings`, `correct_hardening`, `bin_pixels` and `pad_columns`
         of ``tomogpu.preprocess``. With `pad`, an iterative method solves on a grid that is as much wider.
+        ``pad="auto"`` chooses the width.
         ``hardening="auto"`` finds the response that makes each material flat, at the level of its thin layer.
     preview
         A .png to write, with three slices and a histogram.

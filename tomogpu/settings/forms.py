@@ -31,6 +31,7 @@ class Form(NamedTuple):
     choices: Collection[str] | None = None
     number: bool = False
     """Whether the browser can sweep it."""
+    whole: bool = False
     file: bool = False
 
 
@@ -72,7 +73,7 @@ def or_auto(form: Form) -> Form:
 
 
 TEXT = Form()
-WHOLE = Form(int, number=True)
+WHOLE = Form(int, number=True, whole=True)
 NUMBER = Form(float, number=True)
 SWITCH = Form(bool, choices=("on", "off"))
 FLAG = Form(bool, choices=("on",))

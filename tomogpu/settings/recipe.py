@@ -98,6 +98,13 @@ def _check_scatter(name: str, value: object) -> None:
         checks.between(name, value, 0, 0.5)
 
 
+def _check_pad(name: str, value: int | str) -> None:
+    if isinstance(value, str):
+        checks.choice(f"{name}, unless it is a count,", value, ["auto"])
+    else:
+        checks.count(name, value, least=0)
+
+
 def _functions(name: str, value: object) -> tuple[object, ...]:
     value = value or ()
     if not isinstance(value, list | tuple) or not all(map(callable, value)):
@@ -185,9 +192,9 @@ class Recipe:
         "From object to detector, such as 50mm.  [default: the file's]", metavar="LENGTH", hint="e.g. 50mm")
     binning: int = setting(1, "correct", WHOLE,
         "Average N by N pixels.", check=checks.count, flag="--bin", metavar="N", hint="1")
-    pad: int = setting(0, "correct", WHOLE,
-        "Widen the views, for an object wider than the detector.", check=partial(checks.count, least=0),
-        metavar="COLUMNS", label="Padding", hint="0")
+    pad: int | str = setting(0, "correct", or_auto(WHOLE._replace(refusal="not a whole number")),
+        "Widen the views, for an object wider than the detector.", check=_check_pad, metavar="auto|COLUMNS",
+        label="Padding", hint="auto, or 100")
     steps: Sequence[Callable[[Array], Array]] = setting((), "correct", convert=_functions)
 
     dtype: str | None = setting(None, "solve", Form(choices=scaling.TYPES),

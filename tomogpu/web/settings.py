@@ -92,7 +92,7 @@ def form(request: Record) -> Record:
             "hint": line.hint,
             "group": _GROUPS.get(line.stage, "Output") if line.group is None else line.group,
             "choices": form.choices and list(form.choices),
-            "whole": form.parse is int,
+            "whole": form.whole,
             "number": form.number,
             "file": form.file,
             "option": name in OPTIONS,
