@@ -6,15 +6,20 @@ import numpy as np
 
 from tomogpu.analytic.weights import arcs
 from tomogpu.calibrate.calibration import Calibration, Finding, Findings
+from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.common.messages import note, warn
-from tomogpu.geometry.beams import ParallelBeam, TurningBeam, with_angles
+from tomogpu.geometry.beams import ConeBeam, ParallelBeam, TurningBeam, with_angles, with_views
 from tomogpu.geometry.parts import parts_of
 from tomogpu.preprocess import center as centering
+from tomogpu.preprocess.helix import is_helix
 from tomogpu.preprocess.reference import binned
 from tomogpu.settings.cache import remembered
 from tomogpu.settings.recipe import Recipe
 
 _TURN = 2 * np.pi
+# No scan has a shorter arc, and no helix. So many degrees, read as radians, are 3 and 27 turns.
+_LEAST_ARC = np.deg2rad(20)
+_LEAST_HELIX = np.deg2rad(170)
 
 
 def _coarse(sinogram: np.ndarray) -> np.ndarray:
@@ -22,12 +27,18 @@ def _coarse(sinogram: np.ndarray) -> np.ndarray:
     return coarse - coarse.mean(axis=1, keepdims=True)
 
 
-def _were_radians(sinogram: np.ndarray, angles: np.ndarray) -> bool:
+def _were_radians(sinogram: np.ndarray, angles: np.ndarray, helix: bool) -> bool:
     """Say whether angles that were taken as degrees are radians: views at like angles must be alike."""
     coarse = _coarse(sinogram)
-    own, other = (np.sum(np.diff(coarse[np.argsort(a % _TURN)], axis=0) ** 2) for a in (angles, np.rad2deg(angles)))
+
+    def roughness(places: np.ndarray) -> float:
+        return float(np.sum(np.diff(coarse[np.argsort(places)], axis=0) ** 2))
+
+    # A turn later the object may have risen or changed, and then only neighbours within a turn are alike.
+    own, other = (min(roughness(a % _TURN), roughness(angles)) for a in (angles, np.rad2deg(angles)))
     # Several turns in small steps are as smooth either way, but nobody scans so few degrees in so many views.
-    return len(angles) > 8 and (other < 0.6 * own or (other < 1.5 * own and np.ptp(angles) < np.deg2rad(20)))
+    too_few = np.ptp(angles) < (_LEAST_HELIX if helix else _LEAST_ARC)
+    return len(angles) > 8 and (other < 0.6 * own or (other < 1.5 * own and too_few))
 
 
 def _moving_mismatch(sinogram: np.ndarray, geometry: TurningBeam, center: float) -> float:
@@ -76,10 +87,10 @@ def unit_of_angles(calibration: Calibration, recipe: Recipe) -> Findings:
     beam = calibration.beam
     used = calibration.used
     span = np.rad2deg(np.ptp(beam.angles))
-    radians = _were_radians(calibration.sinogram, beam.angles[used])
+    radians = _were_radians(calibration.sinogram, beam.angles[used], is_helix(beam))
     if radians and recipe.angles is None and not calibration.reader.scan.context.angle_unit_known:
         angles = np.rad2deg(beam.angles)
-        yield Finding("geometry", with_angles(beam, angles if parts_of(beam).get("pitch") else angles % _TURN))
+        yield Finding("geometry", with_angles(beam, angles if is_helix(beam) else angles % _TURN))
         text = "views at like angles are alike only if the angles are radians, so they are taken as such"
         yield Finding("radians", True, note=text)
     elif span < 6.5 and len(used) > 8:
@@ -115,7 +126,7 @@ def _by_opposite_rays(
 ) -> Findings:
     """Yield the direction and the centre with which the opposite rays of the `used` views match."""
     # In a divergent beam the wrong direction is no mere mirror image: opposite rays no longer match.
-    signs = (1,) if isinstance(beam, ParallelBeam) or parts_of(beam).get("pitch") else (1, -1)
+    signs = (1,) if isinstance(beam, ParallelBeam) else (1, -1)
     # The search ignores the stated centre, and so is not repeated for each one that the browser tries.
     turned = {
         sign: with_angles(replace(beam, center=(sinogram.shape[1] - 1) / 2), sign * beam.angles[used]) for sign in signs
@@ -165,6 +176,21 @@ def _by_the_mean(beam: TurningBeam, sinogram: np.ndarray, used: np.ndarray) -> F
     yield from _by_opposite_rays(level, np.tile(covered @ sinogram / _TURN, (8, 1)), np.arange(8), True, False)
 
 
+@remembered
+def _search_helix(reader: Reader, beam: ConeBeam, used: np.ndarray) -> centering.Found:
+    return centering.search_helix(lambda views, rows: reader.read(used[views], rows), beam)
+
+
+def _of_helix(reader: Reader, beam: ConeBeam, used: np.ndarray) -> Findings:
+    """Yield the centre at which the rays between two places of the source match."""
+    try:
+        center = _search_helix(reader, with_views(beam, used), used).center
+    except centering.UndecidedError as reason:
+        _undecided(beam, str(reason))
+        return
+    yield Finding("center", center, note=f"the rotation centre is found at column {center:.2f}")
+
+
 def center_and_direction(calibration: Calibration, recipe: Recipe) -> Findings:
     """Find the centre and the direction of turn, or check them against the views."""
     beam = calibration.beam
@@ -179,6 +205,8 @@ def center_and_direction(calibration: Calibration, recipe: Recipe) -> Findings:
     findings: Findings = iter(())
     if parts_of(beam).get("tilt"):
         findings = _by_the_mean(beam, calibration.sinogram, calibration.used) if find_center else findings
+    elif isinstance(beam, ConeBeam) and beam.pitch:
+        findings = _of_helix(calibration.reader, beam, calibration.used) if find_center else findings
     elif may_reverse if recipe.align else not calibration.is_vouched_for(recipe):
         search = find_center and not recipe.align
         findings = _by_opposite_rays(beam, calibration.sinogram, calibration.used, search, may_reverse)

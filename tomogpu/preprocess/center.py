@@ -1,6 +1,7 @@
 """Finding the column onto which the rotation axis projects."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from tomogpu.common.machine import thread_count
 from tomogpu.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from tomogpu.geometry.beams import checked_geometry, poses_of
 from tomogpu.iterative.noise import noise_level
+from tomogpu.preprocess.helix import Read, facing_rays, is_helix
 from tomogpu.preprocess.placement import views_of
 from tomogpu.preprocess.reference import binned
 from tomogpu.preprocess.shadows import lit_part
@@ -26,6 +28,8 @@ _MOST_LEFT = 0.2
 _EDGE = 0.08
 # The least overlap of opposite views, in columns.
 _LEAST_OVERLAP = 2.5
+# So many gaps between the angles may be parts of the turn that were not scanned.
+_MOST_GAPS = 2
 
 
 class UndecidedError(ValueError):
@@ -52,17 +56,32 @@ def telling_rows(geometry: Geometry) -> slice:
     return slice(max(int(np.ceil(middle - half)), 0), min(int(middle + half) + 1, rows))
 
 
+def _usual_step(steps: np.ndarray) -> float:
+    """Return the step in which most of an arc is covered. Views that repeat an angle cover none of it."""
+    steps = np.sort(steps)[: max(len(steps) - _MOST_GAPS, 1)]
+    covered = np.cumsum(steps)
+    return float(steps[np.searchsorted(covered, covered[-1] / 2)])
+
+
 def opposite_mismatch(
     sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry, scale: int, views: int
 ) -> Callable[[float], float]:
-    """Return, as a function of the centre, how much each ray differs from the opposite one on its line."""
+    """Return, as a function of the centre, how much each ray differs from the opposite one on its line.
+
+    The `sinogram` of a helix is what `facing_rays` gives.
+    """
     from scipy.ndimage import map_coordinates
 
-    order = np.argsort(angles % _TURN)
-    known = np.r_[angles[order] % _TURN, angles[order[0]] % _TURN + _TURN]
+    if is_helix(geometry):
+        order = np.argsort(angles)
+        known = angles[order]
+        ahead, table = sinogram.reshape(2, len(angles), -1)[:, order]
+    else:
+        order = np.argsort(angles % _TURN)
+        known = np.r_[angles[order] % _TURN, angles[order[0]] % _TURN + _TURN]
+        ahead = table = sinogram[np.r_[order, order[0]]]
     steps = np.diff(known)
-    table = sinogram[np.r_[order, order[0]]]
-    scanned = steps <= max(3 * np.quantile(steps, 0.9), 1e-6) if len(steps) > 4 else steps < 0.3
+    scanned = steps <= max(3 * _usual_step(steps), 1e-6) if len(steps) > 4 else steps < 0.3
     pitch = 0.0
     if isinstance(geometry, FanBeam | ConeBeam):
         pitch = np.ravel(geometry.pixel_size)[-1] * scale / geometry.source_detector
@@ -71,8 +90,10 @@ def opposite_mismatch(
     little = 1e-4 * sinogram.var()
 
     def place(angle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        position = np.interp((angle - known[0]) % _TURN + known[0], known, np.arange(len(known)))
-        return position, scanned[np.minimum(position.astype(int), len(steps) - 1)]
+        if not is_helix(geometry):
+            angle = (angle - known[0]) % _TURN + known[0]
+        position = np.interp(angle, known, np.arange(len(known)))
+        return position, scanned[np.minimum(position.astype(int), len(steps) - 1)] & (angle <= known[-1])
 
     turns = np.linspace(-2, 2, 9) * np.arctan(pitch * len(columns) / 2)
     own = np.flatnonzero(place(known[:-1, None] + np.pi + turns)[1].any(axis=1))
@@ -84,7 +105,7 @@ def opposite_mismatch(
         position, seen = place(known[own, None] + np.pi - 2 * fan)
         if np.count_nonzero(seen) < len(columns):
             return np.nan
-        a = table[own][:, both][seen]
+        a = ahead[own][:, both][seen]
         b = map_coordinates(
             table, [position[seen], np.broadcast_to(2 * center - both, seen.shape)[seen]], order=1, mode="nearest"
         )
@@ -160,7 +181,7 @@ def _by_half_turn(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) 
     import scipy.fft
 
     angles, first = np.unique(angles, return_index=True)
-    step = np.median(np.diff(angles))
+    step = _usual_step(np.diff(angles))
     columns = sinogram.shape[1]
     views = round(np.pi / step)
     wanted = angles[0] + np.arange(views) * np.pi / views
@@ -205,19 +226,18 @@ def _by_half_turn(sinogram: np.ndarray, angles: np.ndarray, geometry: Geometry) 
 
 
 def search(sinogram: np.ndarray, geometry: Geometry) -> Found:
-    """Find the centre of one sinogram."""
-    helical = isinstance(geometry, ConeBeam) and geometry.pitch
-    if helical or not isinstance(geometry, ParallelBeam | FanBeam | ConeBeam):
+    """Find the centre of one sinogram, or of a helix's `facing_rays`."""
+    if not isinstance(geometry, ParallelBeam | FanBeam | ConeBeam):
         raise UndecidedError("its views do not lie on one circle")
     sinogram = sinogram.astype(np.float64)
-    angles = unwrapped(geometry.angles)
+    angles = geometry.angles if is_helix(geometry) else unwrapped(geometry.angles)
     lit = lit_part(np.exp(np.minimum(sinogram.min() - sinogram.min(axis=0), 0)))
     if sinogram.max() < 20 and lit != slice(0, sinogram.shape[1]):  # larger values are no logarithms
         sinogram = sinogram[:, np.arange(sinogram.shape[1]).clip(lit.start, lit.stop - 1)]
     if sinogram.shape[1] < 8 or len(np.unique(angles)) < 2 or not np.ptp(sinogram):
         raise UndecidedError("the views show nothing")
     if isinstance(geometry, ParallelBeam) and np.ptp(angles) < 1.1 * np.pi:
-        step = np.median(np.diff(np.unique(angles)))
+        step = _usual_step(np.diff(np.unique(angles)))
         if (
             np.ptp(angles) + max(1.5 * step, np.clip(3.5 * step, np.deg2rad(2), np.deg2rad(6.5))) < np.pi
             or len(angles) < 12
@@ -227,17 +247,30 @@ def search(sinogram: np.ndarray, geometry: Geometry) -> Found:
     return _by_opposite_rays(sinogram, angles, geometry)
 
 
+def search_helix(read: Read, geometry: ConeBeam) -> Found:
+    """Find the centre of a helix."""
+    center = (geometry.detector_shape[1] - 1) / 2
+    for _ in range(2):  # which rays face each other depends a little on the centre
+        found = search(facing_rays(read, replace(geometry, center=center)), geometry)
+        if abs(found.center - center) < 1:
+            break
+        center = found.center
+    return found
+
+
 def find_center(y: ArrayLike, geometry: Geometry) -> float:
     """Return the column onto which the rotation axis projects, from line integrals over half a turn or more.
 
     `y` is ``(view, column)`` or ``(view, row, column)``, and the result counts pixels from the first.
-    It works in parallel, fan and cone beam; the geometry's own `center` is ignored. If the data cannot
-    decide, as on a narrow arc, a ValueError says why.
+    It works in parallel, fan and cone beam, and on a helix; the geometry's own `center` is ignored. If the
+    data cannot decide, as on a narrow arc, a ValueError says why.
     """
     backend, values, _, shape = views_of("y", y)
     if shape != (wanted := (poses_of(checked_geometry(geometry)).shape[0], *geometry.detector_shape)):
         raise ValueError(f"y has shape {shape}, but the geometry gives {wanted}")
     try:
+        if isinstance(geometry, ConeBeam) and geometry.pitch:
+            return search_helix(lambda views, rows: backend.to_host(values[views, rows]), geometry).center
         return search(backend.to_host(values[:, telling_rows(geometry)]).mean(axis=1), geometry).center
     except UndecidedError as error:
         raise ValueError(f"the rotation centre cannot be found: {error}") from None
