@@ -1,20 +1,35 @@
 """Bruker SkyScan: a .log file beside numbered TIFF frames."""
 
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
 
 from tomogpu.common.messages import warn
+from tomogpu.io import names
 from tomogpu.io.assembly import files_in, not_applied
+from tomogpu.io.formats import suffixes_of
 from tomogpu.io.scanners import Description
 from tomogpu.io.text import Log, is_number, read_lines
+
+# The ratio corrects a camera's optics. One beyond this is no such correction.
+_MOST_OBLONG = 1.2
 
 
 def prefix_of(path: Path) -> str:
     """Return the name of the frames that a log describes; empty if it is no SkyScan log."""
     log = Log(path)
-    return log.text("Filename Prefix") if log.text("Rotation Step (deg)") or log.text("Scanner") else ""
+    if not (log.text("Rotation Step (deg)") or log.text("Scanner")):
+        return ""
+    spellings = log.spellings("Filename Prefix")
+    if len(spellings) == 1 and "?" not in spellings[0]:
+        return spellings[0]
+    # The log does not name its code page, but the frames' names show it. If none holds them, they have the log's name.
+    images = files_in(path.parent, *suffixes_of("TIFF"))
+    forms = [unicodedata.normalize(form, text) for text in spellings for form in ("NFC", "NFD")]
+    own = path.stem.removesuffix("_rec")
+    return next((prefix for prefix in dict.fromkeys([*forms, own]) if names.numbered(images, prefix)), spellings[0])
 
 
 def _pixel_size(log: Log, near: float | None, far: float | None) -> float | None:
@@ -33,6 +48,18 @@ def _pixel_size(log: Log, near: float | None, far: float | None) -> float | None
         )
         return from_image
     return from_camera or from_image
+
+
+def _sides(log: Log, width: float | None, notes: list[str]) -> float | tuple[float, float] | None:
+    """Return a pixel's height and width, if they differ. The log's sizes are widths, as its voxels show."""
+    ratio = log.number("CameraXYRatio") or log.number("Camera X/Y Ratio") or 1
+    if not width or ratio == 1:
+        return width
+    if not 1 / _MOST_OBLONG <= ratio <= _MOST_OBLONG:
+        notes += not_applied(log.path.name, {"CameraXYRatio": ratio})
+        return width
+    notes.append(f"by CameraXYRatio={ratio:g}, a pixel is {width / ratio:.6g} mm high and {width:.6g} mm wide")
+    return width / ratio, width
 
 
 def _drift(path: Path) -> np.ndarray:
@@ -81,7 +108,7 @@ def describe(path: Path) -> Description:
         path.parent,
         prefix,
         ("Number of Files", "Number of Rows", "Number of Columns"),
-        {"source_axis": near, "source_detector": far, "pixel_size": _pixel_size(log, near, far)},
+        {"source_axis": near, "source_detector": far, "pixel_size": _sides(log, _pixel_size(log, near, far), notes)},
         notes,
         # The object turns, so the source goes round it the other way.
         None if step is None else step if log.text("Rotation Direction").lower() == "cw" else -step,

@@ -12,15 +12,18 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_CODE_PAGES = (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 1258, 874, 932, 936, 949, 950)
 _LARGEST = 2**26
 _WIDE_DIGITS = {0xFF10 + digit: str(digit) for digit in range(10)} | {0xFF0D: "-", 0xFF0E: "."}
 
 
-def read_lines(path: Path) -> list[str]:
-    """Return a file's lines, stripped, whatever its encoding and line ends."""
+def read_lines(path: Path, most: float = math.inf) -> list[str]:
+    """Return a file's lines, stripped, whatever its encoding and line ends. It may have so many at the `most`."""
     if path.stat().st_size > _LARGEST:
         raise ValueError(f"{path.name} is too large to be a list of angles or a log")
     raw = path.read_bytes()
+    if (count := max(raw.count(b"\n"), raw.count(b"\r"))) > most:
+        raise ValueError(f"{path.name} has {count:,} lines, far more than a scan has frames")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and raw.count(0) > len(raw) // 4:
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
@@ -31,7 +34,7 @@ def read_lines(path: Path) -> list[str]:
             raise ValueError(f"{path.name} looks like {encoding.upper()} text, but is cut short or damaged") from None
         text = raw.decode("latin-1")  # every legacy code page agrees on digits and English keys
     text = text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0: None, 0x2212: "-", 0xA0: " "} | _WIDE_DIGITS)
-    return [line.strip() for line in re.split(r"\r\n|\r|\n", text)]
+    return [line.strip() for line in text.replace("\r\n", "\n").replace("\r", "\n").split("\n")]
 
 
 def is_number(word: str) -> bool:
@@ -57,11 +60,22 @@ class Log:
 
     @staticmethod
     def _plain(key: str) -> str:
-        return "".join(key.lower().split()).replace("µ", "u").replace("μ", "u")
+        return re.sub(r"\([^\0-~]{1,2}.?m\)", "(um)", "".join(key.lower().split()))  # µ, in any code page
 
     def text(self, key: str, default: str = "") -> str:
         """Return a value as it is written."""
         return self._values.get(self._plain(key)) or default
+
+    def spellings(self, key: str) -> list[str]:
+        """Return a value as it is written, and then as it reads in each of Windows's code pages."""
+        found = [text := self.text(key)]
+        if not text.isascii():
+            # Some of a character's bytes may read as spaces, so the value is taken from the file anew.
+            lines = (line.partition(b"=") for line in self.path.read_bytes().splitlines())
+            values = (value for name, _, value in lines if self._plain(name.decode("latin-1")) == self._plain(key))
+            raw = next(values, b"").strip().strip(b'"')
+            found += [raw.decode(code, "replace") for code in ("utf-8", *(f"cp{page}" for page in _CODE_PAGES)) if raw]
+        return found
 
     def number(self, key: str, whole: bool = False) -> float | None:
         """Return a value with a decimal point or comma; None if the key is absent.
