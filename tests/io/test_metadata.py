@@ -11,8 +11,8 @@ import scipy.io
 import tifffile
 
 import tomogpu as tg
-from tests.support.discs import DARK, DEGREES, FLAT, Y, counts, exchange, hdf5, miss, nxtomo
-from tomogpu.io.angles import read_angles
+from tests.support.discs import DARK, DEGREES, FLAT, Y, counts, exchange, frames, hdf5, miss, nxtomo
+from tomogpu.io.angle_lists import read_angles
 
 VIEWS, DETECTOR = counts(), "instrument/detector"
 
@@ -141,3 +141,69 @@ def test_flats_of_a_shorter_exposure(tmp_path):
 def test_a_unit_that_is_not_the_file_s_is_warned_of(tmp_path):
     with pytest.warns(UserWarning, match="without converting"):
         tg.reconstruct(nxtomo(tmp_path / "a.nx", {"sample/x_pixel_size": (2.0, {"units": "um"})}), unit="mm")
+
+
+@pytest.mark.parametrize(
+    ("system", "vector", "stored"),
+    [
+        (None, (0, 0, 1), np.s_[..., ::-1]),
+        (None, (0, 1, 0), np.s_[:, ::-1]),
+        ("McStas", (0, 1, 0), np.s_[..., ::-1]),
+        ("McStas", (0, 0, 1), np.s_[:, ::-1, ::-1]),
+    ],
+)
+def test_the_half_turns_of_the_nxtomo_library_before_and_since_its_release_3(system, vector, stored, tmp_path):
+    turns = {"r": (180, {"transformation_type": "rotation", "vector": vector}), "gravity": 9.81}
+    more = {f"{DETECTOR}/transformations/{name}": value for name, value in turns.items()}
+    path = nxtomo(tmp_path / "a.nx", more, np.array([DARK, FLAT, *VIEWS])[stored])
+    with h5py.File(path, "r+") as file:
+        file["entry"].attrs.update({"NeXus_Coordinate_System": system} if system else {})
+    assert np.array_equal(tg.load(path).projections, VIEWS)
+
+
+@pytest.mark.parametrize("kind", [b"FEI1", b"FEI2"])
+def test_a_blank_fei_header_gives_no_angles(kind, tmp_path):
+    with mrcfile.new(path := tmp_path / "a.mrc", Y) as file:
+        file.set_extended_header(np.zeros(90, mrcfile.dtypes.get_ext_header_dtype(kind)))
+        file.header.exttyp = kind
+    assert tg.load(path).geometry is None
+    assert miss(tg.reconstruct(path, angles="0:180", center=33.2)) < 0.02
+
+
+def skyscan(folder, name, prefix, encoding, more=""):
+    frames(prefix + "{:04}.tif", VIEWS[:4], folder)
+    log = f"[System]\nScanner=1172\nCamera Pixel Size (µm)=8\n{more}\nFilename Prefix={prefix}\n"
+    log += "Object to Source (mm)=40\nCamera to Source (mm)=200\nRotation Step (deg)=90\n"
+    (folder / f"{name}.log").write_bytes(
+        log.replace("µ", "µ" if "125" in encoding else "u").encode(encoding, "replace")
+    )
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("prefix", "encoding"),
+    [
+        ("Œuf_", "cp1252"),
+        ("Образец_", "cp1251"),
+        ("próbka_ł", "cp1250"),
+        ("δείγμα", "cp1253"),
+        ("試料表", "cp932"),
+        ("样品", "gbk"),
+        ("시료", "cp949"),
+        ("ตัวอย่าง", "cp874"),
+    ],
+)
+def test_a_skyscan_log_in_any_code_page(prefix, encoding, tmp_path):
+    scan = tg.load(skyscan(tmp_path, "renamed", prefix, encoding))
+    assert np.array_equal(scan.projections, VIEWS[:4])
+    assert scan.geometry.pixel_size == 0.008
+
+
+def test_a_skyscan_log_whose_code_page_lacks_the_name(tmp_path):
+    assert np.array_equal(tg.load(skyscan(tmp_path, "試料_", "試料_", "cp1252")).projections, VIEWS[:4])
+
+
+@pytest.mark.parametrize("key", ["CameraXYRatio", "Camera X/Y Ratio"])
+def test_skyscan_s_oblong_pixels(key, tmp_path):
+    scan = tg.load(skyscan(tmp_path, "a", "a", "ascii", f"{key}=0.98"))
+    assert scan.geometry.pixel_size == pytest.approx((0.008 / 0.98, 0.008))

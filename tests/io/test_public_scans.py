@@ -9,7 +9,7 @@ from skimage.io import imread
 import tomogpu as tg
 from tests.support.cases import distance
 from tests.support.files import run
-from tomogpu.io.angles import read_angles
+from tomogpu.io.angle_lists import read_angles
 
 
 def test_the_tooth_is_sharpest_at_its_centre(data, tmp_path):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tomogpu.io.angles import read_angles
+from tomogpu.io.angle_lists import read_angles
 from tomogpu.io.text import Log
 
 seeded = settings(

@@ -1,4 +1,4 @@
-"""Opening a scan, with the user's references and axis."""
+"""Opening a scan, with the user's order of axes, references and list of angles."""
 
 import glob
 import os
@@ -11,10 +11,15 @@ import numpy as np
 
 from tomogpu.common.messages import begin, note
 from tomogpu.geometry.parts import assemble, parts_of
-from tomogpu.io.lazy import LazyFrames, PartlyNeeded, turned
-from tomogpu.io.load import open_scan
+from tomogpu.io import formats, layouts
+from tomogpu.io.angle_lists import AngleList
+from tomogpu.io.lazy import Frames, LazyFrames, PartlyNeeded, turned
+from tomogpu.io.load import load, open_scan
+from tomogpu.io.matching import angles_of_views
+from tomogpu.io.reading import Reading
 from tomogpu.io.scan import Scan
 from tomogpu.io.text import is_number
+from tomogpu.preprocess.placement import on_host
 from tomogpu.settings.recipe import Recipe
 
 _ROLES = ("flats", "darks")
@@ -27,6 +32,8 @@ class Source:
     scan: Scan
     inputs: tuple[Path, ...]
     """Every file that the run reads."""
+    angles: np.ndarray | None = None
+    """Of each view, if the recipe lists angles. The scan has them too."""
 
 
 def choose(name: str, part: slice | None, count: int) -> range:
@@ -64,29 +71,32 @@ def _reference_files(role: str, given: object) -> list[Path]:
     else:
         files = [path] if path.exists() else sorted(map(Path, glob.glob(str(path))))
     if not files:
-        lack = "has no TIFF or PNG files" if path.exists() else "does not exist"
+        lack = "has no TIFF, PNG, FITS or Gatan files" if path.exists() else "does not exist"
         raise FileNotFoundError(f"--{role} ({role}=) names {path}, which {lack}")
     return files
 
 
 def _with_references(scan: Scan, role: str, given: np.typing.ArrayLike) -> Scan:
     """Return the scan with the user's flats or darks."""
-    from tomogpu.io import folders, tiff
+    from tomogpu.io import folders
 
     shape = scan.projections.shape
     files = _reference_files(role, given)
+    layout = scan.context.layout or layouts.usual(len(shape))
     found = {}
-    if files and all(file.suffix.lower() in (*tiff.SUFFIXES, ".png") for file in files) and len(shape) == 3:
+    if files and all(formats.read_as(file).role == "frame" for file in files) and len(shape) == 3:
         (references := folders.References()).add(role, "", "", files)
-        found = references.fields(shape)
+        found = references.fields(shape, layout)
         frames = found[role]
     elif len(files) > 1:
         raise ValueError(f"--{role} ({role}=) takes several files only if they are images of frames")
     elif files:
-        other = open_scan(files[0])
+        other = load(files[0])
         frames = other.projections if vars(other)[role] is None else vars(other)[role]
     else:
         frames = np.asarray(given) if np.ndim(given) else np.broadcast_to(np.asarray(given, np.float32), shape[1:])
+    if not found and frames.shape[1 - len(shape) :] != shape[1:]:
+        frames = layouts.references(f"the {role}", frames, layout, shape[1:])
     frames = np.asarray(frames)[None] if frames.shape == shape[1:] else frames
     if frames.shape[1:] != shape[1:]:
         raise ValueError(f"the {role} have shape {frames.shape}, but a projection has {shape[1:]}")
@@ -119,6 +129,54 @@ def _upright(scan: Scan) -> Scan:
     )
 
 
+def _on_host(name: str, frames: Any) -> Frames:
+    return frames if isinstance(frames, LazyFrames) else np.asarray(on_host(name, frames))
+
+
+def _rearranged(scan: Scan, reading: Reading) -> Scan:
+    """Return a scan that is open already with its axes in the usual order."""
+    shape = scan.projections.shape
+    context = scan.context
+    if reading.dataset is not None and not context.files:
+        raise ValueError("--dataset (dataset=) names an array in a file, but these views come from none")
+    is_free = context.layout == layouts.usual(len(shape)) or not (context.layout or context.files or context.growing)
+    if not is_free and reading.layout not in (None, context.layout or layouts.usual(len(shape))):
+        raise ValueError(f"the order of this scan's axes is settled, so --layout (layout=) cannot be {reading.layout}")
+    if not is_free or len(shape) not in (2, 3):
+        return scan
+    notes = list(scan.notes)
+    references = {role: frames for role in _ROLES if np.ndim(frames := vars(scan)[role])}
+    layout = layouts.chosen(shape, reading, notes, references=map(np.shape, references.values()))
+    if layout == layouts.usual(len(shape)):
+        return scan
+    frames = layouts.arranged(_on_host("projections", scan.projections), layout)
+    for role, own in references.items():
+        references[role] = layouts.references(f"the {role}", _on_host(role, own), layout, frames.shape[1:])
+    if context.layout and scan.geometry:  # a reader made it for the frames as it read them
+        parts = {name: value for name, value in parts_of(scan.geometry).items() if not name.startswith("center")}
+        scan = replace(scan, geometry=None, partial_geometry=parts)
+    return replace(scan, projections=frames, notes=tuple(notes), context=replace(context, layout=layout), **references)
+
+
+def _with_angles(scan: Scan, listed: AngleList | None) -> Scan:
+    """Return the scan with an angle for each view: from the user's list, or from its own if that has more or fewer."""
+    parts = parts_of(scan.geometry) if scan.geometry else scan.partial_geometry
+    if listed and parts.get("beam") == "vectors":
+        raise ValueError("a geometry of per-view vectors has no angles to replace")
+    if scan.geometry and scan.geometry.detector_shape != scan.projections.shape[1:]:  # that is refused later
+        return scan
+    own = np.asarray(parts.get("angles"))
+    if listed and scan.context.growing:
+        angles = listed.angles[listed.order()]
+    elif listed:
+        angles = angles_of_views(listed, scan)
+    elif own.ndim == 1 and len(own) != len(scan.projections) and not scan.context.growing:
+        angles = angles_of_views(AngleList(own, "its geometry"), scan)
+    else:
+        return scan
+    return replace(scan, geometry=None, partial_geometry=parts | {"angles": angles})
+
+
 def _files_of(scan: Scan) -> list[Path]:
     """Return every file that a scan is read from, also through an array that maps one."""
     found = list(scan.context.files)
@@ -138,11 +196,16 @@ def given_files(recipe: Recipe) -> list[Path]:
 
 
 def open_source(path: Scan | str | os.PathLike[str], recipe: Recipe) -> Source:
-    """Return the scan with the recipe's flats, darks and axis."""
+    """Return the scan with the recipe's flats, darks, axes and list of angles."""
     begin("open")
     given = given_files(recipe)
-    scan = path if isinstance(path, Scan) else open_scan(path, {file.resolve() for file in given})
+    # With --axis horizontal, the user has said which axis of a sinogram counts the views.
+    count = len(recipe.listed.angles) if recipe.listed and recipe.axis != "horizontal" else None
+    reading = Reading(recipe.layout, recipe.dataset, count, {file.resolve() for file in given})
+    scan = path if isinstance(path, Scan) else open_scan(path, reading)
     inputs = (*given, *_files_of(scan))
+    if isinstance(path, Scan):
+        scan = _rearranged(scan, reading)
     for role in _ROLES:
         if vars(recipe)[role] is not None:
             scan = _with_references(scan, role, vars(recipe)[role])
@@ -156,4 +219,8 @@ def open_source(path: Scan | str | os.PathLike[str], recipe: Recipe) -> Source:
         count = len(scan.projections)
         used = np.setdiff1d(choose("views", recipe.views, count), named_views(recipe.drop_views, count))
         scan = replace(scan, projections=PartlyNeeded(scan.projections, np.setdiff1d(np.arange(count), used)))
-    return Source(_upright(scan) if recipe.axis == "horizontal" else scan, inputs)
+    if recipe.axis == "horizontal":
+        scan = _upright(scan)
+    if recipe.listed or recipe.angles is None:
+        scan = _with_angles(scan, recipe.listed)
+    return Source(scan, inputs, scan.partial_geometry.get("angles") if recipe.listed else None)

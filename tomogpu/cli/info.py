@@ -1,5 +1,6 @@
 """``tomogpu info``."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -15,4 +16,5 @@ from tomogpu.settings.keywords import recipe_of
 @flags(*(name for name in SHAPING if LINES[name].stage in ("open", "calibrate")))
 def info(path: Path, **given: object) -> None:
     """Say what SCAN holds, what would be assumed, and how much memory it needs."""
-    describe(path, echo, recipe_of(typed(given)))
+    recipe = recipe_of(typed(given))
+    describe(path, echo, replace(recipe, center="auto") if recipe.centers else recipe)

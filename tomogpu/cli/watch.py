@@ -18,7 +18,11 @@ from tomogpu.run import watch as watching
 @click.option("--first", type=int, help="The number in the first view's name.  [default: the lowest at the start]")
 @click.option("--refresh", type=click.FloatRange(0), default=2.0, help="The seconds between two pictures.")
 @click.option("--timeout", type=click.FloatRange(0), default=600.0, help="Give up after so many seconds with no view.")
-@flags(*RECONSTRUCTION, *(name for name in WRITTEN if name != "preview"), "events")
+@flags(
+    *(name for name in RECONSTRUCTION if name not in ("layout", "dataset")),
+    *(name for name in WRITTEN if name != "preview"),
+    "events",
+)
 def watch(
     folder: Path,
     output: Path | None,

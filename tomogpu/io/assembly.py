@@ -1,13 +1,15 @@
 """What all readers share: finding files, and making a scan of what they gave."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from tomogpu.geometry import parts as beam_parts
+from tomogpu.io import formats, layouts
 from tomogpu.io.lazy import Frames
 from tomogpu.io.limits import check_shape
+from tomogpu.io.reading import Reading
 from tomogpu.io.scan import Context, Scan
 
 
@@ -19,6 +21,18 @@ def files_in(folder: Path, *suffixes: str) -> list[Path]:
 def stamp_of(path: Path) -> tuple[int, int]:
     """Return a file's size and time, by which a change shows."""
     return (state := path.stat()).st_size, state.st_mtime_ns
+
+
+def read_file(path: Path, reading: Reading) -> Scan:
+    """Return the scan in a file, or the one that a scanner's log describes."""
+    line = formats.read_as(path)
+    if reading.dataset is not None and "dataset" not in line.open_to:
+        raise ValueError(f"a {line.name} file holds only one array of views; leave out --dataset (dataset=)")
+    if line.role == "log":
+        return formats.reader_of(path).describe(path).read()
+    read = formats.reader_of(path).read
+    scan = read(path, reading) if line.open_to else read(path)
+    return replace(scan, context=replace(scan.context, files=(path.absolute(), *scan.context.files)))
 
 
 def scan_of(projections: Frames, parts: dict[str, Any], notes: list[str], **rest: Any) -> Scan:
@@ -39,6 +53,12 @@ def scan_of(projections: Frames, parts: dict[str, Any], notes: list[str], **rest
     if beam_parts.missing(parts):
         return Scan(partial_geometry=parts, **rest)
     return Scan(geometry=beam_parts.assemble(tuple(projections.shape[1:]), parts, {}), **rest)
+
+
+def scan_of_array(stored: Frames, reading: Reading, notes: list[str]) -> Scan:
+    """Return the scan of an array of which nothing else is known."""
+    layout = layouts.chosen(stored.shape, reading, notes)
+    return scan_of(layouts.arranged(stored, layout), {}, notes, logged=None, layout=layout)
 
 
 def not_applied(source: str, found: Mapping[str, object]) -> list[str]:

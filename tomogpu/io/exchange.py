@@ -10,10 +10,11 @@ import numpy as np
 from tomogpu.common.messages import warn
 from tomogpu.geometry import Geometry
 from tomogpu.geometry.parts import parts_of
-from tomogpu.io import hdf5
+from tomogpu.io import hdf5, layouts
 from tomogpu.io.angles import radians
 from tomogpu.io.assembly import not_applied, scan_of
-from tomogpu.io.lazy import Frames, turned
+from tomogpu.io.lazy import Frames
+from tomogpu.io.reading import Reading
 from tomogpu.io.scan import Scan
 
 BEAM_VERSION = 1
@@ -23,19 +24,15 @@ _ACQUISITION = "/process/acquisition"
 _INSTRUMENT = "/measurement/instrument"
 
 
-def _references(file: h5py.File, kind: str, role: str, data: hdf5.LazyDataset, by_rows: bool) -> Frames | None:
+def _references(file: h5py.File, name: str, role: str, layout: str, frame: tuple[int, ...]) -> Frames | None:
     """Return the flats or darks. One frame of zeros, or none, stands for a value in ``/process/acquisition``."""
-    name = f"/exchange/data_{kind}"
-    frame = data.shape[1:]
     found: Frames | None = None
     value = hdf5.numbers(file.get(f"{_ACQUISITION}/{role}_fields/{role}_field_value"))[:1]
     if file.get(name, getlink=True) is not None and (dataset := hdf5.follow(file, name)).size:
-        if dataset.shape == frame:
-            found = dataset[...][None]
+        if sorted(dataset.shape) == sorted(frame):
+            found = layouts.references(f"the {role}s in {name}", dataset[...], layout, frame)
         elif dataset.id.get_storage_size() or dataset.is_virtual or dataset.external:
-            found = hdf5.LazyDataset(file, name, by_rows=by_rows and dataset.shape[1:] != frame)
-            if found.shape[1:] != frame:
-                raise ValueError(f"{name} has shape {dataset.shape}, but a projection has {frame}")
+            found = layouts.references(f"the {role}s in {name}", hdf5.LazyDataset(file, name), layout, frame)
         elif not value.any():
             warn(
                 "references-unwritten",
@@ -47,9 +44,10 @@ def _references(file: h5py.File, kind: str, role: str, data: hdf5.LazyDataset, b
     return found
 
 
-def _angles(file: h5py.File, views: int, notes: list[str]) -> tuple[np.ndarray | None, bool]:
+def _angles(
+    file: h5py.File, theta: h5py.Dataset | None, views: int, notes: list[str]
+) -> tuple[np.ndarray | None, bool]:
     """Return ``theta`` or else the planned rotation, and whether the unit is stated."""
-    theta = file.get("/exchange/theta")
     plan = f"{_ACQUISITION}/rotation/rotation"
     unit = "" if theta is None else hdf5.text_attribute(theta, "units")
     if (angles := radians(hdf5.numbers(theta), unit, notes)) is not None:
@@ -62,9 +60,9 @@ def _angles(file: h5py.File, views: int, notes: list[str]) -> tuple[np.ndarray |
     return radians(start.sum() + step[0] * np.arange(views), "degrees", notes), True
 
 
-def _flats_at(file: h5py.File, flats: Frames | None, views: int) -> np.ndarray | None:
+def _flats_at(file: h5py.File, group: h5py.Group, flats: Frames | None, views: int) -> np.ndarray | None:
     """Return how many views came before each flat, from their own angles or from the mode of the scan."""
-    own, theta = (hdf5.numbers(file.get(f"/exchange/{name}")) for name in ("theta_white", "theta"))
+    own, theta = (hdf5.numbers(group.get(name)) for name in ("theta_white", "theta"))
     if flats is not None and len(own) == len(flats) and len(theta) == views and np.ptp(own) > 0:
         nearest = np.array([np.abs(theta - angle).argmin() for angle in own])
         return np.where(nearest == views - 1, views, nearest)
@@ -86,17 +84,22 @@ def write(path: Path, beam: Geometry, counts: np.ndarray, flat: float) -> None:
         group.attrs["tomogpu_beam"] = json.dumps({"version": BEAM_VERSION, **parts})
 
 
-def read(file: h5py.File) -> Scan:
-    """Return the scan in ``/exchange``."""
-    group = file["exchange"]
+def read(file: h5py.File, name: str, reading: Reading) -> Scan:
+    """Return the scan in the group of this `name`, such as ``/exchange``."""
+    group = file[name]
     notes = ["Data Exchange HDF5"]
-    axes = re.findall(r"[a-z_]+", hdf5.text_attribute(stored := hdf5.follow(file, "/exchange/data"), "axes"))
-    axes = axes if "theta" in axes and len(axes) == stored.ndim else ["theta"]
-    if axes.index("theta") > 1:
-        raise ValueError(f"/exchange/data has the axes {':'.join(axes)!r}; theta must be the first or the second")
-    by_rows = axes[0] != "theta"
-    swapped = [axis for axis in axes if axis != "theta"] == ["x", "y"]
-    data = hdf5.LazyDataset(file, "/exchange/data", by_rows=by_rows)
+    stored = hdf5.LazyDataset(file, f"{name}/data")
+    axes = re.findall(r"[a-z_]+", hdf5.text_attribute(group["data"], "axes"))
+    order = None
+    if "theta" in axes and len(axes) == stored.ndim:
+        order = layouts.parsed(",".join(axes)) or layouts.with_views_along(axes.index("theta"), stored.ndim)
+    references = {"flat": f"{name}/data_white", "dark": f"{name}/data_dark"}
+    shapes = [
+        item.shape for own in references.values() if isinstance(item := file.get(own), h5py.Dataset) and item.size
+    ]
+    theta = group.get("theta")
+    layout = layouts.chosen(stored.shape, reading, notes, order, len(hdf5.numbers(theta)), shapes)
+    data = layouts.arranged(stored, layout)
     sides = (file.get(f"{_INSTRUMENT}/detector/actual_pixel_size_{axis}") for axis in "xy")
     parts, unit = hdf5.pixel_size(next(sides), next(sides), notes, default_unit="m")
     if unit == "m" and parts["pixel_size"][1] > _LARGEST_PIXEL:
@@ -118,16 +121,12 @@ def read(file: h5py.File) -> Scan:
     recorded = json.loads(group.attrs.get("tomogpu_beam", "{}"))
     if (version := recorded.pop("version", BEAM_VERSION)) != BEAM_VERSION:
         raise ValueError(f"its beam is recorded in version {version}; a newer tomogpu is needed")
-    angles, stated = _angles(file, len(data), notes)
-    flats, darks = (_references(file, *names, data, by_rows) for names in (("white", "flat"), ("dark", "dark")))
-    known = {
-        "flats": turned(flats, swapped),
-        "darks": turned(darks, swapped),
-        "unit": unit,
-        "center_known": bool(recorded),
-    }
-    known |= {"angle_unit_known": stated, "flats_at": _flats_at(file, flats, len(data))}
+    angles, stated = _angles(file, theta, len(data), notes)
+    flats, darks = (_references(file, own, role, layout, data.shape[1:]) for role, own in references.items())
+    known: dict[str, object] = {"flats": flats, "darks": darks, "unit": unit, "layout": layout}
+    known |= {"center_known": bool(recorded), "angle_unit_known": stated}
+    known["flats_at"] = _flats_at(file, group, flats, len(data))
     distances = ("camera_motor_stack/setup/camera_distance", "detector_motor_stack/setup/z", "sample/detector_distance")
     energies = [f"{_INSTRUMENT}/{name}/energy" for name in ("monochromator", "source", "monochromator/setup")]
     known |= hdf5.optics(file, energies, [f"{_INSTRUMENT}/{name}" for name in distances])
-    return scan_of(turned(data, swapped), {**parts, **recorded, "angles": angles}, notes, **known)
+    return scan_of(data, {**parts, **recorded, "angles": angles}, notes, **known)

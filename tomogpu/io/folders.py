@@ -1,32 +1,34 @@
 """A folder of frames, with its flats and darks: among them, in subfolders, or in folders beside it."""
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tomogpu.common.messages import warn
-from tomogpu.io import names, tiff
-from tomogpu.io.assembly import files_in, scan_of
-from tomogpu.io.formats import RECORD_FILE
-from tomogpu.io.lazy import LazyFrames
+from tomogpu.io import formats, gatan, layouts, names, tiff
+from tomogpu.io.assembly import files_in, read_file, scan_of
+from tomogpu.io.lazy import Frames, LazyFrames
 from tomogpu.io.names import Series
-from tomogpu.io.scan import Context, Scan
+from tomogpu.io.reading import Reading
+from tomogpu.io.scan import Scan
 
 _VIEWS = re.compile(r"proj.*|radios?|radiographs?|tomo|views|sample|raw|data|ct")
 
 
-def _fitting_frames(files: list[Path], shape: tuple[int, ...]) -> LazyFrames | None:
-    """Return the frames in some files, if there are any, for projections of this `shape`."""
-    if not files:
-        return None
-    frames = tiff.frames_in(files, [])
-    if frames.shape[1:] != shape[1:]:
-        raise ValueError(f"{files[0].name} has {frames.shape[1:]} pixels, but a projection has {shape[1:]}")
-    return frames
+def frames_in(files: list[Path], notes: list[str]) -> LazyFrames:
+    """Return the frames in some files of one format."""
+    reader = formats.reader_of(files[0])
+    if other := next((file for file in files if formats.reader_of(file) is not reader), None):
+        raise ValueError(f"{files[0].name} and {other.name} belong together, but differ in format; keep one kind")
+    return reader.frames_in(files, notes)
+
+
+def _fitting_frames(files: list[Path], layout: str, frame: tuple[int, ...]) -> Frames | None:
+    """Return the references in some files, if there are any."""
+    return layouts.references(f"the frames of {files[0].name}", frames_in(files, []), layout, frame) if files else None
 
 
 @dataclass
@@ -48,22 +50,33 @@ class References:
             late = names.is_late(name, sample) or names.is_late(file.stem, sample)
             (self.darks if role == "darks" else self.late if late else self.early).append(file)
 
-    def fields(self, shape: tuple[int, ...]) -> dict[str, Any]:
-        """Return the frames as fields of a scan whose projections have this `shape`."""
-        darks = _fitting_frames(self.darks, shape)
-        flats = _fitting_frames(self.early + self.late, shape)
+    def fields(self, shape: tuple[int, ...], layout: str) -> dict[str, Any]:
+        """Return the frames as fields of a scan whose projections have this `shape`, and were stored in `layout`."""
+        darks = _fitting_frames(self.darks, layout, shape[1:])
+        flats = _fitting_frames(self.early + self.late, layout, shape[1:])
         found: dict[str, object] = {"darks": darks, "flats": flats}
         if flats is not None and self.early and self.late:
-            is_early = np.arange(len(flats)) < len(tiff.pages_of(self.early))
+            is_early = np.arange(len(flats)) < len(frames_in(self.early, []))
             found["flats_at"] = np.where(is_early, 0, shape[0])
         return found
 
 
-def images_in(folder: Path) -> list[Path]:
+def pictures_in(folder: Path) -> list[Path]:
     """Return a folder's TIFF files; or its PNG files, if they are several and there are fewer than two TIFF files."""
     tiffs = files_in(folder, *tiff.SUFFIXES)
     pngs = files_in(folder, ".png")
     return tiffs + pngs if len(tiffs) < 2 and pngs and len(names.series_of(pngs)[0].files) > 2 else tiffs
+
+
+def images_in(folder: Path) -> list[Path]:
+    """Return the files that may be frames. Pictures and a camera's own files are often copies of each other."""
+    pictures = pictures_in(folder)
+    raw = files_in(folder, *formats.suffixes_of("FITS"), *formats.suffixes_of("Gatan"))
+    if not raw:
+        return pictures
+    plain_pictures, plain_raw = ({file for file in own if not names.role(file.stem)} for own in (pictures, raw))
+    spare = plain_pictures if len(plain_raw) > 2 * len(plain_pictures) else plain_raw if len(plain_pictures) > 1 else ()
+    return [file for file in pictures + raw if file not in spare]
 
 
 def all_images(folder: Path) -> list[Path]:
@@ -82,9 +95,7 @@ def _weight(series: Series) -> int:
     """Return about how many frames a series has."""
     try:
         first = series.files[:1]
-        return len(series.files) * (
-            1 if tiff.is_png(first[0]) or len(series.files) > 50 else len(tiff.frames_in(first, []))
-        )
+        return len(series.files) * (1 if tiff.is_png(first[0]) or len(series.files) > 50 else len(frames_in(first, [])))
     except ValueError:  # it is named again if it is needed
         return len(series.files)
 
@@ -142,7 +153,9 @@ def references_for(folder: Path, sample: str, others: list[Series]) -> Reference
 def _folder_of_views(folder: Path) -> Path | None:
     """Return the subfolder with the views, in a folder that has none itself."""
     sizes = {
-        sub: size for sub in _subfolders(folder) if (size := len(images_in(sub))) and not (sub / RECORD_FILE).exists()
+        sub: size
+        for sub in _subfolders(folder)
+        if (size := len(images_in(sub))) and not (sub / formats.RECORD_FILE).exists()
     }
     plain = [sub for sub in sizes if not names.role(sub.name, folder.resolve().name)] or [
         sub for sub in sizes if not names.only_role(sub.name, "")
@@ -169,27 +182,42 @@ def describe(references: References) -> list[str]:
     return [f"{role}: {', '.join(found)}" for role, found in shown.items() if found]
 
 
-def scan_of_files(
-    views: list[Path], references: References, notes: list[str], angles: np.ndarray | None = None
-) -> Scan:
-    """Return the scan of these files."""
-    frames = tiff.frames_in(views, notes)
-    found = references.fields(frames.shape)
-    angles = angles if angles is not None and len(angles) == len(frames) else None
-    return scan_of(frames, {"angles": angles}, notes, logged=None if found["flats"] is None else False, **found)
+def scan_of_files(views: list[Path], references: References, notes: list[str]) -> Scan:
+    """Return the scan of the views that have been taken so far."""
+    frames = frames_in(views, notes)
+    found = references.fields(frames.shape, layouts.usual(3))
+    return scan_of(frames, {}, notes, logged=None if found["flats"] is None else False, growing=True, **found)
 
 
-def read_folder(folder: Path, skip: Collection[Path] = ()) -> Scan:
-    """Return the longest series of frames in a folder, but for the files to `skip`, with its flats and darks."""
+def _scan_of_series(views: Series, references: References, reading: Reading, notes: list[str]) -> Scan:
+    stored = frames_in(views.files, notes)
+    shapes = [frames_in(references.files[:1], []).shape] if references.files and reading.listed else []
+    named = len(stored) if views.degrees is not None and len(views.degrees) == len(stored) else None
+    layout = layouts.chosen(stored.shape, reading, notes, angles=named, references=shapes)
+    frames = layouts.arranged(stored, layout)
+    is_gatan = formats.reader_of(views.files[0]) is gatan
+    parts, known = gatan.stated_by(views.files, layout, notes) if is_gatan else ({}, {})
+    if views.degrees is not None and named and layout.startswith("view") and parts.get("angles") is None:
+        notes.append("the angles are the degrees in the files' names")
+        parts["angles"] = np.deg2rad(views.degrees)
+    known |= references.fields(frames.shape, layout)
+    return scan_of(frames, parts, notes, logged=None if known["flats"] is None else False, layout=layout, **known)
+
+
+def read_folder(folder: Path, reading: Reading) -> Scan:
+    """Return the longest series of frames in a folder, with its flats and darks."""
+    skip = reading.skip
     found = names.series_of(
         [file for file in images_in(folder) or files_in(folder, ".png") if not skip or file.resolve() not in skip]
     )
     no_views = all(names.only_role(s.name, "") if names.role(s.name) else _weight(s) == 1 for s in found)
     if no_views and (inner := _folder_of_views(folder)):
-        return _read(inner, names.series_of(images_in(inner)), found)
+        return _read(inner, names.series_of(images_in(inner)), found, reading)
     if not found:
-        raise ValueError("the folder holds no scan: no TIFF or PNG frames, and no single file of a known format")
-    return _read(folder, found, [])
+        raise ValueError(
+            "the folder holds no scan: no TIFF, PNG, FITS or Gatan frames, and no single file of a known format"
+        )
+    return _read(folder, found, [], reading)
 
 
 def _without_members(found: list[Series]) -> list[Series]:
@@ -204,27 +232,29 @@ def _without_members(found: list[Series]) -> list[Series]:
     return kept
 
 
-def _read(folder: Path, found: list[Series], above: list[Series]) -> Scan:
+def _read(folder: Path, found: list[Series], above: list[Series], reading: Reading) -> Scan:
     found = _without_members(found)
     found.remove(views := _views_among(found))
     others = found + above
     references = references_for(folder, views.name, others)
     if len(views.files) == 1 and not references.files:
-        scan = tiff.read(views.files[0])
-        return replace(scan, context=Context(files=tuple(views.files)))
-    counted = views.degrees is None or views.numbers != views.degrees.tolist()
-    if counted and all(n % 1 == 0 for n in views.numbers) and (missing := names.gaps([int(n) for n in views.numbers])):
-        warn(
-            "frames-skipped",
-            "angles",
-            f"the numbers of {views.name} skip {missing}; if views are missing, list the others' angles in a file",
-        )
-    notes = [
-        f"a folder of images, with views from {views.files[0].name} to {views.files[-1].name}",
-        *describe(references),
-    ]
+        return read_file(views.files[0], reading)
+    if reading.dataset is not None:
+        raise ValueError(f"--dataset (dataset=) names an array in one file, but the views are the files {views.name}")
+    notes = [f"a folder of images, from {views.files[0].name} to {views.files[-1].name}", *describe(references)]
     if others:
         notes.append(f"left out: {', '.join(series.name for series in others)}")
-    if views.degrees is not None:
-        notes.append("the angles are the degrees in the files' names")
-    return scan_of_files(views.files, references, notes, None if views.degrees is None else np.deg2rad(views.degrees))
+    scan = _scan_of_series(views, references, reading, notes)
+    _check_numbers(views, scan, reading)
+    return scan
+
+
+def _check_numbers(views: Series, scan: Scan, reading: Reading) -> None:
+    """Warn of files that are missing, unless the angles of the others are known one by one."""
+    are_views = str(scan.context.layout).startswith("view")
+    counted = views.degrees is None or views.numbers != views.degrees.tolist()
+    if (are_views and reading.listed) or not (counted and all(n % 1 == 0 for n in views.numbers)):
+        return
+    if missing := names.gaps([int(n) for n in views.numbers]):
+        cure = "if views are missing, list the others' angles in a file" if are_views else "the others close up"
+        warn("frames-skipped", "angles", f"the numbers of {views.name} skip {missing}; {cure}")

@@ -13,7 +13,7 @@ Record = dict[str, Any]
 RECORD_FILE = "tomogpu.json"
 """The record's name in a volume that is a folder."""
 
-Role = Literal["scan", "frame", "log"]
+Role = Literal["scan", "frame", "image", "log"]
 
 
 class Format(NamedTuple):
@@ -27,26 +27,38 @@ class Format(NamedTuple):
     writer: str | None = None
     """The module with a ``WRITER``."""
     role: Role = "scan"
-    """What such a file is taken for in a folder: a whole scan, a single frame, or the log that describes the frames.
+    """What such a file is taken for in a folder: a whole scan, one of its frames, or the log that describes them.
 
-    Of single frames, only TIFF and PNG are gathered into a scan. One of another format is read only if it is named.
+    The reader of frames has ``frames_in(files, notes)`` too. An image is read only if it is named.
     """
     also_read: tuple[str, ...] = ()
     """Suffixes under which it is read, but not written."""
     any_name: bool = False
     """Whether its reader tells it by its content, and so gets each file that no suffix claims."""
+    open_to: tuple[str, ...] = ()
+    """What the user may say of such a file: its ``layout``, and which ``dataset`` holds the views.
+
+    If there is any, the reader gets a `Reading` after the path.
+    """
 
 
+_ARRAY = ("layout",)
+_ARRAYS = ("layout", "dataset")
+_OTHER_HDF5 = (".hdf", ".nxs", ".nx")
 FORMATS = [
-    Format("TIFF", (".tif", ".tiff"), ".tiff", ".writers.tiff", role="frame"),
-    Format("PNG", (".png",), ".tiff", role="frame"),
-    Format("HDF5", (".h5", ".hdf5"), ".hdf5_scans", ".writers.hdf5", also_read=(".hdf", ".nxs", ".nx"), any_name=True),
-    Format("MRC", (".mrc",), ".mrc", ".writers.mrc", also_read=(".mrcs", ".st", ".ali")),
+    Format("TIFF", (".tif", ".tiff"), ".tiff", ".writers.tiff", role="frame", open_to=_ARRAY),
+    Format("PNG", (".png",), ".tiff", role="frame", open_to=_ARRAY),
+    Format("FITS", (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"), ".fits", role="frame", open_to=_ARRAYS),
+    Format("Gatan", (".dm4", ".dm3"), ".gatan", role="frame", open_to=_ARRAYS),
+    Format(
+        "HDF5", (".h5", ".hdf5"), ".hdf5_scans", ".writers.hdf5", also_read=_OTHER_HDF5, any_name=True, open_to=_ARRAYS
+    ),
+    Format("MRC", (".mrc",), ".mrc", ".writers.mrc", also_read=(".mrcs", ".st", ".ali"), open_to=_ARRAY),
     Format("OME-Zarr", (".zarr",), writer=".writers.zarr"),
     Format("Zeiss", (".txrm",), ".zeiss"),
-    Format("Zeiss image", (".xrm",), ".zeiss", role="frame"),
-    Format("MATLAB", (".mat",), ".matlab"),
-    Format("NumPy", (".npy",), ".arrays", ".writers.npy"),
+    Format("Zeiss image", (".xrm",), ".zeiss", role="image"),
+    Format("MATLAB", (".mat",), ".matlab", open_to=_ARRAYS),
+    Format("NumPy", (".npy",), ".arrays", ".writers.npy", open_to=_ARRAY),
     Format("SkyScan", (".log",), ".skyscan", role="log"),
     Format("Nikon", (".xtekct",), ".nikon", role="log"),
     Format("Waygate", (".pca",), ".waygate", role="log"),
@@ -66,6 +78,11 @@ def suffix_of(path: Path) -> str:
         if any(both in line.suffixes + line.also_read for line in FORMATS):
             return both
     return path.suffix.lower()
+
+
+def stem_of(path: Path) -> str:
+    """Return a name without its suffix."""
+    return path.name[: len(path.name) - len(suffix_of(path))]
 
 
 def suffixes_of(name: str) -> tuple[str, ...]:

@@ -21,33 +21,32 @@ def _source_file(holder: Path, name: str) -> Path | None:
     return holder if name == "." else next((place.absolute() for place in places if place.exists()), None)
 
 
-def _decoded_together(dataset: h5py.Dataset, by_rows: bool) -> tuple[int, int] | None:
+def _decoded_together(dataset: h5py.Dataset) -> tuple[int, int] | None:
     """Return the frames and rows of a compressed chunk. A virtual dataset's are those of its first source."""
     for source in dataset.virtual_sources()[:1] if dataset.is_virtual else ():
         holder = _source_file(Path(dataset.file.filename), source.file_name)
         with suppress(OSError, KeyError), h5py.File(holder, "r") as file:
             if not chunks.filters_of(file[source.dset_name]):
                 return None
-            return 1, dataset.shape[0 if by_rows else 1]
+            return 1, dataset.shape[1]
     if not chunks.filters_of(dataset):
         return None
-    return dataset.chunks[1::-1] if by_rows else dataset.chunks[:2]
+    return dataset.chunks[:2]
 
 
 class LazyDataset(LazyFrames):
     """A dataset, or some of its frames. `name` is its path from `file`, which may pass through links."""
 
     _by_rows = False
+    """Only in a release's pickle, of a dataset that is stored as ``(row, frame, column)``."""
     _block = None
 
-    def __init__(self, file: h5py.File, name: str, frames: np.ndarray | None = None, by_rows: bool = False) -> None:
-        """With `by_rows`, it is stored as ``(row, frame, column)``."""
+    def __init__(self, file: h5py.File, name: str, frames: np.ndarray | None = None) -> None:
         dataset = follow(file, name)
         shape: tuple[int, ...] = dataset.shape or (0,)
-        check_shape(shape := (shape[1], shape[0], *shape[2:]) if by_rows else shape)
+        check_shape(shape)
         self._name = name
         self._frames = np.arange(shape[0]) if frames is None else frames
-        self._by_rows = by_rows
         super().__init__(Path(file.filename), (len(self._frames), *shape[1:]), dataset.dtype)
         self._files = [holder := Path(dataset.file.filename).absolute()]
         for source in dataset.virtual_sources() if dataset.is_virtual else ():
@@ -56,9 +55,9 @@ class LazyDataset(LazyFrames):
             if source.file_name != ".":
                 self._files.append(found)
         self._files += [path for entry in dataset.external or () if (path := Path(entry[0]).absolute()).exists()]
-        self.chunks = _decoded_together(dataset, by_rows) if len(shape) == 3 else None
+        self.chunks = _decoded_together(dataset) if len(shape) == 3 else None
         # Samples that lie in one block are mapped, which needs neither the library nor its lock.
-        if not (by_rows or dataset.chunks or dataset.is_virtual or dataset.external) and chunks.is_plain(dataset):
+        if not (dataset.chunks or dataset.is_virtual or dataset.external) and chunks.is_plain(dataset):
             offset = (
                 dataset.id.get_offset() if dataset.id.get_storage_size() and not dataset.file.userblock_size else None
             )

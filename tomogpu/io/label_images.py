@@ -11,7 +11,7 @@ from PIL import Image
 from tomogpu.discrete.learned.examples import Example
 from tomogpu.io import volumes
 from tomogpu.io.formats import RECORD_FILE, suffix_of, writable
-from tomogpu.io.load import open_scan
+from tomogpu.io.load import load
 
 _PICTURES = (".png", ".bmp", ".gif", ".jpg", ".jpeg")
 
@@ -34,7 +34,7 @@ def _example(path: Path) -> Example:
     with suppress(OSError, ValueError, LookupError, TypeError):  # a volume of ours knows its voxels
         volume, record = volumes.opened(path)
         return Example(volume, record["voxel_size"][-2:])
-    return Example(open_scan(path).projections)
+    return Example(load(path).projections)
 
 
 def example_files(path: Path) -> list[Path]:

@@ -4,18 +4,20 @@ import errno
 import os
 import struct
 import tokenize
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tomogpu.io import formats
-from tomogpu.io.assembly import files_in
+from tomogpu.io import formats, layouts
+from tomogpu.io.assembly import files_in, read_file
+from tomogpu.io.reading import Reading, dataset_name
 from tomogpu.io.scan import Scan
 
 if TYPE_CHECKING:
     from tomogpu.io.scanners import Description
 
+# So many images are a scan, whatever else their folder holds.
+_SERIES = 5
 # What libraries raise for a damaged file.
 _DAMAGE = (
     OSError,
@@ -30,36 +32,50 @@ _DAMAGE = (
 )
 
 
-def load(path: str | os.PathLike[str]) -> Scan:
+def load(
+    path: str | os.PathLike[str], *, layout: str | Sequence[str] | None = None, dataset: str | None = None
+) -> Scan:
     """Open a scan, reading as little of it as its format allows.
 
     Parameters
     ----------
     path
-        A file: Data Exchange or NeXus HDF5, TIFF, PNG, .npy, .mat, MRC, a Zeiss .txrm, a SkyScan .log,
-        a Nikon .xtekct or a Waygate .pca. Or a folder with one of those, or with TIFF or PNG frames.
+        A file: HDF5 (Data Exchange, NeXus or any other), TIFF, PNG, FITS, .npy, .mat, MRC, Gatan's .dm3 or .dm4, a
+        Zeiss .txrm, a SkyScan .log, a Nikon .xtekct or a Waygate .pca. Or a folder with one of those, or with frames.
+    layout
+        The order in which the axes are stored, such as ``"row,view,column"`` for a stack of sinograms.
+    dataset
+        The name of the views, in an HDF5, MATLAB, FITS or Gatan file that holds several arrays.
 
     Returns
     -------
     Scan
         Its projections are ``(view, row, column)`` or ``(view, column)``, and its angles radians.
     """
-    return open_scan(path)
+    layout = None if layout is None else layouts.checked("layout", layout)
+    dataset = None if dataset is None else dataset_name("dataset", dataset)
+    return open_scan(path, Reading(layout, dataset))
 
 
-def open_scan(path: str | os.PathLike[str], skip: Collection[Path] = ()) -> Scan:
-    """Return what `load` does. In a folder of frames, those to `skip` are not views."""
+def open_scan(path: str | os.PathLike[str], reading: Reading) -> Scan:
+    """Return what `load` does."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"a scan is a path or a tomogpu.Scan(projections=...), not {type(path).__name__}")
     path = Path(path)
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
     try:
-        return _read_folder(path, skip) if path.is_dir() else _read_file(path)
+        scan = _read_folder(path, reading) if path.is_dir() else read_file(path, reading)
     except PermissionError:
         raise
     except (*_DAMAGE, struct.error, tokenize.TokenError) as error:
         raise ValueError(f"cannot read {path}: {error}") from error
+    if scan.context.layout is None and reading.layout not in (None, *map(layouts.usual, (2, 3))):
+        raise ValueError(
+            f"the format of {path} fixes the order of its axes, so leave out --layout (layout=); "
+            "--axis horizontal swaps rows and columns"
+        )
+    return scan
 
 
 def described(log: Path) -> "Description":
@@ -82,23 +98,16 @@ def logs_in(folder: Path) -> list[Path]:
     return files_in(folder, *sure) or with_frames or list(logs.values())
 
 
-def _read_folder(folder: Path, skip: Collection[Path]) -> Scan:
+def _read_folder(folder: Path, reading: Reading) -> Scan:
     from tomogpu.io import folders
 
     scans = logs_in(folder)
-    images = folders.images_in(folder)
-    # A single TIFF file is as likely to be a result as the scan.
-    if not scans and len(images) < 2:
-        others = [file for file in files_in(folder, *formats.suffixes_as("scan")) if file.resolve() not in skip]
+    pictures = folders.pictures_in(folder)
+    # A single TIFF file is as likely to be a result as the scan, and a camera's few files may be its references.
+    if not scans and len(pictures) < 2 and len(folders.images_in(folder)) < _SERIES:
+        others = [file for file in files_in(folder, *formats.suffixes_as("scan")) if file.resolve() not in reading.skip]
         if others:
-            scans = others + images
+            scans = others + pictures
     if len(scans) > 1:
         raise ValueError(f"the folder holds several scans; name one of {', '.join(scan.name for scan in scans)}")
-    return _read_file(scans[0]) if scans else folders.read_folder(folder, skip)
-
-
-def _read_file(path: Path) -> Scan:
-    if formats.read_as(path).role == "log":
-        return described(path).read()
-    scan = formats.reader_of(path).read(path)
-    return replace(scan, context=replace(scan.context, files=(path.absolute(), *scan.context.files)))
+    return read_file(scans[0], reading) if scans else folders.read_folder(folder, reading)

@@ -1,6 +1,6 @@
 """MATLAB files, in the old form or as version 7.3: the Helsinki CT laboratory's struct, or plain arrays."""
 
-import re
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +8,11 @@ import h5py
 import numpy as np
 import scipy.io
 
-from tomogpu.io import names
-from tomogpu.io.angles import radians
-from tomogpu.io.assembly import not_applied, scan_of
+from tomogpu.io import named
+from tomogpu.io.assembly import scan_of
 from tomogpu.io.hdf5 import text_attribute
 from tomogpu.io.limits import check_shape
+from tomogpu.io.reading import Reading
 from tomogpu.io.scan import Scan
 
 
@@ -44,6 +44,14 @@ def _variables(path: Path) -> dict[str, object]:
         raise ValueError(f"it is not a readable MATLAB file ({error})") from error
 
 
+def _arrays(variables: Mapping[str, object], group: str = "") -> Iterator[tuple[str, np.ndarray]]:
+    for name, value in variables.items():
+        if isinstance(value, dict):
+            yield from _arrays(value, f"{group}{name}/")
+        elif isinstance(value, np.ndarray) and value.dtype.kind in "buif":
+            yield group + name, value
+
+
 def _helsinki(struct: dict[str, Any]) -> Scan:
     parameters = struct["parameters"]
     sinogram = np.atleast_2d(struct["sinogram"])
@@ -62,44 +70,19 @@ def _helsinki(struct: dict[str, Any]) -> Scan:
     return scan_of(sinogram, parts, ["a Helsinki MATLAB file"], logged=True, center_known=True, unit=unit)
 
 
-def read(path: Path) -> Scan:
-    """Return the struct with ``sinogram`` and ``parameters``; or else the one array, with ``angles`` or ``theta``."""
+def read(path: Path, reading: Reading) -> Scan:
+    """Return the struct with ``sinogram`` and ``parameters``; or else one of the arrays, which may lie in a struct."""
     variables = _variables(path)
-    structs: dict[str, Any] = {
-        k: v for k, v in variables.items() if isinstance(v, dict) and {"sinogram", "parameters"} <= set(v)
-    }
-    found = structs or {k: v for k, v in variables.items() if isinstance(v, np.ndarray) and v.ndim in (2, 3)}
-    references = {role: v for k, v in found.items() if not structs and len(found) > 1 and (role := names.role(k))}
-    found = {k: v for k, v in found.items() if not any(v is other for other in references.values())}
-    if len(found) != 1:
-        raise ValueError(f"it must hold one array of projections, or one Helsinki struct, but has {list(found)}")
-    ((name, value),) = found.items()
-    if structs:
-        return _helsinki(value)
-    notes = [f"a MATLAB file, with projections from {name}"]
-    lists = {k: v for k, v in variables.items() if isinstance(v, np.ndarray) and v.ndim == 1 and v.dtype.kind in "uif"}
-    named = sorted(
-        (k for k in lists if re.search(r"ang|theta|tilt|^deg|^phi", k.lower())),
-        key=lambda k: len(lists[k]) not in value.shape,
-    )
-    angles = None
-    unit = ""
-    if named:
-        unit = next(iter(re.findall(r"(?<!m)(?:rad|deg)", named[0].lower())), "")
-        angles = radians(lists[named[0]], unit, notes)
-        notes.append(f"the angles are {named[0]}")
-    notes += not_applied(path.name, {k: len(v) in value.shape for k, v in lists.items() if k not in named[:1]})
-    axis = (
-        0
-        if angles is None or len(angles) not in value.shape
-        else next(k for k in (0, -1, 1) if value.shape[k] == len(angles))
-    )
-    if axis:
-        notes.append(f"its {'last' if axis < 0 else 'second'} axis counts the views")
-    value = np.moveaxis(value, axis, 0)
-    for role, frames in references.items():
-        references[role] = frames[None] if frames.ndim < value.ndim else np.moveaxis(frames, axis, 0)
-        if references[role].shape[1:] != value.shape[1:]:
-            raise ValueError(f"its {role} have shape {frames.shape}, but a projection has {value.shape[1:]}")
-    logged = False if "flats" in references else None
-    return scan_of(value, {"angles": angles}, notes, logged=logged, angle_unit_known=bool(unit), **references)
+    structs = {k: v for k, v in variables.items() if isinstance(v, dict) and {"sinogram", "parameters"} <= set(v)}
+    dataset = reading.dataset and reading.dataset.replace(".", "/")
+    chosen = [name for name in structs if dataset in (None, name, f"{name}/sinogram")]
+    if len(chosen) > 1:
+        raise ValueError(f"it holds several scans; --dataset (dataset=) must name one of {', '.join(chosen)}")
+    if chosen:
+        return _helsinki(structs[chosen[0]])
+    arrays = dict(_arrays(variables))
+    # What lies in a struct is most often a setting, so it counts only if it is named, or if there is nothing else.
+    if not dataset and any(array.ndim > 1 for name, array in arrays.items() if "/" not in name):
+        arrays = {name: array for name, array in arrays.items() if "/" not in name}
+    shapes = {name: array.shape for name, array in arrays.items()}
+    return named.scan_among(shapes, arrays.__getitem__, reading._replace(dataset=dataset), "a MATLAB file")

@@ -7,10 +7,13 @@ import mrcfile
 import numpy as np
 
 from tomogpu.common.messages import warn
-from tomogpu.io.angles import radians, read_angles
+from tomogpu.io import layouts
+from tomogpu.io.angle_lists import read_angles
+from tomogpu.io.angles import radians
 from tomogpu.io.assembly import scan_of
-from tomogpu.io.lazy import MappedFrames, turned
+from tomogpu.io.lazy import MappedFrames
 from tomogpu.io.limits import check_shape
+from tomogpu.io.reading import Reading
 from tomogpu.io.scan import Scan
 from tomogpu.io.text import is_number, read_lines
 
@@ -41,7 +44,7 @@ def _header_tilts(path: Path, header: np.record, raw: bytes, order: str) -> np.n
 
     def field(dtype: str, offset: int, stride: int) -> np.ndarray:
         if stride < offset + np.dtype(dtype).itemsize or count * stride > len(extended):
-            return np.empty(0)
+            return np.empty(0, dtype)
         return np.ndarray((count,), dtype, extended, offset, (stride,))
 
     if kind in (b"FEI1", b"FEI2"):
@@ -80,7 +83,7 @@ def _tilts(
     return angles, lists
 
 
-def read(path: Path) -> Scan:
+def read(path: Path, reading: Reading) -> Scan:
     """Return the tilt series. Its values are taken with no logarithm."""
     with path.open("rb") as file:
         raw = file.read(_HEADER)
@@ -97,8 +100,11 @@ def read(path: Path) -> Scan:
     if header.mode == 0:
         frames = MappedFrames(path, shape, _byte_type(raw, order, frames), start)
     axes = int(header.mapc), int(header.mapr), int(header.maps)
-    if sorted(axes) == [1, 2, 3] and axes[2] != 3:
-        raise ValueError(f"its axes are stored in the order {axes}; the images of a tilt series must be its sections")
+    if sorted(axes) == [1, 2, 3] and axes[2] != 3 and not reading.layout:
+        raise ValueError(
+            f"its axes are stored in the order {axes}; the images of a tilt series must be its sections, unless "
+            "--layout (layout=) gives the order"
+        )
     notes = ["an MRC tilt series, taken as aligned unless --align is passed"]
     angles, lists = _tilts(path, header, raw, order, notes)
     turn = re.search(rb"Tilt axis angle\s*=\s*(-?\d+\.?\d*)", raw[224:])
@@ -109,12 +115,13 @@ def read(path: Path) -> Scan:
             f"{path.name} has its tilt axis {float(turn[1]):g}° from the vertical, which is not applied; pass "
             "--align to find and undo it, and near 90° also --axis horizontal",
         )
+    stated = "view,column,row" if axes[:2] == (2, 1) else None
+    layout = layouts.chosen(shape, reading, notes, stated, None if angles is None else len(angles))
+    # The cell's sides are those along x, y and z, which the header assigns to the stored axes.
+    along = dict(zip(layout.split(","), ("zxy" if stated else "zyx"), strict=True))
     with np.errstate(all="ignore"):
-        sides = [
-            float(np.float32(length / count))
-            for length, count in ((header.cella["y"], header.my), (header.cella["x"], header.mx))
-        ]
+        sides = [float(np.float32(header.cella[along[axis]] / header[f"m{along[axis]}"])) for axis in ("row", "column")]
     scaled = bool(np.all(np.isfinite(sides)) and min(sides) > 0)
     parts = {"angles": angles, "pixel_size": tuple(sides) if scaled else None}
     known = {"logged": True, "center_known": True, "unit": "angstrom" if scaled else None, "zero_known": False}
-    return scan_of(turned(frames, swapped=axes[:2] == (2, 1)), parts, notes, files=lists, **known)
+    return scan_of(layouts.arranged(frames, layout), parts, notes, files=lists, layout=layout, **known)

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from tomogpu.io import formats
+
 _NUMBER = re.compile(r"([-+]?\d+(?:[.,]\d+|p\d+(?![\d_]*$)|p\d{1,3}$)?)")
 _ROLES = {
     "darks": re.compile(r"(dark|drk).*|df|dc|di|dfs"),
@@ -132,8 +134,8 @@ def series_of(files: list[Path]) -> list[Series]:
     """Group files into series, the longest first."""
     patterns = defaultdict(list)
     for file in files:
-        pieces = _NUMBER.split(file.stem)
-        patterns[(file.suffix.lower() == ".png", *(piece.lower() for piece in pieces[::2]))].append((file, pieces))
+        pieces = _NUMBER.split(formats.stem_of(file))
+        patterns[(formats.read_as(file).name, *(piece.lower() for piece in pieces[::2]))].append((file, pieces))
     found = [series for own in patterns.values() for series in _series(*map(list, zip(*own, strict=True)))]
     return sorted(found, key=lambda series: -len(series.files))
 

@@ -17,9 +17,13 @@ from tomogpu.io.units import length_unit
 
 _ALIGNMENT, _PROJECTION, _FLAT, _DARK = range(-1, 3)
 _ANGLE_NAMES = ("rotation_angle", "theta", "angle", "rot", "omega")
+# Whether a half turn about x, y or z turns the frames upside down, and whether it mirrors them. In NeXus the beam runs
+# along z, and y points up. In the older axes it runs along x, and z points up.
+_HALF_TURNS = (True, False), (False, True), (True, True)
+_OLD_HALF_TURNS = (True, True), (True, False), (False, True)
 
 
-def _walk(file: h5py.File) -> tuple[list[str], list[str]]:
+def walk(file: h5py.File) -> tuple[list[str], list[str]]:
     """Return the groups that have ``data`` and ``image_key``, and the paths of all links."""
     keyed: list[str] = []
     links: list[str] = []
@@ -60,7 +64,17 @@ def _angles(file: h5py.File, links: list[str], shown: np.ndarray, notes: list[st
     return None, True
 
 
-def _flips(detector: h5py.Group, notes: list[str]) -> tuple[bool, bool]:
+def _has_old_axes(entry: h5py.Group, turns: h5py.Group) -> bool:
+    """Say whether the nxtomo library wrote the turns before its release 3, which took NeXus's own axes and says so.
+
+    Its entries have a version as their attribute, and its chains of turns end in ``gravity``.
+    """
+    if system := hdf5.text_attribute(entry, "NeXus_Coordinate_System"):
+        return system != "mcstas"
+    return "gravity" in turns or ("version" in entry.attrs and "definition" in entry.attrs)
+
+
+def _flips(entry: h5py.Group, detector: h5py.Group, notes: list[str]) -> tuple[bool, bool]:
     """Return whether the frames are upside down and mirrored, by half turns of the detector or by the older flags."""
     flips = [bool(hdf5.numbers(detector.get(f"{axis}_flipped")).any()) for axis in "yx"]
     others = {}
@@ -72,7 +86,8 @@ def _flips(detector: h5py.Group, notes: list[str]) -> tuple[bool, bool]:
         axis = np.abs(np.ravel(item.attrs.get("vector", (0, 0, 1)))).argmax()
         degrees = np.rad2deg(degrees) if hdf5.text_attribute(item, "units").startswith("rad") else degrees
         if abs(degrees % 360 - 180) < 1e-3:
-            flips = [flips[0] ^ (axis != 1), flips[1] ^ (axis != 0)]
+            down, across = (_OLD_HALF_TURNS if _has_old_axes(entry, group) else _HALF_TURNS)[axis]
+            flips = [flips[0] ^ down, flips[1] ^ across]
         else:
             others[f"the detector's turn {name}, in degrees"] = degrees % 360 and degrees
     notes += [
@@ -91,8 +106,6 @@ def _linked_file(file: h5py.File, name: str) -> str:
 
 def _detector(file: h5py.File, keyed: list[str]) -> str:
     """Return the one group with frames."""
-    if not keyed:
-        raise ValueError("it is HDF5, but has neither /exchange nor a detector with data and image_key")
     data = {name: file.get(f"{name}/data") for name in keyed}
     images = {item.id: name for name, item in data.items() if isinstance(item, h5py.Dataset) and item.ndim == 3}
     if not images:
@@ -102,13 +115,14 @@ def _detector(file: h5py.File, keyed: list[str]) -> str:
         targets = "; ".join(f"{name} links to {_linked_file(file, name)}" for name in broken)
         raise ValueError(f"no detector has frames{', as linked files are missing: ' + targets if broken else ''}")
     if len(images) > 1:
-        raise ValueError(f"it holds {len(images)} scans ({', '.join(images.values())}); only one can be read")
+        raise ValueError(
+            f"it holds {len(images)} scans; --dataset (dataset=) must name one of {', '.join(images.values())}"
+        )
     return next(iter(images.values()))
 
 
-def read(file: h5py.File) -> Scan:
-    """Return the scan of the file's one imaging detector."""
-    keyed, links = _walk(file)
+def read(file: h5py.File, keyed: list[str], links: list[str]) -> Scan:
+    """Return the scan of the one imaging detector among some groups that `walk` found."""
     name = _detector(file, keyed)
     detector = file[name]
     entry = "/" + name.split("/")[1] if name else ""
@@ -124,7 +138,7 @@ def read(file: h5py.File) -> Scan:
             f"image_key marks {np.sum(keys == 0)} projections in {len(keys)} frames, but there are {stored}"
         )
     shown = keys == _PROJECTION
-    flips = _flips(detector, notes)
+    flips = _flips(file[entry or "/"], detector, notes)
 
     def frames(key: int) -> Frames:
         return turned(hdf5.LazyDataset(file, f"{name}/data", np.flatnonzero(keys == key)), flips=flips)
@@ -159,6 +173,7 @@ def read(file: h5py.File) -> Scan:
     monitor = np.r_[monitor[shown], monitor[keys == _FLAT]] if len(monitor) == len(keys) else monitor
     angles, stated = _angles(file, [link for link in links if link.startswith(entry + "/")] or links, shown, notes)
     more = {"flats_at": np.cumsum(shown)[keys == _FLAT], "monitor": monitor, "angle_unit_known": stated}
+    more["is_view"] = shown
     energies = ("instrument/beam/incident_energy", "beam/incident_energy", "instrument/monochromator/energy")
     more |= hdf5.optics(file, [f"{entry}/{own}" for own in energies], [f"{name}/distance"])
     return scan_of(data, {**parts, "angles": angles}, notes, flats=flats, darks=darks, unit=unit, **more)

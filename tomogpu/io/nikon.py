@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from tomogpu.common.messages import warn
-from tomogpu.io.angles import read_angles
+from tomogpu.io.angle_lists import read_angles
 from tomogpu.io.assembly import files_in, not_applied
 from tomogpu.io.scanners import Description
 from tomogpu.io.text import Log

@@ -28,6 +28,12 @@ class Context:
     """In keV."""
     distance: float | None = None
     """From the object to the detector, in micrometres."""
+    layout: str | None = None
+    """The order in which the file has the axes; None if its format allows no other than the scan's."""
+    is_view: np.ndarray | None = None
+    """Which of all frames, in the order in which they were taken, are the views."""
+    growing: bool = False
+    """Whether more views may follow these."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -84,7 +84,7 @@ class Description:
                     "align",
                     f"{self.files[0].name} does not list a shift for each of the {views} views, so it is not applied",
                 )
-        return scan_of(frames, parts, self.notes, direction_known=False, **known)
+        return scan_of(frames, parts, self.notes, direction_known=False, growing=len(frames) < views, **known)
 
     def read(self) -> Scan:
         """Return the finished scan. Scanners may count, or store, one frame more than they use."""

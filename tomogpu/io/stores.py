@@ -1,6 +1,7 @@
 """Volumes on disk, which any process can fill slab by slab. An image counts as one slice."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -38,15 +39,20 @@ class RawStore(MappedFrames, Store):
 
 
 class SliceStore(Store):
-    """A folder with one TIFF a slice, each written with these `tags`."""
+    """A folder with one TIFF a slice, each written with these `tags`. They are numbered, unless they have `names`."""
 
-    def __init__(self, path: Path, shape: tuple[int, ...], dtype: DTypeLike, tags: dict[str, object]) -> None:
+    _names: Sequence[str] = ()
+
+    def __init__(
+        self, path: Path, shape: tuple[int, ...], dtype: DTypeLike, tags: dict[str, object], names: Sequence[str] = ()
+    ) -> None:
         super().__init__(path, shape, dtype)
         self._tags = tags
+        self._names = names
 
     @property
     def files(self) -> list[Path]:
-        return [self.path / f"slice_{z:06}.tif" for z in range(len(self))]
+        return [self.path / f"{name}.tif" for name in self._names or (f"slice_{z:06}" for z in range(len(self)))]
 
     def _has(self, slices: range) -> bool:
         return all(map(Path.exists, self.files[slices.start : slices.stop]))

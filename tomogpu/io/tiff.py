@@ -12,10 +12,11 @@ import numpy as np
 import tifffile
 
 from tomogpu.common.messages import warn
-from tomogpu.io.assembly import not_applied, scan_of, stamp_of
+from tomogpu.io.assembly import not_applied, scan_of_array, stamp_of
 from tomogpu.io.formats import suffixes_of
 from tomogpu.io.lazy import Adjusted, LazyFrames, MappedFrames
 from tomogpu.io.limits import check_shape
+from tomogpu.io.reading import Reading
 from tomogpu.io.scan import Scan
 
 SUFFIXES = suffixes_of("TIFF")
@@ -240,16 +241,16 @@ def frames_in(files: list[Path], notes: list[str]) -> LazyFrames:
     return frames if scale == (0, 1) else Adjusted(frames, scale=scale)
 
 
-def read(path: Path) -> Scan:
+def read(path: Path, reading: Reading) -> Scan:
     """Return the pages of a file as views, or its one image as a sinogram."""
     notes: list[str] = []
     frames = frames_in([path], notes)
     if len(frames) > 1:
-        return scan_of(frames, {}, ["a TIFF file of views", *notes], logged=None)
+        return scan_of_array(frames, reading, ["a TIFF file of several pages", *notes])
     if isinstance(frames, TiffFrames) and not is_png(path):
         with _opened(path) as file:
             page = file.pages.first
             if page.is_final:
                 sinogram = MappedFrames(path, page.shape, page.dtype.newbyteorder(file.byteorder), page.dataoffsets[0])
-                return scan_of(sinogram, {}, ["a sinogram, a view per row", *notes], logged=None)
-    return scan_of(frames[0], {}, ["a sinogram, a view per row", *notes], logged=None)
+                return scan_of_array(sinogram, reading, ["one image, as a sinogram", *notes])
+    return scan_of_array(frames[0], reading, ["one image, as a sinogram", *notes])

@@ -13,7 +13,7 @@ from tomogpu.calibrate.estimators import calibrate
 from tomogpu.calibrate.source import open_source
 from tomogpu.io.outputs import Outputs
 from tomogpu.io.scan import Scan
-from tomogpu.run import clock, cluster, resume, scratch, targets
+from tomogpu.run import clock, cluster, resume, scratch, sweep, targets
 from tomogpu.run.executor import solve
 from tomogpu.run.planning import plan
 from tomogpu.run.problem import prepare
@@ -25,13 +25,17 @@ def run(scan: Scan | str | os.PathLike[str], recipe: Recipe, client: object = No
     recipe = replace(recipe, began_without=legacy.lacking(resume.begun(recipe).get("identity")))
     with clock.reported():
         source = open_source(scan, recipe)
+        if source.angles is not None:  # the record must not depend on a table's names and numbers
+            recipe = replace(recipe, angles=source.angles)
         targets.check_targets(source.inputs, recipe)
         scratch.scratch_folder(recipe)
         # Calibration decodes every frame. They are kept, unless only some rows, or other machines, need them.
         # Chunks of several views would be decoded again for each look at a few, so they are kept in any case.
         deep = (getattr(source.scan.projections, "chunks", None) or (1,))[0] > 1
-        keep = (recipe.slices is None or deep) and client is None and recipe.scheduler is None
+        keep = ((recipe.slices is None and not recipe.centers) or deep) and client is None and recipe.scheduler is None
         with scratch.decoded_once(source.scan, recipe, slice(None) if keep else None) as decoded:
+            if recipe.centers:
+                return sweep.sweep_centers(replace(source, scan=decoded), recipe, client)
             with clock.timed("calibrating"):
                 calibration = calibrate(replace(source, scan=decoded), recipe)
                 problem = prepare(calibration, recipe)

@@ -114,10 +114,12 @@ def reconstruct(
         slices. It appears whole or not at all.
     center
         The rotation axis's column, before binning, or ``"auto"``. By default it is the file's, or else
-        found from the data.
+        found from the data. A range such as ``"290:300:0.5"``, with its end, gives one slice for each centre:
+        the middle one, or the one that `slices` selects.
     angles, pixel_size, source_axis, source_detector, center_row, roll, pitch, curved, tilt
         Parts of the geometry, as the beams take them, in place of the file's. Angles are radians, one
-        per stored view, or degrees: in a file, or as a text such as ``"0:180"``. `roll` may be ``"auto"``.
+        per stored view, or degrees: in a file, or as a text such as ``"0:180"``. `roll` may be ``"auto"``,
+        and `pixel_size` ``(height, width)``.
     beam, unit
         ``"parallel"``, ``"fan"`` or ``"cone"``; and the name of the unit of length.
     views, slices

@@ -1,9 +1,13 @@
 """How values are typed, on the command line and in the browser."""
 
 import math
+import re
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NamedTuple
+
+# More slices than these are a slip of the hand.
+_MOST_CENTERS = 2000
 
 
 def as_text(value: object, nested: bool = False) -> str:
@@ -14,7 +18,7 @@ def as_text(value: object, nested: bool = False) -> str:
         return as_text([value.start, value.stop, value.step], nested=True)
     if isinstance(value, list) and nested:
         return ":".join(map(as_text, value)).removesuffix(":")
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return ",".join(as_text(item, nested=True) for item in value) or "none"
     if isinstance(value, float):
         return f"{value:.15g}"
@@ -62,6 +66,25 @@ def _view_list(text: str) -> list[int | slice]:
     return [_index_range(part) if ":" in part else int(part) for part in parts]
 
 
+def _sides(text: str) -> float | tuple[float, float]:
+    if len(sides := [float(part) for part in re.split("[,x×]", text.lower())]) == 1:
+        return sides[0]
+    height, width = sides
+    return height, width
+
+
+def centers_in(text: str) -> list[float]:
+    """Return the centres of ``FIRST:LAST:STEP``, in steps of 1 if none is given. The last is among them."""
+    try:
+        first, last, step = [float(part) for part in (text if text.count(":") > 1 else f"{text}:1").split(":")]
+        steps = math.floor(abs((last - first) / step) + 1e-9)
+    except (ValueError, ArithmeticError):
+        raise ValueError(f"center must be a column, auto, or a range such as 290:300:0.5, not {text!r}") from None
+    if not 0 < steps < _MOST_CENTERS:
+        raise ValueError(f"center must range over 2 to {_MOST_CENTERS} centres, but {text!r} has {steps + 1}")
+    return [round(first + k * math.copysign(step, last - first), 9) for k in range(steps + 1)]
+
+
 def or_auto(form: Form) -> Form:
     """Return a form that takes ``auto`` too."""
     return form._replace(
@@ -79,7 +102,15 @@ SWITCH = Form(bool, choices=("on", "off"))
 FLAG = Form(bool, choices=("on",))
 FILE = Form(Path, "PATH", file=True)
 PATH = Form(str, "PATH", file=True)
-COLUMN = Form(float, "COLUMN", "not a column", number=True)
+CENTER = Form(
+    lambda text: text if ":" in text else float(text),
+    "COLUMN|FIRST:LAST:STEP",
+    "not a column, nor a range such as 290:300:0.5,",
+    number=True,
+)
+SIDES = Form(
+    _sides, "SIZE|HEIGHT,WIDTH", "neither a size such as 0.2 nor a height and a width such as 0.4,0.2", number=True
+)
 DEGREES = Form(
     lambda text: math.radians(float(text)),
     "DEGREES",

@@ -7,11 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from tomogpu import legacy
 from tomogpu.common import checks
 from tomogpu.common.messages import note, warn
 from tomogpu.io import formats, scaling, volumes
-from tomogpu.io.angles import angle_range, read_angles
+from tomogpu.io.angle_lists import AngleList, read_list
+from tomogpu.io.angles import angle_range
 from tomogpu.io.text import read_lines
 from tomogpu.methods import METHODS, Method, Options, method_of
 from tomogpu.settings import forms
@@ -138,6 +141,21 @@ def _checked(name: str, value: object) -> object:
     return line.convert(name, value) if line.convert else value
 
 
+def _listed(angles: Any, files: list[Path]) -> AngleList | None:
+    """Return the angles if they are a list, and no range. A file that holds them joins the `files`."""
+    if isinstance(angles, os.PathLike) or (isinstance(angles, str) and os.path.isfile(angles)):
+        files.append(Path(angles))
+        return read_list(Path(angles))
+    if isinstance(angles, str):
+        angle_range(angles, 2)
+    if angles is None or isinstance(angles, str):
+        return None
+    radians = np.atleast_1d(checks.frozen_array("angles", angles))
+    if radians.ndim > 1 or not radians.size:
+        raise ValueError(f"angles must be a list of one or more numbers, not of shape {radians.shape}")
+    return AngleList(radians)
+
+
 def _paths_among(options: Options, names: Mapping[str, object]) -> dict[str, Path]:
     return {name: Path(options[name]) for name in names if isinstance(options.get(name), str | os.PathLike)}
 
@@ -166,14 +184,11 @@ def recipe_of(keywords: Mapping[str, Any]) -> Recipe:
         files += [Path(settings["recipe"]), formats.side_file(Path(settings["recipe"]))]
     settings = {name: _checked(name, value) for name, value in settings.items()}
 
-    angles = settings.get("angles")
-    if isinstance(angles, os.PathLike) or (isinstance(angles, str) and os.path.isfile(angles)):
-        settings["angles"] = read_angles(Path(angles))
-        files.append(Path(angles))
-    elif isinstance(angles, str):
-        angle_range(angles, 2)
+    if listed := _listed(settings.get("angles"), files):
+        settings["angles"] = listed.angles
+        inherited = {name: value for name, value in inherited.items() if name != "angles"}
 
-    recipe = Recipe(**settings, options=options, inherited=inherited)
+    recipe = Recipe(**settings, options=options, listed=listed, inherited=inherited)
     method = method_of(recipe.method)
     _check_together(recipe, method)
     written = _paths_among(options, method.outputs)

@@ -17,10 +17,12 @@ from tomogpu.common import checks, machine
 from tomogpu.discrete.thresholding import ESTIMATES
 from tomogpu.geometry.parts import BEAMS, PARTS
 from tomogpu.geometry.sampling import MODELS
+from tomogpu.io import layouts, scaling
 from tomogpu.io import preview as previews
-from tomogpu.io import scaling
+from tomogpu.io.angle_lists import AngleList
 from tomogpu.io.angles import angle_range
 from tomogpu.io.outputs import Output
+from tomogpu.io.reading import dataset_name
 from tomogpu.methods import METHODS, Options, method_of
 from tomogpu.preprocess import intensity, placement
 from tomogpu.settings import forms, hashes
@@ -73,10 +75,11 @@ def internal(stage: Stage, make: Callable[[], _Value]) -> _Value:
     return field(default_factory=make, metadata={"setting": Setting(stage, stored=False, keyword=False)})
 
 
-def auto_or_number(name: str, value: object) -> None:
-    """Refuse what is neither."""
-    if not (isinstance(value, str) and value.lower() == "auto"):
-        checks.number(f'{name}, unless it is "auto",', value)
+def _check_center(name: str, value: object) -> None:
+    if isinstance(value, str) and ":" in value:
+        forms.centers_in(value)
+    elif not (isinstance(value, str) and value.lower() == "auto"):
+        checks.number(f'{name}, unless it is "auto" or a range such as "290:300:0.5",', value)
 
 
 def _check_roll(name: str, value: object) -> None:
@@ -129,13 +132,15 @@ class Recipe:
 
     method: str | Callable[..., object] = setting("fbp", "prepare", Form(choices=METHODS), group="")
 
-    center: float | str | None = setting(None, "calibrate", or_auto(forms.COLUMN),
-        "Where the rotation axis meets the detector.", check=auto_or_number, label="Centre", group="")
+    center: float | str | None = setting(None, "calibrate", or_auto(forms.CENTER),
+        "Where the rotation axis meets the detector. A range gives one slice for each centre.", check=_check_center,
+        label="Centre", group="")
     angles: np.ndarray | str | None = setting(None, "calibrate", forms.PATH,
         "Degrees: a range without its end, one with it, or a file.", metavar="A:B|A..B|FILE", label="Angles, °",
         hint="e.g. 0:180")
     beam: str | None = setting(None, "calibrate", Form(choices=BEAMS))
-    pixel_size: float | Sequence[float] | None = setting(None, "calibrate", NUMBER, "The detector's pitch.")
+    pixel_size: float | Sequence[float] | None = setting(None, "calibrate", forms.SIDES,
+        "The detector's pitch; or a pixel's height and width.", hint="0.2, or 0.4,0.2")
     source_axis: float | None = setting(None, "calibrate", NUMBER,
         "The distance from the source to the rotation axis.", label="Source to axis")
     source_detector: float | None = setting(None, "calibrate", NUMBER,
@@ -154,6 +159,12 @@ class Recipe:
         "The data are intensities, or line integrals already.", label="Logarithm", group="Reading")
     axis: str | None = setting(None, "open", Form(choices=_AXES),
         "How the rotation axis lies in the frames.", check=partial(checks.choice, options=_AXES), group="Geometry")
+    layout: str | None = setting(None, "open", TEXT,
+        "The order of the stored axes, such as row,view,column for a stack of sinograms.", convert=layouts.checked,
+        metavar="AXES", label="Order of axes", hint="view,row,column")
+    dataset: str | None = setting(None, "open", TEXT,
+        "The name of the views, in an HDF5, MATLAB, FITS or Gatan file with several arrays.", check=dataset_name,
+        metavar="NAME", hint="e.g. entry/data")
     flats: object = setting(None, "open", forms.PATH,
         "The flat fields: a file, a folder or a pattern.", convert=placement.on_host)
     darks: object = setting(None, "open", forms.PATH, "The dark fields, likewise.", convert=placement.on_host)
@@ -227,6 +238,8 @@ class Recipe:
     """Where the method's other volumes go."""
     files: tuple[Path, ...] = internal("open", tuple)
     """Those that the settings were read from, and those that the options name."""
+    listed: AngleList | None = internal("open", lambda: None)
+    """The `angles`, if they are a list, with what tells their frames. Opening the scan gives each view its own."""
     inherited: dict[str, Any] = internal("calibrate", dict)
     """See `legacy.recipe_in_record_1`."""
     began_without: tuple[str, ...] = internal("open", tuple)
@@ -238,6 +251,16 @@ class Recipe:
     unloaded: bool = internal("solve", bool)
     """Whether the files are all that is wanted."""
     # fmt: on
+
+    @property
+    def centers(self) -> list[float]:
+        """Those that are to be swept; none if `center` is no range."""
+        return forms.centers_in(self.center) if isinstance(self.center, str) and ":" in self.center else []
+
+    @property
+    def _unmatched(self) -> AngleList | None:
+        """The list, as long as `angles` holds its rows as they stand."""
+        return self.listed if self.listed and self.listed.angles is self.angles else None
 
     def up_to(self, stage: Stage) -> Self:
         """Return it with the settings of later stages at their defaults."""
@@ -251,7 +274,11 @@ class Recipe:
 
     def geometry(self, views: int) -> dict[str, Any]:
         """Return the parts of the geometry that are given, and not left to be found, for a scan of so many views."""
+        if self.centers:
+            raise ValueError(f"only reconstruct makes a slice for each centre; give one center, not {self.center!r}")
         parts = {name: value for name, value in self.given().items() if name in PARTS}
+        if self._unmatched:  # the opened scan has them
+            del parts["angles"]
         if isinstance(self.angles, str):
             parts["angles"] = angle_range(self.angles, views)
         found = [name for name in ("center", "roll") if isinstance(parts.get(name), str)]
@@ -273,6 +300,8 @@ class Recipe:
         aside = ("callback", *method_of(self.method).outputs)  # they shape no result
         options = {name: value for name, value in self.options.items() if name not in aside}
         own = {"recipe_version": RECIPE_VERSION, "method": self.method, **self.given(), "options": options}
+        if listed := self._unmatched:
+            own["angles"] = listed.angles[listed.order()]
         return hashes.plain(own | ({"inherited": self.inherited} if self.inherited else {}))
 
 

@@ -102,6 +102,9 @@ def stored(request: Record, source: Source, recipe: Recipe) -> Record:
 
 def one_slice(request: Record, source: Source, recipe: Recipe) -> Record:
     """Return what ``--slices z`` would make, in attenuations, and its geometry. By default `z` is the middle."""
+    if centers := recipe.centers:
+        recipe = replace(recipe, center=centers[len(centers) // 2])
+        messages.note(f"of the {len(centers)} centres that the command tries, this is {recipe.center:g}")
     # Without --align, the look for a roll only warns. It would take longer than the slice, for every centre tried.
     tried = isinstance(recipe.center, float) and not recipe.align
     recipe = replace(recipe, slices=None, dtype=None, range=None, roll_known=tried)

@@ -69,6 +69,13 @@ def sides_of(record: Record) -> tuple[float, ...]:
     return (record["voxel_size"][0], *record["voxel_size"])[-3:]
 
 
+def center_names(record: Record) -> list[str]:
+    """Return a name for each slice of a sweep of the centre, which sorts as the centres do; none for a volume."""
+    centers = record.get("centers", [])
+    decimals = next((k for k in range(2, 9) if all(round(center, k) == center for center in centers)), 9)
+    return [f"center_{center:0{decimals + 5}.{decimals}f}" for center in centers]
+
+
 def write_record(path: Path, record: Record) -> None:
     """Write a record as a file of its own."""
     path.write_text(json.dumps(record))

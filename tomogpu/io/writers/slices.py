@@ -4,7 +4,7 @@ from pathlib import Path
 
 from tomogpu.io.formats import RECORD_FILE, Record
 from tomogpu.io.stores import SliceStore, Store
-from tomogpu.io.writers.base import InPlace, read_record, shape_of, write_record
+from tomogpu.io.writers.base import InPlace, center_names, read_record, shape_of, write_record
 from tomogpu.io.writers.tiff import tags_of
 
 
@@ -16,7 +16,9 @@ def _create(path: Path, record: Record) -> None:
 def _open(path: Path) -> tuple[Store, Record]:
     record = read_record(path / RECORD_FILE)
     brief: Record = {key: record[key] for key in ("record_version", "voxel_size", "unit", "scale") if key in record}
-    return SliceStore(path, shape_of(record), record["dtype"], tags_of(brief, 2, big=False)), record
+    return SliceStore(
+        path, shape_of(record), record["dtype"], tags_of(brief, 2, big=False), center_names(record)
+    ), record
 
 
-WRITER = InPlace(create=_create, open=_open, folder_holds=r"slice_\d+\.tif")
+WRITER = InPlace(create=_create, open=_open, folder_holds=r"(slice_\d+|center_[-\d.]+)\.tif")

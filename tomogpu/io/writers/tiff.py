@@ -8,7 +8,7 @@ import numpy as np
 
 from tomogpu.io.formats import Record
 from tomogpu.io.stores import RawStore, Store
-from tomogpu.io.writers.base import InPlace, shape_of, unit_of
+from tomogpu.io.writers.base import InPlace, center_names, shape_of, unit_of
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26
 
@@ -16,8 +16,10 @@ _CLASSIC_TIFF_BYTES = 2**32 - 2**26
 def tags_of(record: Record, axes: int, big: bool) -> dict[str, object]:
     """Return the arguments with which ``tifffile`` writes the voxel size, the scale and the record."""
     sides = record["voxel_size"]
-    metadata = {"axes": "ZYX"[-axes:], "spacing": sides[0], "unit": unit_of(record).in_ascii}
+    metadata: dict[str, object] = {"axes": "ZYX"[-axes:], "spacing": sides[0], "unit": unit_of(record).in_ascii}
     metadata["Info"] = json.dumps(record)
+    if labels := center_names(record):
+        metadata["Labels"] = labels
     if scale := record.get("scale"):
         metadata |= {"cf": 0, "c0": scale["offset"], "c1": scale["slope"]}
     # ImageJ's own form carries the slices' spacing, but cannot be a BigTIFF. The resolution is a ratio

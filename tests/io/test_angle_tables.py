@@ -1,0 +1,167 @@
+"""Tables of angles, and which of their rows go to which view."""
+
+import json
+
+import numpy as np
+import pytest
+
+import tomogpu as tg
+from tests.support.discs import DARK, DEGREES, FLAT, counts, exchange, frames, miss, nxtomo
+from tomogpu.calibrate.source import open_source
+from tomogpu.io import angle_lists, tables
+from tomogpu.io.angle_lists import read_angles
+from tomogpu.settings.keywords import recipe_of
+
+TURN = np.arange(12) * 15.0 + 5
+FRAME = np.ones((2, 4), np.uint16)
+
+
+def matched(scan, text, tmp_path):
+    (path := tmp_path / "angles.csv").write_text(text if isinstance(text, str) else "\n".join(map(str, text)))
+    return np.rad2deg(open_source(scan, recipe_of({"angles": path})).angles)
+
+
+def random_table(random, degrees):
+    """Return a table with other columns, in some order of rows and of columns."""
+    delimiter = random.choice([",", ", ", ";", "\t", " ", "   ", " | "])
+    point = "." if "," in delimiter else random.choice([".", ","])
+    unit, place = random.choice(["deg", "rad", "mrad"]), random.choice(["name", "cell", "column", "above", "below"])
+    values = {"deg": degrees, "rad": np.deg2rad(degrees), "mrad": 1000 * np.deg2rad(degrees)}[unit]
+    name = random.choice(["Angle", "theta", "rotation_angle"])
+    counted = range(len(degrees))
+    own = {name + f" ({unit})" * (place == "name"): [f"{x:.7f}" + f" {unit}" * (place == "cell") for x in values]}
+    own = {key: [cell.replace(".", point) for cell in cells] for key, cells in own.items()}
+    own |= {"unit": [unit for _ in counted]} if place == "column" else {}
+    others = {
+        "time": [f"2024-01-02 10:00:{k:02}" for k in counted],
+        "Temperature [deg C]": [f"{21 + k / 7:.2f}".replace(".", point) for k in counted],
+        "tilt": ["0" for _ in counted],
+        "monitor": [str(n) for n in random.integers(9000, 9999, len(degrees))],
+        "status": ["ok" for _ in counted],
+    }
+    keys = [{"file": [f"p{k}.tif" for k in counted]}, {"Frame": [str(k + 1) for k in counted]}]
+    blocks = [own, keys[random.integers(2)], *({key: others[key]} for key in others if random.random() < 0.4)]
+    columns = {key: cells for k in random.permutation(len(blocks)) for key, cells in blocks[k].items()}
+    columns |= {"remark": [random.choice(["", "moved"]) for _ in counted]} if random.random() < 0.3 else {}
+    lines = [random.choice(["", "Scan of sample 3", "# by hand"]), f"# angles in {unit}" * (place == "above")]
+    lines.append(random.choice(["", "# "]) + delimiter.join(columns))
+    lines.append(delimiter.join(unit if key == name else "-" for key in columns) * (place == "below"))
+    lines += [delimiter.join(cells[k] for cells in columns.values()) for k in random.permutation(len(degrees))]
+    return "\n".join(lines)
+
+
+def test_random_tables_are_read_by_their_header(tmp_path):
+    random = np.random.default_rng(0)
+    for _ in range(400):
+        degrees = random.choice([0, -60]) + random.choice([1.5, 30, -7.25]) * np.arange(12)
+        (tmp_path / "a").write_text(text := random_table(random, degrees))
+        assert np.rad2deg(read_angles(tmp_path / "a")) == pytest.approx(degrees, abs=1e-4), text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "index,file,angle,exposure,\n0,p0.tif,0,1,\n1,p1.tif,45.5,1,\n2,p2.tif,90,1,",
+        "\tangle\texposure\n0\t0\t1\n1\t45.5\t1\n2\t90\t1",
+        "   angle  exposure\n0    0.0  1\n1   45.5  1\n2   90.0  1",
+        "frame,angle step,angle\n0,0,0\n1,45.5,45.5\n2,44.5,90",
+        "frame,angle\n0,0\nframe,angle\n1,45.5\n2,90\nMean,45.2",
+        'frame,angle,remark\n0,"0,0",start, slowly\n1,"45,5",sample #2\n2,90,',
+        "type,angle\ndark,\nflat,7\nprojection,0\nprojection,45.5\nprojection,90",
+        "file,angle\nflat_0.tif,n/a\np0.tif,0\np1.tif,45.5\np2.tif,90",
+        "| frame | angle |\n|---|---|\n| 0 | 0 |\n| 1 | 45.5 |\n| 2 | 90 |",
+        "\n".join(f"Sun Feb 10  Projection: {k}  angle: {a}  Monitor 3: 457" for k, a in enumerate([0, 45.5, 90])),
+    ],
+)
+def test_tables_of_other_programs(text, tmp_path):
+    (tmp_path / "a").write_text(text)
+    assert np.rad2deg(read_angles(tmp_path / "a")) == pytest.approx([0, 45.5, 90])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("frame,angle\n0,0,0\n1,45,5", "line 2 .* 3 cells"), ("angle,unit\n0,turns\n0.1,turns", "in turns")],
+)
+def test_tables_that_would_be_misread(text, message, tmp_path):
+    (tmp_path / "a").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_angles(tmp_path / "a")
+
+
+def test_rows_go_to_files_by_name_also_in_a_recipe(tmp_path):
+    """The frames were taken in another order than that of their angles, and were converted since."""
+    order = np.random.default_rng(0).permutation(90)
+    frames("scan/p{}.tif", counts()[order], tmp_path)
+    frames("scan/flat{}.tif", [FLAT], tmp_path)
+    frames("scan/dark{}.tif", [DARK], tmp_path)
+    rows = sorted(f"D:\\data\\P{k}.raw,{DEGREES[view]}" for k, view in enumerate(order))
+    (table := tmp_path / "angles.csv").write_text("\n".join(["file,angle", "flat0.raw,90", *rows]))
+    assert miss(tg.reconstruct(tmp_path / "scan", angles=table, out=tmp_path / "x.npy")) < 0.02
+    table.unlink()
+    assert miss(tg.reconstruct(tmp_path / "scan", recipe=tmp_path / "x.npy")) < 0.02
+
+
+def test_a_saved_recipe_has_the_rows_in_order(tmp_path):
+    (tmp_path / "a").write_text("file,angle\np1.tif,1\np10.tif,10\np2.tif,2")
+    stored = json.loads(json.dumps(recipe_of({"angles": tmp_path / "a"}).as_json()))
+    assert np.rad2deg(stored["angles"]) == pytest.approx([1, 2, 10])
+
+
+@pytest.mark.parametrize("key", ["{}", "p{}.tif"])
+def test_lost_frames_leave_their_rows_out(key, tmp_path):
+    frames("scan/p{}.tif", [FRAME] * 12, tmp_path, first=100)
+    (tmp_path / "scan" / "p104.tif").unlink()
+    rows = [f"{key.format(100 + k)},{angle}" for k, angle in enumerate(TURN)]
+    assert matched(tmp_path / "scan", ["frame,angle", *rows[::-1]], tmp_path) == pytest.approx(np.delete(TURN, 4))
+
+
+def test_names_that_do_not_fit_the_files(tmp_path):
+    frames("scan/p{}.tif", [FRAME] * 12, tmp_path)
+    with pytest.raises(ValueError, match=r"no row for 1 of the 12 views, such as p0\.tif"):
+        matched(tmp_path / "scan", ["file,angle", *(f"p{k + 1}.tif,{k}" for k in range(12))], tmp_path)
+    with pytest.raises(ValueError, match=r"p3\.tif twice"):
+        matched(tmp_path / "scan", ["file,angle", *(f"p{k}.tif,{k}" for k in [*range(12), 3])], tmp_path)
+    with pytest.warns(UserWarning, match="other files"):
+        found = matched(tmp_path / "scan", ["file,angle", *sorted(f"q{k}.tif,{k}" for k in range(12))], tmp_path)
+    assert found == pytest.approx(range(12))
+
+
+def test_references_among_the_views_by_the_files_numbers(tmp_path):
+    kinds = ["dark"] * 2 + ["flat"] + ["tomo"] * 6 + ["flat"] + ["tomo"] * 6 + ["flat"]
+    for k, kind in enumerate(kinds):
+        frames(f"scan/{kind}_{{:03}}.tif", [FRAME], tmp_path, first=k)
+    listed = np.full(len(kinds), 33.0)
+    listed[np.equal(kinds, "tomo")] = TURN
+    assert matched(tmp_path / "scan", listed, tmp_path) == pytest.approx(TURN)
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [([5] * 7, []), ([], [170] * 7), ([0] * 3, [185] * 4), ([0] * 3 + [90] * 2, [0] * 2), ([5] * 4, [])],
+)
+def test_references_where_the_stage_stands_still(before, after, tmp_path):
+    scan = tg.Scan(projections=np.array([FRAME] * 12), darks=np.array([FRAME] * 3), flats=np.array([FRAME] * 4))
+    jitter = np.random.default_rng(0).normal(0, 0.01, 12 + len(before) + len(after))
+    assert matched(scan, np.r_[before, TURN, after] + jitter, tmp_path) == pytest.approx(TURN, abs=0.1)
+
+
+def test_a_list_that_turns_through_the_references_is_refused(tmp_path):
+    scan = tg.Scan(projections=np.array([FRAME] * 12), darks=FRAME[None], flats=FRAME[None])
+    with pytest.raises(ValueError, match="where the 2 flats and darks lie"):
+        matched(scan, np.linspace(0, 180, 14), tmp_path)
+
+
+def test_references_in_nexus_and_in_a_file_s_own_list(tmp_path):
+    assert matched(nxtomo(tmp_path / "a.nx"), np.r_[-4, -2, DEGREES], tmp_path) == pytest.approx(DEGREES)
+    assert miss(tg.reconstruct(exchange(tmp_path / "a.h5", theta=np.r_[0, 0, DEGREES]))) < 0.02
+
+
+def test_a_list_that_is_far_too_long_is_not_parsed_or_sorted(tmp_path, monkeypatch):
+    frames("scan/p{}.tif", [FRAME] * 12, tmp_path)
+    monkeypatch.setattr(angle_lists.AngleList, "order", None)
+    with pytest.raises(ValueError, match="12 views, but there are 5000 angles"):
+        matched(tmp_path / "scan", ["frame,angle", *(f"{k},{k / 7}" for k in range(5000))], tmp_path)
+    monkeypatch.setattr(tables, "_cells", None)
+    for text in "1\n" * 1_100_000, "1 " * 1_100_000:
+        with pytest.raises(ValueError, match="than a scan has frames"):
+            matched(tmp_path / "scan", text, tmp_path)

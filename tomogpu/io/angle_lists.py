@@ -1,0 +1,246 @@
+"""A file of angles: a plain list, or a table that is read by its header."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from tomogpu.io import formats, names
+from tomogpu.io.tables import Table, filled_lines, table_in, value_in
+
+_DEGREE = np.pi / 180
+# How a header names each unit, by its size in radians.
+_UNITS = {
+    1.0: r"(?<![a-z])radians?(?![a-z])"
+    r"|(?:^\W*|[(\[_/:=,]\s*|\b(?:in|angles?|theta|tilt)\s+)rad(?![a-z])\W*?(?:$|[)\],;\t])",
+    1e-3: r"(?<![a-z])(mrad|milliradians?)(?![a-z])",
+    _DEGREE: r"((?<![a-z])deg(rees?)?(?![a-z])|°)(?![\s_.]*([cfk]|celsius)\b)",
+}
+_OTHER_UNITS = r"gon|grad|[uµμ]rad|arc\w+|turns?|rev\w*|steps|mdeg"
+_ANGLE = r"(?<!rect)angle|winkel|theta|tilt|omega|rotation|[θωφ]|(?<![a-z])(ang|phi|rot|alpha)(?![a-z])"
+_NO_ANGLE = (
+    r"(?<![a-z])(step|increment|delta|speed|velocity|rate|err(or)?|std|index|unit|direction|time|temp\w*)\b|/s\b"
+)
+_NUMBER = (
+    r"[\W_]*((frame|image|img|file|proj(ection)?|view)[\W_]*)?(index|idx|number|num|nr|no?|id|counter|[ik#])?[\W_]*"
+)
+_KIND = r"[\W_]*((frame|image)[\W_]*)?(type|kind|key|role)[\W_]*"
+_FILE = r"file|name|frame|image|path|proj"
+# The logs of some beamlines label each value in its line.
+_LABELLED = re.compile(r"(?:projection\s*[:=]\s*(\d+)\W+)?\bangle\s*[:=]\s*([^\s,;]+(?:,\d+(?=\s|$))?)")
+# A column is judged by so many of its cells.
+_SAMPLED = 200
+
+
+class AngleList(NamedTuple):
+    """Angles in radians, with what their rows say of the frames."""
+
+    angles: np.ndarray
+    origin: str = "the list"
+    files: list[str] | None = None
+    """Each frame's name, in lower case."""
+    numbers: np.ndarray | None = None
+
+    def order(self) -> np.ndarray:
+        """Return the rows in the order of their frames, as far as the list alone shows it."""
+        if self.numbers is not None:
+            return np.argsort(self.numbers)
+        if self.files and len(set(self.files)) == len(self.files):
+            rows = {Path(name): row for row, name in enumerate(self.files)}
+            if len(found := names.series_of(list(rows))) == 1 and len(rows) == len(self.files):
+                return np.array([rows[file] for file in found[0].files])
+        return np.arange(len(self.angles))
+
+
+def _units_in(texts: list[str]) -> list[float]:
+    """Return the size in radians of each unit that the texts name."""
+    return [size for size, name in _UNITS.items() if any(re.search(name, text.replace('"', "")) for text in texts)]
+
+
+def _is_frame(cell: str) -> bool:
+    return cell.strip("\"'").endswith((*formats.readable(), ".raw", ".edf", ".img", ".bmp", ".jpg"))
+
+
+def _names_angle(name: str) -> bool:
+    plain = name.replace("_", " ")
+    return bool(re.search(_ANGLE, plain) or _units_in([name])) and not (re.search(_NO_ANGLE, plain) or _is_frame(name))
+
+
+def _column(table: Table, k: int, step: int = 1) -> list[str]:
+    return [row[k] if k < len(row) else "" for row in table.rows[::step]]
+
+
+def _sample(table: Table, k: int) -> list[str]:
+    return _column(table, k, len(table.rows) // _SAMPLED + 1)
+
+
+def _refusal(path: Path, table: Table, row: int, fault: str = "is not an angle") -> ValueError:
+    number, text = table.lines[row]
+    return ValueError(f"line {number} of {path.name} {fault}: {text[:40]!r}")
+
+
+def _named_column(path: Path, table: Table) -> int:
+    """Return the column of the angles. Of several, it is the one that is named so, has numbers, and changes."""
+    found = [k for k, name in enumerate(table.names) if _names_angle(name)]
+    for is_likelier in (
+        lambda k: any(map(value_in, _sample(table, k))),
+        lambda k: len(set(_sample(table, k))) > 1,
+        lambda k: re.search(_ANGLE, table.names[k]),
+    ):
+        found = list(filter(is_likelier, found)) or found
+    if len(found) > 1:
+        shown = " and ".join(repr(table.names[k][:30]) for k in found)
+        raise ValueError(f"{path.name} has several columns of angles, {shown}; keep only one, or rename the others")
+    width = len(table.names)
+    if not any(_sample(table, found[0])):
+        raise ValueError(f"{path.name} names {width} columns, but has nothing under {table.names[found[0]][:30]!r}")
+    # More cells than names may be a remark's. Or a decimal comma has moved the angle.
+    for k, row in enumerate(table.rows):
+        is_longer = len(row) > width and any(row[width:]) and not row[width].startswith("#")
+        if is_longer and (found[0] == width - 1 or value_in(row[width - 1])):
+            raise _refusal(path, table, k, f"has {len(row)} cells, but the header names {width} columns")
+    return found[0]
+
+
+def _unnamed_columns(path: Path, table: Table) -> tuple[int | None, int]:
+    """Return the columns of the frames' numbers and of the angles, in a table without a header."""
+    last = next(row for row in reversed(table.rows) if any(map(value_in, row)))
+    found = [k for k, cell in enumerate(last) if value_in(cell)]
+    for k, row in enumerate(table.rows):
+        if len(row) != len(last) and (count := sum(map(bool, map(value_in, row)))) not in (0, len(found)):
+            raise _refusal(path, table, k, f"has {count} numbers, unlike the last")
+    if len(found) == 1:
+        return None, found[0]
+    if len(found) == 2:
+        _values(path, table, found[1])
+        numbers = _whole_numbers(table, found[0])
+        if numbers is not None and numbers.min() in (0, 1) and np.ptp(numbers) == len(numbers) - 1:
+            return found[0], found[1]
+    raise ValueError(
+        f"{path.name} has {len(found)} columns, as in {table.lines[0][1][:40]!r}; keep only the angles, or add a "
+        "header that calls one of them angle"
+    )
+
+
+def _check_commas(path: Path, table: Table) -> None:
+    """Refuse lines like ``1,5`` whose first halves count up."""
+    rows = table.rows[:_SAMPLED]
+    if len(rows) > 2 and all(len(row) == 1 and re.fullmatch(r"\d+,\d+", row[0]) for row in rows):
+        before, after = np.array([row[0].split(",") for row in rows], float).T
+        if np.median(np.diff(before)) == 1 and np.all(np.diff(before) > 0) and np.ptp(after):
+            raise ValueError(
+                f"{path.name} may hold decimal commas or numbered angles, as in {rows[1][0]!r}; write decimal points"
+            )
+
+
+def _values(path: Path, table: Table, k: int) -> tuple[np.ndarray, list[str]]:
+    """Return a column's numbers; and the unit in each cell, if any has one."""
+    cells = _column(table, k)
+    try:
+        if "_" not in "".join(cells) and np.isfinite(plain := np.array(cells, float)).all():
+            return plain, []
+    except ValueError:
+        pass
+    values = [value for cell in cells if (value := value_in(cell))]
+    if len(values) < len(cells):
+        raise _refusal(path, table, next(row for row, cell in enumerate(cells) if not value_in(cell)))
+    return np.array([number for number, _ in values]), [unit for _, unit in values]
+
+
+def _whole_numbers(table: Table, k: int) -> np.ndarray | None:
+    """Return a column if it can number the frames."""
+    try:
+        numbers = np.array([cell.strip("\"':[").replace(",", ".") for cell in _column(table, k)], float)
+    except ValueError:
+        return None
+    are_whole = np.isfinite(numbers).all() and np.all(numbers == numbers.round())
+    return numbers if are_whole and len(np.unique(numbers)) == len(numbers) else None
+
+
+def _radians(path: Path, table: Table, k: int) -> np.ndarray:
+    """Return a column in the unit that stands in its cells, beside them, in its name, or above the table."""
+    values, units = _values(path, table, k)
+    name = table.names[k] if table.names else ""
+    is_named = k + 1 < len(table.names) and re.fullmatch(r"(angle[\W_]*)?units?", table.names[k + 1])
+    beside = set(_sample(table, k + 1)) - {""}
+    if not any(units) and beside and (is_named or (not table.names and all(_units_in([cell]) for cell in beside))):
+        units = _column(table, k + 1)
+    about = [name] if _units_in([name]) else table.above
+    if len(stated := _units_in(about)) > 1:
+        raise ValueError(f"the header of {path.name} names both radians and degrees; keep the one that holds")
+    sizes = {unit: _units_in([unit]) for unit in set(units) - {""}}
+    other = re.search(rf"[(\[]\s*({_OTHER_UNITS})\s*[)\]]", name or " ".join(about[-1:]))
+    if unknown := other[1] if other else next((unit for unit in sizes if not sizes[unit]), ""):
+        raise ValueError(f"the angles in {path.name} are in {unknown[:30]}; degrees or radians are needed")
+    usual = (stated or (next(iter(sizes.values())) if len(sizes) == 1 else [_DEGREE]))[0]
+    factors = np.array([sizes[unit][0] if unit else usual for unit in units]) if sizes else usual
+    return np.where(factors == _DEGREE, np.deg2rad(values), values * factors)
+
+
+def _file_column(table: Table) -> int | None:
+    """Return the column that names the frames' files, with their suffix or without."""
+    columns = {k: _sample(table, k) for k in range(min(len(table.rows[-1]), _SAMPLED))}
+    # A frame that was taken again may be listed twice.
+    distinct = [k for k, cells in columns.items() if 2 * len(set(cells)) > len(cells) and not any(map(value_in, cells))]
+    with_suffix = [k for k in distinct if all(map(_is_frame, columns[k]))]
+    titled = [k for k in distinct if k < len(table.names) and re.search(_FILE, table.names[k]) and all(columns[k])]
+    return next(iter(with_suffix + [k for k in titled if not re.search("time|date", table.names[k])]), None)
+
+
+def _without_references(table: Table, files: int | None, angles: int) -> Table:
+    """Leave out the rows that are marked as flats or darks, or named so and given no angle."""
+    marked = set()
+    for k in (k for k, name in enumerate(table.names) if re.fullmatch(_KIND, name)):
+        cells = _column(table, k)
+        kinds = {cell for cell in set(cells) if names.role(cell) or ("key" in table.names[k] and cell in ("1", "2"))}
+        marked |= {row for row, cell in enumerate(cells) if cell in kinds}
+    if files is not None:
+        pairs = enumerate(zip(_column(table, files), _column(table, angles), strict=True))
+        marked |= {row for row, (file, angle) in pairs if not angle[-1:].isdigit() and names.role(file)}
+    kept = [row for row in range(len(table.rows)) if row not in marked] if marked else []
+    return table._replace(rows=[table.rows[k] for k in kept], lines=[table.lines[k] for k in kept]) if kept else table
+
+
+def _table(path: Path) -> Table:
+    lines = filled_lines(path)
+    if len(lines) > 1 and all(_LABELLED.search(text) for _, text in lines[-2:]):
+        found = {line: match for line in lines if (match := _LABELLED.search(line[1]))}
+        return Table([], ["frame", "angle"], [[match[1] or "", match[2]] for match in found.values()], list(found))
+    table = table_in(path, lines, _names_angle)
+    if len(table.rows) == 1 and not table.names:  # all in one line
+        cells = [word for cell in table.rows[0] if cell for word in ([cell] if value_in(cell) else cell.split())]
+        return table._replace(rows=[[cell] for cell in cells], lines=table.lines * len(cells))
+    return table
+
+
+def read_list(path: Path) -> AngleList:
+    """Return the angles in a file: one a line, perhaps after its number; a named column; or all in one line.
+
+    They are degrees, unless the file names radians or milliradians.
+    """
+    table = _table(path)
+    if not any(any(map(value_in, row)) for row in reversed(table.rows)):
+        raise ValueError(f"{path.name} holds no angles: no row has a number")
+    files = _file_column(table)
+    if table.names:
+        column = _named_column(path, table)
+        table = _without_references(table, files, column)
+        counters = [k for k, name in enumerate(table.names) if re.fullmatch(_NUMBER, name.partition(" [")[0])]
+        # The number of a frame says more than that of a row.
+        counters.sort(key=lambda k: not re.search(_FILE, table.names[k]))
+    else:
+        _check_commas(path, table)
+        counter, column = _unnamed_columns(path, table)
+        counters = [] if counter is None else [counter]
+    angles = _radians(path, table, column)
+    numbers = next((found for k in counters if (found := _whole_numbers(table, k)) is not None), None)
+    paths = None if files is None else _column(table, files)
+    own = paths and [text.strip("\"'").replace("\\", "/").rpartition("/")[2] for text in paths]
+    return AngleList(angles, path.name, own, numbers)
+
+
+def read_angles(path: Path) -> np.ndarray:
+    """Return the radians of `read_list`, in the order of their frames."""
+    listed = read_list(path)
+    return listed.angles[listed.order()]
