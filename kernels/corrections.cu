@@ -20,14 +20,16 @@ DEVICE float stored(const u8* counts, int type, i64 n) {
   }
 }
 
-KERNEL line_integrals(const u8* __restrict__ counts, int type, const float* __restrict__ flats, int groups,
-                      const float* __restrict__ dark, const float* __restrict__ places, const float* __restrict__ shift,
-                      float open_beam, int logarithm, int lit_start, int lit_stop, float* out, int rows, int columns) {
+KERNEL line_integrals(const u8* __restrict__ counts, int type, float first_mark, const float* __restrict__ flats,
+                      int groups, const float* __restrict__ dark, const float* __restrict__ places,
+                      const float* __restrict__ shift, float open_beam, int logarithm, int lit_start, int lit_stop,
+                      float* out, int rows, int columns) {
   const int view = blockIdx.x / rows, row = blockIdx.x % rows, lit = min(max(column(), lit_start), lit_stop - 1);
   if (column() >= columns) return;
   const i64 pixel = (i64)row * columns + lit, frame = (i64)rows * columns;
   const float floor = dark ? dark[pixel] : 0.0f;
-  float y = stored(counts, type, view * frame + pixel) - floor;
+  const float count = stored(counts, type, view * frame + pixel);
+  float y = count < first_mark ? count - floor : not_a_number();
   if (flats) {
     const int group = places ? min((int)places[view], groups - 2) : 0;
     float flat = flats[group * frame + pixel];

@@ -8,11 +8,13 @@ from tomogpu.calibrate import logarithm
 from tomogpu.calibrate.references import References
 from tomogpu.common.messages import note, warn
 from tomogpu.io.scan import Scan
-from tomogpu.preprocess import intensity, reference, shadows
+from tomogpu.preprocess import intensity, marks, reference, shadows
 from tomogpu.settings.cache import remembered
 
 _PROBED_VIEWS = 12
 _PROBED_ROWS = 64
+# The gap between two modules is no taller. Beyond a taller one, the whole view is read.
+_GAP_ROWS = 40
 
 
 def _check_counts(counts: np.ndarray) -> None:
@@ -59,25 +61,32 @@ class Reader:
     open_beam: float = 1.0
     shift: np.ndarray | None = None
     """What is taken from each view's line integrals."""
+    first_mark: float = np.inf
+    """Counts from this one on stand for gaps and faults of the detector."""
 
     def fields(self, views: np.ndarray, rows: slice) -> reference.Fields:
         """Return what turns the counts of some views and rows into line integrals."""
         shift = None if self.shift is None else self.shift[views]
         places = self.references.places(views) if len(self.references.groups) > 1 else None
         lit = self.lit.start, self.lit.stop
-        return reference.Fields(*self.references.fields(rows), places, shift, self.open_beam, self.log, lit)
+        flats, dark = self.references.fields(rows)
+        return reference.Fields(flats, dark, places, shift, self.open_beam, self.log, lit, self.first_mark)
 
     def raw(self, views: np.ndarray, rows: slice) -> np.ndarray:
         """Return their line integrals, with NaN or infinity where a pixel has no value."""
         return reference.line_integrals(counts_of(self.scan, views, rows), self.fields(views, rows))
 
-    def _mended(self, view: int) -> np.ndarray:
-        """Return a whole view without gaps; or, if it has no valid pixel, the nearest view that has."""
-        nearest = np.argsort(np.abs(np.arange(len(self.scan.projections)) - view), kind="stable")
-        for near in nearest:
-            if np.isfinite(frame := self.raw(near[None], slice(None))[0]).any():
-                intensity.fill_gaps(frame)
-                return frame
+    def _bridged(self, view: int, rows: slice) -> np.ndarray:
+        """Return some rows of a view without gaps; or, if it has no valid pixel, those of the nearest view that has."""
+        wanted = np.arange(self.rows)[rows]
+        for near in np.argsort(np.abs(np.arange(len(self.scan.projections)) - view), kind="stable"):
+            for reach in (_GAP_ROWS, self.rows):
+                around = slice(max(wanted[0] - reach, 0), min(wanted[-1] + reach + 1, self.rows))
+                frame = self.raw(near[None], around)[0]
+                valid = around.start + np.flatnonzero(np.isfinite(frame).any(axis=1))
+                if len(valid) and (reach == self.rows or (valid[0] <= wanted[0] and wanted[-1] <= valid[-1])):
+                    intensity.fill_gaps(frame)
+                    return frame[wanted - around.start]
         raise LookupError("no view has a valid pixel")
 
     def read(self, views: np.ndarray, rows: slice) -> np.ndarray:
@@ -85,7 +94,7 @@ class Reader:
         y = self.raw(views, rows)
         y = reference.mend(y, counts := np.zeros(y.shape[:2], np.int32))
         for k in np.flatnonzero(counts.max(axis=1) == y.shape[2]):
-            y[k] = self._mended(views[k])[rows]
+            y[k] = self._bridged(views[k], rows)
         return y
 
     def corrections(self) -> dict[str, object]:
@@ -117,7 +126,8 @@ def _takes_logarithm(stated: bool | None, vote: float) -> bool:
 
 def _lit_columns(reader: Reader, values: np.ndarray, rows: slice) -> slice:
     flats, dark = reader.references.fields(rows)
-    beam = 1 if flats is None else flats[0] - (0 if dark is None else dark)
+    beam = np.ones(1) if flats is None else flats[0] - (0 if dark is None else dark)
+    intensity.fill_gaps(beam)
     lit = reader.lit if flats is None else shadows.lit_part(np.median(beam, axis=0))
     if lit == reader.lit:
         lit = shadows.lit_part(np.median(values.max(axis=0) * beam, axis=0))
@@ -140,6 +150,15 @@ def _open_beam(values: np.ndarray) -> float:
     return level
 
 
+def _unmarked(counts: np.ndarray, first_mark: float) -> np.ndarray:
+    """Return counts with the detector's marks filled in, for the guesses to go by."""
+    if (measured := marks.without_marks(counts, first_mark)) is counts:
+        return counts
+    intensity.check_valid(int(np.isnan(measured).sum()), measured.size)
+    intensity.fill_gaps(measured)
+    return measured.astype(counts.dtype)
+
+
 @remembered
 def reader_of(scan: Scan, log: bool | None) -> Reader:
     """Return a scan's reader. What the file leaves open is decided from a few views."""
@@ -147,15 +166,19 @@ def reader_of(scan: Scan, log: bool | None) -> Reader:
     height = shape[1] if len(shape) == 3 else 1
     views = np.arange(0, shape[0], -(-shape[0] // _PROBED_VIEWS))
     rows = slice(None, None, -(-height // _PROBED_ROWS))
-    counts = counts_of(scan, views, rows)
+    stored = counts_of(scan, views, rows)
+    first_mark = marks.first_mark(stored)
+    counts = _unmarked(stored, first_mark)
     peaks = np.abs(np.nan_to_num(counts.reshape(len(counts), -1), posinf=0, neginf=0), dtype=float).mean(axis=1)
     views, counts = (part[peaks >= 0.1 * np.median(peaks[peaks >= np.median(peaks)])] for part in (views, counts))
     if log is None and scan.logged is not None:
         log = not scan.logged
 
     references = References(scan, rows, None if log is False else counts)
-    reader = Reader(scan, references, height, slice(0, shape[-1]))
-    values = np.nan_to_num(reference.line_integrals(counts, reader.fields(views, rows)), posinf=0, neginf=0)
+    reader = Reader(scan, references, height, slice(0, shape[-1]), first_mark=first_mark)
+    values = reference.line_integrals(counts, reader.fields(views, rows))
+    intensity.fill_gaps(values)
+    values = np.nan_to_num(values, posinf=0, neginf=0)
     # Flats of 1 only fill their place in a file, and say nothing of the views.
     if not (references.groups and np.any(references.fields(rows)[0] != 1)):
         reader = replace(reader, vote=logarithm.vote(values, counts.dtype.kind in "ui"))

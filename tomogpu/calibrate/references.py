@@ -7,6 +7,7 @@ import numpy as np
 from tomogpu.common.messages import listed, note, warn
 from tomogpu.io.scan import Scan
 from tomogpu.preprocess import intensity
+from tomogpu.preprocess.marks import without_marks
 from tomogpu.preprocess.reference import binned
 
 # A flat is blank below this share of the brightest ones, and a dark is lit above that share of the beam.
@@ -22,14 +23,23 @@ _STEADY = 0.005
 def _batches(frames: Any, chosen: np.ndarray, rows: slice) -> Any:
     for first in range(0, len(chosen), 4):
         some = chosen[first : first + 4]
-        yield from np.asarray(frames[slice(some[0], some[-1] + 1) if np.ptp(some) < len(some) else some, rows])
+        batch = np.asarray(frames[slice(some[0], some[-1] + 1) if np.ptp(some) < len(some) else some, rows])
+        yield from map(without_marks, batch)
+
+
+def _filled(frame: np.ndarray) -> np.ndarray:
+    """Return a frame without gaps, which would pass for shadows; or zeros, if it has no value at all."""
+    if np.isfinite(frame).all():
+        return frame
+    intensity.fill_gaps(frame := frame.astype(np.float32))
+    return np.nan_to_num(frame, posinf=0, neginf=0)
 
 
 def _profiles(frames: Any, rows: slice) -> np.ndarray:
     """Return the mean of each frame in some blocks of columns, ``(frame, block)``."""
     if frames is None or not len(frames):
         return np.zeros((0, 1))
-    images = (np.nan_to_num(frame, posinf=0, neginf=0) for frame in _batches(frames, np.arange(len(frames)), rows))
+    images = map(_filled, _batches(frames, np.arange(len(frames)), rows))
     lines = np.array([np.atleast_2d(image).mean(axis=0, dtype=float) for image in images])
     return binned(lines, (1, max(lines.shape[1] // 16, 1)))
 
@@ -128,7 +138,7 @@ class References:
         """Return the mean flat of each group, ``(group, row, column)``, and the mean dark, for some rows; or None."""
         if self._means is None:
             flats = np.array([self._mean(self._flats, group) for group in self.groups]) if self.groups else None
-            self._means = flats, self._mean(self._darks, self.darks) if len(self.darks) else None
+            self._means = flats, _filled(self._mean(self._darks, self.darks)) if len(self.darks) else None
         flats, dark = self._means
         return None if flats is None else flats[:, rows], None if dark is None else dark[rows]
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from tomogpu.backends import Array
 from tomogpu.common import checks
 from tomogpu.common.messages import warn
+from tomogpu.preprocess import marks
 from tomogpu.preprocess.placement import Views, kernels_of, on_host, views_of
 from tomogpu.preprocess.reference import Fields, interpolate_rows
 
@@ -38,23 +39,18 @@ def check_valid(count: int, pixels: int) -> None:
 
 
 def fill_gaps(y: np.ndarray) -> None:
-    """Replace what is not finite by interpolation along its row; or else by the nearest row, or the nearest view."""
-    if y.ndim == 1:
-        interpolate_rows(y[None], ~np.isfinite(y[None]))
-        return
-    valid = np.isfinite(y).reshape(len(y), -1)
-    alive = np.flatnonzero(valid.any(axis=1))
-    for k in alive[~valid[alive].all(axis=1)]:
-        fill_gaps(y[k])
-    for lost in np.flatnonzero(~valid.any(axis=1)):
-        y[lost] = y[alive[np.abs(alive - lost).argmin()]]
+    """Replace what is not finite by interpolation along its row; or else along its column, or between views."""
+    for axis in reversed(range(y.ndim)):
+        lines = np.moveaxis(y, axis, -1)
+        interpolate_rows(lines, ~np.isfinite(lines))
 
 
 def _converted(views: Views, flats: Array | None, dark: Array | None, log: bool) -> Array:
     backend = views.backend
     kernels = kernels_of(backend)
     shape = views.values.shape
-    y = kernels.line_integrals(views.values, Fields(flats, dark, None, None, 1.0, log, (0, shape[2])))
+    first = marks.first_mark(backend.to_host(views.values[len(views.values) // 2]))
+    y = kernels.line_integrals(views.values, Fields(flats, dark, None, None, 1.0, log, (0, shape[2]), first))
     counts = backend.xp.zeros(shape[:2], np.int32)
     y = kernels.mend(y, counts)
     counts = backend.to_host(counts)
@@ -71,8 +67,8 @@ def report_repairs(count: int, pixels: int) -> None:
         warn(
             "pixels-repaired",
             "flats",
-            f"repaired {count} of {pixels} pixels from their neighbours: they were NaN, infinite or no brighter "
-            "than the dark field, or had no flat field",
+            f"repaired {count} of {pixels} pixels from their neighbours: they were NaN, infinite, no brighter "
+            "than the dark field or marked by the detector as a gap or a fault, or had no flat field",
         )
 
 
@@ -81,7 +77,7 @@ def normalize(counts: ArrayLike, flats: ArrayLike, darks: ArrayLike | None = Non
 
     `counts` is ``(view, column)`` or ``(view, row, column)``, and the result has no unit.
     `flats` and `darks` are each a number, one frame, or several frames to average. Pixels that get no
-    value are interpolated along their row, and counted in a warning.
+    value, or that a photon counter marks with 2³² - 1 or the like, are interpolated, and counted in a warning.
     """
     backend, values, _, shape = views = views_of("counts", counts, stored=True)
 
@@ -90,7 +86,8 @@ def normalize(counts: ArrayLike, flats: ArrayLike, darks: ArrayLike | None = Non
         stack = frames if frames.ndim == len(shape) else frames[None]
         if stack.shape[1:] not in ((), shape[1:]):
             raise ValueError(f"{name} has shape {frames.shape}, but a projection has {shape[1:]}")
-        return backend.asarray(np.broadcast_to(mean_frame(stack), values.shape[1:]))
+        mean = mean_frame(map(marks.without_marks, stack) if stack.shape[1:] else stack)
+        return backend.asarray(np.broadcast_to(mean, values.shape[1:]))
 
     return _converted(views, frame("flats", flats)[None], None if darks is None else frame("darks", darks), log=False)
 

@@ -25,6 +25,8 @@ class Fields(NamedTuple):
     log: bool
     lit: tuple[int, int]
     """The range of columns that get the beam. The others take the nearest one's value."""
+    first_mark: float = np.inf
+    """Counts from this one on are the detector's marks, and have no value."""
 
 
 def line_integrals(counts: np.ndarray, fields: Fields, out: np.ndarray | None = None) -> np.ndarray:
@@ -36,6 +38,8 @@ def line_integrals(counts: np.ndarray, fields: Fields, out: np.ndarray | None = 
     flats = fields.flats
     start, stop = fields.lit
     y[...] = counts
+    if fields.first_mark < np.inf and not y.max() < fields.first_mark:
+        y[y >= fields.first_mark] = np.nan
     if fields.dark is not None:
         y -= fields.dark
     if flats is not None:
@@ -61,9 +65,16 @@ def line_integrals(counts: np.ndarray, fields: Fields, out: np.ndarray | None = 
 
 def interpolate_rows(y: np.ndarray, bad: np.ndarray) -> None:
     """Fill the `bad` pixels from the others of their row, if it has any."""
-    columns = np.arange(y.shape[-1])
-    for line in zip(*np.nonzero(bad.any(axis=-1) & ~bad.all(axis=-1)), strict=True):
-        y[line][bad[line]] = np.interp(columns[bad[line]], columns[~bad[line]], y[line][~bad[line]])
+    count = y.shape[-1]
+    gaps = np.flatnonzero(bad & ~bad.all(axis=-1, keepdims=True))
+    *lines, columns = np.unravel_index(gaps, y.shape)
+    starts = (np.diff(gaps, prepend=-2) > 1) | (columns == 0)
+    runs = np.cumsum(starts) - 1
+    left = columns[starts][runs] - 1
+    right = columns[np.roll(starts, -1)][runs] + 1
+    before = y[(*lines, np.where(left < 0, right, left))]
+    after = y[(*lines, np.where(right == count, left, right))]
+    y[(*lines, columns)] = before + (after - before) * (columns - left) / (right - left)
 
 
 def mend(y: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -59,6 +59,7 @@ class _Live:
         own, final = (each.preparation for each in (self._problem, problem))
         records = plain(own.calibration.record() | dict(final.calibration.found)), plain(final.calibration.record())
         same = own.geometries == final.geometries and len(own.steps) == len(final.steps) and records[0] == records[1]
+        same &= own.calibration.reader.first_mark == final.calibration.reader.first_mark
         return self._whole and problem.method.by_views and same
 
     def strategy(self, plan: RunPlan, task: Task) -> Slabs:

@@ -71,7 +71,7 @@ def _negative_log(value: Any) -> Any:
 
 @kernel
 def _line_integrals(counts: np.ndarray, fields: tuple[Any, ...], out: np.ndarray, first: int, stop: int) -> None:
-    flats, dark, places, shift, open_beam, log, lit_start, lit_stop = fields
+    flats, dark, places, shift, open_beam, log, lit_start, lit_stop, first_mark = fields
     _, rows, columns = counts.shape
     room, frame = columns + LANES, rows * columns
     value, floor, early, late = aligned(room), aligned(room), aligned(room), aligned(room)
@@ -91,7 +91,7 @@ def _line_integrals(counts: np.ndarray, fields: tuple[Any, ...], out: np.ndarray
             _copy(flats, group * frame + at, early, 0, columns)
         taken = shift[view] if len(shift) else 0.0
         for k in range(0, columns, LANES):
-            y = load(value, k) - load(floor, k)
+            y = if_below(load(value, k), first_mark, load(value, k), np.nan) - load(floor, k)
             if len(flats):
                 beam = fma(load(late, k) - load(early, k), share, load(early, k)) - load(floor, k)
                 y = y / if_below(0, beam, beam, np.nan)
@@ -109,7 +109,7 @@ def line_integrals(counts: np.ndarray, fields: Any, out: np.ndarray | None = Non
         np.empty(counts.shape, np.float32) if out is None else out,
         map(_flat, (fields.flats, fields.dark, fields.places, fields.shift)),
     )
-    constants = *arrays, float(fields.open_beam), bool(fields.log), *map(int, fields.lit)
+    constants = *arrays, float(fields.open_beam), bool(fields.log), *map(int, fields.lit), float(fields.first_mark)
     spread(_line_integrals, out.size // counts.shape[2], 4 * out.size, frozen(counts), constants, out)
     return out
 

@@ -28,7 +28,7 @@ def line_integrals(counts: Array, fields: Any, out: Array | None = None) -> Arra
     stored = counts.view(np.uint8), STORED_TYPES.index(counts.dtype)
     flats = fields.flats, 0 if fields.flats is None else len(fields.flats)
     rest = fields.dark, fields.places, fields.shift, fields.open_beam, bool(fields.log), *fields.lit
-    return _filled("line_integrals", counts.shape, *stored, *flats, *rest)
+    return _filled("line_integrals", counts.shape, *stored, fields.first_mark, *flats, *rest)
 
 
 def mend(y: Array, counts: Array) -> Array:

@@ -1,0 +1,81 @@
+"""The gaps and the bad pixels of photon counters."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import tomogpu as tg
+from tests.support.cases import error, turn
+from tests.support.instruments import ellipsoids, scan
+from tomogpu import preprocess
+
+SOUND = scan(ellipsoids(4, 48, 40, rod=True), turn(60), (14, 48), 2e4, center=24.7)
+GAPS = {
+    "columns": np.s_[:, :, 30:32],
+    "rows": np.s_[:, 5:9],
+    "the first rows": np.s_[:, :2],
+    "pixels": np.s_[:, ::3, 7::11],
+    "some frames": np.s_[::2, :, 12:14],
+}
+
+
+def counted(dtype, mark=None, where=None, stacks=()):
+    frames = {"projections": SOUND.projections, "flats": np.repeat(SOUND.flats, 4, 0), "darks": np.zeros((2, 14, 48))}
+    frames = {name: values.astype(dtype) for name, values in frames.items()}
+    for name in stacks:
+        frames[name][where] = mark
+    return replace(SOUND, **frames)
+
+
+def image(own, **options):
+    """Return the volume, and the codes of the warnings."""
+    events = []
+    x = tg.reconstruct(own, on_event=events.append, **options)
+    return x, {event.code for event in events if event.kind == "warning"}
+
+
+@pytest.mark.filterwarnings("ignore:repaired")
+@pytest.mark.parametrize("stacks", [["projections"], ["flats"], ["projections", "flats", "darks"]], ids=" ".join)
+@pytest.mark.parametrize(
+    ("dtype", "mark", "gap"),
+    [
+        ("u4", 2**32 - 1, "columns"),
+        ("u4", 2**32 - 2, "rows"),
+        ("u2", 2**16 - 1, "the first rows"),
+        ("u2", 2**16 - 2, "columns"),
+        ("i4", -1, "rows"),
+        ("i4", -2, "some frames"),
+        ("f4", -1, "columns"),
+        ("i8", 2**32 - 1, "pixels"),
+        ("f8", 2**32 - 1, "some frames"),
+    ],
+)
+def test_marks_are_missing_data(dtype, mark, gap, stacks):
+    x, warned = image(counted(dtype, mark, GAPS[gap], stacks))
+    assert warned <= {"pixels-repaired"}
+    assert error(x, image(counted(dtype))[0]) < 0.15
+
+
+@pytest.mark.filterwarnings("ignore:repaired")
+@pytest.mark.parametrize(("dtype", "mark"), [("u4", 2**32 - 1), ("u2", 2**16 - 1), ("i4", -1)])
+def test_a_cross_of_gaps_without_flats(dtype, mark, fast_backend):
+    own = replace(counted(dtype), flats=None, darks=None)
+    wanted, _ = image(own)
+    own.projections[GAPS["rows"]] = own.projections[GAPS["columns"]] = mark
+    x, warned = image(own, backend=fast_backend)
+    assert warned == {"pixels-repaired"}
+    assert error(x, wanted) < 0.15
+    assert error(image(own, slices=slice(6, 8), center=24.7)[0], image(own, center=24.7)[0][6:8]) < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_saturation_is_no_mark():
+    bright = (3.4 * SOUND.projections).clip(0, 2**16 - 1).astype("u2")
+    assert "pixels-repaired" not in image(replace(SOUND, projections=bright, flats=None))[1]
+
+
+def test_normalize_knows_the_marks():
+    own = counted("u4", 2**32 - 1, GAPS["columns"], ["projections", "flats"])
+    with pytest.warns(UserWarning, match="marked by the detector"):
+        assert error(preprocess.normalize(own.projections, own.flats), SOUND.projections / 2e4) < 0.01
