@@ -9,13 +9,14 @@ import numpy as np
 from tomogpu import backends
 from tomogpu.analytic.weights import arcs
 from tomogpu.calibrate import moments
-from tomogpu.calibrate.alignment import align, read_binned, roll_of_views
+from tomogpu.calibrate.alignment import Alignment, align, read_binned, roll_of_views
 from tomogpu.calibrate.calibration import Calibration, Finding, Findings
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.calibrate.roll import Axis, find_axis
+from tomogpu.calibrate.turning import warn_of_center
 from tomogpu.calibrate.views import few_rows
 from tomogpu.common.messages import note, warn
-from tomogpu.geometry import FanBeam, ParallelBeam, VectorBeam
+from tomogpu.geometry import ConeBeam, FanBeam, ParallelBeam, VectorBeam
 from tomogpu.geometry.beams import TurningBeam, without_roll
 from tomogpu.preprocess.center import UndecidedError
 from tomogpu.preprocess.placement import kernels_of
@@ -26,14 +27,27 @@ from tomogpu.settings.recipe import Recipe
 _BLURS, _CLEAR = 0.7, 5
 # A roll is taken if its error moves the end rows by less than this many pixels, or is below this angle.
 _SURE, _SURE_ANGLE = 0.3, np.deg2rad(0.1)
+# A roll within so many standard errors of the stated one is no reason to move the views.
+_NOISE = 2
 # An error of this many pixels across the whole detector needs no second look.
 _GOOD = 0.05
+# The centre that comes with a roll replaces that of opposite rays if its error is below so many columns.
+_SHARP = 0.1
+# A detector is offset if the axis lies this share of its width from its middle.
+_OFFSET = 0.15
 # The views that are read to check for a roll that nobody asked about, and the fewest rows at which that pays.
 _GLANCE, _FEW_ROWS = 16, 48
 
 
 def _is_sure(geometry: TurningBeam, error: float) -> bool:
     return error < max(_SURE_ANGLE, 2 * _SURE / max(geometry.detector_shape))
+
+
+def _clear_of_noise(geometry: TurningBeam, roll: float, error: float) -> float:
+    """Return the roll that was found, drawn back to the stated one as far as its error could explain it."""
+    stated = vars(geometry).get("roll", 0.0)
+    off = roll - stated
+    return roll - (_NOISE * error) ** 2 / off if abs(off) > _NOISE * error else stated
 
 
 def _undecided(geometry: TurningBeam, reason: object) -> None:
@@ -46,14 +60,17 @@ def _undecided(geometry: TurningBeam, reason: object) -> None:
 
 
 def _axis(reader: Reader, geometry: Any, used: np.ndarray, with_center: bool, backend: str) -> Axis:
-    """Return what the mean view shows. Less than a full turn gives that from few rays, so then all views help."""
+    """Return what the mean view shows. If few rays have an opposite one, it shows little, and then all views help."""
+    offset = abs(geometry.center / (geometry.detector_shape[-1] - 1) - 0.5) > _OFFSET
     try:
         axis = find_axis(reader, geometry, used, slice(1 + with_center))
     except UndecidedError:
-        if not (isinstance(geometry, ParallelBeam) and reader.rows >= 16 and len(used) >= 8):
+        suits = isinstance(geometry, ParallelBeam) or (offset and isinstance(geometry, ConeBeam))
+        if not (suits and reader.rows >= 16 and len(used) >= 8):
             raise
         axis = Axis(geometry.center, geometry.roll, np.inf, np.inf)
-    if axis.roll_error * max(geometry.detector_shape) < _GOOD or not arcs(geometry.angles[used], 2 * np.pi)[1]:
+    all_paired = not (offset or arcs(geometry.angles[used], 2 * np.pi)[1])
+    if all_paired or axis.roll_error * max(geometry.detector_shape) < _GOOD:
         return axis
     start = replace(geometry, center=axis.center, roll=axis.roll)
     roll, error = roll_of_views(reader, start, used, backends.select(backend))
@@ -65,20 +82,21 @@ def _axis(reader: Reader, geometry: Any, used: np.ndarray, with_center: bool, ba
     return axis._replace(roll=roll, roll_error=error)
 
 
-def _found_roll(reader: Reader, geometry: TurningBeam, used: np.ndarray, with_center: bool, backend: str) -> Findings:
+def _found_roll(reader: Reader, calibration: Calibration, with_center: bool, backend: str) -> Findings:
     """Yield the roll, and perhaps the centre, that the views show."""
+    geometry = calibration.beam
     try:
-        axis = _axis(reader, geometry, used, with_center, backend)
+        axis = _axis(reader, geometry, calibration.used, with_center, backend)
         if not _is_sure(geometry, axis.roll_error):
             raise UndecidedError("the object is too round, too faint or seen from too short an arc")
     except UndecidedError as reason:
         _undecided(geometry, reason)
         return
     text = f"the detector's roll is found as {np.rad2deg(axis.roll):.3f}° ± {np.rad2deg(axis.roll_error):.3f}°"
-    if with_center and axis.center_error < np.inf:
+    if with_center and axis.center_error < (_SHARP if "center" in calibration.found else np.inf):
         text += f", and the centre with it as {axis.center:.2f} ± {axis.center_error:.2f}"
         yield Finding("center", axis.center, axis.center_error)
-    yield Finding("roll", axis.roll, axis.roll_error, text)
+    yield Finding("roll", _clear_of_noise(geometry, axis.roll, axis.roll_error), axis.roll_error, text)
 
 
 def _check_roll(reader: Reader, geometry: Any, used: np.ndarray) -> None:
@@ -133,9 +151,22 @@ def roll_of_detector(calibration: Calibration, recipe: Recipe) -> Findings:
     reader = _steadied(calibration, calibration.shifts)
     if isinstance(recipe.roll, str):
         with_center = recipe.center is None or isinstance(recipe.center, str)
-        yield from _found_roll(reader, calibration.beam, calibration.used, with_center, recipe.backend)
+        yield from _found_roll(reader, calibration, with_center, recipe.backend)
     elif recipe.roll is None and not recipe.roll_known:
         _check_roll(reader, calibration.beam, calibration.used)
+
+
+def _warn_of_shifts(found: Alignment) -> None:
+    if not found.whole:
+        warn(
+            "align-drift-undecided",
+            "align",
+            "the object is wider than the detector, so --align cannot tell a slow drift from its shape; "
+            "check that small features come out round",
+        )
+    elif (error := found.match.shift_error) > 0.5:
+        text = f"--align knows the shifts only to about {error:.1f} pixels, so the image may be blurred"
+        warn("align-imprecise", "align", text)
 
 
 def shifts_of_views(calibration: Calibration, recipe: Recipe) -> Findings:
@@ -151,37 +182,36 @@ def shifts_of_views(calibration: Calibration, recipe: Recipe) -> Findings:
         )
     with_roll = isinstance(recipe.roll, str) or (recipe.roll is None and not recipe.roll_known)
     backend = backends.select(recipe.backend)
-    found = align(reader, geometry, used, with_roll, backend)
-    if with_roll and _is_sure(geometry, found.roll_error / 3):
-        text = f"the axis is found at a roll of {np.rad2deg(found.roll):.2f}° ± {np.rad2deg(found.roll_error):.2f}°"
-        yield Finding("roll", found.roll, found.roll_error, text)
+    with_center = calibration.finds_center(recipe)
+    found = align(reader, geometry, used, with_roll, with_center, backend)
+    _, roll, _, roll_error = found.match
+    if with_roll and _is_sure(geometry, roll_error / 3):
+        text = f"the axis is found at a roll of {np.rad2deg(roll):.2f}° ± {np.rad2deg(roll_error):.2f}°"
+        yield Finding("roll", _clear_of_noise(geometry, roll, roll_error), roll_error, text)
     elif with_roll and not isinstance(geometry, FanBeam) and reader.rows >= 16:
         _undecided(geometry, "the object shows it too little")
-        found = found if found.roll == geometry.roll else align(reader, geometry, used, False, backend)
-    if calibration.finds_center(recipe):
-        off = found.shifts[:, 1].mean()
-        found.shifts[:, 1] -= off
-        center = float(geometry.center + off)
-        yield Finding("center", center, note=f"the rotation centre is found at column {center:.2f}")
-    size = np.sqrt((found.shifts**2).mean(axis=0))
-    note(f"the views are aligned: they lay {size[1]:.2f} columns and {size[0]:.2f} rows off, as RMS")
-    if not found.confined:
-        warn(
-            "align-drift-undecided",
-            "align",
-            "the object is wider than the detector, so --align cannot tell a slow drift from its shape; "
-            "check that small features come out round",
-        )
-    elif found.shift_error > 0.5:
-        warn(
-            "align-imprecise",
-            "align",
-            f"--align knows the shifts only to about {found.shift_error:.1f} pixels, so the image may be blurred",
-        )
+        if roll != geometry.roll:
+            found = align(reader, geometry, used, False, with_center, backend)
     shifts = np.zeros((len(geometry.angles), 2))
-    shifts[used] = found.shifts
+    shifts[used] = found.match.shifts
+    moved = shifts.any()
+    if with_center:
+        off = found.match.shifts[:, 1].mean()
+        shifts[used, 1] -= off
+        center = float(geometry.center + off)
+        if found.centered or "center" in calibration.found:
+            yield Finding("center", center, note=f"the rotation centre is found at column {center:.2f}")
+        else:
+            warn_of_center(replace(geometry, center=center), "opposite rays do not show it")
+            yield Finding("center", center)
+    size = np.sqrt((shifts[used] ** 2).mean(axis=0))
+    if moved:
+        note(f"the views are aligned: they lay {size[1]:.2f} columns and {size[0]:.2f} rows off, as RMS")
+    else:
+        note("no shifts make the views fit each other clearly better, so they are left as they are")
+    _warn_of_shifts(found)
     yield Finding("shifts", shifts)
-    yield Finding("shift_error", found.shift_error)
+    yield Finding("shift_error", found.match.shift_error)
 
 
 def stated_shifts(calibration: Calibration, recipe: Recipe) -> Findings:

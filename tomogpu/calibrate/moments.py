@@ -8,8 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tomogpu.analytic.weights import arcs
 from tomogpu.iterative.noise import noise_level
 from tomogpu.preprocess import center, upright
+
+# Fewer rows do not show how far down a view lies.
+_FEW_ROWS = 8
 
 
 class Borders(NamedTuple):
@@ -18,6 +22,8 @@ class Borders(NamedTuple):
     beside: bool
     around: bool
     air: np.ndarray
+    whole: bool
+    """Whether every line through the object is measured, in one view or in the opposite one."""
 
 
 def borders(y: np.ndarray) -> Borders:
@@ -32,7 +38,17 @@ def borders(y: np.ndarray) -> Borders:
 
     beside = clear(left, right) and abs(np.median(air)) < 0.25 * some.max()
     air = (np.median(np.c_[left, right], axis=1) if beside else 0 * air).astype(np.float32)
-    return Borders(beside, beside and y.shape[1] > 4 and clear(y[:, 0], y[:, -1]), air)
+    return Borders(beside, beside and y.shape[1] > 4 and clear(y[:, 0], y[:, -1]), air, beside)
+
+
+def borders_in_turn(y: np.ndarray, geometry: Any) -> Borders:
+    """Look at the frames' edges. In a full turn, air at the edge further from the axis shows that the object ends."""
+    seen = borders(y)
+    if seen.beside or arcs(geometry.angles, 2 * np.pi)[1]:
+        return seen
+    further = y[..., ::-1] if 2 * geometry.center > geometry.detector_shape[-1] - 1 else y
+    half = further[..., y.shape[2] // 2 :]
+    return seen._replace(whole=borders(np.concatenate([half[..., ::-1], half], axis=2)).beside)
 
 
 def _centroids(y: np.ndarray) -> np.ndarray:
@@ -59,7 +75,7 @@ def _moved(lines: np.ndarray, lags: np.ndarray) -> np.ndarray:
 def heights(y: np.ndarray) -> np.ndarray:
     """Return how far down each view lies, from the mass in each row; 0 if that is alike in all rows."""
     profiles, lags = y.sum(axis=2, dtype=float), np.zeros(len(y))
-    if y.shape[1] < 8:
+    if y.shape[1] < _FEW_ROWS:
         return lags
     pattern = profiles[len(y) // 2]
     for _ in range(3):
@@ -91,21 +107,31 @@ def torques(y: np.ndarray, angles: np.ndarray, margin: int) -> np.ndarray:
     return (left * (lever - np.outer(lever @ shift / (shift @ shift + 1e-30), shift))).sum(axis=1)
 
 
-def sideways(y: np.ndarray, geometry: Any, down: np.ndarray, beside: bool) -> np.ndarray:
-    """Return how far right each view lies, apart from a shift of the object. `down` has been taken out already."""
-    angles = geometry.angles
-    if beside:
-        margin = min(int(np.ceil(np.abs(down).max())), (y.shape[1] - 1) // 2)
-        right = _centroids(y[:, margin : y.shape[1] - margin]) - upright.pivot(geometry)[1]
-    else:
-        order = np.argsort(angles)
-        right = np.zeros(len(y))
-        right[order[1:]] = np.cumsum(_lag(y[order[1:]], y[order[:-1]], y.shape[2] // 4))
-        right -= right.mean()
-    waves = np.c_[np.cos(angles), np.sin(angles)]
-    # A short arc cannot tell the centre from a shift of the object, so there the stated centre is kept.
-    terms = np.c_[waves, np.ones(len(y))] if np.ptp(center.unwrapped(angles)) > np.deg2rad(150) else waves
-    return right - waves @ np.linalg.lstsq(terms, right)[0][:2]
+def sideways(y: np.ndarray, geometry: Any, down: np.ndarray) -> np.ndarray:
+    """Return how far right of the axis each view's centroid lies. `down` has been taken out already."""
+    margin = min(int(np.ceil(np.abs(down).max())), (y.shape[1] - 1) // 2)
+    return _centroids(y[:, margin : y.shape[1] - margin]) - upright.pivot(geometry)[1]
+
+
+def by_neighbours(y: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Return how far down and right each view lies of the first. That holds the turning of the object's details too."""
+    order = np.argsort(center.unwrapped(angles), kind="stable")
+    steps = np.zeros((len(y), 2))
+    for k, (view, before) in enumerate(zip(order[1:], order, strict=False), 1):
+        steps[k] = _offset(y[view], y[before])
+    return np.cumsum(steps, axis=0)[np.argsort(order)]
+
+
+def _offset(a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
+    """Return how far down and right one frame lies of another."""
+    down = 0.0
+    for _ in range(2):
+        level = _moved(a.T, np.full(a.shape[1], down)).T
+        right = float(_lag(level[None], b[None], a.shape[1] // 4)[0])
+        if len(a) < _FEW_ROWS:
+            break
+        down = float(_lag(_moved(a, np.full(len(a), right)).T[None], b.T[None], len(a) // 4)[0])
+    return down, right
 
 
 def inconsistency(y: np.ndarray, angles: np.ndarray) -> tuple[float, float]:

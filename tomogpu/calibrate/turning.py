@@ -7,7 +7,7 @@ import numpy as np
 from tomogpu.analytic.weights import arcs
 from tomogpu.calibrate.calibration import Calibration, Finding, Findings
 from tomogpu.calibrate.line_integrals import Reader
-from tomogpu.common.messages import note, warn
+from tomogpu.common.messages import note, warn, without_warnings
 from tomogpu.geometry.beams import ConeBeam, ParallelBeam, TurningBeam, with_angles, with_views
 from tomogpu.geometry.parts import parts_of
 from tomogpu.preprocess import center as centering
@@ -107,7 +107,8 @@ def unit_of_angles(calibration: Calibration, recipe: Recipe) -> Findings:
         )
 
 
-def _undecided(beam: TurningBeam, reason: str) -> None:
+def warn_of_center(beam: TurningBeam, reason: str) -> None:
+    """Say that the beam's centre is not one that the views show."""
     warn(
         "center-undecided",
         "center",
@@ -156,7 +157,7 @@ def _by_opposite_rays(
         )
     if sign not in results:
         if find_center:
-            _undecided(beam, reason)
+            warn_of_center(beam, reason)
         return
     center = results[sign].center
     if doubt := _doubt(sinogram, turned[sign], center):
@@ -170,7 +171,7 @@ def _by_the_mean(beam: TurningBeam, sinogram: np.ndarray, used: np.ndarray) -> F
     """Yield the centre in laminography. No ray has an opposite one there, but a full turn's mean is symmetric."""
     covered, parts = arcs(beam.angles[used], _TURN)
     if parts:
-        _undecided(beam, "a tilted axis needs a full turn")
+        warn_of_center(beam, "a tilted axis needs a full turn")
         return
     level = ParallelBeam(np.arange(8) * _TURN / 8, sinogram.shape[1], center=beam.center)
     yield from _by_opposite_rays(level, np.tile(covered @ sinogram / _TURN, (8, 1)), np.arange(8), True, False)
@@ -186,9 +187,16 @@ def _of_helix(reader: Reader, beam: ConeBeam, used: np.ndarray) -> Findings:
     try:
         center = _search_helix(reader, with_views(beam, used), used).center
     except centering.UndecidedError as reason:
-        _undecided(beam, str(reason))
+        warn_of_center(beam, str(reason))
         return
     yield Finding("center", center, note=f"the rotation centre is found at column {center:.2f}")
+
+
+def _as_a_start(findings: Findings) -> Findings:
+    """Keep quiet about views that are yet to be aligned: they need not match, and their centre may move."""
+    with without_warnings():
+        found = list(findings)
+    return (finding._replace(note="") if finding.name == "center" else finding for finding in found)
 
 
 def center_and_direction(calibration: Calibration, recipe: Recipe) -> Findings:
@@ -207,9 +215,10 @@ def center_and_direction(calibration: Calibration, recipe: Recipe) -> Findings:
         findings = _by_the_mean(beam, calibration.sinogram, calibration.used) if find_center else findings
     elif isinstance(beam, ConeBeam) and beam.pitch:
         findings = _of_helix(calibration.reader, beam, calibration.used) if find_center else findings
-    elif may_reverse if recipe.align else not calibration.is_vouched_for(recipe):
-        search = find_center and not recipe.align
-        findings = _by_opposite_rays(beam, calibration.sinogram, calibration.used, search, may_reverse)
+    elif not calibration.is_vouched_for(recipe):
+        findings = _by_opposite_rays(beam, calibration.sinogram, calibration.used, find_center, may_reverse)
+    if recipe.align:
+        findings = _as_a_start(findings)
     for finding in findings:
         if not inherits or finding.name != "center":
             yield finding
