@@ -13,7 +13,8 @@ import numpy as np
 
 from tomogpu.analytic.fbp import fbp
 from tomogpu.analytic.weights import arcs
-from tomogpu.calibrate.moments import borders
+from tomogpu.calibrate import agreement
+from tomogpu.calibrate.moments import borders_in_turn
 from tomogpu.geometry import ConeBeam, Geometry
 from tomogpu.geometry.beams import TurningBeam, of_one_slice
 from tomogpu.operators.projector import Projector
@@ -85,14 +86,18 @@ def _flattest(slices: np.ndarray) -> tuple[np.ndarray, float]:
     return factors, 1 - (factors @ gram @ factors) / gram[0, 0]
 
 
-def check_seen_whole(geometry: Geometry, peek: np.ndarray) -> None:
-    """Raise unless the views span half a turn, and show all of the object's width. `peek` holds a few of them."""
+def _check_planar(geometry: Geometry) -> None:
     if not isinstance(geometry, TurningBeam) or any(vars(geometry).get(name) for name in ("pitch", "tilt")):
         raise UndecidedError("no row of this scan sees a plane of its own")
+
+
+def check_seen_whole(geometry: Any, peek: np.ndarray) -> None:
+    """Raise unless the views span half a turn, and show all of the object's width. `peek` holds a few of them."""
+    _check_planar(geometry)
     parts = arcs(geometry.angles, 2 * np.pi)[1]
     if parts and sum(extent for _, extent in parts) < 0.97 * np.pi:
         raise UndecidedError("that needs half a turn; segment finds it by itself")
-    if not borders(peek).beside and abs(geometry.center / peek.shape[-1] - 0.5) < 0.25:
+    if not borders_in_turn(peek, geometry).whole:
         raise UndecidedError("the object is wider than the detector, which looks like hardening")
 
 
@@ -105,7 +110,8 @@ def find_hardening(
     """
     from scipy import ndimage
 
-    y, beam = _sinogram(read, geometry, peek) if isinstance(geometry, TurningBeam) else (peek, geometry)
+    _check_planar(geometry)
+    y, beam = _sinogram(read, geometry, peek)
     check_seen_whole(geometry, y.mean(axis=1, keepdims=True))
     if len(y) < 48:
         raise UndecidedError("that needs 48 views; segment finds it by itself")
@@ -113,9 +119,12 @@ def find_hardening(
     A, top = Projector(detector.binned_geometry(beam, factor), backend=backend), float(np.quantile(y, 0.999))
     if top <= 0:
         raise UndecidedError("the views show nothing")
-    powers = (reference.binned(((y / top) ** k).mean(axis=1), (1, factor)) for k in range(1, _POWERS + 1))
+    powers = [reference.binned(((y / top) ** k).mean(axis=1), (1, factor)) for k in range(1, _POWERS + 1)]
     slices = np.array([ndimage.gaussian_filter(fbp(A, power), _BLUR) for power in powers], float)
     factors, gain = _flattest(slices)
     if _slopes(factors).mean() / _slopes(factors)[:6].mean() - 1 < _LEAST_CHANGE or gain < _LEAST_GAIN:
+        return None
+    steepness = np.interp(powers[0], np.linspace(0, 1, len(slopes := _slopes(factors))), slopes)
+    if agreement.disagreement_left(A, powers[0], np.tensordot(factors, powers, 1), 1 / steepness) > agreement.REFUTED:
         return None
     return [float(f"{value:.6g}") for value in factors / factors[0] / top ** np.arange(_POWERS)]

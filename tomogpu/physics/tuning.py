@@ -119,6 +119,8 @@ DETAIL = 1.2
 METAL = 3.0
 # The blur of rays in its shadow, in pixels. More removes more streaks, and widens the metal.
 METAL_BLUR = 0.85
+# If the beam does not harden, they are left alone unless some have fewer photons. More blurs dense parts for nothing.
+STARVED_PHOTONS = 100
 # Rays lose weight from this many times the variance of the longest one beside the metal. Less trusts the labels more.
 STARVED = 2.0
 # They take detail finer than so many pixels from the labels. More removes more streaks, and hides what the labels lack.

@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from tomogpu.backends import Array
+from tomogpu.calibrate import agreement
 from tomogpu.geometry.beams import ConeBeam, default_grid
+from tomogpu.iterative.noise import noise_level
 from tomogpu.iterative.order import Subsets
 from tomogpu.iterative.system import Problem
 from tomogpu.iterative.tv import default_subsets
@@ -16,7 +18,7 @@ from tomogpu.physics import tuning
 from tomogpu.physics.estimate import Estimate
 from tomogpu.physics.materials import Materials
 from tomogpu.physics.readings import Readings, photon_weights
-from tomogpu.physics.response import Response, summed
+from tomogpu.physics.response import DARKEST, Response, summed
 from tomogpu.preprocess.straightening import Straightening
 from tomogpu.run.coarse import Coarse, Enlarged
 from tomogpu.run.preparation import Preparation
@@ -40,13 +42,26 @@ def readings_of(A: Projector, y: np.ndarray) -> Readings:
     return Readings(replace(system, weights=photon_weights(system)))
 
 
+def _disagreement_left(A: Projector, y: np.ndarray, estimate: Estimate) -> float:
+    readings = readings_of(A, y)
+    response = estimate.response
+    direct, share = response.cleared(np, readings.system.y, readings.spread)
+    thin, slope = response.unhardened(np, direct, readings.along(response.softness, response, readings.paths(estimate)))
+    return agreement.disagreement_left(A, readings.system.y, thin, slope * share)
+
+
 def fitted(A: Projector, y: np.ndarray, views: int, most: int = 4) -> tuple[Estimate, float]:
     """Return the materials and the response that some of the views show, and their misfit."""
     chosen = Subsets(A, max(len(y) // views, 1)).views[0]
     some = A.subset(chosen)
     readings = readings_of(some, y[chosen])
     estimate = Materials(readings, None, default_subsets(some, 0), None).counted(most)
-    return estimate, readings.misfit(estimate, None)
+    misfit = readings.misfit(estimate, None)
+    # Labels that lack a material feign a response. The worse they fit, the more the views themselves must show it.
+    limit = agreement.REFUTED if misfit < tuning.TRUSTED else agreement.CONFIRMED
+    if estimate.response.bends and _disagreement_left(A, y, estimate) > limit:
+        estimate = replace(estimate, response=Response.plain(estimate.response.mean))
+    return estimate, misfit
 
 
 def metals(estimate: Estimate) -> list[int]:
@@ -56,15 +71,18 @@ def metals(estimate: Estimate) -> list[int]:
 
 
 class TubeFit:
-    """What the model makes of a scan, as the steps so far give it."""
+    """What the model makes of a scan, as the steps so far give it. Its field is `widening` detectors wide."""
 
-    def __init__(self, so_far: Preparation) -> None:
+    def __init__(self, so_far: Preparation, widening: float = 1.0) -> None:
         rows, columns = so_far.shapes[-1]
-        factor = max(math.ceil(columns / _WIDTH), math.ceil((rows * columns**2 / _VOXELS) ** (1 / 3)))
-        factor = max(factor, math.ceil(columns / math.sqrt(_VOXELS / math.ceil(rows / factor))))
+        field = widening * columns
+        factor = max(math.ceil(field / _WIDTH), math.ceil((rows * field**2 / _VOXELS) ** (1 / 3)))
+        factor = max(factor, math.ceil(field / math.sqrt(_VOXELS / math.ceil(rows / factor))))
         self._coarse = coarse = Coarse(so_far, math.ceil(max(rows, columns) / factor))
         beam = coarse.A.geometry
         grid = default_grid(beam)
+        side = math.ceil(widening * grid.shape[-1])
+        grid = replace(grid, shape=(*grid.shape[:-2], side, side))
         if isinstance(beam, ConeBeam):  # the outer rows see beyond the usual grid's ends
             reach = grid.shape[-1] * grid.voxel_size[-1] / 2 / beam.source_axis
             grid = replace(grid, shape=(grid.shape[0] + 2 * math.ceil(grid.shape[0] * reach / 2), *grid.shape[1:]))
@@ -84,6 +102,12 @@ class TubeFit:
     def misfit(self) -> float:
         """In units of the noise."""
         return self._fitted[1]
+
+    def starves(self, views: np.ndarray) -> bool:
+        """Say whether the darkest rays have so few photons that their noise draws streaks. `views` are not binned."""
+        # The root of a count is as noisy in every ray.
+        in_air = noise_level(2 * np.exp(-views / 2).reshape(-1, views.shape[-1]), 0)
+        return in_air * math.exp(min(self._coarse.y.max(), DARKEST) / 2) > tuning.STARVED_PHOTONS**-0.5
 
     def _map(self, values: Array) -> Enlarged:
         return self._coarse.enlarged(self._readings.backend.to_host(values))
