@@ -1,0 +1,78 @@
+"""No correction harms a scan that did not need it, and each still mends one that did."""
+
+import numpy as np
+import pytest
+
+import tomogpu as tg
+from tests.support.sound import MOTIONS, blur, harm, miss, sound, tried
+from tomogpu.simulate import Ellipsoid, poisson_noise, project_exactly
+
+MOST = 1.2
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "name"),
+    [
+        ("offset", 0, "align"),
+        ("wide", 0, "align"),
+        ("wide", 0, "roll"),  # the ends of this half turn show a wrong centre
+        ("fan", 0, "metal"),  # dense inclusions in a light core, at one energy
+        ("fan", 12, "hardening"),  # a tube, whose wall passes for cupping
+        ("fan", 4, "scatter"),
+    ],
+)
+def test_a_correction_that_is_easily_misled(kind, seed, name):
+    case = sound(kind, seed)
+    assert harm(case, tried(case)[0], [name]) < 1.05
+
+
+def test_steady_views_are_left_as_they_are():
+    found = tg.calibrate(sound("few", 0).scan, align=True)
+    assert not found.shifts.any()
+
+
+def mended(kind, seed, motion):
+    """Return the error of a sample that moves, without and with aligning, over that of a steady one."""
+    steady, moving = sound(kind, seed), sound(kind, seed, MOTIONS[motion])
+    least = miss(steady, tried(steady)[0])
+    volume, codes = tried(moving, align=True)
+    assert set(codes) <= {"align-drift-undecided"}
+    return blur(moving, tried(moving)[0]) / least, blur(moving, volume) / least
+
+
+def test_a_drift_in_an_offset_scan_is_mended():
+    before, after = mended("offset", 2, "drift")
+    assert after < MOST < 2 < before
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("kind", "motion"),
+    [
+        ("half", "jump"),
+        ("full", "shake"),
+        ("fan", "drift"),
+        ("cone", "jump"),
+        ("short", "shake"),
+        ("offset", "shake"),
+        ("offset cone", "jump"),
+        ("wide", "jump"),
+    ],
+)
+def test_a_sample_that_moves_is_mended(kind, motion):
+    before, after = mended(kind, 1, motion)
+    assert after < MOST < before
+
+
+@pytest.mark.parametrize(("kind", "seed"), [("offset", 1), pytest.param("offset cone", 0, marks=pytest.mark.long)])
+def test_the_roll_of_an_offset_scan(kind, seed):
+    found = tg.calibrate(sound(kind, seed, roll=np.deg2rad(1.5), shape=(40, 56)).scan)
+    assert np.rad2deg(found.roll) == pytest.approx(1.5, abs=0.2)
+
+
+def test_rays_that_starve_at_one_energy_lose_their_weight():
+    beam = tg.FanBeam(np.arange(120) * np.pi / 60, 64, source_axis=300, source_detector=300)
+    y = project_exactly([Ellipsoid(0.01, (0, 0), 28), Ellipsoid(0.55, (10, 5), 5)], beam)
+    scan = tg.Scan(projections=poisson_noise(y, 3e3), geometry=beam, logged=True)
+    plain, calm = (tg.reconstruct(scan, metal=metal)[22:42, 12:26].std() for metal in (False, True))
+    assert calm < 0.8 * plain
