@@ -69,6 +69,20 @@ def test_random_tables_are_read_by_their_header(tmp_path):
         'frame,angle,remark\n0,"0,0",start, slowly\n1,"45,5",sample #2\n2,90,',
         "type,angle\ndark,\nflat,7\nprojection,0\nprojection,45.5\nprojection,90",
         "file,angle\nflat_0.tif,n/a\np0.tif,0\np1.tif,45.5\np2.tif,90",
+        "Bild;Winkel (Grad)\n2;45,5\n1;0\n3;90",
+        "FrameNumber,ThetaRad\n0,0\n1,0.7941248\n2,1.5707963",
+        "unit,exposure,angle\nrad,1,0\nrad,1,0.7941248\nrad,1,1.5707963",
+        "angle_deg,angle_rad\n0,0\n45.5,0.794\n90,1.571",
+        "target angle,actual angle,tilt\n0,0,0.01\n45,45.5,0.02\n90,90,0.01",
+        "angle offset,angle\n7,0\n20,45.5\n90,90",
+        "index,view,angle\n0,2,90\n1,0,0\n2,1,45.5",
+        "id,angle\n7081,0\n312,45.5\n955,90",
+        ",file,angle\n0,p1.tif,0\n1,p10.tif,90\n2,p2.tif,45.5",
+        "flat,file,angle\nf3.tif,p1.tif,0\nf2.tif,p2.tif,45.5\nf1.tif,p3.tif,90",
+        "p1\t0\np10\t90\np2\t45.5",
+        "frame,angle\n0,0º\n1,45.5º\n2,90º\nEnd of scan\n3 frames",
+        '{"angles": [0, 45.5, 90]}',
+        "array([ 0. , 45.5,\n       90. ])",
         "| frame | angle |\n|---|---|\n| 0 | 0 |\n| 1 | 45.5 |\n| 2 | 90 |",
         "\n".join(f"Sun Feb 10  Projection: {k}  angle: {a}  Monitor 3: 457" for k, a in enumerate([0, 45.5, 90])),
     ],
@@ -80,7 +94,11 @@ def test_tables_of_other_programs(text, tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("frame,angle\n0,0,0\n1,45,5", "line 2 .* 3 cells"), ("angle,unit\n0,turns\n0.1,turns", "in turns")],
+    [
+        ("frame,angle\n0,0,0\n1,45,5", "line 2 .* 3 cells"),
+        ("angle,unit\n0,turns\n0.1,turns", "in turns"),
+        ("frame,angle\n2,90\n0,0\n2,45\n3,135", "frame 2 twice"),
+    ],
 )
 def test_tables_that_would_be_misread(text, message, tmp_path):
     (tmp_path / "a").write_text(text)
@@ -143,6 +161,49 @@ def test_references_where_the_stage_stands_still(before, after, tmp_path):
     scan = tg.Scan(projections=np.array([FRAME] * 12), darks=np.array([FRAME] * 3), flats=np.array([FRAME] * 4))
     jitter = np.random.default_rng(0).normal(0, 0.01, 12 + len(before) + len(after))
     assert matched(scan, np.r_[before, TURN, after] + jitter, tmp_path) == pytest.approx(TURN, abs=0.1)
+
+
+def test_references_in_random_lists(tmp_path):
+    """The steps between the views come out right. Where they would not, the list is refused."""
+    random = np.random.default_rng(0)
+    refused = 0
+    for _ in range(300):
+        views, darks, flats = random.integers(12, 60), random.integers(1, 20), random.integers(1, 20)
+        k = np.arange(views)
+        turn = [k * 180 / views, k * -360 / (views - 1), k * 111.246 % 180, k * 120 / views - 60][random.integers(4)]
+        groups = [[darks, flats], [flats, darks], [darks, flats // 2, flats - flats // 2]][random.integers(3)]
+        cut = random.integers(len(groups) + 1)
+        parked = random.choice([0, turn[0]]), random.choice([0, turn[-1]])
+        listed = np.r_[[parked[0]] * sum(groups[:cut]), turn, [parked[1]] * sum(groups[cut:])]
+        scan = tg.Scan(projections=np.ones((views, 1)), darks=np.ones((darks, 1)), flats=np.ones((flats, 1)))
+        try:
+            assert np.diff(matched(scan, listed, tmp_path)) == pytest.approx(np.diff(turn)), listed
+        except ValueError:
+            refused += 1
+    assert refused < 6
+
+
+def test_references_between_the_views_without_angles_or_by_name(tmp_path):
+    scan = tg.Scan(projections=np.array([FRAME] * 12), flats=np.array([FRAME] * 4))
+    assert matched(scan, np.repeat(TURN, [2, 1, 1, 2, 1, 1, 2, 1, 1, 2, 1, 1]), tmp_path) == pytest.approx(TURN)
+    assert matched(scan, np.insert(TURN, [0, 5, 5, 12], np.nan), tmp_path) == pytest.approx(TURN)
+    with pytest.raises(ValueError, match="line 6 "):
+        matched(scan, np.where(np.arange(12) == 5, np.nan, TURN), tmp_path)
+    rows = [f"flat{k}.tif,{7 * k}" for k in range(4)] + [f"p{k}.tif,{angle}" for k, angle in enumerate(TURN)]
+    assert matched(scan, ["file,angle", *sorted(rows)], tmp_path) == pytest.approx(TURN)
+
+
+def test_references_of_the_same_names_in_other_folders(tmp_path):
+    frames("scan/tomo/i{}.tif", [FRAME] * 12, tmp_path)
+    frames("scan/flats/i{}.tif", [FRAME] * 2, tmp_path)
+    assert matched(tmp_path / "scan", np.r_[0, 0, TURN], tmp_path) == pytest.approx(TURN)
+    rows = ["flats\\i0.tif,0", "flats\\i1.tif,0", *(f"tomo\\i{k}.tif,{angle}" for k, angle in enumerate(TURN))]
+    assert matched(tmp_path / "scan", ["file,angle", *sorted(rows)], tmp_path) == pytest.approx(TURN)
+
+
+def test_a_table_on_its_side(tmp_path):
+    lines = [",".join(map(str, line)) for line in (["frame", *range(12)[::-1]], ["angle", *TURN[::-1]])]
+    assert matched(tg.Scan(projections=np.array([FRAME] * 12)), lines, tmp_path) == pytest.approx(TURN)
 
 
 def test_a_list_that_turns_through_the_references_is_refused(tmp_path):

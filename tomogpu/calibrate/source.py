@@ -167,7 +167,7 @@ def _with_angles(scan: Scan, listed: AngleList | None) -> Scan:
         return scan
     own = np.asarray(parts.get("angles"))
     if listed and scan.context.growing:
-        angles = listed.angles[listed.order()]
+        angles = listed.in_order()
     elif listed:
         angles = angles_of_views(listed, scan)
     elif own.ndim == 1 and len(own) != len(scan.projections) and not scan.context.growing:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomogpu.common.messages import note
 from tomogpu.io import formats, names
 from tomogpu.io.tables import Table, filled_lines, table_in, value_in
 
@@ -13,22 +14,31 @@ _DEGREE = np.pi / 180
 # How a header names each unit, by its size in radians.
 _UNITS = {
     1.0: r"(?<![a-z])radians?(?![a-z])"
-    r"|(?:^\W*|[(\[_/:=,]\s*|\b(?:in|angles?|theta|tilt)\s+)rad(?![a-z])\W*?(?:$|[)\],;\t])",
+    r"|(?:^\W*|[(\[_/:=,]\s*|\bin\s+|(?:angles?|theta|tilt|omega|phi|rotation)\s*)rad(?![a-z])\W*?(?:$|[)\],;\t])",
     1e-3: r"(?<![a-z])(mrad|milliradians?)(?![a-z])",
     _DEGREE: r"((?<![a-z])deg(rees?)?(?![a-z])|°)(?![\s_.]*([cfk]|celsius)\b)",
 }
 _OTHER_UNITS = r"gon|grad|[uµμ]rad|arc\w+|turns?|rev\w*|steps|mdeg"
-_ANGLE = r"(?<!rect)angle|winkel|theta|tilt|omega|rotation|[θωφ]|(?<![a-z])(ang|phi|rot|alpha)(?![a-z])"
+_ANGLE = (
+    r"(?<!rect)(?<!tri)angle|winkel|theta|tilt|omega|rotation|[θωφ]|[aáâ]ngulo|angolo|угол|角度"
+    r"|(?<![a-z])(ang|phi|rot|alpha|hoek)(?![a-z])"
+)
 _NO_ANGLE = (
     r"(?<![a-z])(step|increment|delta|speed|velocity|rate|err(or)?|std|index|unit|direction|time|temp\w*)\b|/s\b"
 )
-_NUMBER = (
-    r"[\W_]*((frame|image|img|file|proj(ection)?|view)[\W_]*)?(index|idx|number|num|nr|no?|id|counter|[ik#])?[\W_]*"
-)
+_MEASURED = r"actual|measured|read.?back|rbv|\bist"
+_PLAIN = r"\W*((rotation|tilt|projection)[\W_]*)?(angles?|theta)[\W_]*((in )?(deg|m?rad)\w*\W*)?"
+_FRAME = r"frame|image|img|file|proj(ection)?|view|shot|slice|picture|radio(graph)?|bild"
+_NUMBER = rf"[\W_]*(({_FRAME}|step)[\W_]*)?(index|idx|number|nummer|num|nr|no?|id|counter|[ik#])?[\W_]*"
 _KIND = r"[\W_]*((frame|image)[\W_]*)?(type|kind|key|role)[\W_]*"
-_FILE = r"file|name|frame|image|path|proj"
+_FILE = rf"{_FRAME}|name|path|datei"
+_UNFILLED = ("", "nan", "na", "n/a", "none", "null", "-")
+# Beside a column that spans a scan, one that spans fewer degrees is a wobble.
+_WOBBLE = 5
+# Columns that differ by less, in radians, are the same angles.
+_AGREEING = 2e-3
 # The logs of some beamlines label each value in its line.
-_LABELLED = re.compile(r"(?:projection\s*[:=]\s*(\d+)\W+)?\bangle\s*[:=]\s*([^\s,;]+(?:,\d+(?=\s|$))?)")
+_LABELLED = re.compile(r"(?:projection\s*[:=,]\s*(\d+)\W+)?\bangle\s*[:=]\s*([^\s,;]+(?:,\d+(?=\s|$))?)")
 # A column is judged by so many of its cells.
 _SAMPLED = 200
 
@@ -41,6 +51,8 @@ class AngleList(NamedTuple):
     files: list[str] | None = None
     """Each frame's name, in lower case."""
     numbers: np.ndarray | None = None
+    unfilled: tuple[int, str] = (0, "")
+    """How many rows were left out as they have no angle, and what to say unless they are those of references."""
 
     def order(self) -> np.ndarray:
         """Return the rows in the order of their frames, as far as the list alone shows it."""
@@ -51,6 +63,12 @@ class AngleList(NamedTuple):
             if len(found := names.series_of(list(rows))) == 1 and len(rows) == len(self.files):
                 return np.array([rows[file] for file in found[0].files])
         return np.arange(len(self.angles))
+
+    def in_order(self) -> np.ndarray:
+        """Return the angles in that order, if each row has one."""
+        if self.unfilled[0]:
+            raise ValueError(self.unfilled[1])
+        return self.angles[self.order()]
 
 
 def _units_in(texts: list[str]) -> list[float]:
@@ -80,18 +98,37 @@ def _refusal(path: Path, table: Table, row: int, fault: str = "is not an angle")
     return ValueError(f"line {number} of {path.name} {fault}: {text[:40]!r}")
 
 
-def _named_column(path: Path, table: Table) -> int:
-    """Return the column of the angles. Of several, it is the one that is named so, has numbers, and changes."""
-    found = [k for k, name in enumerate(table.names) if _names_angle(name)]
+def _degrees(table: Table, k: int) -> np.ndarray:
+    """Return a sample of a column, in the unit of its name; NaN where it has no number."""
+    size = (_units_in([table.names[k]]) or [_DEGREE])[0]
+    return np.array([(value_in(cell) or [np.nan])[0] for cell in _sample(table, k)]) * size / _DEGREE
+
+
+def _likeliest(table: Table, found: list[int]) -> list[int]:
+    """Return those of several columns of angles that have numbers, turn, are named so, and were measured."""
+    degrees = {k: _degrees(table, k) for k in found}
+    spans = {k: np.ptp(own[np.isfinite(own)]) for k, own in degrees.items() if np.isfinite(own).any()}
     for is_likelier in (
-        lambda k: any(map(value_in, _sample(table, k))),
-        lambda k: len(set(_sample(table, k))) > 1,
+        lambda k: k in spans,
+        lambda k: spans.get(k, 0) > min(_WOBBLE, max(spans.values(), default=0) / 10),
         lambda k: re.search(_ANGLE, table.names[k]),
+        lambda k: re.search(_MEASURED, table.names[k]),
+        lambda k: re.fullmatch(_PLAIN, table.names[k]),
     ):
         found = list(filter(is_likelier, found)) or found
+    agree = all(np.allclose(degrees[k], degrees[found[0]], 0, _AGREEING / _DEGREE, equal_nan=True) for k in found)
+    return found[:1] if agree else found
+
+
+def _named_column(path: Path, table: Table) -> int:
+    """Return the column of the angles."""
+    named = [k for k, name in enumerate(table.names) if _names_angle(name)]
+    found = _likeliest(table, named)
     if len(found) > 1:
         shown = " and ".join(repr(table.names[k][:30]) for k in found)
         raise ValueError(f"{path.name} has several columns of angles, {shown}; keep only one, or rename the others")
+    if len(named) > 1:
+        note(f"of the columns of angles in {path.name}, {table.names[found[0]][:30]!r} is taken")
     width = len(table.names)
     if not any(_sample(table, found[0])):
         raise ValueError(f"{path.name} names {width} columns, but has nothing under {table.names[found[0]][:30]!r}")
@@ -115,7 +152,7 @@ def _unnamed_columns(path: Path, table: Table) -> tuple[int | None, int]:
     if len(found) == 2:
         _values(path, table, found[1])
         numbers = _whole_numbers(table, found[0])
-        if numbers is not None and numbers.min() in (0, 1) and np.ptp(numbers) == len(numbers) - 1:
+        if numbers is not None and np.array_equal(np.sort(numbers), np.arange(len(numbers)) + (numbers.min() == 1)):
             return found[0], found[1]
     raise ValueError(
         f"{path.name} has {len(found)} columns, as in {table.lines[0][1][:40]!r}; keep only the angles, or add a "
@@ -149,23 +186,39 @@ def _values(path: Path, table: Table, k: int) -> tuple[np.ndarray, list[str]]:
 
 
 def _whole_numbers(table: Table, k: int) -> np.ndarray | None:
-    """Return a column if it can number the frames."""
+    """Return a column if it has nothing else."""
     try:
         numbers = np.array([cell.strip("\"':[").replace(",", ".") for cell in _column(table, k)], float)
     except ValueError:
         return None
-    are_whole = np.isfinite(numbers).all() and np.all(numbers == numbers.round())
-    return numbers if are_whole and len(np.unique(numbers)) == len(numbers) else None
+    return numbers if np.isfinite(numbers).all() and np.all(numbers == numbers.round()) else None
+
+
+def _are_distinct(numbers: np.ndarray) -> bool:
+    return len(np.unique(numbers)) == len(numbers)
+
+
+def _unit_column(table: Table, k: int) -> int | None:
+    """Return the column with the unit of column `k`: the next, or another that is named so and has those of angles."""
+
+    def has_units(other: int) -> bool:
+        cells = set(_sample(table, other)) - {""}
+        return bool(cells) and all(_units_in([cell]) for cell in cells)
+
+    if not table.names:
+        return k + 1 if has_units(k + 1) else None
+    named = [other for other, name in enumerate(table.names) if re.fullmatch(rf"(({_ANGLE})[\W_]*)?units?", name)]
+    if k + 1 in named and any(_sample(table, k + 1)):
+        return k + 1
+    return None if _units_in([table.names[k]]) else next(filter(has_units, named), None)
 
 
 def _radians(path: Path, table: Table, k: int) -> np.ndarray:
     """Return a column in the unit that stands in its cells, beside them, in its name, or above the table."""
     values, units = _values(path, table, k)
-    name = table.names[k] if table.names else ""
-    is_named = k + 1 < len(table.names) and re.fullmatch(r"(angle[\W_]*)?units?", table.names[k + 1])
-    beside = set(_sample(table, k + 1)) - {""}
-    if not any(units) and beside and (is_named or (not table.names and all(_units_in([cell]) for cell in beside))):
-        units = _column(table, k + 1)
+    name = re.sub(r"winkel\W+grad\b", "winkel deg", table.names[k]) if table.names else ""  # German for degrees
+    if not any(units) and (beside := _unit_column(table, k)) is not None:
+        units = _column(table, beside)
     about = [name] if _units_in([name]) else table.above
     if len(stated := _units_in(about)) > 1:
         raise ValueError(f"the header of {path.name} names both radians and degrees; keep the one that holds")
@@ -181,25 +234,69 @@ def _radians(path: Path, table: Table, k: int) -> np.ndarray:
 def _file_column(table: Table) -> int | None:
     """Return the column that names the frames' files, with their suffix or without."""
     columns = {k: _sample(table, k) for k in range(min(len(table.rows[-1]), _SAMPLED))}
-    # A frame that was taken again may be listed twice.
-    distinct = [k for k, cells in columns.items() if 2 * len(set(cells)) > len(cells) and not any(map(value_in, cells))]
-    with_suffix = [k for k in distinct if all(map(_is_frame, columns[k]))]
-    titled = [k for k in distinct if k < len(table.names) and re.search(_FILE, table.names[k]) and all(columns[k])]
-    return next(iter(with_suffix + [k for k in titled if not re.search("time|date", table.names[k])]), None)
+    titles = dict.fromkeys(columns, "") | dict(enumerate(table.names))
+
+    def names_files(k: int) -> bool:
+        cells = columns[k]
+        # A frame that was taken again may be listed twice.
+        if 2 * len(set(cells)) <= len(cells) or any(map(value_in, cells)) or names.role(titles[k]):
+            return False
+        if all(map(_is_frame, cells)):
+            return True
+        if table.names:
+            return all(cells) and bool(re.search(_FILE, titles[k])) and not re.search("time|date", titles[k])
+        return all(re.fullmatch(r"[^\W\d][\w-]*\d", cell) for cell in cells)
+
+    return min(filter(names_files, columns), key=lambda k: not _is_frame(columns[k][0]), default=None)
 
 
-def _without_references(table: Table, files: int | None, angles: int) -> Table:
-    """Leave out the rows that are marked as flats or darks, or named so and given no angle."""
+def _frame_numbers(path: Path, table: Table, files: list[str] | None) -> np.ndarray | None:
+    """Return the column that numbers the frames, or else one that numbers the rows."""
+    titles = {k: name.partition(" [")[0] for k, name in enumerate(table.names)}
+    counters = [k for k, title in titles.items() if re.fullmatch(_NUMBER, title)]
+    for k in (k for k in counters if re.search(_FRAME, titles[k])):
+        numbers = _whole_numbers(table, k)
+        if numbers is not None and _are_distinct(numbers):
+            return numbers
+        if numbers is not None and not files and np.any(np.diff(numbers) < 0):
+            values, counts = np.unique(numbers, return_counts=True)
+            if 2 * len(values) > len(numbers):
+                raise ValueError(f"{path.name} lists {titles[k][:30]} {values[counts.argmax()]:g} twice")
+    for k in counters:
+        if (numbers := _whole_numbers(table, k)) is None or not _are_distinct(numbers):
+            continue
+        if np.all(np.diff(numbers) > 0):  # the rows may have been numbered after they were sorted as texts
+            return None if files and files == sorted(files) else numbers
+        if np.ptp(numbers) < 2 * len(numbers):  # or else they are a motor's steps, or keys
+            return numbers
+    return None
+
+
+def _without(table: Table, rows: set[int]) -> Table:
+    """Leave out some rows, unless they are all."""
+    kept = [row for row in range(len(table.rows)) if row not in rows] if rows else []
+    return table._replace(rows=[table.rows[k] for k in kept], lines=[table.lines[k] for k in kept]) if kept else table
+
+
+def _parts(cell: str) -> list[str]:
+    """Return the name of a file, and then those of the folders that it lies in."""
+    return re.split(r"[\\/]", cell.strip("\"'"))[::-1]
+
+
+def _references(table: Table, files: int | None, angles: int) -> set[int]:
+    """Return the rows that are marked as flats or darks, lie in a folder of such, or are named so and have no angle."""
     marked = set()
     for k in (k for k, name in enumerate(table.names) if re.fullmatch(_KIND, name)):
         cells = _column(table, k)
         kinds = {cell for cell in set(cells) if names.role(cell) or ("key" in table.names[k] and cell in ("1", "2"))}
         marked |= {row for row, cell in enumerate(cells) if cell in kinds}
     if files is not None:
-        pairs = enumerate(zip(_column(table, files), _column(table, angles), strict=True))
-        marked |= {row for row, (file, angle) in pairs if not angle[-1:].isdigit() and names.role(file)}
-    kept = [row for row in range(len(table.rows)) if row not in marked] if marked else []
-    return table._replace(rows=[table.rows[k] for k in kept], lines=[table.lines[k] for k in kept]) if kept else table
+        paths = [[*_parts(cell), ""] for cell in _column(table, files)]
+        folders = {own for own in {path[1] for path in paths} if names.role(own) and names.only_role(own, "")}
+        for row, ((file, folder, *_), angle) in enumerate(zip(paths, _column(table, angles), strict=True)):
+            if folder in folders or (not value_in(angle) and names.role(file)):
+                marked.add(row)
+    return marked
 
 
 def _table(path: Path) -> Table:
@@ -222,25 +319,23 @@ def read_list(path: Path) -> AngleList:
     table = _table(path)
     if not any(any(map(value_in, row)) for row in reversed(table.rows)):
         raise ValueError(f"{path.name} holds no angles: no row has a number")
-    files = _file_column(table)
+    named = _file_column(table)
     if table.names:
-        column = _named_column(path, table)
-        table = _without_references(table, files, column)
-        counters = [k for k, name in enumerate(table.names) if re.fullmatch(_NUMBER, name.partition(" [")[0])]
-        # The number of a frame says more than that of a row.
-        counters.sort(key=lambda k: not re.search(_FILE, table.names[k]))
+        counter, column = None, _named_column(path, table)
     else:
         _check_commas(path, table)
         counter, column = _unnamed_columns(path, table)
-        counters = [] if counter is None else [counter]
+    table = _without(table, _references(table, named, column))
+
+    blank = {row for row, cell in enumerate(_column(table, column)) if cell in _UNFILLED}
+    unfilled = len(blank), str(_refusal(path, table, min(blank))) if blank else ""
+    table = _without(table, blank)
     angles = _radians(path, table, column)
-    numbers = next((found for k in counters if (found := _whole_numbers(table, k)) is not None), None)
-    paths = None if files is None else _column(table, files)
-    own = paths and [text.strip("\"'").replace("\\", "/").rpartition("/")[2] for text in paths]
-    return AngleList(angles, path.name, own, numbers)
+    files = None if named is None else [_parts(cell)[0] for cell in _column(table, named)]
+    numbers = _frame_numbers(path, table, files) if counter is None else _whole_numbers(table, counter)
+    return AngleList(angles, path.name, files, numbers, unfilled)
 
 
 def read_angles(path: Path) -> np.ndarray:
-    """Return the radians of `read_list`, in the order of their frames."""
-    listed = read_list(path)
-    return listed.angles[listed.order()]
+    """Return the radians of `read_list`, in the order of their frames. Each row must have one."""
+    return read_list(path).in_order()

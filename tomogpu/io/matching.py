@@ -15,6 +15,8 @@ from tomogpu.io.scan import Scan
 _SURPLUS = 4
 # A stage stands still if it moves by less than this share of a step.
 _STILL = 0.25
+# Steps that wrap around, as golden ones do, are the same to within this, in radians.
+_AS_PLANNED = 0.01
 
 
 def _files(frames: object) -> list[Path]:
@@ -24,11 +26,9 @@ def _files(frames: object) -> list[Path]:
 
 def _numbers(files: list[Path]) -> np.ndarray | None:
     """Return the numbers by which files are counted, if no two are the same."""
-    found = {
-        file: number
-        for series in names.series_of(files)
-        for file, number in zip(series.files, series.numbers, strict=True)
-    }
+    if len({file.name for file in files}) < len(files):  # in several folders
+        return None
+    found = {file: k for series in names.series_of(files) for file, k in zip(series.files, series.numbers, strict=True)}
     return np.array([found[file] for file in files]) if files and len(set(found.values())) == len(files) else None
 
 
@@ -64,30 +64,55 @@ def _taken_among(scan: Scan, files: list[Path], count: int) -> np.ndarray | None
     return np.argsort(np.argsort(numbers))[: len(files)] if np.ptp(numbers) == count - 1 else None
 
 
-def _while_turning(angles: np.ndarray, views: int, groups: list[int]) -> np.ndarray | None:
-    """Return the places of the views, as the stage stands still for each of the `groups` of references.
+def _named_as_views(listed: AngleList, views: int) -> np.ndarray | None:
+    """Return the rows whose files are not named as references, in order, if there is one for each view."""
+    rows = np.array([row for row, name in enumerate(listed.files or ()) if not names.role(name)], int)
+    if listed.files is None or len(rows) != views:
+        return None
+    numbers = None if listed.numbers is None else listed.numbers[rows]
+    return rows[AngleList(listed.angles[rows], "", [listed.files[row] for row in rows], numbers).order()]
 
-    A group lies before the views, after them, half and half, or is not listed.
+
+def _between_references(angles: np.ndarray, views: int, groups: list[int], still: float) -> list[int]:
+    """Return where the views can start, if the stage stands still for each of the `groups` of references.
+
+    A group lies before the views, after them, is not listed, or lies half and half. The plainer ways come first.
     """
-    step = np.median(np.diff(angles))
-    still = _STILL * np.median(np.abs(np.diff(angles)))
-    ways = [[(size, 0), (0, size), (size // 2, size - size // 2), (0, 0)] for size in groups]
-    unrest = {}
-    for way in itertools.product(*ways):
+    ways = [[(size, 0), (0, size), (0, 0), (size // 2, size - size // 2)] for size in groups]
+    starts = []
+    for way in sorted(itertools.product(*ways), key=lambda way: sum(map(all, way))):
         before, after = ([sizes[end] for sizes in way if sizes[end]] for end in (0, 1))
         first = sum(before)
-        if first + views + sum(after) != len(angles):
-            continue
         ends = (angles[:first], before), (angles[first + views :], after)
-        if all(np.sum(np.abs(np.diff(own)) > still) < max(len(sizes), 1) for own, sizes in ends):
-            steps = np.diff(angles[first : first + views])
-            unrest[first] = int(np.sum(np.abs(steps) <= still)), float(np.abs(steps - step).sum())
-    ranked = sorted(unrest, key=unrest.__getitem__)
-    if len(ranked) > 1:
-        (stops, roughness), (other_stops, other_roughness) = (unrest[first] for first in ranked[:2])
-        if stops == other_stops and other_roughness - roughness <= still:
-            return None
-    return ranked[0] + np.arange(views) if ranked else None
+        rests = all(np.sum(np.abs(np.diff(own)) > still) < max(len(sizes), 1) for own, sizes in ends)
+        if rests and first + views + sum(after) == len(angles):
+            starts.append(first)
+    return list(dict.fromkeys(starts))
+
+
+def _while_turning(angles: np.ndarray, views: int, groups: list[int]) -> np.ndarray | None:
+    """Return the places of the views: those in which the stage turns on, if there is no doubt of their steps."""
+    steps = np.diff(angles)
+    if not (moving := steps[np.abs(steps) > _STILL * np.percentile(np.abs(steps), 75)]).size:
+        return None
+    step = np.sort(moving)[len(moving) // 2]
+    still = _STILL * np.median(np.abs(moving))
+    stops = np.abs(steps) <= still
+    own = {first: steps[first : first + views - 1] for first in _between_references(angles, views, groups, still)}
+    starts = list(own)
+    for is_likelier in (
+        lambda first: np.sum(np.abs(own[first]) <= still) == min(np.sum(np.abs(own[k]) <= still) for k in own),
+        lambda first: np.all(np.abs(own[first] - step) <= still),
+        lambda first: np.all(np.abs(np.sin(own[first] - step)) <= _AS_PLANNED),
+    ):
+        starts = list(filter(is_likelier, starts)) or starts
+    # Runs with the same steps give the same image, turned by a step.
+    are_alike = stops.any() and all(np.allclose(own[first], own[starts[0]], 0, still) for first in starts)
+    if len(starts) == 1 or (starts and are_alike):
+        return starts[0] + np.arange(views)
+    # References between the views, at the angle where the stage happens to be.
+    arrivals = np.flatnonzero(np.r_[True, ~stops])
+    return arrivals if len(arrivals) == views and len(angles) - views in (*groups, sum(groups)) else None
 
 
 def _mismatch(listed: AngleList, scan: Scan, references: int) -> ValueError:
@@ -96,7 +121,7 @@ def _mismatch(listed: AngleList, scan: Scan, references: int) -> ValueError:
     text = f"the scan has {shape[0]} views, but there are {count} angles in {listed.origin}"
     if references and count == shape[0] + references:
         text += f", which do not show where the {references} flats and darks lie among them; list the views' alone"
-    elif scan.context.layout or not scan.context.files:
+    elif (scan.context.layout or not scan.context.files) and (count in shape or abs(count - shape[0]) > 1):
         stored = (scan.context.layout or layouts.usual(len(shape))).split(",")
         sizes = dict(zip(layouts.usual(len(shape)).split(","), shape, strict=True))
         likely = next((k for k, axis in enumerate(stored) if sizes[axis] == count), int(stored[0] == "view"))
@@ -129,8 +154,13 @@ def angles_of_views(listed: AngleList, scan: Scan) -> np.ndarray:
     if (rows := _by_name(listed, files)) is not None:
         note(f"the rows of {listed.origin} go to the views by their names; {count - views} are left out")
         return listed.angles[rows]
+    if listed.unfilled[0] and (count != views or listed.unfilled[0] > sum(groups)):
+        raise ValueError(listed.unfilled[1])
     if count == views:
         return listed.angles[_in_order(listed, files)]
+    if (rows := _named_as_views(listed, views)) is not None:
+        note(f"{listed.origin} names {count - views} flats and darks too, which are left out")
+        return listed.angles[rows]
     angles = listed.angles[_in_order(listed, files)]
     places = _taken_among(scan, files, count)
     if places is None and count > views > 2:

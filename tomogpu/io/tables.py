@@ -16,7 +16,12 @@ _VALUE = re.compile(rf"[\s\"'\[]*([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)\s*
 _COMMENTS = ("#", "%", "//")
 # A line of these alone is a rule, or an empty row.
 _IDLE = ",;|[]`-=+: \t"
-_SUMMARY = re.compile(r"\W*(total|sum|mean|average)\W+\d")
+_SUMMARY = re.compile(
+    r"\W*((total|sum|mean|average)\W+\d|\d+ (rows|frames|views|images|projections)\b"
+    r"|(scan |acquisition )?(end(ed)?|done|finished|completed?)\b(?![-_.,;\t]))"
+)
+# Signs that stand for a degree's, and that one's bytes in the code pages of East Asia.
+_DEGREE_SIGN = re.compile("[º˚]|¡ã|\x81\x8b|¡Æ|¢X")
 _UNIT_CELL = re.compile(rf"\W*({UNITS}|(deg|°)?\s?[a-zµ]{{0,3}}|counts?)\W*")
 _WITHIN_CELL = re.compile(rf"(?<=\d)\s+(?=({UNITS})(?!\S))|(?<=[-/.]\d\d)\s(?=\d\d?:\d\d)|(?<=\d{{4}})\s(?=\d\d?:\d\d)")
 _SEPARATING_COMMA = re.compile(r"(?<!\d),|,(?!\d)|,\d+[-,.:/]|\.\d*,")
@@ -24,6 +29,8 @@ _SEPARATING_COMMA = re.compile(r"(?<!\d),|,(?!\d)|,\d+[-,.:/]|\.\d*,")
 _LOOKED_AT = 1000
 # A header, its units, remarks and references may come on top of a row for each frame.
 _MOST_LINES = FRAMES + _LOOKED_AT
+# A table that lies on its side has at most so many lines, and more cells in each.
+_MOST_LYING = 8
 
 
 class Table(NamedTuple):
@@ -159,11 +166,35 @@ def _bare(path: Path, lines: list[tuple[int, str]], last: str, delimiter: str) -
 
 
 def filled_lines(path: Path) -> list[tuple[int, str]]:
-    """Return a table's lines with their numbers, in lower case, and without the sums at its end."""
-    lines = [(k, text.lower()) for k, text in enumerate(read_lines(path, _MOST_LINES), 1) if text.strip(_IDLE)]
+    """Return a table's lines with their numbers, in lower case, and without the sums and words that close it."""
+    texts = (text if text.isascii() else _DEGREE_SIGN.sub("°", text) for text in read_lines(path, _MOST_LINES))
+    lines = [(k, text.lower()) for k, text in enumerate(texts, 1) if text.strip(_IDLE)]
     while lines and (lines[-1][1].startswith(_COMMENTS) or _SUMMARY.match(lines[-1][1])):
         lines.pop()
     return lines
+
+
+def _in_brackets(lines: list[tuple[int, str]]) -> Table | None:
+    """Return the numbers of one list, as JSON or a program's printout has it, whatever its lines' lengths."""
+    if "[" not in "".join(text for _, text in lines[:2]):
+        return None
+    match = re.fullmatch(r"([^\[]*)\[([-+\d.e,\s]+)\]?[\])}\s]*", "\n".join(text for _, text in lines))
+    cells = match[2].replace(",", " ").split() if match else []
+    if not (match and len(cells) > 1 and all(map(value_in, cells))):
+        return None
+    return Table([match[1]], [], [[cell] for cell in cells], lines[:1] * len(cells))
+
+
+def _lying(lines: list[tuple[int, str]], delimiter: str, is_wanted: Callable[[str], bool]) -> Table | None:
+    """Return a table that has a line for each quantity, which starts with its name."""
+    if len(lines) > _MOST_LYING:
+        return None
+    columns = [_trimmed(_cells(text, delimiter)) for _, text in lines]
+    if len({len(cells) for cells in columns}) > 1 or len(columns[0]) <= _MOST_LYING:
+        return None
+    names, *rows = map(list, zip(*columns, strict=True))
+    is_lying = any(map(is_wanted, names)) and not any(map(value_in, names)) and any(map(value_in, columns[0]))
+    return Table([], names, rows, lines[-1:] * len(rows)) if is_lying else None
 
 
 def table_in(path: Path, lines: list[tuple[int, str]], is_wanted: Callable[[str], bool]) -> Table:
@@ -174,4 +205,9 @@ def table_in(path: Path, lines: list[tuple[int, str]], is_wanted: Callable[[str]
     if len(tail[-1].replace(";", " ").split(None, FRAMES)) > FRAMES or tail[-1].count(",") > FRAMES:
         raise ValueError(f"{path.name} lists far more numbers than a scan has frames, at most {FRAMES:,}")
     delimiter = _delimiter(tail)
-    return _headed(lines, tail[-1], delimiter, is_wanted) or _bare(path, lines, tail[-1], delimiter)
+    return (
+        _in_brackets(lines)
+        or _lying(lines, delimiter, is_wanted)
+        or _headed(lines, tail[-1], delimiter, is_wanted)
+        or _bare(path, lines, tail[-1], delimiter)
+    )
