@@ -5,12 +5,13 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import tomogpu as tg
-from tests.support.cases import error
+from tests.support.cases import error, noise, turn
 from tests.support.files import run, saved, simulated
 from tests.support.tube_parts import part
 from tomogpu.physics.response import Response
@@ -198,3 +199,15 @@ def test_a_run_that_began_without_an_overhang_ends_so(interrupted, tmp_path, mon
         interrupted(journal.Checkpoint, "offer", scan, "sirt", tmp_path / "x.npy", iterations=6)
     found = tg.reconstruct(scan, "sirt", tmp_path / "x.npy", resume=True, iterations=6)
     assert np.array_equal(found, tg.sirt(tg.Projector(beam), scan.projections, 6))
+
+
+@pytest.mark.parametrize("binning", [1, 2])
+def test_a_run_that_took_a_log_s_pixels_for_square_ends_so(binning, interrupted, tmp_path):
+    """A release did, as it left out SkyScan's CameraXYRatio."""
+    beam = tg.ConeBeam(turn(12), (8, 16), source_axis=60, source_detector=70, pixel_size=(1.02, 1))
+    scan = tg.Scan(projections=noise((12, 8, 16)), geometry=beam, logged=True)
+    given = {"method": "sirt", "iterations": 4, "binning": binning}
+    square = replace(scan, geometry=replace(beam, pixel_size=1))
+    interrupted(journal.Checkpoint, "offer", square, out=tmp_path / "x.npy", **given)
+    resumed = tg.reconstruct(scan, out=tmp_path / "x.npy", resume=True, **given)
+    assert error(resumed, tg.reconstruct(square, **given)) < 1e-5

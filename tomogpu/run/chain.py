@@ -27,6 +27,7 @@ def run(scan: Scan | str | os.PathLike[str], recipe: Recipe, client: object = No
         source = open_source(scan, recipe)
         if source.angles is not None:  # the record must not depend on a table's names and numbers
             recipe = replace(recipe, angles=source.angles)
+        recipe = resume.with_pixels_as_begun(recipe, source.scan)
         targets.check_targets(source.inputs, recipe)
         scratch.scratch_folder(recipe)
         # Calibration decodes every frame. They are kept, unless only some rows, or other machines, need them.

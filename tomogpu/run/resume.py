@@ -5,6 +5,7 @@ import time
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
@@ -15,6 +16,7 @@ from tomogpu.common import output
 from tomogpu.common.messages import warn
 from tomogpu.io import volumes
 from tomogpu.io.formats import Record
+from tomogpu.io.scan import Scan
 from tomogpu.run.problem import ScanProblem
 from tomogpu.settings.hashes import digest
 from tomogpu.settings.recipe import Recipe
@@ -142,6 +144,17 @@ def begun(recipe: Recipe) -> Record:
         with suppress(OSError, ValueError, TypeError):
             return dict(json.loads((folder_for(recipe.out) / "resume.json").read_text()))
     return {}
+
+
+def with_pixels_as_begun(recipe: Recipe, scan: Scan) -> Recipe:
+    """Return the recipe with square pixels, if it resumes a run in which a release took a log's pixels for such."""
+    sides = np.ravel(getattr(scan.geometry, "pixel_size", ()))
+    if recipe.pixel_size is not None or len(set(sides)) < 2:
+        return recipe
+    width = float(sides[-1])
+    identity = begun(recipe).get("identity")
+    is_square = isinstance(identity, dict) and identity.get("pixel_size") == digest(width)
+    return replace(recipe, pixel_size=width) if is_square else recipe
 
 
 def _lock(file: IO[str], path: Path) -> None:
