@@ -44,6 +44,21 @@ def test_a_folder_with_references_and_a_result_in_it(folder, fast_backend):
     assert miss(tg.reconstruct(folder, angles="0:180", backend=fast_backend)) < 0.02
 
 
+def test_angles_in_the_headers(tmp_path):
+    for k in range(5):
+        by_hand(tmp_path / f"p{k}.fits", FLAT.astype("f4"), ROT_ANG=f"{k * 1.5} / in degrees", THETA=7)
+    assert np.rad2deg(tg.load(tmp_path).geometry.angles) == pytest.approx(1.5 * np.arange(5))
+
+
+def test_a_folder_that_holds_copies_as_tiff_files(tmp_path):
+    for name, series in {"p": VIEWS[:6], "flat": [FLAT]}.items():
+        frames(name + "{}.tif", series, tmp_path)
+        for k, frame in enumerate(series):
+            unsigned(tmp_path / f"{name}{k}.fits", frame)
+    scan = tg.load(tmp_path)
+    assert (len(scan.projections), len(scan.flats)) == (6, 1)
+
+
 def test_references_that_are_named(folder, tmp_path):
     (folder / "open_beam").rename(tmp_path / "elsewhere")
     assert miss(tg.reconstruct(folder, angles="0:180", flats=tmp_path / "elsewhere")) < 0.02

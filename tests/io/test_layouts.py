@@ -128,6 +128,22 @@ def test_a_dataset_brings_the_references_and_angles_near_it(tmp_path):
             tg.load(path, dataset=name)
 
 
+def test_references_and_angles_in_groups_of_their_own(tmp_path):
+    own = {"scan/data": VIEWS, "scan/mask": FLAT, "flat/data": FLAT, "ref/dark": DARK, "motors/theta": DEGREES}
+    own |= {"small/flat": SMALL}
+    scan = tg.load(path := hdf5(tmp_path / "a.h5", own))
+    assert np.array_equal([scan.flats[0], scan.darks[0]], [FLAT, DARK])
+    assert miss(tg.reconstruct(path, dataset="scan")) < 0.02
+    assert miss(tg.reconstruct(hdf5(tmp_path / "b.h5", {"exchange/sino": Y, "exchange/theta": DEGREES}))) < 0.02
+
+
+def test_references_that_are_named_in_a_file(tmp_path):
+    path = hdf5(tmp_path / "a.h5", {"a": VIEWS, "b": FLAT, "c": np.array([DARK, DARK])})
+    given = {"dataset": "a", "flats": f"{path}:b", "darks": f"{path}:/c", "angles": "0:180"}
+    assert miss(tg.reconstruct(path, out=tmp_path / "x.npy", **given)) < 0.02
+    assert miss(tg.reconstruct(path, recipe=tmp_path / "x.npy")) < 0.02
+
+
 def test_views_that_are_made_from_others_do_not_get_their_flats_again(tmp_path):
     path = hdf5(tmp_path / "a.h5", {"raw": VIEWS, "sino": Y, "flat": FLAT, "dark": DARK, "angles": DEGREES})
     assert miss(tg.reconstruct(path, dataset="raw")) < 0.02

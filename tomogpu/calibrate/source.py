@@ -58,13 +58,19 @@ def named_views(asked: object, count: int) -> list[int]:
     return [view for part in parts for view in np.atleast_1d(part)]
 
 
+def _array_in_file(given: object) -> tuple[Path, str] | None:
+    """Return the file and the name in ``FILE:NAME``."""
+    file, _, name = str(given).rpartition(":") if isinstance(given, str | os.PathLike) else ("", "", "")
+    return (Path(file), name) if name and os.path.isfile(file) and not os.path.exists(str(given)) else None
+
+
 def _reference_files(role: str, given: object) -> list[Path]:
     """Return the files that a path, a folder or a pattern stands for; none for an array or a number."""
     from tomogpu.io import folders, names
 
     if not isinstance(given, str | os.PathLike) or (is_number(str(given)) and not os.path.exists(given)):
         return []
-    path = Path(given)
+    path, _ = _array_in_file(given) or (Path(given), None)
     if path.is_dir():
         files = folders.all_images(path)
         files = [file for file in files if names.role(file.stem) == role] or files
@@ -84,7 +90,9 @@ def _with_references(scan: Scan, role: str, given: np.typing.ArrayLike) -> Scan:
     files = _reference_files(role, given)
     layout = scan.context.layout or layouts.usual(len(shape))
     found = {}
-    if files and all(formats.read_as(file).role == "frame" for file in files) and len(shape) == 3:
+    if array := _array_in_file(given):
+        frames = load(array[0], layout=layouts.usual(3), dataset=array[1]).projections
+    elif files and all(formats.read_as(file).role == "frame" for file in files) and len(shape) == 3:
         (references := folders.References()).add(role, "", "", files)
         found = references.fields(shape, layout)
         frames = found[role]

@@ -12,15 +12,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tomogpu.io import named
+from tomogpu.io.angles import radians
 from tomogpu.io.lazy import Frames, LazyFrames, MappedFrames
 from tomogpu.io.limits import check_shape
 from tomogpu.io.reading import Reading
 from tomogpu.io.scan import Scan
 from tomogpu.io.stacked import stacked
+from tomogpu.io.text import is_number
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 # Python's filters of warnings are shared by all threads.
 _QUIET = RLock()
+# The standard has no card for a sample's turn. These are the names that say so plainly.
+_ANGLE_CARD = re.compile(r"((ROT|ROTATION|TOMO|SAMPLE)[-_ ]?)?ANG(LE)?|THETA|OMEGA|ROTATION")
 
 
 class _Image(NamedTuple):
@@ -152,6 +156,30 @@ def _first_array(path: Path) -> LazyFrames:
 def frames_in(files: list[Path], notes: list[str]) -> LazyFrames:
     """Return the frames of some files: of each one's first image or stack."""
     return stacked(files, _first_array)
+
+
+def _angle_cards(path: Path) -> dict[str, tuple[float, str]]:
+    """Return the number and the comment of each card that is named as an angle."""
+    with _opened(path) as units:
+        header = next(unit.header for unit in units if unit.is_image and unit.shape)
+        cards = {key: header.cards[key] for key in header if _ANGLE_CARD.fullmatch(key.upper())}
+        return {key: (float(card.value), card.comment) for key, card in cards.items() if is_number(str(card.value))}
+
+
+def stated_by(files: list[Path], layout: str, notes: list[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the parts of the geometry, and the fields of a scan, that the headers of a series give."""
+    try:
+        first = _angle_cards(files[0]) if layout.startswith("view") else {}
+        middle = _angle_cards(files[len(files) // 2]) if first else {}
+        changing = [key for key in first.keys() & middle.keys() if first[key] != middle[key]]
+        listed = [_angle_cards(file)[changing[0]][0] for file in files] if len(changing) == 1 else []
+    except (ValueError, KeyError):  # a damaged file is named if it is needed
+        listed = []
+    if not listed:
+        return {}, {}
+    notes.append(f"the angles are those of the card {changing[0]}")
+    unit = next(iter(re.findall(r"\b(?:deg|m?rad)(?=\b|ree|ian)", first[changing[0]][1].lower())), "")
+    return {"angles": radians(np.array(listed), unit, notes)}, {"angle_unit_known": bool(unit)}
 
 
 def read(path: Path, reading: Reading) -> Scan:

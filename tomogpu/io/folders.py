@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tomogpu.common.messages import warn
-from tomogpu.io import formats, gatan, layouts, names, tiff
+from tomogpu.io import formats, layouts, names, tiff
 from tomogpu.io.assembly import files_in, read_file, scan_of
 from tomogpu.io.lazy import Frames, LazyFrames
 from tomogpu.io.names import Series
@@ -74,9 +74,12 @@ def images_in(folder: Path) -> list[Path]:
     raw = files_in(folder, *formats.suffixes_of("FITS"), *formats.suffixes_of("Gatan"))
     if not raw:
         return pictures
-    plain_pictures, plain_raw = ({file for file in own if not names.role(file.stem)} for own in (pictures, raw))
-    spare = plain_pictures if len(plain_raw) > 2 * len(plain_pictures) else plain_raw if len(plain_pictures) > 1 else ()
-    return [file for file in pictures + raw if file not in spare]
+    plain_pictures, plain_raw = (sum(not names.role(file.stem) for file in own) for own in (pictures, raw))
+    if plain_raw <= 2 * plain_pictures and plain_pictures < 2:
+        return pictures + raw
+    chosen, spare = (raw, pictures) if plain_raw > 2 * plain_pictures else (pictures, raw)
+    lacking = {"flats", "darks"} - {names.role(file.stem) for file in chosen}
+    return chosen + [file for file in spare if names.role(file.stem) in lacking]
 
 
 def all_images(folder: Path) -> list[Path]:
@@ -195,8 +198,10 @@ def _scan_of_series(views: Series, references: References, reading: Reading, not
     named = len(stored) if views.degrees is not None and len(views.degrees) == len(stored) else None
     layout = layouts.chosen(stored.shape, reading, notes, angles=named, references=shapes)
     frames = layouts.arranged(stored, layout)
-    is_gatan = formats.reader_of(views.files[0]) is gatan
-    parts, known = gatan.stated_by(views.files, layout, notes) if is_gatan else ({}, {})
+    parts: dict[str, Any] = {}
+    known: dict[str, Any] = {}
+    if hasattr(reader := formats.reader_of(views.files[0]), "stated_by"):
+        parts, known = reader.stated_by(views.files, layout, notes)
     if views.degrees is not None and named and layout.startswith("view") and parts.get("angles") is None:
         notes.append("the angles are the degrees in the files' names")
         parts["angles"] = np.deg2rad(views.degrees)

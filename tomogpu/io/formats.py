@@ -29,7 +29,8 @@ class Format(NamedTuple):
     role: Role = "scan"
     """What such a file is taken for in a folder: a whole scan, one of its frames, or the log that describes them.
 
-    The reader of frames has ``frames_in(files, notes)`` too. An image is read only if it is named.
+    The reader of frames has ``frames_in(files, notes)`` too, and ``stated_by(files, layout, notes)`` if their headers
+    give parts of the geometry. An image is read only if it is named.
     """
     also_read: tuple[str, ...] = ()
     """Suffixes under which it is read, but not written."""
@@ -44,11 +45,12 @@ class Format(NamedTuple):
 
 _ARRAY = ("layout",)
 _ARRAYS = ("layout", "dataset")
+_FITS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fits.fz", ".fz")
 _OTHER_HDF5 = (".hdf", ".nxs", ".nx")
 FORMATS = [
     Format("TIFF", (".tif", ".tiff"), ".tiff", ".writers.tiff", role="frame", open_to=_ARRAY),
     Format("PNG", (".png",), ".tiff", role="frame", open_to=_ARRAY),
-    Format("FITS", (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"), ".fits", role="frame", open_to=_ARRAYS),
+    Format("FITS", _FITS, ".fits", role="frame", open_to=_ARRAYS),
     Format("Gatan", (".dm4", ".dm3"), ".gatan", role="frame", open_to=_ARRAYS),
     Format(
         "HDF5", (".h5", ".hdf5"), ".hdf5_scans", ".writers.hdf5", also_read=_OTHER_HDF5, any_name=True, open_to=_ARRAYS

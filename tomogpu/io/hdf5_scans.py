@@ -1,5 +1,6 @@
 """A scan in an HDF5 file of any name: Data Exchange, NeXus, or datasets under a laboratory's own names."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -31,11 +32,19 @@ def _plain(file: h5py.File, links: list[str], reading: Reading) -> Scan:
     return named.scan_among(shapes, opened, reading, kind, lambda name: hdf5.text_attribute(file[name], "units"))
 
 
+def _is_exchange(group: object) -> bool:
+    """Say whether a group has its views under the standard's name, or else under none."""
+    if not isinstance(group, h5py.Group):
+        return False
+    stacks = [name for name in group if getattr(group.get(name), "ndim", 0) == 3 and not named.is_reference(name)]
+    return "data" in list(group) or not stacks
+
+
 def _scan(file: h5py.File, reading: Reading) -> Scan:
     """A dataset that is named, or its group, is read with all that its standard puts around it."""
     name = "/" + (reading.dataset or "").strip("/")
     group = name.removesuffix("/data") if reading.dataset else "/exchange"
-    if group.startswith("/exchange") and group.count("/") == 1 and isinstance(file.get(group), h5py.Group):
+    if re.fullmatch(r"/exchange[^/]*", group) and _is_exchange(file.get(group)):
         return exchange.read(file, group, reading)
     keyed, links = nexus.walk(file)
     if reading.dataset and (item := file.get(name)) is not None:

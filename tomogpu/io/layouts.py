@@ -10,7 +10,11 @@ from tomogpu.io.lazy import Frames, LazyFrames, turned
 from tomogpu.io.reading import Reading
 
 AXES = ("view", "row", "column")
-_WORDS = {"view": "views?|angles?|theta|projections?", "row": "rows?|slices?|y", "column": "columns?|cols?|x"}
+_WORDS = {
+    "view": "views?|angles?|theta|projections?",
+    "row": "rows?|slices?|vertical|[yz]",
+    "column": "columns?|cols?|horizontal|detector|x",
+}
 # A list of angles this near in length to the first axis has lost or gained some lines. It says nothing of the order.
 _NEAR = 0.03
 # So many samples are turned at a time.

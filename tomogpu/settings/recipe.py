@@ -166,7 +166,7 @@ class Recipe:
         "The name of the views, in an HDF5, MATLAB, FITS or Gatan file with several arrays.", check=dataset_name,
         metavar="NAME", hint="e.g. entry/data")
     flats: object = setting(None, "open", forms.PATH,
-        "The flat fields: a file, a folder or a pattern.", convert=placement.on_host)
+        "The flat fields: a file, a folder, a pattern, or FILE:DATASET.", convert=placement.on_host)
     darks: object = setting(None, "open", forms.PATH, "The dark fields, likewise.", convert=placement.on_host)
     drop_views: Sequence[int | slice] | None = setting(None, "open", forms.VIEWS,
         "Views to leave out, beside blank ones.", hint="e.g. 3,17:20")
