@@ -11,6 +11,9 @@ import pytest
 import tifffile
 from PIL import Image
 
+import tomogpu as tg
+from tests.support.cases import error
+from tests.support.discs import BEAM, DEGREES, Y, hdf5
 from tests.support.files import exchange_file
 from tests.support.served import BROWSER, browser_page, choose, idle, served, set_flags
 
@@ -85,6 +88,23 @@ def test_the_tooth(page, data, tmp_path):
     volume = made_and_viewed(page, tmp_path)
     assert shown == page.text_content("#volume-viewers output") and shown.startswith("320, 320: ")
     assert float(shown.split()[-1]) == pytest.approx(volume[1, 320, 320], rel=1e-3)
+
+
+def test_a_stack_of_sinograms_with_a_table_and_several_centres(page, tmp_path):
+    hdf5(tmp_path / "lab.h5", {"a/stack": Y.swapaxes(0, 1), "b/stack": Y})
+    rows = sorted(f"{k},{angle},21.5" for k, angle in enumerate(DEGREES))
+    (tmp_path / "angles.csv").write_text("\n".join(["frame,angle,temperature", *rows]))
+    choose(page, "#open-scan", "lab.h5")
+    assert "--dataset" in page.text_content("#error")
+    set_flags(page, dataset="a/stack", angles="0:180")
+    set_flags(page, layout="row,view,column", pixel_size="2,1")
+    assert "90 x 8 x 64" in page.text_content("#facts")
+    set_flags(page, angles="angles.csv")
+    assert "center 33.2" in page.text_content("#facts") and has_pictures(page, "#page-scan", 5)
+    set_flags(page, center="32.2:34.2:0.5")
+    assert not page.is_visible("#error")
+    stack = made_and_viewed(page, tmp_path)
+    assert np.argmin([error(image, tg.fbp(tg.Projector(BEAM), Y)[4]) for image in stack]) == 2
 
 
 def test_the_cylinder(page, data, tmp_path):

@@ -8,6 +8,7 @@ import { applies, fields, labelOf, outputFor, recipe, setFlag, showCentre } from
 import { sketch } from "./sketch.js";
 import { arrange, newCamera, Shared, Viewer } from "./viewer.js";
 
+const HOW_TO_READ = /--dataset|--layout/;
 const panel = String(Math.random()), range = new Shared({ low: 0, high: 1 }), camera = newCamera();
 const [before, after] = ["Before", "After"].map((title) => new Viewer(title, camera, range));
 const frames = { view: new Viewer("Projection, as stored", newCamera(), range), row: new Viewer("Sinogram, as stored", newCamera(), range) };
@@ -93,10 +94,11 @@ async function showSweep(outdated) {
 const refresh = latest(async (outdated, overtaken) => {
   if (!recipe.scan) return;
   try {
-    if (mode !== "slice" || !last) {
+    const reading = JSON.stringify(fields.filter((field) => field.group === "Reading" || field.name === "axis").map(({ name }) => recipe.flags[name]));
+    if (mode !== "slice" || !last || reading !== drawn.reading) {
       const answer = await ask("scan/describe", request());
       if (answer.stale) return;
-      scan = answer;
+      [scan, drawn.reading] = [answer, reading];
     }
     if (mode in frames) await showFrame(mode, overtaken);
     else if (mode === "sweep") await showSweep(outdated);
@@ -108,6 +110,7 @@ const refresh = latest(async (outdated, overtaken) => {
       showMessages($("#messages"), [["error", error.message], ...(error.messages ?? [])]);
       for (const node of Object.values(code)) node.textContent = "";
       if (error.message.includes("geometry")) $("#group-geometry").open = true;
+      if (HOW_TO_READ.test(error.message)) $("#group-reading").open = true;
     }
     throw error;
   }
@@ -170,7 +173,11 @@ async function showCode() {
 $("#open-scan").onclick = action(async () => {
   const path = await pick("Open a scan: a file, or a scanner's folder", { folders: true });
   if (!path) return;
-  const answer = await ask("scan/describe", { scan: path, flags: {}, panel });
+  // A file that only needs a setting is opened too, so that the setting can be given.
+  const answer = await ask("scan/describe", { scan: path, flags: {}, panel }).catch((error) => {
+    if (!HOW_TO_READ.test(error.message)) throw error;
+    return { facts: {} };
+  });
   if (answer.stale) return;
   for (const viewer of [before, after, ...Object.values(frames)]) viewer.show(null);
   for (const node of Object.values(positions)) node.set(0, 1);
