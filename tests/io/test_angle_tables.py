@@ -7,9 +7,11 @@ import pytest
 
 import tomogpu as tg
 from tests.support.discs import DARK, DEGREES, FLAT, counts, exchange, frames, miss, nxtomo
+from tests.support.files import run
 from tomogpu.calibrate.source import open_source
 from tomogpu.io import angle_lists, tables
 from tomogpu.io.angle_lists import read_angles
+from tomogpu.run import incoming
 from tomogpu.settings.keywords import recipe_of
 
 TURN = np.arange(12) * 15.0 + 5
@@ -119,8 +121,19 @@ def test_rows_go_to_files_by_name_also_in_a_recipe(tmp_path):
     assert miss(tg.reconstruct(tmp_path / "scan", recipe=tmp_path / "x.npy")) < 0.02
 
 
+def test_a_watch_takes_a_table_that_is_sorted_as_text(tmp_path, monkeypatch):
+    monkeypatch.setattr(incoming, "_SETTLE", 0)
+    frames("scan/p{}.tif", counts(), tmp_path)
+    frames("scan/flat{}.tif", [FLAT], tmp_path)
+    frames("scan/dark{}.tif", [DARK], tmp_path)
+    rows = sorted(f"p{k}.tif,{angle}" for k, angle in enumerate(DEGREES))
+    (table := tmp_path / "angles.csv").write_text("\n".join(["file,angle", "flat0.tif,0", *rows]))
+    run("watch", tmp_path / "scan", "-o", tmp_path / "x.npy", "--angles", table, "--center", 33.2, "--timeout", 9)
+    assert miss(np.load(tmp_path / "x.npy")) < 0.02
+
+
 def test_a_saved_recipe_has_the_rows_in_order(tmp_path):
-    (tmp_path / "a").write_text("file,angle\np1.tif,1\np10.tif,10\np2.tif,2")
+    (tmp_path / "a").write_text("file,angle\nflat.tif,0\np1.tif,1\np10.tif,10\np2.tif,2")
     stored = json.loads(json.dumps(recipe_of({"angles": tmp_path / "a"}).as_json()))
     assert np.rad2deg(stored["angles"]) == pytest.approx([1, 2, 10])
 

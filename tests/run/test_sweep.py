@@ -104,4 +104,8 @@ def test_a_pixel_s_height_and_width(text, tmp_path):
     volume, record = volumes.opened(tmp_path / "x.npy")
     assert record["voxel_size"] == pytest.approx(np.array([2, 1, 1]) * 6 / 7)
     assert error(volume[6], tg.fbp(tg.Projector(beam), y)[6]) < 0.02
-    assert "a height and a width" in run("info", tmp_path / "a.npy", "--pixel-size", "1,2,3").stderr
+    said = run("info", tmp_path / "a.npy", *flags, "--pixel-size", text).output
+    assert "2 high and 1 wide" in said
+    assert "voxels of 1.71429 x 0.857143 x 0.857143" in said
+    for wrong in "1,2,3", "1,05":
+        assert "a height and a width" in run("info", tmp_path / "a.npy", "--pixel-size", wrong).stderr

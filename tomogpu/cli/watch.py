@@ -1,13 +1,15 @@
 """``tomogpu watch``."""
 
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 
 import click
 
 from tomogpu.cli.reconstruct import run_and_report
 from tomogpu.flags import FILE, RECONSTRUCTION, WRITTEN, flags, typed
+from tomogpu.io.outputs import Outputs
 from tomogpu.run import watch as watching
+from tomogpu.settings.recipe import Recipe
 
 
 @click.command()
@@ -33,5 +35,11 @@ def watch(
     **given: object,
 ) -> None:
     """Reconstruct FOLDER's TIFF frames while a scanner writes them."""
-    work = partial(watching.watch, path=folder, frames=frames, first=first, refresh=refresh, timeout=timeout)
+
+    def work(recipe: Recipe) -> Outputs:
+        if recipe.listed:  # its length says how many views will come
+            views = recipe.listed.without_references()
+            recipe = replace(recipe, listed=views, angles=views.angles)
+        return watching.watch(recipe, folder, frames, first, refresh, timeout)
+
     run_and_report(work, output or Path(folder.resolve().name + ".tif"), {"preview": ""} | typed(given))

@@ -64,11 +64,18 @@ class AngleList(NamedTuple):
                 return np.array([rows[file] for file in found[0].files])
         return np.arange(len(self.angles))
 
+    def without_references(self) -> "AngleList":
+        """Return the rows whose files are not named as flats or darks; or all, if the sample's name is such."""
+        rows = [row for row, name in enumerate(self.files or ()) if not names.role(name)]
+        if not self.files or not rows:
+            return self
+        numbers = None if self.numbers is None else self.numbers[rows]
+        return self._replace(angles=self.angles[rows], files=[self.files[row] for row in rows], numbers=numbers)
+
     def in_order(self) -> np.ndarray:
-        """Return the angles in that order, if each row has one."""
-        if self.unfilled[0]:
-            raise ValueError(self.unfilled[1])
-        return self.angles[self.order()]
+        """Return the views' angles, as far as the list alone shows them."""
+        views = self.without_references()
+        return views.angles[views.order()]
 
 
 def _units_in(texts: list[str]) -> list[float]:
@@ -338,4 +345,7 @@ def read_list(path: Path) -> AngleList:
 
 def read_angles(path: Path) -> np.ndarray:
     """Return the radians of `read_list`, in the order of their frames. Each row must have one."""
-    return read_list(path).in_order()
+    listed = read_list(path)
+    if listed.unfilled[0]:
+        raise ValueError(listed.unfilled[1])
+    return listed.in_order()

@@ -64,15 +64,6 @@ def _taken_among(scan: Scan, files: list[Path], count: int) -> np.ndarray | None
     return np.argsort(np.argsort(numbers))[: len(files)] if np.ptp(numbers) == count - 1 else None
 
 
-def _named_as_views(listed: AngleList, views: int) -> np.ndarray | None:
-    """Return the rows whose files are not named as references, in order, if there is one for each view."""
-    rows = np.array([row for row, name in enumerate(listed.files or ()) if not names.role(name)], int)
-    if listed.files is None or len(rows) != views:
-        return None
-    numbers = None if listed.numbers is None else listed.numbers[rows]
-    return rows[AngleList(listed.angles[rows], "", [listed.files[row] for row in rows], numbers).order()]
-
-
 def _between_references(angles: np.ndarray, views: int, groups: list[int], still: float) -> list[int]:
     """Return where the views can start, if the stage stands still for each of the `groups` of references.
 
@@ -158,9 +149,9 @@ def angles_of_views(listed: AngleList, scan: Scan) -> np.ndarray:
         raise ValueError(listed.unfilled[1])
     if count == views:
         return listed.angles[_in_order(listed, files)]
-    if (rows := _named_as_views(listed, views)) is not None:
+    if len(listed.without_references().angles) == views:
         note(f"{listed.origin} names {count - views} flats and darks too, which are left out")
-        return listed.angles[rows]
+        return listed.in_order()
     angles = listed.angles[_in_order(listed, files)]
     places = _taken_among(scan, files, count)
     if places is None and count > views > 2:

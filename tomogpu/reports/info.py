@@ -43,7 +43,8 @@ def problem_facts(problem: ScanProblem) -> dict[str, str]:
     shown = (
         f"{k} {v if isinstance(v, bool) else ' x '.join(f'{x:.6g}' for x in np.ravel(v))}" for k, v in parts.items()
     )
-    voxels = f"{' x '.join(map(str, shape))} voxels of {problem.grid.voxel_size[-1]:.6g} {unit}"
+    sides = [f"{side:.6g}" for side in problem.grid.voxel_size]
+    voxels = f"{' x '.join(map(str, shape))} voxels of {' x '.join(sides if len(set(sides)) > 1 else sides[:1])} {unit}"
     return {
         "Angles": f"{angles[0]:.6g}° to {angles[-1]:.6g}°",
         "Geometry": f"{kind} beam; {', '.join(shown)}",

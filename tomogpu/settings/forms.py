@@ -70,6 +70,8 @@ def _sides(text: str) -> float | tuple[float, float]:
     if len(sides := [float(part) for part in re.split("[,x×]", text.lower())]) == 1:
         return sides[0]
     height, width = sides
+    if re.fullmatch(r"0,\d+|\d+,0\d+", text.strip()):  # a decimal comma
+        raise ValueError(text)
     return height, width
 
 

@@ -184,6 +184,9 @@ def recipe_of(keywords: Mapping[str, Any]) -> Recipe:
         files += [Path(settings["recipe"]), formats.side_file(Path(settings["recipe"]))]
     settings = {name: _checked(name, value) for name, value in settings.items()}
 
+    match settings.get("pixel_size"):
+        case (float(height), float(width)):  # one number with a decimal comma reads so too
+            note(f"a pixel is {height:g} high and {width:g} wide")
     if listed := _listed(settings.get("angles"), files):
         settings["angles"] = listed.angles
         inherited = {name: value for name, value in inherited.items() if name != "angles"}

@@ -301,7 +301,7 @@ class Recipe:
         options = {name: value for name, value in self.options.items() if name not in aside}
         own = {"recipe_version": RECIPE_VERSION, "method": self.method, **self.given(), "options": options}
         if listed := self._unmatched:
-            own["angles"] = listed.angles[listed.order()]
+            own["angles"] = listed.in_order()
         return hashes.plain(own | ({"inherited": self.inherited} if self.inherited else {}))
 
 
