@@ -132,7 +132,7 @@ class Recipe:
 
     method: str | Callable[..., object] = setting("fbp", "prepare", Form(choices=METHODS), group="")
 
-    center: float | str | None = setting(None, "calibrate", or_auto(forms.CENTER),
+    center: float | str | None = setting(None, "calibrate", forms.CENTER,
         "Where the rotation axis meets the detector. A range gives one slice for each centre.", check=_check_center,
         label="Centre", group="")
     angles: np.ndarray | str | None = setting(None, "calibrate", forms.PATH,
