@@ -105,7 +105,7 @@ FLAG = Form(bool, choices=("on",))
 FILE = Form(Path, "PATH", file=True)
 PATH = Form(str, "PATH", file=True)
 CENTER = Form(
-    lambda text: text if ":" in text or text.lower() == "auto" else float(text),
+    lambda text: text.lower() if ":" in text or text.lower() == "auto" else float(text),
     "COLUMN|auto|FIRST:LAST:STEP",
     "neither a column nor auto, nor a range such as 290:300:0.5",
     number=True,
