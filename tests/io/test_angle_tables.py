@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tomogpu as tg
-from tests.support.discs import DARK, DEGREES, FLAT, counts, exchange, frames, miss, nxtomo
+from tests.support.discs import DARK, DEGREES, FLAT, Y, counts, exchange, frames, miss, nxtomo
 from tests.support.files import run
 from tomogpu.calibrate.source import open_source
 from tomogpu.io import angle_lists, tables
@@ -121,6 +121,7 @@ def test_rows_go_to_files_by_name_also_in_a_recipe(tmp_path):
     assert miss(tg.reconstruct(tmp_path / "scan", recipe=tmp_path / "x.npy")) < 0.02
 
 
+@pytest.mark.long
 def test_a_watch_takes_a_table_that_is_sorted_as_text(tmp_path, monkeypatch):
     monkeypatch.setattr(incoming, "_SETTLE", 0)
     frames("scan/p{}.tif", counts(), tmp_path)
@@ -236,6 +237,21 @@ def test_a_list_that_is_far_too_long_is_not_parsed_or_sorted(tmp_path, monkeypat
     with pytest.raises(ValueError, match="12 views, but there are 5000 angles"):
         matched(tmp_path / "scan", ["frame,angle", *(f"{k},{k / 7}" for k in range(5000))], tmp_path)
     monkeypatch.setattr(tables, "_cells", None)
-    for text in "1\n" * 1_100_000, "1 " * 1_100_000:
-        with pytest.raises(ValueError, match="than a scan has frames"):
+    for text in "1\n" * 50_000, "1 " * 50_000:
+        with pytest.raises(ValueError, match=r"12 views, but .* about 50,000"):
             matched(tmp_path / "scan", text, tmp_path)
+    for text in "1\n" * 1_100_000, "1 " * 1_100_000:
+        (tmp_path / "a").write_text(text)
+        with pytest.raises(ValueError, match="than a scan has frames"):
+            read_angles(tmp_path / "a")
+
+
+def test_a_long_list_serves_a_long_scan(tmp_path, monkeypatch):
+    monkeypatch.setattr(angle_lists, "_LONG", 50)
+    np.savetxt(path := tmp_path / "a.txt", DEGREES)
+    assert np.rad2deg(recipe_of({"angles": path}).as_json()["angles"]) == pytest.approx(DEGREES)
+    scan = tg.Scan(projections=Y, logged=True)
+    assert tg.calibrate(scan, angles=path, roll=False).geometry.angles == pytest.approx(np.deg2rad(DEGREES))
+    tg.reconstruct(scan, angles=path, center=33.2, out=tmp_path / "x.npy")
+    path.unlink()
+    assert miss(tg.reconstruct(scan, recipe=tmp_path / "x.npy")) < 0.02

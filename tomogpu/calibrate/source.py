@@ -12,7 +12,7 @@ import numpy as np
 from tomogpu.common.messages import begin, note
 from tomogpu.geometry.parts import assemble, parts_of
 from tomogpu.io import formats, layouts
-from tomogpu.io.angle_lists import AngleList
+from tomogpu.io.angle_lists import AngleList, LongList
 from tomogpu.io.lazy import Frames, LazyFrames, PartlyNeeded, turned
 from tomogpu.io.load import load, open_scan
 from tomogpu.io.matching import angles_of_views
@@ -166,7 +166,7 @@ def _rearranged(scan: Scan, reading: Reading) -> Scan:
     return replace(scan, projections=frames, notes=tuple(notes), context=replace(context, layout=layout), **references)
 
 
-def _with_angles(scan: Scan, listed: AngleList | None) -> Scan:
+def _with_angles(scan: Scan, listed: AngleList | LongList | None) -> Scan:
     """Return the scan with an angle for each view: from the user's list, or from its own if that has more or fewer."""
     parts = parts_of(scan.geometry) if scan.geometry else scan.partial_geometry
     if listed and parts.get("beam") == "vectors":
@@ -175,7 +175,7 @@ def _with_angles(scan: Scan, listed: AngleList | None) -> Scan:
         return scan
     own = np.asarray(parts.get("angles"))
     if listed and scan.context.growing:
-        angles = listed.in_order()
+        angles = listed.read().in_order()
     elif listed:
         angles = angles_of_views(listed, scan)
     elif own.ndim == 1 and len(own) != len(scan.projections) and not scan.context.growing:
@@ -208,7 +208,7 @@ def open_source(path: Scan | str | os.PathLike[str], recipe: Recipe) -> Source:
     begin("open")
     given = given_files(recipe)
     # With --axis horizontal, the user has said which axis of a sinogram counts the views.
-    count = len(recipe.listed.angles) if recipe.listed and recipe.axis != "horizontal" else None
+    count = len(recipe.listed.angles) if isinstance(recipe.listed, AngleList) and recipe.axis != "horizontal" else None
     reading = Reading(recipe.layout, recipe.dataset, count, {file.resolve() for file in given})
     scan = path if isinstance(path, Scan) else open_scan(path, reading)
     inputs = (*given, *_files_of(scan))

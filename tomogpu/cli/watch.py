@@ -38,7 +38,7 @@ def watch(
 
     def work(recipe: Recipe) -> Outputs:
         if recipe.listed:  # its length says how many views will come
-            views = recipe.listed.without_references()
+            views = recipe.listed.read().without_references()
             recipe = replace(recipe, listed=views, angles=views.angles)
         return watching.watch(recipe, folder, frames, first, refresh, timeout)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tomogpu.common.messages import note
 from tomogpu.io import formats, names
-from tomogpu.io.tables import Table, filled_lines, table_in, value_in
+from tomogpu.io.tables import Table, about_how_many, filled_lines, table_in, value_in
 
 _DEGREE = np.pi / 180
 # How a header names each unit, by its size in radians.
@@ -41,6 +41,8 @@ _AGREEING = 2e-3
 _LABELLED = re.compile(r"(?:projection\s*[:=,]\s*(\d+)\W+)?\bangle\s*[:=]\s*([^\s,;]+(?:,\d+(?=\s|$))?)")
 # A column is judged by so many of its cells.
 _SAMPLED = 200
+# A list of more rows takes a while to read.
+_LONG = 20_000
 
 
 class AngleList(NamedTuple):
@@ -53,6 +55,10 @@ class AngleList(NamedTuple):
     numbers: np.ndarray | None = None
     unfilled: tuple[int, str] = (0, "")
     """How many rows were left out as they have no angle, and what to say unless they are those of references."""
+
+    def read(self) -> "AngleList":
+        """Return it, as `LongList` does."""
+        return self
 
     def order(self) -> np.ndarray:
         """Return the rows in the order of their frames, as far as the list alone shows it."""
@@ -76,6 +82,17 @@ class AngleList(NamedTuple):
         """Return the views' angles, as far as the list alone shows them."""
         views = self.without_references()
         return views.angles[views.order()]
+
+
+class LongList(NamedTuple):
+    """A file that is read only once a scan is known to have so many frames."""
+
+    angles: Path
+    rows: int
+
+    def read(self) -> AngleList:
+        """Return its list."""
+        return read_list(self.angles)
 
 
 def _units_in(texts: list[str]) -> list[float]:
@@ -341,6 +358,11 @@ def read_list(path: Path) -> AngleList:
     files = None if named is None else [_parts(cell)[0] for cell in _column(table, named)]
     numbers = _frame_numbers(path, table, files) if counter is None else _whole_numbers(table, counter)
     return AngleList(angles, path.name, files, numbers, unfilled)
+
+
+def list_in(path: Path) -> AngleList | LongList:
+    """Return what `read_list` does, unless that would take long."""
+    return LongList(path, rows) if (rows := about_how_many(path)) > _LONG else read_list(path)
 
 
 def read_angles(path: Path) -> np.ndarray:

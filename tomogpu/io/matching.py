@@ -7,7 +7,7 @@ import numpy as np
 
 from tomogpu.common.messages import note, warn
 from tomogpu.io import formats, layouts, names
-from tomogpu.io.angle_lists import AngleList
+from tomogpu.io.angle_lists import AngleList, LongList
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.io.scan import Scan
 
@@ -134,12 +134,16 @@ def _in_order(listed: AngleList, files: list[Path]) -> np.ndarray:
     return order
 
 
-def angles_of_views(listed: AngleList, scan: Scan) -> np.ndarray:
+def angles_of_views(given: AngleList | LongList, scan: Scan) -> np.ndarray:
     """Return an angle for each view: by the frame's name, by its number, or by its place among views and references."""
     views = len(scan.projections)
-    count = len(listed.angles)
     groups = [len(own) for own in (scan.darks, scan.flats) if own is not None and len(np.shape(own)) > 1]
-    if count > _SURPLUS * (views + sum(groups)):
+    most = _SURPLUS * (views + sum(groups))
+    if isinstance(given, LongList) and given.rows > most and given.rows not in scan.projections.shape:
+        raise ValueError(f"the scan has {views} views, but {given.angles.name} lists about {given.rows:,} angles")
+    listed = given.read()
+    count = len(listed.angles)
+    if count > most:
         raise _mismatch(listed, scan, 0)
     files = _files(scan.projections) if (scan.context.layout or "view").startswith("view") else []
     if (rows := _by_name(listed, files)) is not None:

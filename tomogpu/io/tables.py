@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tomogpu.io.limits import FRAMES
-from tomogpu.io.text import read_lines
+from tomogpu.io.text import read_bytes, read_lines
 
 UNITS = r"deg(?:rees?)?|°|rad(?:ians?)?|mrad|milliradians?"
 """Those that may follow a number in its cell."""
@@ -163,6 +163,15 @@ def _bare(path: Path, lines: list[tuple[int, str]], last: str, delimiter: str) -
     first = next(k for k, (_, text) in enumerate(lines) if is_row(text))
     own = [line for line in lines[first:] if not line[1].startswith(_COMMENTS)]
     return Table([text for _, text in lines[:first]], [], [_cells(text, delimiter) for _, text in own], own)
+
+
+def about_how_many(path: Path) -> int:
+    """Return a table's rows, at a glance: its lines, or the cells of each if those are few."""
+    raw = read_bytes(path)
+    lines = max(raw.count(b"\n"), raw.count(b"\r"), 1)
+    if lines > _MOST_LYING:
+        return lines
+    return next((count for mark in b"\t;, " if (count := raw.count(mark)) > _LOOKED_AT), 0) // lines
 
 
 def filled_lines(path: Path) -> list[tuple[int, str]]:

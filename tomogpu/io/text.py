@@ -17,11 +17,16 @@ _LARGEST = 2**26
 _WIDE_DIGITS = {0xFF10 + digit: str(digit) for digit in range(10)} | {0xFF0D: "-", 0xFF0E: "."}
 
 
-def read_lines(path: Path, most: float = math.inf) -> list[str]:
-    """Return a file's lines, stripped, whatever its encoding and line ends. It may have so many at the `most`."""
+def read_bytes(path: Path) -> bytes:
+    """Return a file that is small enough to be a text of ours."""
     if path.stat().st_size > _LARGEST:
         raise ValueError(f"{path.name} is too large to be a list of angles or a log")
-    raw = path.read_bytes()
+    return path.read_bytes()
+
+
+def read_lines(path: Path, most: float = math.inf) -> list[str]:
+    """Return a file's lines, stripped, whatever its encoding and line ends. It may have so many at the `most`."""
+    raw = read_bytes(path)
     if (count := max(raw.count(b"\n"), raw.count(b"\r"))) > most:
         raise ValueError(f"{path.name} has {count:,} lines, far more than a scan has frames")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")

@@ -13,7 +13,7 @@ from tomogpu import legacy
 from tomogpu.common import checks
 from tomogpu.common.messages import note, warn
 from tomogpu.io import formats, scaling, volumes
-from tomogpu.io.angle_lists import AngleList, read_list
+from tomogpu.io.angle_lists import AngleList, LongList, list_in
 from tomogpu.io.angles import angle_range
 from tomogpu.io.text import read_lines
 from tomogpu.methods import METHODS, Method, Options, method_of
@@ -141,11 +141,11 @@ def _checked(name: str, value: object) -> object:
     return line.convert(name, value) if line.convert else value
 
 
-def _listed(angles: Any, files: list[Path]) -> AngleList | None:
+def _listed(angles: Any, files: list[Path]) -> AngleList | LongList | None:
     """Return the angles if they are a list, and no range. A file that holds them joins the `files`."""
     if isinstance(angles, os.PathLike) or (isinstance(angles, str) and os.path.isfile(angles)):
         files.append(Path(angles))
-        return read_list(Path(angles))
+        return list_in(Path(angles))
     if isinstance(angles, str):
         angle_range(angles, 2)
     if angles is None or isinstance(angles, str):

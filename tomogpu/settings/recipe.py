@@ -19,7 +19,7 @@ from tomogpu.geometry.parts import BEAMS, PARTS
 from tomogpu.geometry.sampling import MODELS
 from tomogpu.io import layouts, scaling
 from tomogpu.io import preview as previews
-from tomogpu.io.angle_lists import AngleList
+from tomogpu.io.angle_lists import AngleList, LongList
 from tomogpu.io.angles import angle_range
 from tomogpu.io.outputs import Output
 from tomogpu.io.reading import dataset_name
@@ -238,7 +238,7 @@ class Recipe:
     """Where the method's other volumes go."""
     files: tuple[Path, ...] = internal("open", tuple)
     """Those that the settings were read from, and those that the options name."""
-    listed: AngleList | None = internal("open", lambda: None)
+    listed: AngleList | LongList | None = internal("open", lambda: None)
     """The `angles`, if they are a list, with what tells their frames. Opening the scan gives each view its own."""
     inherited: dict[str, Any] = internal("calibrate", dict)
     """See `legacy.recipe_in_record_1`."""
@@ -258,7 +258,7 @@ class Recipe:
         return forms.centers_in(self.center) if isinstance(self.center, str) and ":" in self.center else []
 
     @property
-    def _unmatched(self) -> AngleList | None:
+    def _unmatched(self) -> AngleList | LongList | None:
         """The list, as long as `angles` holds its rows as they stand."""
         return self.listed if self.listed and self.listed.angles is self.angles else None
 
@@ -301,7 +301,7 @@ class Recipe:
         options = {name: value for name, value in self.options.items() if name not in aside}
         own = {"recipe_version": RECIPE_VERSION, "method": self.method, **self.given(), "options": options}
         if listed := self._unmatched:
-            own["angles"] = listed.in_order()
+            own["angles"] = listed.read().in_order()
         return hashes.plain(own | ({"inherited": self.inherited} if self.inherited else {}))
 
 
