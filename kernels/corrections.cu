@@ -75,10 +75,10 @@ DEVICE float row_median(Value value, int at, int last) {
                         value(min(at + 2, last)));
 }
 
-// A block of 64 threads owns one line, and finds the middle of its steps' sizes, six bits at a time.
-KERNEL middle_step(const float* __restrict__ y, float* out, int columns) {
+// A block of 64 threads owns one line of the chosen views, and finds the middle of its steps' sizes, six bits at a time.
+KERNEL middle_step(const float* __restrict__ y, const int* __restrict__ chosen, float* out, int rows, int columns) {
   __shared__ int histogram[64];
-  const float* line = y + (i64)blockIdx.x * columns;
+  const float* line = y + ((i64)chosen[blockIdx.x / rows] * rows + blockIdx.x % rows) * columns;
   int rank = (columns - 1) / 2, found = 0;
   for (int shift = 30; shift >= 0; shift -= 6) {
     histogram[threadIdx.x] = 0;
@@ -107,16 +107,35 @@ DEVICE float median_of(const float* values, int size) {
   return median;
 }
 
-KERNEL outliers(const float* __restrict__ y, const float* __restrict__ steps, float factor, int spot_row, float* out,
-                int rows, int columns) {
-  const int own = column(), row = blockIdx.x % rows, last = columns - 1;
+// Whether the views on both sides show the spot too, where a steady motion would put it.
+DEVICE bool is_followed(const float* y, int views, int view, int row, int own, float median, int reach, int slack,
+                        int rows, int columns) {
+  const float excess = y[((i64)view * rows + row) * columns + own] - median;
+  const auto shows = [&](int other, int i, int j) {
+    if (i < 0 || i >= rows || j < 0 || j >= columns || (rows >= 7 && i == row && j == own)) return false;
+    const float* line = y + ((i64)other * rows + i) * columns;
+    const float left = (line[j] - line[max(j - 4, 0)]) / excess, right = (line[j] - line[min(j + 4, columns - 1)]) / excess;
+    return (line[j] - median) / excess > 0.6f || (left + right > 0.6f && fminf(left, right) > 0.1f);
+  };
+  if (views == 1) return false;
+  for (int down = -2; down <= 2; down++)
+    for (int right = -reach; right <= reach; right++) {
+      if (!shows(view ? view - 1 : 1, row + down, own + right)) continue;
+      if (view == 0 || view == views - 1) return true;
+      for (int i = -1; i <= 1; i++)
+        for (int j = -slack; j <= slack; j++)
+          if (shows(view + 1, row - down + i, own - right + j)) return true;
+    }
+  return false;
+}
+
+KERNEL hits(const float* __restrict__ y, int views, const int* __restrict__ chosen, const float* __restrict__ steps,
+            float factor, int spot_row, int reach, int slack, float* out, int rows, int columns) {
+  const int own = column(), view = chosen[blockIdx.x / rows], row = blockIdx.x % rows, last = columns - 1;
   if (own >= columns) return;
-  const float* line = y + (i64)blockIdx.x * columns;
-  const auto value = [&](int k) { return line[k]; };
-  const float least = factor * steps[blockIdx.x], pixel = line[own], median = row_median(value, own, last);
-  const float limit = least + fabsf(row_median(value, min(own + 2, last), last) - median) +
-                      fabsf(row_median(value, max(own - 2, 0), last) - median);
-  float result = fabsf(pixel - median) > limit ? median : pixel;
+  const float* line = y + ((i64)view * rows + row) * columns;
+  const float least = factor * steps[blockIdx.x], pixel = line[own];
+  float result = pixel;
   if (max(rows, columns) >= 7) {
     const int stride = rows >= 7 ? columns : 1;
     const float* window = line + (rows >= 7 ? (within(row - 3, rows - 7) - row) * columns + own : within(own - 3, last - 6));
@@ -130,49 +149,23 @@ KERNEL outliers(const float* __restrict__ y, const float* __restrict__ steps, fl
         v[j] = fmaxf(v[j - 1], v[j]), v[j - 1] = low;
       }
     }
-    if (fabsf(pixel - v[3]) > least + 2.0f * fminf(v[3] - v[0], v[6] - v[3])) {
+    const float excess = pixel - v[3];
+    if (fabsf(excess) > least + 2.0f * fminf(v[3] - v[0], v[6] - v[3])) {
       const int size = min(spot_row, last + columns % 2);
       const float along = median_of(line + within(own - size / 2, columns - size), size);
-      if ((pixel - along) / (pixel - v[3]) > 0.5f) result = v[3];
+      if ((pixel - along) / excess > 0.5f && !is_followed(y, views, view, row, own, v[3], reach, slack, rows, columns))
+        result = v[3];
     }
   }
   out[(i64)blockIdx.x * columns + own] = result;
 }
 
-// How far each slope departs from those beside it, for some rows from `first` on; as integers in the floats' order.
-KERNEL kinks(const float* __restrict__ y, int first, int all_rows, unsigned* out, int rows, int columns) {
+KERNEL group_means(const float* __restrict__ y, const int* __restrict__ ends, float* out, int rows, int columns) {
   if (column() >= columns) return;
-  const float* line = y + ((i64)(blockIdx.x / rows) * all_rows + first + blockIdx.x % rows) * columns;
-  const auto slope = [&](int k) { return line[k] - line[max(k - 1, 0)]; };
-  const int bits = __float_as_int(slope(column()) - row_median(slope, column(), columns - 1));
-  out[(i64)blockIdx.x * columns + column()] = bits < 0 ? ~bits : bits | 0x80000000;
-}
-
-DEVICE float of_key(unsigned key) { return __int_as_float(key >> 31 ? key & 0x7FFFFFFF : ~key); }
-
-// A thread owns one pixel of the detector, and finds the median of its keys over the views, four bits at a time.
-KERNEL view_medians(const unsigned* __restrict__ keys, float* out, int views, i64 frame) {
-  const i64 pixel = element();
-  if (pixel >= frame) return;
-  unsigned upper = 0, lower = 0;
-  for (int shift = 28; shift >= 0; shift -= 4) {
-    int below[16] = {};
-    for (int view = 0; view < views; view++) {
-      const unsigned key = keys[view * frame + pixel];
-#pragma unroll
-      for (int digit = 1; digit < 16; digit++) below[digit] += key < (upper | (unsigned)digit << shift);
-    }
-    unsigned digits = 0;
-#pragma unroll
-    for (int digit = 1; digit < 16; digit++) digits += below[digit] <= views / 2;
-    upper |= digits << shift;
-  }
-  int before = 0;
-  for (int view = 0; view < views; view++) {
-    const unsigned key = keys[view * frame + pixel];
-    if (key < upper) lower = max(lower, key), before++;
-  }
-  out[pixel] = 0.5f * (of_key(upper) + of_key(2 * before < views ? upper : lower));
+  const int first = ends[blockIdx.x / rows], stop = ends[blockIdx.x / rows + 1];
+  float sum = 0.0f;
+  for (int view = first; view < stop; view++) sum += y[((i64)view * rows + blockIdx.x % rows) * columns + column()];
+  out[(i64)blockIdx.x * columns + column()] = sum / (stop - first);
 }
 
 // A thread owns one pixel of the detector.

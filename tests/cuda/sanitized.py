@@ -85,9 +85,13 @@ def correct(backend, shape):
     counts = backend.asarray(np.ones(shape), np.uint8)
     lost = kernels.line_integrals(counts, Fields(flats, offsets, places, places, 1.0, True, (0, shape[2])))
     kernels.mend(lost, backend.asarray(np.zeros(shape[:2]), np.int32))
-    kernels.without_stripes(y, kernels.slope_medians(y), backend.asarray(noise(shape[1:]) > 0, bool))
+    kernels.without_stripes(
+        y,
+        kernels.group_means(y, backend.asarray(np.array([0, len(y)]), np.int32))[0],
+        backend.asarray(noise(shape[1:]) > 0, bool),
+    )
     kernels.moved(y, backend.asarray(3 * noise((len(y), 6))), 2)
-    kernels.unrest(kernels.without_outliers(y, 0.1, 15), offsets)
+    kernels.unrest(kernels.without_hits(y, backend.asarray(np.arange(len(y)), np.int32), 0.1, 15, 3, 1), offsets)
     kernels.widened(kernels.polynomial(kernels.binned(y, (min(shape[1], 2), min(shape[2], 3))), places), places)
 
 

@@ -46,7 +46,7 @@ def test_each_frame_is_decoded_once(form, more, passes, decoded, tmp_path):
     )
     before = set(tmp_path.iterdir())
     x = tg.reconstruct(path, out=tmp_path / "x.tif", **SETTINGS, **more)
-    assert len(COUNTS) <= sum(decoded) <= passes * len(COUNTS)
+    assert len(COUNTS) <= sum(decoded) <= passes * len(COUNTS) + 9 * (passes > 1)  # the faulty pixels are sought in 9
     assert set(tmp_path.iterdir()) - before == {tmp_path / "x.tif"}
     whole = tg.reconstruct(tg.Scan(projections=COUNTS, center_known=False), **SETTINGS)
     assert error(np.asarray(x), whole[more.get("slices", slice(None))]) < 1e-5
@@ -102,7 +102,8 @@ def test_counts_go_up_once_and_the_volume_comes_down_once(name, method, more, de
     )
     x = np.asarray(tg.reconstruct(scan, method, tmp_path / "x.npy", backend="cuda", **more))
     assert 2 <= sum(device.log.uploads) / counts.size <= 2.2
-    assert 1 <= sum(device.log.downloads) / x.nbytes < 1.1
+    means = 4 * 48 * counts[0].size if "rings" in more else 0  # the stripes are found in 48 groups of views
+    assert 1 <= (sum(device.log.downloads) - means) / x.nbytes < 1.1
     assert {"line_integrals", "mend"} <= {kernel for kernel, *_ in device.log.launches}
     assert error(x, tg.reconstruct(scan, method, **more)) < 1e-3
 

@@ -5,9 +5,10 @@ and lie where the input does: a GPU array is corrected on the GPU.
 """
 
 from tomogpu.preprocess.center import find_center
-from tomogpu.preprocess.defects import remove_outliers, remove_rings
 from tomogpu.preprocess.detector import bin_pixels, pad_columns
 from tomogpu.preprocess.intensity import correct_hardening, minus_log, normalize
+from tomogpu.preprocess.outliers import remove_outliers
+from tomogpu.preprocess.rings import remove_rings
 
 __all__ = [
     "bin_pixels",

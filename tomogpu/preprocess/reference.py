@@ -3,6 +3,7 @@
 Each takes ``(view, row, column)`` in float32, and may change it.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -98,38 +99,70 @@ def _windows(values: np.ndarray, size: int, axis: int) -> np.ndarray:
     return np.lib.stride_tricks.sliding_window_view(values, size, axis).take(first, axis)
 
 
-def _specks(view: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """Return a view without its outliers of one or two pixels along a row."""
-    median = row_median(view, 5)
-    beside = np.pad(median, [(0, 0), (2, 2)], mode="edge")
-    limit = least + np.abs(beside[:, 4:] - median) + np.abs(beside[:, :-4] - median)
-    return np.where(np.abs(view - median) > limit, median, view)
+def middle_steps(view: np.ndarray) -> np.ndarray:
+    """Return the middle one of the sizes of each row's steps, as a column."""
+    return np.sort(np.abs(np.diff(view, append=np.float32(np.inf))))[:, (view.shape[1] - 1) // 2, None]
 
 
-def without_outliers(y: np.ndarray, factor: float, spot_row: int) -> np.ndarray:
-    """Replace what departs from its neighbours by more than `factor` times the middle one of its row's steps.
+def spots(view: np.ndarray, least: np.ndarray, spot_row: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return which pixels depart by `least` from seven of their column, and the median of those.
 
-    A spot departs from seven pixels of its column, and is the minority of `spot_row` pixels of its row.
+    A spot is also the minority of `spot_row` pixels of its row.
     """
-    for view in y:
-        steps = np.sort(np.abs(np.diff(view, append=np.float32(np.inf))))
-        least = np.float32(factor) * steps[:, (view.shape[1] - 1) // 2, None]
-        result = _specks(view, least)
-        if max(view.shape) >= 7:
-            ranked = np.sort(_windows(view, 7, 0 if len(view) >= 7 else 1))  # a sinogram has no columns to go by
-            low, median, high = (ranked[..., k] for k in (0, 3, 6))
-            spot = np.abs(view - median) > least + 2 * np.minimum(median - low, high - median)
-            along = np.median(_windows(view, spot_row, 1)[spot], axis=-1)
-            spot[spot] = (view[spot] - along) / (view[spot] - median[spot]) > 0.5
-            result[spot] = median[spot]
-        view[...] = result
-    return y
+    if max(view.shape) < 7:
+        return np.zeros(view.shape, bool), view
+    ranked = np.sort(_windows(view, 7, 0 if len(view) >= 7 else 1))  # a sinogram has no columns to go by
+    low, median, high = (ranked[..., k] for k in (0, 3, 6))
+    spot = np.abs(view - median) > least + 2 * np.minimum(median - low, high - median)
+    rows, columns = np.nonzero(spot)
+    places = _windows(np.arange(view.shape[1]), spot_row, 0)[columns]
+    along = np.median(view[rows[:, None], places], axis=-1)
+    spot[spot] = (view[spot] - along) / (view[spot] - median[spot]) > 0.5
+    return spot, median
 
 
-def slope_medians(y: np.ndarray) -> np.ndarray:
-    """Return for each detector pixel, as the median over the views, how far its slope departs from those beside it."""
-    slopes = (np.diff(sinogram, prepend=sinogram[:, :1]) for sinogram in y.swapaxes(0, 1))
-    return np.array([np.median(slope - row_median(slope, 5), axis=0) for slope in slopes])
+def _is_followed(y: np.ndarray, view: int, row: int, column: int, median: float, reach: int, slack: int) -> bool:
+    """Say whether the views on both sides show a spot too, where a steady motion would put it.
+
+    There a pixel must have 0.6 of the spot's excess over the `median`; or else stand out of both that are four columns
+    away, by 0.3 of it on average.
+    """
+    count, rows, columns = y.shape
+    across = np.arange(columns)
+    excess = y[view, row, column] - median
+
+    def seen(other: int) -> np.ndarray:
+        frame = y[other]
+        left, right = ((frame - frame[:, (across + side).clip(0, columns - 1)]) / excess for side in (-4, 4))
+        places = (left + right > np.float32(0.6)) & (np.minimum(left, right) > np.float32(0.1))
+        places |= (frame - median) / excess > np.float32(0.6)
+        places[row, column] &= rows < 7  # one pixel alone that stays is a hot one
+        return np.argwhere(places) - (row, column)
+
+    others = [seen(other) for other in (view - 1, view + 1) if 0 <= other < count]
+    moves = [move for move in others[0] if abs(move[0]) <= 2 and abs(move[1]) <= reach] if others else []
+    return any(len(others) == 1 or np.all(np.abs(others[1] + move) <= (1, slack), axis=1).any() for move in moves)
+
+
+def without_hits(y: np.ndarray, chosen: np.ndarray, factor: float, spot_row: int, reach: int, slack: int) -> np.ndarray:
+    """Return the `chosen` views, with the median of its column for each spot that the views beside it do not follow.
+
+    A spot departs by `factor` times the middle one of its row's steps. It may move by `reach` columns, and next by
+    `slack` more or fewer.
+    """
+    out = y[chosen]
+    for view, own in zip(chosen, out, strict=True):
+        spot, median = spots(own, np.float32(factor) * middle_steps(own), spot_row)
+        for row, column in np.argwhere(spot):
+            near = slice(max(row - 6, 0), row + 7)
+            if not _is_followed(y[:, near], view, row - near.start, column, median[row, column], reach, slack):
+                own[row, column] = median[row, column]
+    return out
+
+
+def group_means(y: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Return the mean of the views between each two `ends`."""
+    return np.array([y[first:stop].mean(axis=0) for first, stop in itertools.pairwise(ends)])
 
 
 def unrest(y: np.ndarray, offsets: np.ndarray) -> np.ndarray:

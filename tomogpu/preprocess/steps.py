@@ -9,7 +9,7 @@ from tomogpu.backends import Array, Backend
 from tomogpu.backends.arrays import UserFunction
 from tomogpu.common import checks
 from tomogpu.geometry import Geometry
-from tomogpu.preprocess import defects, detector, intensity
+from tomogpu.preprocess import detector, intensity, outliers, rings
 from tomogpu.preprocess.placement import kernels_of
 
 _Value = TypeVar("_Value")
@@ -52,7 +52,7 @@ class Step:
             return slice(0, count)
         return slice(max(rows.start - self.halo, 0), min(rows.stop + self.halo, count))
 
-    def fit(self, backend: Backend, y: Array) -> object:
+    def fit(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> object:
         """Return what all views of some rows tell. It may run on another machine."""
 
     def fitted(self, found: Sequence[tuple[slice, Any]], count: int) -> "Step":
@@ -69,19 +69,30 @@ class Step:
 
 
 class Outliers(Step):
-    """See `remove_outliers`."""
+    """See `remove_outliers`. It is the first step, and a run gives it the views beside those that are wanted."""
 
     sees = "row"
-    halo = defects.SPOT_WINDOW // 2
+    halo = outliers.SPOT_WINDOW // 2
+
+    def __init__(self, faulty: np.ndarray, motion: outliers.Motion) -> None:
+        self._faulty = faulty
+        self._motion = motion
+        self._moved = Latest()
 
     def source_rows(self, rows: slice, count: int) -> slice:
         rows = super().source_rows(rows, count)  # at the detector's ends, the window moves inwards
-        return slice(
-            max(min(rows.start, count - defects.SPOT_WINDOW), 0), min(max(rows.stop, defects.SPOT_WINDOW), count)
-        )
+        window = outliers.SPOT_WINDOW
+        return slice(max(min(rows.start, count - window), 0), min(max(rows.stop, window), count))
 
-    def apply(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> Array:
-        return defects.without_outliers(backend, y)
+    def _map(self, backend: Backend, rows: slice) -> tuple[Array, Array] | None:
+        faulty = self._faulty[rows]
+        return (backend.xp.zeros(faulty.shape, np.float32), backend.asarray(faulty, bool)) if faulty.any() else None
+
+    def among(self, backend: Backend, y: Array, rows: slice, chosen: np.ndarray) -> Array:
+        """Return the `chosen` ones of some consecutive views, corrected."""
+        y = outliers.without_hits(backend, y, chosen, self._motion, outliers.THRESHOLD)
+        faulty = self._moved(self._map, backend, rows)
+        return y if faulty is None else kernels_of(backend).without_stripes(y, *faulty)
 
 
 class Binning(Step):
@@ -107,28 +118,28 @@ class Binning(Step):
 
 
 class Rings(Step):
-    """See `remove_rings`."""
+    """See `remove_rings`. The rotation `axis` crosses each row at a column, if it is known."""
 
     sees = "row"
     fits = True
 
-    def __init__(self, stripes: defects.Stripes | None = None) -> None:
-        self._stripes = stripes
+    def __init__(self, axis: np.ndarray | None, found: tuple[np.ndarray, rings.Stripes] | None = None) -> None:
+        self._axis = axis
+        self._found = found
         self._moved = Latest()
 
-    def fit(self, backend: Backend, y: Array) -> defects.Stripes:
-        return defects.find_stripes(backend, y)
+    def fit(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> tuple[np.ndarray, rings.Stripes]:
+        return views, rings.find_stripes(backend, y, None if self._axis is None else self._axis[rows])
 
-    def fitted(self, found: Sequence[tuple[slice, defects.Stripes]], count: int) -> Step:
-        shape = count, found[0][1].offsets.shape[1]
-        stripes = defects.Stripes(np.zeros(shape, np.float32), np.zeros(shape, bool))
-        for rows, part in found:
-            stripes.offsets[rows], stripes.erratic[rows] = part
-        return Rings(stripes)
+    def fitted(self, found: Sequence[tuple[slice, tuple[np.ndarray, rings.Stripes]]], count: int) -> Step:
+        views = found[0][1][0]
+        return Rings(self._axis, (views, rings.joined([(rows, part) for rows, (_, part) in found], count)))
 
     def apply(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> Array:
-        assert self._stripes
-        return kernels_of(backend).without_stripes(y, *self._moved(self._stripes.on, backend, rows))
+        assert self._found
+        fitted, stripes = self._found
+        own = self._moved(stripes.on, backend, rows)
+        return rings.without_stripes(backend, y, own, np.searchsorted(fitted, views))
 
 
 class Hardening(Step):

@@ -15,7 +15,7 @@ from tomogpu.io.units import length_unit, micrometres
 from tomogpu.preprocess import detector, steps
 from tomogpu.preprocess.phase import WAVELENGTH, Phase
 from tomogpu.preprocess.upright import Upright
-from tomogpu.run import tube
+from tomogpu.run import defects, tube
 from tomogpu.run.hints import hints
 from tomogpu.run.preparation import Preparation
 from tomogpu.settings.cache import stage
@@ -72,11 +72,11 @@ def _padding(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
 
 
 CORRECTIONS: list[Correction] = [
-    lambda so_far, recipe: [steps.Outliers()] if recipe.outliers else [],
+    defects.stray_pixels,  # it stays the first
     lambda so_far, recipe: (
         [steps.Binning(recipe.binning, so_far.geometry.detector_shape)] if recipe.binning > 1 else []
     ),
-    lambda so_far, recipe: [steps.Rings()] if recipe.rings else [],
+    defects.stripes,
     _phase,
     _upright,
     tube.scatter,

@@ -17,7 +17,7 @@ from tomogpu.geometry import Geometry
 from tomogpu.io.scan import Scan
 from tomogpu.operators.matrix import take_views
 from tomogpu.preprocess.placement import kernels_of
-from tomogpu.preprocess.steps import Latest, Step
+from tomogpu.preprocess.steps import Latest, Outliers, Step
 
 # The pixels that go through the steps at a time: few enough for the caches, and enough to hide Python.
 _PIECE = 2**21
@@ -29,6 +29,13 @@ class Request(NamedTuple):
     views: np.ndarray
     rows: slice
     steps: int | None = None
+
+
+class Block(NamedTuple):
+    """The stored views that one part of a request needs, and those of them that the part before it did not."""
+
+    needed: np.ndarray
+    fresh: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,10 +108,26 @@ class Preparation:
         size = max(min(_PIECE, views * leaving // 8) // entering, 1)
         return [slice(start, start + size) for start in range(0, views, size)]
 
+    def _outliers(self, last: int) -> Outliers | None:
+        """Return the first step, if it is among those before `last`, and compares each view with those beside it."""
+        return first if last and isinstance(first := self.steps[0], Outliers) else None
+
+    def _blocks(self, views: np.ndarray, parts: list[slice], last: int) -> list[Block]:
+        """Return which stored views each part needs on its way to the step `last`. None is read twice."""
+        if not self._outliers(last):
+            return [Block(views[part], views[part]) for part in parts]
+        blocks = [Block(views[:0], views[:0])]
+        for part in parts:
+            places = np.searchsorted(self.views, views[part])[:, None] + (-1, 0, 1)
+            needed = self.views[np.unique(places.clip(0, len(self.views) - 1))]
+            blocks.append(Block(needed, np.setdiff1d(needed, blocks[-1].needed)))
+        return blocks[1:]
+
     def pieces(self, request: Request) -> list[Request]:
         """Return the views and rows of the scan whose counts `prepared` takes in turn."""
         views, spans, ends = self._legs(request)
-        return [Request(views[part], spans[0]) for part in self._parts(len(views), spans, 0, ends[0])]
+        blocks = self._blocks(views, self._parts(len(views), spans, 0, ends[0]), ends[0])
+        return [Request(block.fresh, spans[0]) for block in blocks if len(block.fresh)]
 
     def _line_integrals(self, backend: Backend, counts: Array, piece: Request, bad: Array, out: Array) -> Array:
         fields = self.calibration.reader.fields(piece.views, piece.rows)
@@ -128,25 +151,46 @@ class Preparation:
                 y = step.wanted(step.apply(backend, y, given, views[part]), given, wanted)
             return y
 
+        def begun(block: Block, own: Array, part: slice) -> Array:
+            """Take a part's line integrals to the first step that needs all views."""
+            if not (outliers := self._outliers(ends[0])):
+                return through(own, 0, ends[0], part)
+            own = outliers.among(backend, own, spans[0], np.searchsorted(block.needed, views[part]))
+            return through(outliers.wanted(own, spans[0], spans[1]), 1, ends[0], part)
+
         y = backend.xp.empty(shapes[ends[0]], np.float32)
-        bad = backend.xp.zeros(shapes[0][:2], np.int32)
         parts = self._parts(len(views), spans, 0, ends[0])
-        for part, stored in zip(parts, counts, strict=True):
-            out = y[part] if y.shape == shapes[0] else None
-            piece = Request(views[part], spans[0])
-            y[part] = through(self._line_integrals(backend, stored, piece, bad[part], out), 0, ends[0], part)
+        blocks = self._blocks(views, parts, ends[0])
+        read = np.concatenate([block.fresh for block in blocks])
+        bad = backend.xp.zeros((len(read), shapes[0][1]), np.int32)
+        stored = iter(counts)
+        own = None
+        done = 0
+        for part, block in zip(parts, blocks, strict=True):
+            kept = len(block.needed) - len(block.fresh)
+            held = [own[len(own) - kept :]] if own is not None and kept else []
+            if len(block.fresh):
+                out = y[part] if y.shape == shapes[0] and not self._outliers(ends[0]) else None
+                own_bad = bad[done : done + len(block.fresh)]
+                held.append(self._line_integrals(backend, next(stored), Request(block.fresh, spans[0]), own_bad, out))
+                done += len(block.fresh)
+            own = held[0] if len(held) == 1 else backend.xp.concatenate(held)
+            y[part] = begun(block, own, part)
+        next(stored, None)  # a reader that works ahead ends here
 
         repairs = np.zeros(self.shapes[0][0], np.int64)
         if int(bad.max()):
-            repairs[spans[0]] = (bad := backend.to_host(bad)).sum(axis=0)
-            for part in parts:  # a row that is lost whole is taken from another, which only the reader can reach
-                if bad[part].max() == self.shapes[0][1]:
-                    mended = self.calibration.reader.read(views[part], spans[0])
-                    y[part] = through(backend.asarray(mended), 0, ends[0], part)
+            repairs[spans[0]] = (bad := backend.to_host(bad))[np.isin(read, views)].sum(axis=0)
+            lost = read[bad.max(axis=1) == self.shapes[0][1]]
+            # A row that is lost whole is taken from others, which only the reader can reach.
+            for part, block in zip(parts, blocks, strict=True):
+                if np.isin(block.needed, lost).any():
+                    mended = self.calibration.reader.read(block.needed, spans[0])
+                    y[part] = begun(block, backend.asarray(mended), part)
 
         for first, stop in itertools.pairwise(ends):
             if steps[first].fits and self.fits_on_the_way:
-                found = steps[first].fit(backend, y)
+                found = steps[first].fit(backend, y, spans[first], views)
                 steps[first] = steps[first].fitted([(spans[first], found)], self.shapes[first][0])
             if steps[first].sees == "all views":
                 y = through(y, first, first + 1)

@@ -23,7 +23,7 @@ _FAINT, _ALIKE = 0.05, 0.005
 def _fit(plan: RunPlan, step: int, rows: slice) -> tuple[slice, object]:
     preparation = plan.problem.preparation
     y, _ = preparation.fetch(backend := backends.select(preparation.backend), Request(preparation.views, rows, step))
-    return rows, preparation.steps[step].fit(backend, y)
+    return rows, preparation.steps[step].fit(backend, y, rows, preparation.views)
 
 
 def with_fitted_steps(plan: RunPlan, workers: Local) -> RunPlan:

@@ -1,5 +1,6 @@
 """The corrections of ``preprocess.reference``, a row at a time. Rows are copied into lines of whole vectors."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from tomogpu.backends.cpu.comparisons import bits_of, from_bits, if_below
 from tomogpu.backends.cpu.jit import LANES, inline, kernel
 from tomogpu.backends.cpu.layout import frozen
-from tomogpu.backends.cpu.ranks import lane_medians, of_rank, ranks_of_seven, row_median
+from tomogpu.backends.cpu.ranks import of_rank, ranks_of_seven, row_median
 from tomogpu.backends.cpu.resampling import moved as moved
 from tomogpu.backends.cpu.scratch import aligned, clear
 from tomogpu.backends.cpu.vector import (
@@ -25,11 +26,12 @@ from tomogpu.backends.cpu.vector import (
 )
 from tomogpu.common.threads import spread
 
-# The columns whose medians over all views are taken together.
-_BLOCK = 256
 # NumPy looks through so many pixels in no time, and spares a small scan the wait for the compiler.
 _GLANCE = 2**19
 _NONE = np.empty(0, np.float32)
+
+Spot = tuple[int, int, float, float]
+"""A pixel's row and column, its excess over the median of its column, and that median."""
 
 
 def _flat(array: np.ndarray | None, dtype: Any = np.float32) -> np.ndarray:
@@ -175,23 +177,53 @@ def _stands_alone(own: np.ndarray, at: int, columns: int, median: float, ranked:
     return (own[2 + at] - ranked[size // 2]) / (own[2 + at] - median) > 0.5
 
 
+@inline
+def _shows(frame: np.ndarray, row: int, column: int, spot: Spot) -> bool:
+    """Say whether a pixel may be the `spot` of another view."""
+    rows, columns = frame.shape
+    shows = False
+    if 0 <= row < rows and 0 <= column < columns and (rows < 7 or row != spot[0] or column != spot[1]):
+        left = (frame[row, column] - frame[row, max(column - 4, 0)]) / spot[2]
+        right = (frame[row, column] - frame[row, min(column + 4, columns - 1)]) / spot[2]
+        shows = left + right > np.float32(0.6) and min(left, right) > np.float32(0.1)
+        shows |= (frame[row, column] - spot[3]) / spot[2] > np.float32(0.6)
+    return shows
+
+
 @kernel
-def _outliers(y: np.ndarray, factor: float, spot_row: int, out: np.ndarray, first: int, stop: int) -> None:
+def _is_followed(y: np.ndarray, view: int, spot: Spot, reach: int, slack: int) -> bool:
+    row, column, _, _ = spot
+    before = y[view - 1 if view else min(1, len(y) - 1)]
+    for down in range(-2, 3 if len(y) > 1 else -2):
+        for right in range(-reach, reach + 1):
+            if _shows(before, row + down, column + right, spot):
+                if view == 0 or view == len(y) - 1:
+                    return True
+                for i in range(-1, 2):
+                    for j in range(-slack, slack + 1):
+                        if _shows(y[view + 1], row - down + i, column - right + j, spot):
+                            return True
+    return False
+
+
+@kernel
+def _hits(y: np.ndarray, chosen: np.ndarray, limits: tuple[Any, ...], out: np.ndarray, first: int, stop: int) -> None:
+    factor, spot_row, reach, slack = limits
     (_, rows, columns), ranked = y.shape, aligned(spot_row)
     stride = (columns + 3) // LANES * LANES + 2 * LANES
     window, own, steps = aligned(7, stride), aligned(stride), aligned(stride)
-    medians, result, spare = aligned(stride), aligned(stride), aligned(stride)
+    result, spare = aligned(stride), aligned(stride)
     held = np.full(7, -1)
-    for line in range(first, stop):
+    for task in range(first, stop):
+        view, row = chosen[task // rows], task % rows
+        line = view * rows + row
         _copy(y, line * columns, own, 2, columns)
         _continue(own, columns)
         for k in range(0, columns, LANES):
             store(steps, k, magnitude(load(own, k + 3) - load(own, k + 2)))
-            store(medians, k + 2, row_median(own, k))
-        _continue(medians, columns)
         steps[columns - 1 :] = np.inf
         least = of_rank(steps, -(-columns // LANES), (columns - 1) // 2) * factor
-        top = line - line % rows + min(max(line % rows - 3, 0), rows - 7)
+        top = line - row + min(max(row - 3, 0), rows - 7)
         for k in range(7):
             if rows < 7:
                 for column in range(columns if columns >= 7 else 0):
@@ -200,9 +232,8 @@ def _outliers(y: np.ndarray, factor: float, spot_row: int, out: np.ndarray, firs
                 held[(top + k) % 7] = top + k
                 _copy(y, (top + k) * columns, window, (top + k) % 7 * stride, columns)
         for k in range(0, columns, LANES):
-            value, median = load(own, k + 2), load(medians, k + 2)
-            limit = least + magnitude(load(medians, k + 4) - median) + magnitude(load(medians, k) - median)
-            store(result, k, if_below(limit, magnitude(value - median), median, value))
+            value = load(own, k + 2)
+            store(result, k, value)
             low, median, high = ranks_of_seven(window, k, stride)
             excess = magnitude(value - median) - fma(smaller(median - low, high - median), 2, least)
             if max(rows, columns) >= 7 and count_positive(excess):
@@ -210,44 +241,23 @@ def _outliers(y: np.ndarray, factor: float, spot_row: int, out: np.ndarray, firs
                 store(spare, LANES, median)
                 for lane in range(min(LANES, columns - k)):
                     if spare[lane] > 0 and _stands_alone(own, k + lane, columns, spare[LANES + lane], ranked):
-                        result[k + lane] = spare[LANES + lane]
-        _copy(result, 0, out, line * columns, columns)
+                        spot = row, k + lane, result[k + lane] - spare[LANES + lane], spare[LANES + lane]
+                        if not _is_followed(y, view, spot, reach, slack):
+                            result[k + lane] = spare[LANES + lane]
+        _copy(result, 0, out, task * columns, columns)
 
 
-def without_outliers(y: np.ndarray, factor: float, spot_row: int) -> np.ndarray:
+def without_hits(y: np.ndarray, chosen: np.ndarray, factor: float, spot_row: int, reach: int, slack: int) -> np.ndarray:
     """See the reference."""
-    out, y = np.empty(y.shape, np.float32), frozen(np.ascontiguousarray(y))
-    spread(_outliers, y.size // y.shape[2], 20 * y.size, y, float(factor), spot_row, out)
+    out = np.empty((len(chosen), *y.shape[1:]), np.float32)
+    given = frozen(np.ascontiguousarray(y)), _flat(chosen, np.int64), (float(factor), spot_row, reach, slack)
+    spread(_hits, out.size // y.shape[2], 20 * out.size, *given, out)
     return out
 
 
-@kernel
-def _slope_medians(y: np.ndarray, out: np.ndarray, first: int, stop: int) -> None:
-    views, rows, columns = y.shape
-    blocks, vectors = -(-columns // _BLOCK), -(-min(columns, _BLOCK) // LANES)
-    slopes, kinks = aligned(_BLOCK + 2 * LANES), aligned(vectors, views, LANES)
-    for task in range(first, stop):
-        row, start = task // blocks, task % blocks * _BLOCK
-        count = min(_BLOCK, columns - start)
-        low, high = max(start - 2, 1), min(start + count + 2, columns)
-        clear(slopes)
-        for view in range(views):
-            at = (view * rows + row) * columns
-            for k in range(low, high):
-                poke(slopes, k + 2 - start, peek(y, at + k) - peek(y, at + k - 1))
-            slopes[high + 2 - start : count + 4] = slopes[high + 1 - start]
-            for k in range(0, count, LANES):
-                store(kinks, k * views + view * LANES, load(slopes, k + 2) - row_median(slopes, k))
-        for k in range(0, count, LANES):
-            store(slopes, k, lane_medians(kinks, k * views, views))
-        _copy(slopes, 0, out, row * columns + start, count)
-
-
-def slope_medians(y: np.ndarray) -> np.ndarray:
-    """See the reference."""
-    out = np.empty(y.shape[1:], np.float32)
-    spread(_slope_medians, len(out) * -(-y.shape[2] // _BLOCK), 20 * y.size, frozen(np.ascontiguousarray(y)), out)
-    return out
+def group_means(y: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """See the reference. NumPy adds whole frames as fast as they can be read."""
+    return np.array([y[first:stop].mean(axis=0) for first, stop in itertools.pairwise(ends)])
 
 
 @kernel

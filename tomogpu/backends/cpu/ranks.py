@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from tomogpu.backends.cpu.comparisons import below, from_bits, if_below
+from tomogpu.backends.cpu.comparisons import below, from_bits
 from tomogpu.backends.cpu.jit import LANES, inline
 from tomogpu.backends.cpu.vector import (
     lane_numbers,
     larger,
     load,
     smaller,
-    splat,
     to_floats,
     total,
 )
@@ -55,26 +54,6 @@ def _count_below(values: np.ndarray, first: int, count: int, limit: Any) -> Any:
     for k in range(count):
         found += below(load(values, first + k * LANES), limit)
     return found
-
-
-@inline
-def _of_key(key: Any) -> Any:
-    """Return the floats whose place among all floats is `key`."""
-    return from_bits(key ^ (((key >> 31) - 1) & 0x7FFFFFFF) ^ -(2**31))
-
-
-@inline
-def lane_medians(values: np.ndarray, first: int, count: int) -> Any:
-    """Return each lane's median over `count` vectors. It is found bit by bit, which needs no branch and no shuffle."""
-    key = lane_numbers() * 0
-    for bit in range(31, -1, -1):
-        key += ((_count_below(values, first, count, _of_key(key + (1 << bit))) - (count // 2 + 1)) >> 31) * (1 << bit)
-    upper, lower = _of_key(key), splat(-np.inf)
-    for k in range(count):
-        value = load(values, first + k * LANES)
-        lower = larger(lower, if_below(value, upper, value, lower))
-    tied = to_floats(_count_below(values, first, count, upper))
-    return (upper + if_below(tied, count / 2, upper, lower)) * 0.5
 
 
 @inline

@@ -7,7 +7,6 @@ import numpy as np
 
 from tomogpu.backends.base import Array
 from tomogpu.backends.cuda.launch import THREADS, launch_blocks, launch_each
-from tomogpu.backends.cuda.layout import SCRATCH
 from tomogpu.backends.transfers import STORED_TYPES
 
 
@@ -41,24 +40,16 @@ def without_stripes(y: Array, offsets: Array, erratic: Array) -> Array:
     return _filled("mend", y.shape, cupy.ascontiguousarray(y), offsets, erratic.view(np.uint8), None)
 
 
-def without_outliers(y: Array, factor: float, spot_row: int) -> Array:
+def without_hits(y: Array, chosen: Array, factor: float, spot_row: int, reach: int, slack: int) -> Array:
     """See the reference."""
-    y, steps = cupy.ascontiguousarray(y), cupy.empty(y.shape[:2], np.float32)
-    launch_blocks("middle_step", (steps.size,), (64,), y, steps, y.shape[2])
-    return _filled("outliers", y.shape, y, steps, factor, spot_row)
+    y, steps = cupy.ascontiguousarray(y), cupy.empty((len(chosen), y.shape[1]), np.float32)
+    launch_blocks("middle_step", (steps.size,), (64,), y, chosen, steps, *y.shape[1:])
+    return _filled("hits", (len(chosen), *y.shape[1:]), y, len(y), chosen, steps, factor, spot_row, reach, slack)
 
 
-def slope_medians(y: Array) -> Array:
+def group_means(y: Array, ends: Array) -> Array:
     """See the reference."""
-    y, (views, rows, columns), out = cupy.ascontiguousarray(y), y.shape, cupy.empty(y.shape[1:], np.float32)
-    step = max(min(2 * SCRATCH // (views * columns), rows // 2), 1)
-    for first in range(0, rows, step):
-        part = out[first : first + step]
-        keys = cupy.empty((views, *part.shape), np.uint32)
-        _per_pixel("kinks", keys.shape, y, first, rows, keys, *part.shape)
-        launch_each("view_medians", part.size, keys, part, views, part.size)
-        del keys
-    return out
+    return _filled("group_means", (len(ends) - 1, *y.shape[1:]), cupy.ascontiguousarray(y), ends)
 
 
 def unrest(y: Array, offsets: Array) -> Array:

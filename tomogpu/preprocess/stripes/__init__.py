@@ -1,0 +1,1 @@
+"""Finding the stripes that make rings. Each row of the detector is judged alone."""
