@@ -62,6 +62,7 @@ def test_logs_as_people_save_them(tmp_path, value, encoding, end, case, point):
         ("angle,dose\n0,7\n1,9\n2,3", [0, 1, 2]),
         ("frame,angle\n100,0\n101,5\n103,10", [0, 5, 10]),
         ("0 deg\n1.5 deg", [0, 1.5]),
+        ("2 angles\n0\n1.5", [0, 1.5]),
         ("radians\n0\n3.14159265", [0, 180]),
     ],
 )
@@ -75,6 +76,7 @@ def test_other_layouts(tmp_path, text, expected):
     [
         ("1,0\n2,45\n3,90", "decimal commas or"),
         ("0\n1\noops", "line 3"),
+        ("1,0°\n2,45°\n3,90°", "decimal commas or"),
         ("nan\n1", "line 1"),
         ("5 1\n7 2", "2 columns"),
         ("", "no angles"),

@@ -187,8 +187,8 @@ def _unnamed_columns(path: Path, table: Table) -> tuple[int | None, int]:
 def _check_commas(path: Path, table: Table) -> None:
     """Refuse lines like ``1,5`` whose first halves count up."""
     rows = table.rows[:_SAMPLED]
-    if len(rows) > 2 and all(len(row) == 1 and re.fullmatch(r"\d+,\d+", row[0]) for row in rows):
-        before, after = np.array([row[0].split(",") for row in rows], float).T
+    if len(rows) > 2 and all(len(row) == 1 and re.fullmatch(r"\d+,\d+(°|deg)?", row[0]) for row in rows):
+        before, after = np.array([re.findall(r"\d+", row[0]) for row in rows], float).T
         if np.median(np.diff(before)) == 1 and np.all(np.diff(before) > 0) and np.ptp(after):
             raise ValueError(
                 f"{path.name} may hold decimal commas or numbered angles, as in {rows[1][0]!r}; write decimal points"

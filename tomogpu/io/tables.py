@@ -156,7 +156,8 @@ def _bare(path: Path, lines: list[tuple[int, str]], last: str, delimiter: str) -
 
     def is_row(text: str) -> bool:
         wordy = re.search(r"[^\W\d_]{2}|^[^\W\d]", text) and not re.match(r"[+-]?(nan|inf)$|[-+\d.]+[,;:\t]", text)
-        return not text.startswith(_COMMENTS) and (not wordy or _pattern(text, delimiter) == pattern)
+        is_alike = _pattern(text, delimiter) == pattern and len(_cells(text, delimiter)) <= len(_cells(last, delimiter))
+        return not text.startswith(_COMMENTS) and (not wordy or is_alike)
 
     if not (pattern := _pattern(last, delimiter)):
         raise ValueError(f"{path.name} holds no angles: its last line with a digit is {last[:40]!r}")
