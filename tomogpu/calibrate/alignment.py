@@ -90,12 +90,11 @@ class _Views:
     def guess_shifts(self) -> None:
         """Set the sudden shifts that neighbours show; or those of the moments, where they hold and fit better."""
         chained = moments.by_neighbours(self._host, self.beam.angles)
-        guesses = [chained - motion.drift(chained, self.beam.angles)]
-        if self.seen.beside:
-            guesses.append(self.by_moments(self.roll))
-            matching = self.matching()
-            guesses.sort(key=lambda shifts: next(matching.misfits(shifts, self.roll)))
-        self.shifts = guesses[0]
+        sudden = chained - motion.drift(chained, self.beam.angles)
+        # Of an object that leaves the view, the centroid says nothing, but the rows' masses may.
+        other = self.by_moments(self.roll) if self.seen.beside else np.c_[moments.heights(self._host), sudden[:, 1]]
+        matching = self.matching()
+        self.shifts = min(sudden, other, key=lambda shifts: next(matching.misfits(shifts, self.roll)))
 
     def centered(self, shifts: np.ndarray) -> np.ndarray | None:
         """Return the shifts plus the one at which opposite rays match; None if they match at none."""

@@ -164,7 +164,7 @@ def _warn_of_shifts(found: Alignment) -> None:
             "the object is wider than the detector, so --align cannot tell a slow drift from its shape; "
             "check that small features come out round",
         )
-    elif (error := found.match.shift_error) > 0.5:
+    elif (error := found.match.shift_error) > 0.5 and found.match.shifts.any():
         text = f"--align knows the shifts only to about {error:.1f} pixels, so the image may be blurred"
         warn("align-imprecise", "align", text)
 
