@@ -4,10 +4,23 @@ import numpy as np
 import pytest
 
 import tomogpu as tg
-from tests.support.sound import MOTIONS, blur, harm, miss, sound, tried
+from tests.support.sound import CHOICES, CORRECTIONS, KINDS, MOTIONS, blur, harm, miss, sound, tried
 from tomogpu.simulate import Ellipsoid, poisson_noise, project_exactly
 
 MOST = 1.2
+SLOW = {"align", "hardening", "scatter", "metal"}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_correction_and_no_pair_harms_a_sound_scan(kind):
+    """The slow choices are shared out among the kinds, each of which also gets all corrections at once."""
+    quick = [names for names in CHOICES if SLOW.isdisjoint(names)]
+    slow = [names for names in CHOICES if names not in quick][list(KINDS).index(kind) :: len(KINDS)]
+    case = sound(kind, 3)
+    plain = tried(case)[0]
+    ratios = {names: harm(case, plain, names) for names in (*quick, *slow, tuple(CORRECTIONS))}
+    assert {names: ratio for names, ratio in ratios.items() if not ratio <= MOST} == {}
 
 
 @pytest.mark.parametrize(
@@ -43,6 +56,11 @@ def mended(kind, seed, motion):
 def test_a_drift_in_an_offset_scan_is_mended():
     before, after = mended("offset", 2, "drift")
     assert after < MOST < 2 < before
+
+
+def test_a_wide_object_that_sinks_is_lifted():
+    before, after = mended("wide", 4, "drift")
+    assert after < MOST < before
 
 
 @pytest.mark.long

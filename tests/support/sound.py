@@ -1,5 +1,6 @@
 """Seeded scans of every kind that need no correction, with the object that they show."""
 
+import itertools
 import warnings
 from dataclasses import replace
 from typing import NamedTuple
@@ -27,6 +28,7 @@ KINDS = {
     "tilt": (360, False),
     "few": (180, False),
     "fringes": (180, False),
+    "tilt series": (130, False),
 }
 BODIES = "inclusions", "texture", "tube", "grains"
 # In micrometres: the pixels have the side 1.
@@ -145,6 +147,8 @@ def sound(kind, seed, moves=None, roll=0.0, shape=None):
         projections=counts.astype("f4"), flats=flats.astype("f4"), geometry=beam, center_known=False, unit="um"
     )
     settings = {"size": size} | (_OPTICS if kind == "fringes" else {})
+    if arc < 180:
+        settings["center"] = center
     if "wide" in kind:
         settings["pad"] = int(radius - field)
     judged = np.broadcast_to(np.hypot(*(np.indices((size, size)) - (size - 1) / 2)) < 0.9 * field, truth.shape).copy()
@@ -214,11 +218,14 @@ CORRECTIONS = {
     "metal": True,
     "pad": "auto",
 }
+CHOICES = [names for count in (1, 2) for names in itertools.combinations(CORRECTIONS, count)]
 
 
 def harm(case, plain, names):
     """Return the error with some corrections, over that of the `plain` volume."""
     settings = {name: CORRECTIONS[name] for name in names}
+    if "pad" in case.settings:  # to pass it is to say that the edges see air
+        settings.pop("follow_beam", None)
     try:
         volume = tried(case, **settings)[0]
     except ValueError as refusal:
