@@ -25,12 +25,18 @@ _SMOOTH = 0.25
 _ODD_MISFIT = 0.15
 # A bell belongs to the object if its mirror image has this share of its height.
 _TWIN = 0.65
+# Not so if it fits this closely, as no wall does, and lies so many deviations from the axis.
+_TWIN_MISFIT = 0.07
+_OFF_AXIS = 0.7
 # It must have this share of its height in three quarters of the scan.
 _HELD = 0.5
 # One that is found in the odd part must have this share of its height on its own side.
-_OWN = 0.6
-# The share of its height that the sharp stripes must have left.
-_LEFT = 0.1
+_OWN = 0.8
+# A fainter one stays: as a share of the contrast, and in the row's usual heights.
+_FAINTEST = 0.004
+_ABOVE_USUAL = 3.0
+# A wide bell is sought at about so many places for each deviation.
+_PLACES = 3.5
 
 
 class Evidence(NamedTuple):
@@ -47,31 +53,35 @@ class Evidence(NamedTuple):
     extent: np.ndarray
 
 
-def _fits(evidence: Evidence, deviation: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield a score and a height for a bell at each place: in the profile, in what is left, and in its odd part."""
+def _fits(evidence: Evidence, deviation: float, step: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield a score and a height for a bell at every `step` columns.
+
+    It is sought in the profile, in what the sharp stripes left, and in the odd part of each.
+    """
     import scipy.ndimage
 
     blurred = deviation * np.hypot(1, _BLUR)
-    pattern = bends(bell(blurred)) * deviation / blurred
-    axis = evidence.axis
-    both = scipy.ndimage.gaussian_filter1d([evidence.agreed, evidence.left], _BLUR * deviation, mode="constant")
-    matches = [match(own, pattern) for own in both]
-    for own, found in zip(both, matches, strict=True):
+    pattern = bends(bell(blurred / step)) * deviation / blurred / step**2
+    axis = evidence.axis / step
+    rim = evidence.rim[:, ::step]
+    off_axis = ~rim & (np.abs(np.arange(rim.shape[1]) - axis[:, None]) > _OFF_AXIS * deviation / step)
+    for profile in evidence.agreed, evidence.left:
+        own = scipy.ndimage.gaussian_filter1d(profile, _BLUR * deviation, mode="constant", truncate=3.5)[:, ::step]
+        found = match(own, pattern)
+        size = np.abs(found.height)
+        clear = size > np.maximum(_FAINTEST, _ABOVE_USUAL * np.median(size, axis=1, keepdims=True))
+        if not clear.any():
+            continue
         lone = mirrored(found.total, axis, 0) < _SMOOTH * found.total
-        across = np.where(found.height > 0, mirrored(found.height, axis, 2), mirrored(-found.height, axis, 2))
-        # Blurred, a sharp stripe looks like a bell too; but nothing of it is left.
-        possible = ~(across > _TWIN * np.abs(found.height)) & (
-            matches[1].height * found.height > _LEFT * found.height**2
-        )
-        limit = np.where(evidence.rim, _MISFIT * lone, np.where(lone, _LONE_MISFIT, _MISFIT))
-        yield found.score(limit) * possible, found.height
+        slack = 2 // step
+        across = np.where(found.height > 0, mirrored(found.height, axis, slack), mirrored(-found.height, axis, slack))
+        twin = across > _TWIN * size
+        limit = np.where(rim, _MISFIT * lone, np.where(lone, _LONE_MISFIT, _MISFIT))
+        yield found.score(np.where(twin, _TWIN_MISFIT * off_axis, limit)) * clear, found.height
 
-        image = reflected(own, axis)
-        odd = match(np.nan_to_num(own - image), pattern)
-        yield (
-            odd.score(_ODD_MISFIT * ~evidence.rim) * (found.height * odd.height > _OWN * odd.height**2) * possible,
-            odd.height,
-        )
+        odd = match(np.nan_to_num(own - reflected(own, axis)), pattern)
+        possible = clear & ~twin & (found.height * odd.height > _OWN * odd.height**2)
+        yield odd.score(np.where(rim, _ODD_MISFIT / 2, _ODD_MISFIT)) * possible, odd.height
 
 
 def _is_held(pattern: np.ndarray, spans: np.ndarray, axis: float) -> bool:
@@ -86,21 +96,25 @@ def _is_held(pattern: np.ndarray, spans: np.ndarray, axis: float) -> bool:
 def soft_stripes(evidence: Evidence) -> np.ndarray:
     """Return the sum of the bells that explain nearly all the bends around them, which an edge's never do."""
     best, heights, deviations = np.zeros((3, *evidence.left.shape))
-    columns = np.arange(best.shape[1])
     first, last = evidence.extent.T[..., None]
     widest = max(_WIDEST, _WIDEST_SHARE * best.shape[1])
     for deviation in np.exp(np.arange(np.log(_NARROWEST), np.log(widest), np.log(_FACTOR))):
+        step = max(int(deviation / _PLACES), 1)
+        columns = np.arange(0, best.shape[1], step)
         beside = (columns < first - 3 * deviation) | (columns > last + 3 * deviation)
-        allowed = beside | (deviation < _OF_OBJECT * (last - first))
-        for score, height in _fits(evidence, deviation):
-            better = (score * deviation**2 > best) & allowed
-            best[better] = score[better] * deviation**2
-            heights[better] = height[better]
-            deviations[better] = deviation
+        weight = (beside | (deviation < _OF_OBJECT * (last - first))) * step * deviation**2
+        for score, height in _fits(evidence, deviation, step):
+            better = weight * score > best[:, ::step]
+            best[:, ::step][better] = (weight * score)[better]
+            heights[:, ::step][better] = height[better]
+            deviations[:, ::step][better] = deviation
     places = np.arange(best.shape[1] + 2) - 1
     stripes = np.zeros((len(best), len(places)))
     for row, column in peaks(best, 15):
-        stripe = heights[row, column] * np.exp(-0.5 * ((places - column) / deviations[row, column]) ** 2)
+        deviation = deviations[row, column]
+        if best[row, column] < best[row, max(column - int(2 * deviation), 0) : column + int(2 * deviation) + 1].max():
+            continue
+        stripe = heights[row, column] * np.exp(-0.5 * ((places - column) / deviation) ** 2)
         if _is_held(bends(stripe), evidence.spans[:, row], evidence.axis[row]):
             stripes[row] += stripe
     return stripes

@@ -35,8 +35,9 @@ _UNMIRRORED = 20.0
 _GROWTH = 3.0
 _STEP_GROWTH = 27.0
 _REFINEMENTS = 4
-# How often soft stripes are sought, as they may overlap.
+# How often soft stripes are sought, as one above this share of the contrast may hide another.
 _ROUNDS = 3
+_HIDING = 0.02
 # The parts of the scan in which a soft stripe must be seen, and the variance by which it may depart from a bell.
 _SPANS = 16
 _OFF_BELL = 0.01
@@ -162,9 +163,12 @@ def steady_offsets(groups: np.ndarray, axis: np.ndarray, outline: Outline, bread
             )
         )
         soft[rows] += more
+        hiding = rows[np.abs(more).max(axis=1) > _HIDING]
         if not len(rows := rows[more.any(axis=1)]):
             break
         rest = Profile(profile.bends[rows] - bends(soft[rows]), *(part[rows] for part in profile[1:]))
         offsets[rows] = _refined(rest, offsets[rows], _MIRRORED, 2, _OFF_BELL * soft[rows] ** 2)
+        if not len(rows := hiding):
+            break
     left = profile.bends - bends(offsets + soft)
     return np.where(_walls(offsets, left, axis, outline.rim), 0, offsets) + soft
