@@ -45,8 +45,8 @@ _OFF_BELL = 0.01
 # that share of its energy.
 _TWIN = 0.2
 _TAIL = 1e-3
-# Elsewhere it is one if its mirror image differs by less than this share of its energy.
-_SAME = 0.1
+# Elsewhere it is one if the profile and its mirror image differ by less than this share of its energy.
+_SAME = 0.2
 # Either is so many times the median offset. Among fainter ones, pairs come by chance.
 _STRONG = 5.5
 
@@ -121,24 +121,22 @@ def _refined(profile: Profile, offsets: np.ndarray, unmirrored: float, count: in
     return offsets
 
 
-def _walls(offsets: np.ndarray, left: np.ndarray, axis: np.ndarray, rim: np.ndarray) -> np.ndarray:
-    """Return which offsets are a thin wall's, or its fringes'. Those are as narrow as stripes, but come in pairs.
-
-    `left` are the bends that the offsets do not explain.
-    """
+def _walls(profile: Profile, offsets: np.ndarray) -> np.ndarray:
+    """Return which offsets are a thin wall's, or its fringes'. Those are as narrow as stripes, but come in pairs."""
     import scipy.ndimage
 
+    axis = profile.axis
+    own, taken = scipy.ndimage.gaussian_filter1d([profile.bends, bends(offsets)], 1)
+    paired = energy(own - np.nan_to_num(reflected(own, axis)), 3) < _SAME * energy(taken, 3)
+    paired &= np.abs(np.arange(own.shape[1]) - axis[:, None]) > 3  # a stripe on the axis is its own mirror image
+
+    left = energy(profile.bends - bends(offsets), 3)
+    offsets = offsets[:, 1:-1]
+    usual = _STRONG**2 * np.median(left, axis=1, keepdims=True)
+    edge = np.minimum(left, mirrored(left, axis, 1)) > _TAIL * offsets**2 + usual
+    twin = np.where(offsets > 0, mirrored(offsets, axis, 1), mirrored(-offsets, axis, 1)) > _TWIN * np.abs(offsets)
     strong = np.abs(offsets) > _STRONG * np.median(np.abs(offsets), axis=1, keepdims=True)
-    across = np.where(offsets > 0, mirrored(offsets, axis, 1), mirrored(-offsets, axis, 1))
-    blurred = scipy.ndimage.gaussian_filter1d(offsets, 1)
-    odd = blurred - np.nan_to_num(reflected(blurred, axis))
-    # A stripe on the axis is its own mirror image.
-    paired = (energy(odd, 3) < _SAME * energy(blurred, 3)) & (np.abs(np.arange(rim.shape[1]) - axis[:, None]) > 3)
-    left = np.pad(energy(left, 3), [(0, 0), (1, 1)])
-    edge = (
-        np.minimum(left, mirrored(left, axis, 1)) > _TAIL * offsets**2 + _STRONG**2 * np.median(left, axis=1)[:, None]
-    )
-    return strong & (paired | ((rim | edge) & (across > _TWIN * np.abs(offsets))))
+    return np.pad(strong & (paired | (twin & (profile.rim | edge))), [(0, 0), (1, 1)])
 
 
 def steady_offsets(groups: np.ndarray, axis: np.ndarray, outline: Outline, breadth: float) -> np.ndarray:
@@ -170,5 +168,5 @@ def steady_offsets(groups: np.ndarray, axis: np.ndarray, outline: Outline, bread
         offsets[rows] = _refined(rest, offsets[rows], _MIRRORED, 2, _OFF_BELL * soft[rows] ** 2)
         if not len(rows := hiding):
             break
-    left = profile.bends - bends(offsets + soft)
-    return np.where(_walls(offsets, left, axis, outline.rim), 0, offsets) + soft
+    walls = _walls(profile._replace(bends=profile.bends - bends(soft)), offsets)
+    return np.where(walls, 0, offsets) + soft
