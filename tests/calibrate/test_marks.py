@@ -4,11 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import tifffile
 
 import tomogpu as tg
 from tests.support.cases import error, turn
+from tests.support.files import run
 from tests.support.instruments import ellipsoids, scan
 from tomogpu import preprocess
+from tomogpu.run import incoming
 
 SOUND = scan(ellipsoids(4, 48, 40, rod=True), turn(60), (14, 48), 2e4, center=24.7)
 GAPS = {
@@ -73,6 +76,21 @@ def test_a_cross_of_gaps_without_flats(dtype, mark, fast_backend):
 def test_saturation_is_no_mark():
     bright = (3.4 * SOUND.projections).clip(0, 2**16 - 1).astype("u2")
     assert "pixels-repaired" not in image(replace(SOUND, projections=bright, flats=None))[1]
+
+
+@pytest.mark.parametrize("flags", [(), ("--outliers",)])
+def test_a_watch_knows_the_marks(flags, tmp_path, monkeypatch):
+    monkeypatch.setattr(incoming, "_SETTLE", 0.02)
+    own = counted("u4", 2**32 - 1, GAPS["columns"], ["projections", "flats"])
+    own.projections[GAPS["rows"]] = 2**32 - 1
+    (folder := tmp_path / "scan").mkdir()
+    tifffile.imwrite(folder / "flat.tif", own.flats[0])
+    for view, frame in enumerate(own.projections):
+        tifffile.imwrite(folder / f"p{view}.tif", frame)
+    done = run("watch", folder, "-o", tmp_path / "x.npy", "--angles", "0:360", "--frames", 60, "--center", 24.7, *flags)
+    assert "marked by the detector" in done.stderr
+    assert ("only a preview" in done.stdout) == bool(flags)
+    assert error(np.load(tmp_path / "x.npy"), image(counted("u4"), center=24.7)[0]) < 0.15
 
 
 def test_normalize_knows_the_marks():

@@ -51,7 +51,7 @@ def test_line_integrals(shape, dtype, fast_backend):
     flats[:, 0, 1], places = 0, np.linspace(0, 2, shape[0], dtype="f4")
     for fields in (
         (flats + np.float32(20) * (flats > 0), dark, places, places / 3, 1.0, True, (1, shape[2] - 1)),
-        (flats[:1], None, None, None, 1.0, False, (0, shape[2])),
+        (flats[:1], None, None, None, 1.0, False, (0, shape[2]), float(np.float32(counts.max()))),
         (None, dark, None, None, 77.0, True, (0, shape[2])),
     ):
         compare(fast_backend, "line_integrals", counts, reference.Fields(*fields))

@@ -21,7 +21,7 @@ _ABOVE_MIRROR = 2.0
 # As a share of the contrast: a fainter change is left alone.
 _FAINTEST = 5e-4
 # So is one that the object would make by swaying over so many columns.
-_SWAY = 1.5
+_SWAY = 0.8
 _SWAY_AT_RIM = 4.0
 # What crosses a stripe counts against it with at most this share of the stripe's own energy in a group.
 _CROSSING = 0.5
