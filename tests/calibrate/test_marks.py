@@ -39,7 +39,11 @@ def image(own, **options):
 
 
 @pytest.mark.filterwarnings("ignore:repaired")
-@pytest.mark.parametrize("stacks", [["projections"], ["flats"], ["projections", "flats", "darks"]], ids=" ".join)
+@pytest.mark.parametrize(
+    "stacks",
+    [["projections"], pytest.param(["flats"], marks=pytest.mark.long), ["projections", "flats", "darks"]],
+    ids=" ".join,
+)
 @pytest.mark.parametrize(
     ("dtype", "mark", "gap"),
     [
@@ -78,7 +82,7 @@ def test_saturation_is_no_mark():
     assert "pixels-repaired" not in image(replace(SOUND, projections=bright, flats=None))[1]
 
 
-@pytest.mark.parametrize("flags", [(), ("--outliers",)])
+@pytest.mark.parametrize("flags", [(), pytest.param(("--outliers",), marks=pytest.mark.long)])
 def test_a_watch_knows_the_marks(flags, tmp_path, monkeypatch):
     monkeypatch.setattr(incoming, "_SETTLE", 0.02)
     own = counted("u4", 2**32 - 1, GAPS["columns"], ["projections", "flats"])

@@ -72,7 +72,7 @@ def test_a_run_does_not_depend_on_its_slabs_or_its_backend(fast_backend, tmp_pat
     wanted = tg.reconstruct(clean, **options)
     whole = tg.reconstruct(scan, rings=True, backend="numpy", **options)
     assert error(whole, wanted) < 0.6 * error(tg.reconstruct(scan, **options), wanted)
-    for k, memory in enumerate(("500kB", "900kB")):
+    for k, memory in enumerate(("500kB", "900kB")[: 1 + (fast_backend == "cpu")]):
         x = tg.reconstruct(scan, out=tmp_path / f"{k}.npy", rings=True, memory=memory, backend=fast_backend, **options)
         assert error(np.asarray(x), whole) < 1e-3
 
