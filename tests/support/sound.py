@@ -79,7 +79,7 @@ def _with_fringes(y):
     return -np.log(np.abs(wave[:, 8:-8, 16:-16]) ** 2)
 
 
-def sound(kind, seed, moves=None, roll=0.0, shape=None):
+def sound(kind, seed, moves=None, roll=0.0, shape=None, photons=None):
     """Return a scan. A faulty one has a `roll`, or `moves` by one of `MOTIONS`."""
     random = np.random.default_rng([seed, list(KINDS).index(kind)])
     body = BODIES[(seed + list(KINDS).index(kind)) % len(BODIES)]
@@ -140,7 +140,7 @@ def sound(kind, seed, moves=None, roll=0.0, shape=None):
 
     scale = (random.uniform(0.08, 0.2) if kind == "fringes" else random.uniform(0.4, 2)) / y.max()
     y = _with_fringes(scale * y) if kind == "fringes" else scale * y
-    photons = 10 ** random.uniform(3.5, 5)
+    photons = photons or 10 ** random.uniform(3.5, 5)
     counts = random.poisson(photons * np.exp(-y.reshape(views, rows, columns, 2).mean(axis=3)))
     flats = random.poisson(photons, (20, rows, columns))
     scan = tg.Scan(
