@@ -88,6 +88,10 @@ def test_the_roll_of_an_offset_scan(kind, seed):
     assert np.rad2deg(found.roll) == pytest.approx(1.5, abs=0.2)
 
 
+def test_a_narrow_overlap_shows_the_roll_to_a_plain_run():
+    assert "roll-suspected" in tried(sound("offset", 3, roll=np.deg2rad(-2), shape=(56, 72)))[1]
+
+
 def test_rays_that_starve_at_one_energy_lose_their_weight():
     beam = tg.FanBeam(np.arange(120) * np.pi / 60, 64, source_axis=300, source_detector=300)
     y = project_exactly([Ellipsoid(0.01, (0, 0), 28), Ellipsoid(0.55, (10, 5), 5)], beam)

@@ -88,6 +88,17 @@ def _mean_view(
     return total / np.maximum(weight, 1e-3 * weight.max() + 1e-30), enough
 
 
+def _evenly_cut(image: np.ndarray, geometry: Any, axis: np.ndarray) -> np.ndarray:
+    """Return the image with both sides ending as the shorter one does. Else a blur would treat them differently."""
+    rows, columns = image.shape
+    down, across = turning(geometry, axis[0])[:, 0]
+    centers = axis[1] + (np.arange(rows) - pivot(geometry)[0]) * across / down
+    reaches = np.minimum(centers, columns - 1 - centers)
+    places = np.arange(columns)
+    lines = zip(image, centers - reaches, centers + reaches, strict=True)
+    return np.array([np.interp(places.clip(first, last), places, line) for line, first, last in lines], np.float32)
+
+
 def _refined(image: np.ndarray, known: np.ndarray, geometry: Any, axis: np.ndarray, blur: float, free: slice) -> Axis:
     """Take Gauss-Newton steps on the difference between the image and its mirror image. `axis` is (roll, centre)."""
     from scipy import ndimage
@@ -96,10 +107,12 @@ def _refined(image: np.ndarray, known: np.ndarray, geometry: Any, axis: np.ndarr
     # stripes along the rows, too, which would be symmetric at a roll of 0.
     height, width = np.broadcast_to(geometry.pixel_size, 2)
     sigma = blur * np.array([width / height, 1])  # only a blur that is round in lengths keeps the symmetry
+    image = _evenly_cut(image, geometry, axis)
     detail = np.subtract(*(ndimage.gaussian_filter(image, k * sigma, mode="nearest") for k in (1, 3)))
-    known = ndimage.minimum_filter(known, 2 * min(int(3 * blur), min(known.shape) // 8) + 1, mode="constant").astype(
-        "f4"
-    )
+    rim = min(int(3 * blur), min(known.shape) // 8)
+    overlap = max(min(axis[1], image.shape[1] - 1 - axis[1]), 0)
+    known = ndimage.minimum_filter(known, (2 * rim + 1, 2 * min(rim, int(overlap / 4)) + 1), mode="constant")
+    known = known.astype("f4")
     rows, columns = image.shape
     every = max(int(blur / 1.2), 1)
     gradient = np.gradient(detail)
