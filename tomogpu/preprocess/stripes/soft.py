@@ -84,10 +84,24 @@ def _fits(evidence: Evidence, deviation: float, step: int) -> Iterator[tuple[np.
         yield odd.score(np.where(rim, _ODD_MISFIT / 2, _ODD_MISFIT)) * possible, odd.height
 
 
+def _is_whole_turn(spans: np.ndarray, axis: float) -> bool:
+    """Say whether the two halves of the scan are nearly each other's mirror images."""
+    slopes = np.cumsum(spans - spans.mean(axis=0), axis=1)
+    early, late = np.split(slopes[: len(spans) // 2 * 2], 2)
+    apart = early + reflected(late, np.full(len(late), axis - 0.5))
+    return bool(np.nansum(apart**2) < 0.3 * np.sum(early**2, where=np.isfinite(apart)))
+
+
 def _is_held(pattern: np.ndarray, spans: np.ndarray, axis: float) -> bool:
     """Say whether a pattern is there in most of the scan, and at both its ends."""
     weights = pattern / (pattern @ pattern)
     held = spans @ weights
+    # In a whole turn, the mirror image of the mean view shows all that belongs to the object.
+    if _is_whole_turn(spans, axis):
+        mean = spans.mean(axis=0, keepdims=True)
+        odd = (mean - reflected(mean, np.array([axis])))[0]
+        if np.nan_to_num(odd) @ weights > _OWN:
+            return True
     # After half a turn, the last view's mirror image shows what of the object hides the stripe in the first.
     hidden = np.nan_to_num(reflected(spans[[-1, 0]], np.full(2, axis))) @ weights
     return bool(np.quantile(held, 0.25) > _HELD and np.all(held[[0, -1]] - np.minimum(hidden, 0) > _HELD))
