@@ -29,6 +29,7 @@ def test_no_correction_and_no_pair_harms_a_sound_scan(kind):
         ("offset", 0, "align"),
         ("wide", 0, "align"),
         ("wide", 0, "roll"),  # the ends of this half turn show a wrong centre
+        ("few", 72, "roll"),  # and these too, with a small error
         ("fan", 0, "metal"),  # dense inclusions in a light core, at one energy
         ("fan", 12, "hardening"),  # a tube, whose wall passes for cupping
         ("fan", 4, "scatter"),

@@ -1,6 +1,7 @@
 """What is done about a roll and about shifts of the views: found if asked for, taken from the file, or warned of."""
 
 import itertools
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,8 +18,8 @@ from tomogpu.calibrate.turning import warn_of_center
 from tomogpu.calibrate.views import few_rows
 from tomogpu.common.messages import note, warn
 from tomogpu.geometry import ConeBeam, FanBeam, ParallelBeam, VectorBeam
-from tomogpu.geometry.beams import TurningBeam, without_roll
-from tomogpu.preprocess.center import UndecidedError
+from tomogpu.geometry.beams import TurningBeam, with_views, without_roll
+from tomogpu.preprocess.center import UndecidedError, search, telling_rows
 from tomogpu.preprocess.placement import kernels_of
 from tomogpu.preprocess.upright import Upright, moves_of
 from tomogpu.settings.recipe import Recipe
@@ -31,8 +32,6 @@ _SURE, _SURE_ANGLE = 0.3, np.deg2rad(0.1)
 _NOISE = 2
 # An error of this many pixels across the whole detector needs no second look.
 _GOOD = 0.05
-# The centre that comes with a roll replaces that of opposite rays if its error is below so many columns.
-_SHARP = 0.1
 # A detector is offset if the axis lies this share of its width from its middle.
 _OFFSET = 0.15
 # The views that are read to check for a roll that nobody asked about, and the fewest rows at which that pays.
@@ -84,7 +83,7 @@ def _axis(reader: Reader, geometry: Any, used: np.ndarray, with_center: bool, ba
 
 def _found_roll(reader: Reader, calibration: Calibration, with_center: bool, backend: str) -> Findings:
     """Yield the roll, and perhaps the centre, that the views show."""
-    geometry = calibration.beam
+    geometry: Any = calibration.beam
     try:
         axis = _axis(reader, geometry, calibration.used, with_center, backend)
         if not _is_sure(geometry, axis.roll_error):
@@ -93,10 +92,28 @@ def _found_roll(reader: Reader, calibration: Calibration, with_center: bool, bac
         _undecided(geometry, reason)
         return
     text = f"the detector's roll is found as {np.rad2deg(axis.roll):.3f}° ± {np.rad2deg(axis.roll_error):.3f}°"
-    if with_center and axis.center_error < (_SHARP if "center" in calibration.found else np.inf):
+    roll = _clear_of_noise(geometry, axis.roll, axis.roll_error)
+    # The ends of a shorter scan show the centre less surely than all of its views do.
+    if with_center and "center" in calibration.found and arcs(geometry.angles[calibration.used], 2 * np.pi)[1]:
+        with suppress(UndecidedError):
+            center = _upright_center(reader, replace(geometry, roll=roll), calibration.used)
+            text += f", and the centre with it as {center:.2f}"
+            error = float(np.hypot(axis.center_error, center - axis.center))
+            yield Finding("center", center, error if error < np.inf else None)
+    elif with_center and axis.center_error < np.inf:
         text += f", and the centre with it as {axis.center:.2f} ± {axis.center_error:.2f}"
         yield Finding("center", axis.center, axis.center_error)
-    yield Finding("roll", _clear_of_noise(geometry, axis.roll, axis.roll_error), axis.roll_error, text)
+    yield Finding("roll", roll, axis.roll_error, text)
+
+
+def _upright_center(reader: Reader, geometry: Any, used: np.ndarray) -> float:
+    """Return the centre at which opposite rays match, once the roll is undone."""
+    step = Upright(geometry, np.zeros((len(geometry.angles), 2)))
+    rows = telling_rows(geometry)
+    given = step.source_rows(rows, reader.rows)
+    turned = (step.apply(backends.select("cpu"), reader.read(view, given), given, view) for view in used[:, None])
+    sinogram = np.array([step.wanted(y, given, rows)[0].mean(axis=0) for y in turned])
+    return search(sinogram, with_views(without_roll(geometry), used)).center
 
 
 def _check_roll(reader: Reader, geometry: Any, used: np.ndarray) -> None:
