@@ -45,6 +45,7 @@ def extended(tmp_path_factory):
     return python
 
 
+@pytest.mark.filterwarnings("ignore:the object is wider")
 def test_the_command_takes_all_five(extended, tmp_path):
     flicker = np.random.default_rng(0).normal(0, 0.1, (60, 1, 1))
     scan = exchange_file(

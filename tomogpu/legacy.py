@@ -74,10 +74,10 @@ def filling_in(own: Mapping[str, Any], given: Mapping[str, object], inherited: M
 def lacking(identity: object) -> tuple[str, ...]:
     """Return what an unfinished run began without, and so ends without.
 
-    That may be a file's shifts, a cone's overhang, the response that ``hardening="auto"`` undoes,
-    or a faster model or algorithm.
+    That may be a file's shifts, a cone's overhang, a small grid's margin, the response that ``hardening="auto"``
+    undoes, or a faster model or algorithm.
     """
-    parts = "shifts", "ends", "response", "model", "algorithm"
+    parts = "shifts", "ends", "margin", "response", "model", "algorithm"
     return tuple(part for part in parts if isinstance(identity, dict) and part not in identity)
 
 

@@ -156,3 +156,12 @@ def test_the_wide_cubed_sinc_goes_on_beyond_its_cutoff():
     y = np.random.default_rng(0).random(A.projection_shape)
     expected = tg.fbp(A, y, lambda f: np.abs(np.sin(np.pi * (f + 1e-9) / 0.6) / (np.pi * (f + 1e-9) / 0.6)) ** 3)
     assert tg.fbp(A, y, "wide-cubed-sinc", 0.3) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("algorithm", ["direct", "tiled"])
+def test_a_long_rod_keeps_its_end_slices(fast_backend, algorithm):
+    beam = tg.ConeBeam(turn(48), (12, 40), source_axis=60, source_detector=120, pixel_size=2, center_row=4)
+    y = project_exactly([tg.simulate.Ellipsoid(1, (3, 0, 0), (14, 14, 1e4))], beam)
+    x = tg.fbp(tg.Projector(beam, backend=fast_backend), y, algorithm=algorithm)
+    inside = distance(tg.Grid((40, 40)), (3, 0)) < 12
+    assert np.abs(x[:, inside] - 1).max() < 0.06

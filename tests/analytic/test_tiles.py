@@ -101,6 +101,7 @@ def test_a_device_without_room_leaves_it_to_the_host(device):
 
 
 @pytest.mark.parametrize(("views", "algorithm"), [(900, "tiled"), (300, "direct")])
+@pytest.mark.filterwarnings("ignore:the object is wider")
 def test_a_run_takes_tiles_where_they_save_much(views, algorithm, tmp_path):
     A = tg.Projector(tg.ConeBeam(turn(views), (16, 256), source_axis=900, source_detector=900), backend="cpu")
     y = np.abs(noise(A.projection_shape))

@@ -22,12 +22,12 @@ def test_ordinary_scans_give_the_right_image(seeds):
     for case in map(ordinary, seeds):
         result = outcome(case)
         # Only an open beam that nothing shows may be wrong, and only with its own warning.
-        excused = case.unknown_beam and any("--flats" in message for message in result.messages)
+        excused = case.unknown_beam and "flats-missing" in result.warnings
         errors.append(result.error_beyond_beam if excused else result.error)
         assert errors[-1] < 0.06, case.about
-        warned += [bool(result.messages)] * case.clean
+        warned.append(bool(case.alarms(result.warnings)))
     assert np.median(errors) < 0.004
-    assert np.mean(warned) <= 0.05
+    assert sum(warned) <= max(0.02 * len(seeds), 1)
 
 
 def found(views, tmp_path, **settings):

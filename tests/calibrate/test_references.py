@@ -45,6 +45,7 @@ def test_a_beam_that_decays_is_followed_in_the_air(backend):
     assert miss(tg.reconstruct(decaying, follow_beam=False)) > 0.1
 
 
+@pytest.mark.filterwarnings("ignore:the object is wider")
 def test_a_monitor_serves_where_there_is_no_air(tmp_path):
     beam, y = 1 + 0.2 * np.sin(9 * TIME), Y + np.cos((np.arange(64) - 33.2) / 30)
     path = nxtomo(

@@ -132,6 +132,7 @@ def test_a_first_angle_that_is_no_number_is_not_skipped(cell, tmp_path):
         read_angles(tmp_path / "a.txt")
 
 
+@pytest.mark.filterwarnings("ignore:the object is wider")
 def test_flats_of_a_shorter_exposure(tmp_path):
     y, times = Y + np.cos((np.arange(64) - 33.2) / 30), {f"{DETECTOR}/count_time": np.r_[1, 0.5, [1] * 90]}
     path = nxtomo(tmp_path / "a.nx", times, np.array([DARK, counts(0, 0.5), *counts(y)]))

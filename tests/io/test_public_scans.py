@@ -12,6 +12,7 @@ from tests.support.files import run
 from tomogpu.io.angle_lists import read_angles
 
 
+@pytest.mark.filterwarnings("ignore:the views fit far better with the centre")
 def test_the_tooth_is_sharpest_at_its_centre(data, tmp_path):
     assert run("reconstruct", data / "tooth/tooth.h5", "--center", 296, "-o", tmp_path / "x.tif").exit_code == 0
     x = tifffile.imread(tmp_path / "x.tif")

@@ -39,6 +39,7 @@ def test_an_object_wider_than_the_detector(name, degrees, center):
 
 
 @pytest.mark.parametrize("name", ["parallel", "fan"])
+@pytest.mark.filterwarnings("ignore:the arc of")
 def test_says_so_when_the_data_cannot_decide(name):
     narrow, full = BEAMS[name](turn(60, 2.0), None), BEAMS[name](turn(60), None)
     y = scan(name, narrow.angles, 104)

@@ -63,6 +63,7 @@ def test_binning_keeps_the_object_in_place(name):
 
 
 @pytest.mark.parametrize("method", ["fbp", "sirt"])
+@pytest.mark.filterwarnings("ignore:the object is wider")
 def test_padding_flattens_an_object_wider_than_the_detector(method):
     beam = tg.ParallelBeam(turn(90, np.pi), 64)
     scan = tg.Scan(

@@ -38,6 +38,7 @@ def test_a_monochromatic_scan_is_left_alone(shapes):
 
 
 @pytest.mark.parametrize(("radius", "arc", "reason"), [(40, 1.5, "half a turn"), (90, np.pi, "wider than")])
+@pytest.mark.filterwarnings("ignore:the arc of")
 def test_hardening_that_cannot_be_found_is_warned_of(radius, arc, reason):
     own = scan([Ellipsoid(0.01, (0, 0), radius)], turn(60, arc), (2, 128))
     with pytest.warns(UserWarning, match=reason):

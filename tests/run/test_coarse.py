@@ -27,6 +27,7 @@ def test_it_has_passed_the_steps_before_it(name, fast_backend):
     assert coarse.A.geometry == tg.Projector(beam, backend="numpy").subset(np.arange(0, 24, 2)).geometry
 
 
+@pytest.mark.filterwarnings("ignore:the object is wider")
 def test_a_slope_is_enlarged_to_itself():
     views, rows, columns = np.indices((6, 12, 20), np.float32)
     y = 100 * views + 3 * rows + columns
@@ -36,6 +37,7 @@ def test_a_slope_is_enlarged_to_itself():
     np.testing.assert_allclose(found[..., 1:-1], y[[2, 5], 3:9, 1:-1], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:the object is wider")
 def test_rows_that_fill_no_bin_are_seen():
     y = np.zeros((4, 15, 64), np.float32)
     y[:, 8:] = 1

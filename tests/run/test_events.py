@@ -137,7 +137,10 @@ def test_the_manual_lists_every_code_with_its_setting():
         for code in re.findall("`(.*?)`", codes)
     }
     nodes = [node for path in (ROOT / "tomogpu").rglob("*.py") for node in ast.walk(ast.parse(path.read_text("utf-8")))]
-    calls = [n.args for n in nodes if isinstance(n, ast.Call) and ast.unparse(n.func) in ("warn", "messages.warn")]
+    calls = [
+        n for n in nodes if isinstance(n, ast.Call) and ast.unparse(n.func) in ("warn", "messages.warn", "Verdict")
+    ]
+    calls = [call.args for call in calls if ast.unparse(call) != "warn(*verdict)"]
     assert {code.value for code, *_ in calls} == set(listed)
     for code, setting, _ in calls:
         if isinstance(setting, ast.Constant):

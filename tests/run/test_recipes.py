@@ -30,6 +30,7 @@ def test_a_record_repeats_the_settings_and_finds_the_centre_anew(name):
     assert np.array_equal(np.load("y.npy"), np.load("z.npy"))
 
 
+@pytest.mark.filterwarnings("ignore:the views fit far better with the centre")
 def test_flags_and_keywords_replace_the_recipe_s_even_as_their_defaults():
     run("reconstruct", "a.npy", "-o", "x.tif", "--center", 20, *FLAGS.split())
     wanted = tg.reconstruct("b.npy", angles="0:180", pixel_size=2, center=20, slices=slice(1, 3))

@@ -93,6 +93,7 @@ def test_dense_grains_at_one_energy_draw_no_warning():
 @pytest.mark.parametrize(
     ("setting", "text"), [({"metal": True}, "no metal can"), ({"scatter": "auto"}, "scatter cannot")]
 )
+@pytest.mark.filterwarnings("ignore:the arc of")
 def test_what_cannot_be_found_is_warned_of(setting, text):
     with pytest.warns(UserWarning, match=f"{text} be found .that needs half a turn"):
         tg.reconstruct(part("connector").scan(), "sirt", iterations=1, views=slice(0, 10), **setting)

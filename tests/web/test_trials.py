@@ -75,6 +75,7 @@ def test_one_setting_after_another(server, seed, monkeypatch, recwarn):
     assert shown > 12
 
 
+@pytest.mark.filterwarnings("ignore:the views fit far better with the centre")
 def test_a_new_centre_reads_no_sinogram_again(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exchange_file(tmp_path / "scan.h5")

@@ -50,7 +50,12 @@ class Band:
         if poses is not plan.measured:
             self._straighten = Straightener(self._backend, plan.measured, poses, self._level)
             self.rows = self.rows if poses.planar else self._straighten.rows
-        self._filtered = self._level.stop - self._level.start, plan.width
+        above = plan.beyond[0] * (self._level.start == 0)
+        below = plan.beyond[1] * (self._level.stop == poses.rows)
+        self._measured = slice(above, above + self._level.stop - self._level.start)
+        self._filtered = self._measured.stop + below, plan.width
+        if above:
+            self._matrices[:, 1] += above * self._matrices[:, 2]
         self.bytes_per_view = 8 * ((self.rows.stop - self.rows.start) * poses.columns + int(np.prod(self._filtered)))
         """For its rows and those that are read ahead, and for the filtered rows and the kernel's copy of them."""
 
@@ -64,11 +69,14 @@ class Band:
         """Add `y`, the `rows` of some of the `views`, to `out`, the `slices` of an accumulator."""
         backend, own = self._backend, np.searchsorted(self.views, views)
         filtered = backend.xp.empty((len(y), *self._filtered), y.dtype)
+        first, stop = self._measured.start, self._measured.stop
 
         def filter_views(part: slice) -> None:
             rows = y[part] if self._mix is None else mix_rows(backend, self._mix, y[part])
             rows = self._straighten(rows, own[part]) if self._straighten else rows
-            filtered[part] = self._plan.filtered(rows, own[part], self._level)
+            filtered[part, first:stop] = self._plan.filtered(rows, own[part], self._level)
+            filtered[part, :first] = filtered[part, first : first + 1]
+            filtered[part, stop:] = filtered[part, stop - 1 : stop]
 
         backend.in_parts(filter_views, len(y), self._filtered[0] * y.shape[2])
         planar = self._plan.straight.planar
@@ -82,7 +90,10 @@ class Band:
         backend, own = self._backend, np.searchsorted(self.views, views)
         filtered = backend.xp.zeros((len(views), *self._filtered), x.dtype)
         backend.splat(x, self._matrices[own], self._plan.straight.planar, filtered)
-        y = self._plan.transposed(filtered, own, self._level)
+        first, stop = self._measured.start, self._measured.stop
+        filtered[:, first] += filtered[:, :first].sum(axis=1)
+        filtered[:, stop - 1] += filtered[:, stop:].sum(axis=1)
+        y = self._plan.transposed(filtered[:, first:stop], own, self._level)
         y = self._straighten(y, own, transposed=True) if self._straighten else y
         if self._mix is None:
             return y

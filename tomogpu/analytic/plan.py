@@ -8,7 +8,7 @@ import numpy as np
 
 from tomogpu.analytic import filters
 from tomogpu.analytic.straighten import straight_poses
-from tomogpu.analytic.weights import elevations, ray_weights
+from tomogpu.analytic.weights import elevations, is_laminography, ray_weights, sideways
 from tomogpu.backends import Array, Backend
 from tomogpu.backends.merging import Merging
 from tomogpu.geometry.grid import Grid
@@ -81,6 +81,20 @@ class Plan:
         weights = weights * (poses.pixel_at_origin()[1] if plain else 1)
         weights = weights[:1] if np.all(np.ptp(weights, axis=0) <= 1e-9 * weights.max()) else weights
         self._weights = asarray(weights[:, None])
+
+    @cached_property
+    def beyond(self) -> tuple[int, int]:
+        """How often a cone's first and last filtered rows are repeated.
+
+        The near side of an end slice projects beyond the detector. There a long object is taken to go on as it ends.
+        """
+        poses = self.straight.distinct()
+        if poses.parallel or poses.planar or is_laminography(poses):
+            return 0, 0
+        ends = poses.central[:, 2:] / poses.row_step[:, 2:] + np.array([-0.5, 0.5]) * poses.rows
+        field = min(np.sin(np.abs(sideways(poses)).max()), 0.5)
+        above, below = np.ceil(np.minimum(np.abs(ends).max(axis=0) * field / (1 - field), poses.rows))
+        return int(above), int(below)
 
     @cached_property
     def merging(self) -> Merging:

@@ -26,6 +26,11 @@ def elevations(poses: Poses) -> np.ndarray:
     return np.arctan2(poses.central[:, 2], np.hypot(*poses.central[:, :2].T))
 
 
+def is_laminography(poses: Poses) -> bool:
+    """Say whether the rays rise so steeply that none has an opposite one."""
+    return bool(np.abs(elevations(poses)).min() > (_RISING if poses.parallel else _RISING_CONE))
+
+
 def arcs(angles: np.ndarray, period: float) -> tuple[np.ndarray, list[tuple[float, float]]]:
     """Return the arc that each view covers and, if there are gaps, the start and extent of each scanned part.
 
@@ -107,8 +112,7 @@ def ray_weights(poses: Poses) -> np.ndarray:
             "the detector is far off centre, but the views do not cover a full turn: the image is right only "
             "within the reach of the detector's short side",
         )
-    # Rays that rise have no opposite ones, but each frequency is still met twice in a full turn.
-    rising = np.abs(elevations(poses)).min() > (_RISING if poses.parallel else _RISING_CONE)
+    rising = is_laminography(poses)
     if rising and scanned:
         warn(
             "laminography-short-arc",
@@ -116,7 +120,7 @@ def ray_weights(poses: Poses) -> np.ndarray:
             "laminography needs a full turn: without one, features are smeared and their values are too low",
         )
     if rising and (scanned or detector is None):
-        return arc[:, None] / 2
+        return arc[:, None] / 2  # each frequency is still met twice in a full turn
     if poses.parallel and (detector is None or (len(scanned) == 1 and scanned[0][1] <= np.pi + 1.5 * arc.max())):
         return arcs(angles, np.pi)[0][:, None]
 

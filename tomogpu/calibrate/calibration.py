@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from tomogpu.calibrate.line_integrals import Reader
+from tomogpu.calibrate.shadow import Glance, Outline
 from tomogpu.common.messages import note
 from tomogpu.geometry import Geometry, VectorBeam
 from tomogpu.geometry.beams import TurningBeam
@@ -38,12 +39,15 @@ class Calibration:
     dropped: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     shifts: np.ndarray | None = None
     """How many rows down and columns right each stored view lies."""
-    columns: tuple[int, int] | None = None
-    """The first and the last in which the object is seen, if they are known."""
+    glance: Glance = field(default_factory=Glance)
+    outline: Outline | None = None
+    """Where on the detector the object is seen, if that is known."""
     sinogram: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    """For the estimators: the mean of a few rows in the `used` views, ``(view, column)``."""
+    """For the estimators and the check: the mean of a few rows in the `used` views, ``(view, column)``."""
     settled: bool = False
     """Whether the remaining estimators have nothing to go by, and are skipped."""
+    needs_check: bool = False
+    """Whether it remains to see that the scan adds up. It does not if a warning has said why it cannot."""
     found: Mapping[str, Any] = field(default_factory=dict)
 
     @property

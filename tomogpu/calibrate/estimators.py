@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from tomogpu import legacy
-from tomogpu.calibrate import beam_level, instrument, line_integrals, turning, views
+from tomogpu.calibrate import beam_level, instrument, line_integrals, outline, turning, views
 from tomogpu.calibrate.calibration import Calibration, Estimator
+from tomogpu.calibrate.consistency.axes import order_of_axes
+from tomogpu.calibrate.saturation import saturated_flats
 from tomogpu.calibrate.source import Source
+from tomogpu.common.events import collected
 from tomogpu.common.messages import begin, warn
 from tomogpu.geometry import VectorBeam
 from tomogpu.geometry.beams import poses_of
@@ -18,16 +19,22 @@ from tomogpu.settings.recipe import Recipe
 
 ESTIMATORS: list[Estimator] = [
     views.blank_views,
+    outline.whole_views,
+    order_of_axes,
     views.sideways_axis,
     beam_level.beam_strength,
     instrument.stop_at_vectors,
     instrument.stated_shifts,
     turning.unit_of_angles,
-    views.object_columns,
     turning.center_and_direction,
     instrument.shifts_of_views,
     instrument.roll_of_detector,
+    outline.object_outline,
+    saturated_flats,
 ]
+_EVEN_IF_SETTLED = {outline.whole_views, outline.object_outline}
+# After these warnings the data are known not to be the line integrals of the geometry.
+_EXPLAINING = ("angles-", "axis-", "axes-", "log-", "counts-", "data-sign", "references-saturated")
 
 
 def as_stated(source: Source, recipe: Recipe, count: int) -> Calibration:
@@ -65,8 +72,12 @@ def as_stated(source: Source, recipe: Recipe, count: int) -> Calibration:
 def calibrate(source: Source, recipe: Recipe) -> Calibration:
     """Settle the views, the beam and the geometry. What is doubtful is warned of, with the setting that decides it."""
     begin("calibrate")
-    calibration = as_stated(source, recipe, len(source.scan.projections))
-    for estimator in ESTIMATORS:
-        for finding in () if calibration.settled else estimator(calibration, recipe):
-            calibration = calibration.taking(finding)
-    return replace(calibration, sinogram=np.empty((0, 0)))
+    with collected(shown=True) as heard:
+        calibration = as_stated(source, recipe, len(source.scan.projections))
+        for estimator in ESTIMATORS:
+            skipped = calibration.settled and estimator not in _EVEN_IF_SETTLED
+            for finding in () if skipped else estimator(calibration, recipe):
+                calibration = calibration.taking(finding)
+    if any((event.code or "").startswith(_EXPLAINING) for event in heard):
+        return replace(calibration, outline=None)
+    return replace(calibration, needs_check=True)

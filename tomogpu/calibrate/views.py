@@ -1,4 +1,4 @@
-"""One look at a few rows of every view: which are blank, how the axis lies in them, and where the object is."""
+"""One look at a few rows of every view: which are blank, and how the axis lies in them."""
 
 from collections.abc import Sized
 
@@ -7,6 +7,7 @@ import numpy as np
 from tomogpu.calibrate import air
 from tomogpu.calibrate.calibration import Calibration, Finding, Findings
 from tomogpu.calibrate.line_integrals import Reader
+from tomogpu.calibrate.shadow import Glance
 from tomogpu.calibrate.source import named_views
 from tomogpu.common.messages import listed, note, warn
 from tomogpu.common.threads import spread
@@ -14,16 +15,14 @@ from tomogpu.geometry import VectorBeam
 from tomogpu.geometry.parts import parts_of
 from tomogpu.io.decoded import Decoded
 from tomogpu.io.lazy import LazyFrames
-from tomogpu.iterative.noise import noise_level
 from tomogpu.preprocess import center, reference
 from tomogpu.settings.cache import remembered
 from tomogpu.settings.recipe import Recipe
 
 # The pixels that a thread reads at a time.
 _BATCH = 2**18
-# So many rows will do unless the centre is to be found, and so many views show how the axis lies.
+# So many rows will do unless the centre is to be found.
 _FEW_ROWS = 8
-_WHOLE_VIEWS = 10
 
 
 @remembered
@@ -123,17 +122,13 @@ def _is_transposed(sinogram: np.ndarray) -> bool:
     return bool(views > 5 * columns and views > 0.1 * sinogram.std())
 
 
-@remembered
-def _lies_horizontal(reader: Reader, used: np.ndarray) -> bool:
+def _lies_horizontal(glance: Glance) -> bool:
     """Matter stays in its plane as it turns, so the sums across the axis are the same in every view."""
-    if min(reader.scan.projections.shape[1:]) < 16 or len(used) < 5:
+    if min(glance.row_means.shape[1], glance.bands.shape[2]) < 16 or len(glance.views) < 5:
         return False
-    views = used[np.linspace(0, len(used), min(_WHOLE_VIEWS, len(used)), endpoint=False).astype(int)]
-    frames = (reader.read(view[None], slice(None))[0] for view in views)
-    row_sums, column_sums = zip(*((frame.mean(axis=1), frame.mean(axis=0)) for frame in frames), strict=True)
-    rows, noise = _unrest(np.array(row_sums))
-    columns, _ = _unrest(np.array(column_sums))
-    return rows - noise > 3 * max(columns, noise) and rows > 1e-6 * np.var(row_sums)
+    rows, noise = _unrest(glance.row_means)
+    columns, _ = _unrest(glance.bands.mean(axis=0))
+    return rows - noise > 3 * max(columns, noise) and rows > 1e-6 * np.var(glance.row_means)
 
 
 def sideways_axis(calibration: Calibration, recipe: Recipe) -> Findings:
@@ -143,7 +138,7 @@ def sideways_axis(calibration: Calibration, recipe: Recipe) -> Findings:
     if moves or recipe.axis == "vertical" or isinstance(calibration.geometry, VectorBeam):
         return
     flat = len(calibration.geometry.detector_shape) == 1
-    if _is_transposed(calibration.sinogram) if flat else _lies_horizontal(calibration.reader, calibration.used):
+    if _is_transposed(calibration.sinogram) if flat else _lies_horizontal(calibration.glance):
         fault = "the rotation axis seems to lie horizontal in the frames as they are read"
         remedy = "leave out --axis horizontal" if recipe.axis else "pass --axis horizontal (else --axis vertical)"
         warn(
@@ -152,12 +147,3 @@ def sideways_axis(calibration: Calibration, recipe: Recipe) -> Findings:
             f"{'the sinogram seems transposed' if flat else fault}, and then the image is meaningless; {remedy}",
         )
         yield Finding("settled", True)
-
-
-def object_columns(calibration: Calibration, recipe: Recipe) -> Findings:
-    """Find the columns in which the object is seen."""
-    some = calibration.sinogram[:: len(calibration.sinogram) // 64 + 1]
-    thickest = np.quantile(some, 0.9, axis=0)
-    least = 0.1 * thickest.max() + 3 * noise_level(some, 0)
-    if len(seen := np.flatnonzero(thickest - min(thickest.min(), 0.1 * thickest.max()) > least)):
-        yield Finding("columns", (int(seen[0]), int(seen[-1])))

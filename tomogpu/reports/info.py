@@ -71,6 +71,7 @@ def describe(path: Path, write: Callable[[str], object], recipe: Recipe) -> None
         calibration = Calibration(reader, ParallelBeam(np.arange(views) * np.pi / views, detector))
     else:
         tell(problem_facts(prepare(calibration, replace(recipe, backend="cpu"))))
+    calibration = replace(calibration, needs_check=False)
     write(f"Memory needed, of {size_text(free_memory())} that are free:")
     for name in ("fbp", "sirt", "tv", "segment"):
         try:

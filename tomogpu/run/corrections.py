@@ -16,7 +16,9 @@ from tomogpu.preprocess import detector, steps
 from tomogpu.preprocess.phase import WAVELENGTH, Phase
 from tomogpu.preprocess.upright import Upright
 from tomogpu.run import defects, tube
+from tomogpu.run.consistency import consistency
 from tomogpu.run.hints import hints
+from tomogpu.run.padding import padding
 from tomogpu.run.preparation import Preparation
 from tomogpu.settings.cache import stage
 from tomogpu.settings.recipe import Recipe
@@ -66,13 +68,9 @@ def _upright(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
         yield Upright(beam, shifts / detector.bin_factors(so_far.geometries[0].detector_shape, recipe.binning))
 
 
-def _padding(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
-    if recipe.pad:
-        yield steps.Padding(so_far.geometry.detector_shape[-1] // 4 if isinstance(recipe.pad, str) else recipe.pad)
-
-
 CORRECTIONS: list[Correction] = [
-    defects.stray_pixels,  # it stays the first
+    consistency,
+    defects.stray_pixels,  # it stays the first step
     lambda so_far, recipe: (
         [steps.Binning(recipe.binning, so_far.geometry.detector_shape)] if recipe.binning > 1 else []
     ),
@@ -84,7 +82,7 @@ CORRECTIONS: list[Correction] = [
     tube.straightening,
     hints,
     lambda so_far, recipe: map(steps.UserStep, recipe.steps),
-    _padding,  # it stays the last
+    padding,  # it stays the last
 ]
 
 

@@ -10,16 +10,16 @@ import numpy as np
 from tomogpu.backends import Array
 from tomogpu.calibrate.calibration import Calibration
 from tomogpu.calibrate.source import choose
-from tomogpu.common.messages import begin, warn
+from tomogpu.common.messages import begin
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.geometry import ConeBeam, Geometry, Grid, ParallelBeam
-from tomogpu.geometry.beams import default_grid, poses_of
+from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.grid import as_volume, slab
 from tomogpu.geometry.parts import parts_of
 from tomogpu.io.formats import Record
 from tomogpu.methods import Follows, Method, Options, method_of
 from tomogpu.operators.projector import Projector
-from tomogpu.run import array_options, regions
+from tomogpu.run import array_options, fitting, regions
 from tomogpu.run.choices import chosen_model, with_algorithm
 from tomogpu.run.corrections import corrected
 from tomogpu.run.preparation import Preparation
@@ -61,8 +61,10 @@ class ScanProblem:
     follows: dict[str, list[Follows]]
     """See `array_options`."""
     margin: int
-    """The voxels around each slice that are solved for too, as an iterative method needs with padding."""
+    """The voxels around each slice that are solved for too, as an iterative method must account for all matter."""
     model: str
+    outside: int = 0
+    """How many of the `margin` are there for a small grid. A callback does not see them."""
     repeated: tuple[int, int] = (0, 0)
     """How often a cone's end rows are repeated, so that all views see the end slices, as they do in FDK."""
     ends: tuple[int, int] = (0, 0)
@@ -143,33 +145,23 @@ class ScanProblem:
 
     def solve(self, part: Part, A: Projector, y: Array, progress: bool) -> Result:
         """Run the method on a part. The result has the part's grid, of which `inner` is wanted."""
-        if not any(self.ends):
-            return self.method.function(A, y, progress=progress, **self.options_for(part.slices, part.rows))
-        options = self.options_for(_repeating(part.slices, self.ends), self.rows_of(part))
-        if callable(watch := options.get("callback")):
-            options["callback"] = lambda iteration, x, residual: watch(
-                iteration, np.asarray(x)[self.inner[0]], residual
-            )
+        if any(self.ends):
+            options = self.options_for(_repeating(part.slices, self.ends), self.rows_of(part))
+        else:
+            options = self.options_for(part.slices, part.rows)
+        if callable(watch := options.get("callback")) and (any(self.ends) or self.outside):
+            shown = self._without(self.outside)
+            options["callback"] = lambda iteration, x, residual: watch(iteration, np.asarray(x)[shown], residual)
         return self.method.function(A, y, progress=progress, **options)
+
+    def _without(self, margin: int) -> tuple[slice, ...]:
+        across = slice(margin, -margin or None)
+        return (slice(self.ends[0], -self.ends[1] or None), across, across)[-len(self.grid.shape) :]
 
     @property
     def inner(self) -> tuple[slice, ...]:
         """The index of what is wanted of a solved part."""
-        across = slice(self.margin, -self.margin or None)
-        return (slice(self.ends[0], -self.ends[1] or None), across, across)[-len(self.grid.shape) :]
-
-
-def _check_grid(calibration: Calibration, width: int) -> None:
-    """Warn if the default grid cuts off a part of the object that the detector sees."""
-    if not calibration.columns:
-        return
-    center = calibration.beam.center
-    count = calibration.beam.detector_shape[-1]
-    reach = max(center - calibration.columns[0], calibration.columns[1] - center) + 0.5
-    if reach > 1.06 * count / 2 + 1:
-        size = round(width * min(1.05 * reach, max(center, count - 1 - center) + 0.5) / count) * 2
-        text = f"the axis is off centre, and the default grid cuts off the object; pass --size {size} (size=)"
-        warn("grid-cuts-object", "size", f"{text} to see it whole")
+        return self._without(self.margin)
 
 
 def _with_overhang(problem: ScanProblem, ends: tuple[int, int]) -> ScanProblem:
@@ -197,17 +189,18 @@ def prepare(calibration: Calibration, recipe: Recipe) -> ScanProblem:
     stated = not isinstance(calibration.geometry, ParallelBeam) and "roll" not in calibration.found
     preparation = corrected(calibration, replace(recipe, stays_rolled=weighted or (method.by_views and stated)))
 
-    unpadded = preparation.geometries[-2 if recipe.pad else -1]
+    padded = recipe.pad and (not isinstance(recipe.pad, str) or "pad" in preparation.calibration.found)
+    unpadded = preparation.geometries[-2 if padded else -1]
     whole = regions.scan_grid(unpadded, recipe.size, recipe.voxel_size)
     wanted = choose("slices", recipe.slices, as_volume(whole).shape[0])
     if wanted.step != 1:
         raise ValueError(f"slices must be consecutive, not {recipe.slices!r}")
     grid = slab(whole, wanted.start, wanted.stop) if len(whole.shape) == 3 else whole
     if recipe.size is None:
-        _check_grid(calibration, grid.shape[-1])
-    across = default_grid(unpadded).voxel_size[-1] / grid.voxel_size[-1]
-    padding = (preparation.geometry.detector_shape[-1] - unpadded.detector_shape[-1]) // 2
-    margin = 0 if method.direct else round(padding * across)
+        fitting.check_grid(calibration, grid.shape[-1])
+    fitting.check_arc(preparation, method)
+    padding, outside = fitting.margins(preparation, unpadded, grid, recipe)
+    margin = padding + outside
 
     chosen = choose("views", recipe.views, poses_of(calibration.geometry).shape[0])
     kept = np.isin(chosen, preparation.views)
@@ -219,7 +212,8 @@ def prepare(calibration: Calibration, recipe: Recipe) -> ScanProblem:
 
     options = with_algorithm(options, recipe, preparation.geometry, grid)
     model = chosen_model(recipe, preparation.geometry, grid)
-    problem = ScanProblem(recipe, preparation, grid, options, follows if len(grid.shape) == 3 else {}, margin, model)
+    follows = follows if len(grid.shape) == 3 else {}
+    problem = ScanProblem(recipe, preparation, grid, options, follows, margin, model, outside)
     if method.direct or poses_of(preparation.geometry).planar or "ends" in recipe.began_without:
         return problem
     return _with_overhang(problem, (wanted.start, whole.shape[0] - wanted.stop))

@@ -132,7 +132,7 @@ def reconstruct(
     outliers, rings, hardening, binning, pad
         Apply `remove_outliers`, `remove_rings`, `correct_hardening`, `bin_pixels` and `pad_columns`
         of ``tomogpu.preprocess``. With `pad`, an iterative method solves on a grid that is as much wider.
-        ``pad="auto"`` chooses the width.
+        ``pad="auto"`` finds how far the object goes on, and warns if the level stays uncertain.
         ``hardening="auto"`` finds the response that makes each material flat, at the level of its thin layer.
     preview
         A .png to write, with three slices and a histogram.

@@ -215,6 +215,7 @@ def identify(problem: ScanProblem) -> dict[str, str]:
     calibration = problem.preparation.calibration
     parts: dict[str, object] = {"method": recipe.method, "unit": calibration.unit}
     parts["ends"] = problem.ends if any(problem.ends) else None
+    parts["margin"] = problem.outside or None
     parts |= problem.record()["geometry"] | recipe.preparation() | calibration.corrections()
     parts["response"] = True if "response" in calibration.found else None
     parts["model"] = None if problem.model == "joseph" else problem.model
@@ -228,6 +229,7 @@ def identify(problem: ScanProblem) -> dict[str, str]:
         asked = {"model": recipe.model, "algorithm": recipe.options.get("algorithm", "auto")}
         chosen = {
             "response",
+            "margin",
             *(name for name, value in asked.items() if value == "auto" and not problem.method.foreign),
         }
         unchosen = {name: value for name, value in identity.items() if name not in chosen}

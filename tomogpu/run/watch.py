@@ -36,10 +36,11 @@ class _Live:
 
     def __init__(self, scan: Scan, recipe: Recipe, count: int) -> None:
         options = {name: value for name, value in recipe.options.items() if name in ("filter", "cutoff")}
-        # Only the whole scan can tell its outliers and rings, and what the tube does.
+        # Only the whole scan can tell its outliers, its rings, the object's width, and what the tube does.
         hardening = None if isinstance(recipe.hardening, str) else recipe.hardening
         direct = options | {"algorithm": "direct"}
-        early = replace(recipe, method="fbp", options=direct, outliers=False, rings=False)
+        pad = 0 if isinstance(recipe.pad, str) else recipe.pad
+        early = replace(recipe, method="fbp", options=direct, outliers=False, rings=False, pad=pad)
         early = replace(early, hardening=hardening, metal=False, scatter=None)
         with events.relayed(lambda event: None if event.kind == "stage" else event):
             self._problem = problem = prepare(as_stated(open_source(scan, recipe), recipe, count), early)

@@ -1,0 +1,127 @@
+"""Breaks between neighbouring views. Half a turn of a wide object contradicts itself in no other way."""
+
+import numpy as np
+
+from tomogpu.calibrate.consistency.sketch import Sketch
+from tomogpu.calibrate.consistency.verdict import Verdict, inconsistent, jumped, off_center, stalled
+from tomogpu.iterative.noise import noise_level
+
+# A step is a break if it stands out from nine in ten by this factor, in the square.
+_ABRUPT = 15
+# It matters if it is this share of the usual reading, or a shift of so many pixels that leaves only this share of it.
+_LARGE = 0.03
+_PIXELS = 1.5
+_LEFT = 0.35
+# A stall matters from this angle on. The views beside it change by so many times as much as those in it, in the square.
+_STALL = np.deg2rad(3)
+_MOVING = 5
+
+
+def _smooth(y: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import gaussian_filter1d
+
+    return gaussian_filter1d(y, max(y.shape[-1] / 96, 1), mode="nearest")
+
+
+def _steps(y: np.ndarray) -> np.ndarray:
+    """Return for each four views in a row how unlike the middle step is to those beside it."""
+    return (np.diff(y, 3, axis=0) / 2).var(axis=-1)
+
+
+def _shift(before: np.ndarray, after: np.ndarray) -> tuple[float, float]:
+    """Return by how many columns two views lie to the right of the two `before` them, and the step that this leaves."""
+    columns = np.arange(count := before.shape[1])
+    inner = slice(count // 8, count - count // 8)
+
+    def step(shift: float) -> float:
+        moved = [np.interp(columns + shift, columns, view) for view in after]
+        return float(_steps(np.r_[before, moved][:, inner])[0])
+
+    best = min(np.arange(-(count // 8), count // 8 + 1.0), key=step)
+    best = min(best + np.linspace(-0.6, 0.6, 13), key=step)
+    return float(best), step(best) / (step(0) or 1)
+
+
+def _across_the_seam(sketch: Sketch, y: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the last two views of a parallel half turn, and the mirror images of the first two."""
+    turned = np.abs(sketch.angles - sketch.angles[0])
+    last = int(np.argmin(np.abs(turned - (np.pi - step))))
+    reach = int(min(sketch.center, y.shape[1] - 1 - sketch.center))
+    if sketch.bend or abs(turned[last] - (np.pi - step)) > 0.1 * step or reach < 12 or turned[-1] > 1.2 * np.pi:
+        return None
+    across, columns = np.arange(-reach, reach + 1), np.arange(y.shape[1])
+    before, after = (
+        np.array([np.interp(sketch.center + side * across, columns, view) for view in views])
+        for side, views in ((1, y[last - 1 : last + 1]), (-1, y[:2]))
+    )
+    return before, after
+
+
+def _usual_steps(sketch: Sketch, usual: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the smoothed views, their steps where the angles are even, and the size from which a step is a break."""
+    turns = np.abs(np.diff(sketch.angles))
+    even = np.abs(turns - np.median(turns)) < 0.2 * np.median(turns)
+    even = np.lib.stride_tricks.sliding_window_view(even, 3).all(axis=1)
+    y = _smooth(sketch.y)
+    steps = _steps(y) * even
+    return y, steps, _ABRUPT * np.quantile(steps, 0.9) + (1e-3 * usual) ** 2 if even.mean() > 0.8 else np.inf
+
+
+def broken(sketch: Sketch, usual: float) -> Verdict | None:
+    """Return what the most abrupt step between views means, if it stands out. `usual` is the usual reading."""
+    y, steps, limit = _usual_steps(sketch, usual)
+    if steps.max() <= limit:
+        return None
+    after = int(steps.argmax()) + 2
+    shift, left = _shift(y[after - 2 : after], y[after : after + 2])
+    if left < _LEFT and abs(shift) * sketch.scale > _PIXELS:
+        return jumped(sketch.views[after, 0])
+    if steps.max() < max(2 * limit, (_LARGE * usual) ** 2):
+        return None
+    near = sketch.views[2:-1][steps > max(limit, steps.max() / 2)]
+    return inconsistent(np.unique([np.arange(first - 1, first + 1) for first in near[:, 0]]))
+
+
+def standing(sketch: Sketch) -> Verdict | None:
+    """Return where the views stop changing but for their noise, and start again, both at once."""
+    y = _smooth(sketch.y)
+    noise = 2 * noise_level(sketch.y, 0) ** 2 * np.sum(_smooth(np.eye(1, y.shape[1], y.shape[1] // 2)) ** 2)
+    step = np.median(np.abs(np.diff(sketch.angles)))
+    for lag in (1, 3):
+        changes = (y[lag:] - y[:-lag]).var(axis=1)
+        usual = np.median(changes)
+        still = changes < min(usual / 2.5, 3 * noise + 0.004 * usual)
+        for first, stop in np.flatnonzero(np.diff(still, prepend=False, append=False)).reshape(-1, 2):
+            last = stop + lag - 1
+            angle = sketch.angles[last] - sketch.angles[first]
+            beside = changes[max(first - lag - 2, 0) : max(first - lag + 1, 0)], changes[last : last + 3]
+            moving = min((np.median(part) for part in beside if len(part)), default=0)
+            within = np.median(changes[first:stop])
+            is_still = moving > max(_MOVING * within, 0.15 * usual)
+            is_long = stop - first >= 5 and abs(angle) > max(_STALL, 0.7 * (last - first) * step)
+            if is_still and is_long and moving > 1e-8 * y.var():
+                caught_up = last < len(changes) and changes[max(last - lag + 1, 0) : last + 1].max() > 4 * moving
+                return stalled(sketch.views[first, 1] + 1, sketch.views[last, 1], 0 if caught_up else angle)
+    return None
+
+
+def unclosed(sketch: Sketch, usual: float, is_cut: bool) -> Verdict | None:
+    """Return what it means if half a turn does not end in the mirror image of its start."""
+    y, _, limit = _usual_steps(sketch, usual)
+    seam = _across_the_seam(sketch, y, float(np.median(np.abs(np.diff(sketch.angles)))))
+    if seam is None or (step := _steps(np.concatenate(seam))[0]) < limit / 3:
+        return None
+    shift, left = _shift(*seam)
+    if left < _LEFT and abs(shift) * sketch.scale > _PIXELS:
+        return off_center(-shift / 2 * sketch.scale)
+    # Stripes and uneven air have no mirror image either, but they stand in the mean view.
+    across = np.linspace(-1, 1, seam[0].shape[1])
+    gap = np.diff(np.concatenate(seam), 3, axis=0)[0] / 2
+    step = np.var(gap - np.polyval(np.polyfit(across, gap, 1), across))
+    stripes = np.var(y.mean(axis=0) - _smooth(_smooth(y.mean(axis=0))))
+    if not is_cut or step < 2 * limit + 20 * stripes + (_LARGE * usual / 2) ** 2:
+        return None
+    text = "half a turn does not end in the mirror image of its start; check --center and --angles"
+    return Verdict(
+        "scan-inconsistent", "center", f"the scan is inconsistent: {text}, or pass --align if the sample moved"
+    )

@@ -1,0 +1,118 @@
+"""Judging one plane of a scan: whether its misfit matters, and which cause explains it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tomogpu.calibrate.consistency.breaks import broken, standing, unclosed
+from tomogpu.calibrate.consistency.causes import ABRUPT, CAUSES, Cause, Trial
+from tomogpu.calibrate.consistency.model import Misfit
+from tomogpu.calibrate.consistency.sketch import Sketch
+from tomogpu.calibrate.consistency.verdict import Verdict, inconsistent
+from tomogpu.calibrate.shadow import Shadow, shadow_of, usual_reading
+from tomogpu.iterative.noise import noise_level
+
+# As shares of the usual reading: the misfit from which causes are tried, and that which needs no cause to be warned of.
+_SUSPECT = 0.003
+_PLAIN = 0.015
+# So does one that reaches this share in a few views, and there stands out by this factor in the square.
+_PEAK = 0.015
+_PEAKED = 12
+# Hardening and scatter follow no polynomial exactly. They may leave this share of what one takes up.
+_HARDENING = 0.5
+# A cause explains a misfit if it leaves at most this share of it. It matters if it moves features by so many pixels.
+_LEFT = 0.4
+_BLUR = 0.2
+# What it leaves must be what a sound scan has, as a share of the usual reading; or only this trace of what there was.
+_SOUND = 0.008
+_TRACE = 0.03
+# Causes fit alike if their misfits are within this factor.
+_ALIKE = 1.4
+
+
+def _radius(sketch: Sketch, shadow: Shadow) -> float:
+    """Return how far matter may lie from the axis. A disc that is cut off shows its size by what its edge reads."""
+    reach = shadow.reach(sketch.center)
+    lead = 2 * sketch.center / sketch.y.shape[1] - 1
+    if not (any(shadow.cut) if abs(lead) < 0.3 else shadow.cut[int(lead < 0)]):
+        return 1.08 * reach + 2
+    return reach * np.clip(max(1 - max(shadow.edges) ** 2, 0.01) ** -0.5, 1.15, 3)
+
+
+class Plane:
+    """A sketch under judgement."""
+
+    def __init__(self, sketch: Sketch, shadow: Shadow) -> None:
+        self._trial = Trial(replace(sketch, radius=_radius(sketch, shadow)))
+        self._is_cut = any(shadow.cut)
+        self._usual = usual_reading(sketch.y)
+        self._noise = noise_level(sketch.y, 0) ** 2 * self._trial.model.noise_gain
+
+    def _excess(self, misfit: Misfit) -> float:
+        """Return the part of a misfit that is no noise."""
+        chance = misfit.total / np.sqrt(misfit.left.size / 2.5)
+        return max(misfit.lasting * (misfit.lasting > 3 * chance), misfit.total - 2.5 * self._noise, 0)
+
+    @property
+    def misfit(self) -> float:
+        """As RMS, and a share of the usual reading."""
+        return np.sqrt(self._excess(self._trial.misfit)) / self._usual
+
+    def _explains(self, cause: Cause) -> bool:
+        before, after = self._trial.misfit, cause.misfit
+        excess = self._excess(before)
+        if cause.freedom >= len(before.left):  # a shift for each view takes up a part of any misfit
+            fits = after.total < 0.35 * before.total
+        else:
+            fits = before.total - after.total > (1 - _LEFT) * excess and after.lasting < _LEFT * excess
+        sound = self._excess(after) < max((_SOUND * self._usual) ** 2, _TRACE * excess)
+        return fits and sound
+
+    def _causes(self, abrupt: bool) -> list[Cause]:
+        """Return those that explain the misfit about as well as the best, the simplest first."""
+        found = [
+            cause for find in (ABRUPT if abrupt else CAUSES) for cause in find(self._trial) if self._explains(cause)
+        ]
+        least = min((cause.misfit.total for cause in found), default=0)
+        limit = _ALIKE * least + self._noise / 2 + (_SUSPECT * self._usual) ** 2 / 2
+        alike = [cause for cause in found if cause.misfit.total < limit]
+        return sorted(alike, key=lambda cause: (cause.freedom, cause.misfit.total))
+
+    def _told(self, best: Cause, others: list[Cause]) -> Verdict:
+        """Return a cause's verdict, with another's if that does as well. All do where the centre alone is off."""
+        for other in sorted(others, key=lambda cause: cause.misfit.total) if best.freedom > 1 else ():
+            rival = other.verdict.code != best.verdict.code and other.misfit.total < 1.1 * best.misfit.total
+            if rival and other.blur > _BLUR and other.freedom < len(self._trial.sketch.y):
+                return best.verdict._replace(text=f"{best.verdict.text}. Or else {other.verdict.text}")
+        return best.verdict
+
+    def _worst_views(self) -> np.ndarray | None:
+        """Return the stored views in which the misfit stands out and matters, if there are any."""
+        from scipy.ndimage import uniform_filter1d
+
+        sizes = uniform_filter1d((self._trial.misfit.left**2).mean(axis=1), 3)
+        if sizes.max() < max(_PEAKED * np.median(sizes), (_PEAK * self._usual) ** 2):
+            return None
+        worst = self._trial.sketch.views[sizes > sizes.max() / 3]
+        return np.concatenate([np.arange(first, last + 1) for first, last in worst])
+
+    def verdict(self) -> Verdict | None:
+        """Return what is wrong, if anything."""
+        if found := standing(self._trial.sketch):
+            return found
+        found = broken(self._trial.sketch, self._usual)
+        if self.misfit > _SUSPECT and (causes := self._causes(abrupt=found is not None)):
+            best, *others = causes
+            return self._told(best, others) if best.blur > _BLUR else found
+        if found := found or unclosed(self._trial.sketch, self._usual, self._is_cut):
+            return found
+        worst = self._worst_views() if self.misfit > _SUSPECT else None
+        plain = _PLAIN + _HARDENING * self._trial.misfit.hardening / self._usual
+        return inconsistent(worst) if worst is not None or self.misfit > plain else None
+
+
+def plane_of(sketch: Sketch) -> Plane | None:
+    """Return a sketch for judgement; None if it is too small or too empty to tell anything."""
+    if len(sketch.y) < 24 or sketch.y.shape[1] < 32 or not (shadow := shadow_of(sketch.y)):
+        return None
+    return Plane(sketch, shadow)

@@ -1,0 +1,72 @@
+"""The check of every run: do the chosen views add up to one object in the geometry that is assumed?"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from tomogpu.calibrate.calibration import Finding
+from tomogpu.calibrate.consistency.plane import Plane, plane_of
+from tomogpu.calibrate.consistency.sketch import sketch_of
+from tomogpu.calibrate.consistency.space import Space, space_of
+from tomogpu.calibrate.views import few_rows
+from tomogpu.common.messages import warn, without_warnings
+from tomogpu.geometry.beams import TurningBeam, poses_of, without_roll
+from tomogpu.preprocess.upright import Upright
+from tomogpu.run.preparation import Preparation
+from tomogpu.run.tube_fit import host_backend
+from tomogpu.settings.recipe import Recipe
+
+# Fewer views or columns than this fit nearly any geometry.
+_LEAST = 24
+# The pixels that are read at a time.
+_BATCH = 2**20
+
+
+def _upright(so_far: Preparation) -> Preparation:
+    """Return the views on the host, with their shifts and their roll undone."""
+    chain = replace(so_far, backend=host_backend(so_far))
+    shifts = so_far.calibration.shifts
+    if isinstance(beam := chain.geometry, TurningBeam) and (shifts is not None or vars(beam).get("roll")):
+        return chain.then(Upright(beam, np.zeros((chain.views[-1] + 1, 2)) if shifts is None else shifts))
+    return chain
+
+
+def _read(chain: Preparation, views: np.ndarray, rows: slice) -> np.ndarray:
+    return chain.read(views, rows)[0] if chain.steps else chain.calibration.reader.read(views, rows)
+
+
+def _plane(chain: Preparation, recipe: Recipe) -> Plane | None:
+    calibration = chain.calibration
+    if not -0.5 <= vars(calibration.beam).get("center_row", 0) <= chain.shapes[0][0] - 0.5:
+        return None  # no row lies in the source's plane
+    if len(calibration.sinogram) and not chain.steps and not recipe.align:
+        sinogram = calibration.sinogram[np.searchsorted(calibration.used, chain.views)]
+    else:
+        rows = few_rows(calibration, recipe)
+        rows = slice(*rows.indices(chain.shapes[0][0])[:2])
+        parts = -(-len(chain.views) * (rows.stop - rows.start) * chain.shapes[0][1] // _BATCH)
+        batches = np.array_split(chain.views, min(parts, len(chain.views)))
+        sinogram = np.concatenate([_read(chain, views, rows).mean(axis=1) for views in batches])
+    return plane_of(sketch_of(sinogram, calibration.beam, chain.views, calibration.reader.lit))
+
+
+def _space(chain: Preparation) -> Space | None:
+    geometry = chain.calibration.geometry
+    rows = slice(0, poses_of(geometry).rows)
+    geometry = without_roll(geometry) if chain.steps else geometry
+    return space_of(lambda views: _read(chain, views, rows), geometry, chain.views, chain.backend)
+
+
+def consistency(so_far: Preparation, recipe: Recipe) -> Iterator[Finding]:
+    """Add no step, but warn of a scan that contradicts itself. Nothing is known of what a user's steps mend."""
+    calibration = so_far.calibration
+    if calibration.needs_check and not recipe.steps and min(len(so_far.views), so_far.shapes[0][1]) >= _LEAST:
+        parts = vars(calibration.geometry)
+        flat = isinstance(calibration.geometry, TurningBeam) and not (parts.get("tilt") or parts.get("pitch"))
+        with without_warnings():
+            judged = _plane(_upright(so_far), recipe) if flat else _space(_upright(so_far))
+            verdict = judged and judged.verdict()
+        if verdict:
+            warn(*verdict)
+    yield Finding("sinogram", np.empty((0, 0)))
