@@ -1,4 +1,4 @@
-"""What the views show of the rotation: where its axis lies, its direction, and whether the angles are right."""
+"""What the views show of the rotation: where its axis lies, its direction, and the angles' unit."""
 
 from dataclasses import replace
 
@@ -39,47 +39,6 @@ def _were_radians(sinogram: np.ndarray, angles: np.ndarray, helix: bool) -> bool
     # Several turns in small steps are as smooth either way, but nobody scans so few degrees in so many views.
     too_few = np.ptp(angles) < (_LEAST_HELIX if helix else _LEAST_ARC)
     return len(angles) > 8 and (other < 0.6 * own or (other < 1.5 * own and too_few))
-
-
-def _moving_mismatch(sinogram: np.ndarray, geometry: TurningBeam, center: float) -> float:
-    """Return the share of what moves in the sinogram that opposite rays disagree on, beyond the noise."""
-    scale = sinogram.shape[1] // 64 + 1
-    # A round object matches itself at any angles, so only what changes from view to view is compared.
-    moving = binned(sinogram, (1, scale)).astype(float)
-    still = moving.mean(axis=0)
-    columns = np.arange(moving.shape[1])
-    center = (center - (scale - 1) / 2) / scale
-    if np.diff(np.sort(geometry.angles % _TURN), append=_TURN + (geometry.angles % _TURN).min()).max() > 0.3:
-        still = (still + np.interp(2 * center - columns, columns, still)) / 2  # a short scan's mean is lopsided
-    moving -= still
-    noise, size = centering.smoothed_noise(moving) / 0.24, moving.var()
-    if size < 3 * noise or size < 1e-4 * sinogram.var():
-        return 0.0
-    mismatch = centering.opposite_mismatch(moving, geometry.angles, geometry, scale, 120)(center)
-    return float(np.nan_to_num(mismatch) - noise / size)
-
-
-def _doubt(sinogram: np.ndarray, geometry: TurningBeam, center: float) -> str | None:
-    """Return why the angles do not fit the views, if they clearly do not."""
-    angles = centering.unwrapped(geometry.angles)
-    if len(angles) < 24:
-        return None
-    if not (isinstance(geometry, ParallelBeam) and np.ptp(angles) < 1.1 * np.pi):
-        return "opposite rays do not match" if _moving_mismatch(sinogram, geometry, center) > 0.5 else None
-    coarse = _coarse(sinogram[np.argsort(angles)])
-    seam, step, far = (
-        np.sum((a - b) ** 2)
-        for a, b in ((coarse[0], coarse[-1]), (coarse[0], coarse[2]), (coarse[0], coarse[len(coarse) // 2]))
-    )
-    mirrored = np.interp(
-        2 * center - np.arange(sinogram.shape[1]), np.arange(sinogram.shape[1]), sinogram[np.argmax(angles)]
-    )
-    turned = np.sum((coarse[0] - _coarse(mirrored[None])[0]) ** 2)
-    return (
-        "the last view is like the first, as after a full turn"
-        if seam <= 2 * step and 5 * seam < min(turned, far)
-        else None
-    )
 
 
 def unit_of_angles(calibration: Calibration, recipe: Recipe) -> Findings:
@@ -160,11 +119,8 @@ def _by_opposite_rays(
             warn_of_center(beam, reason)
         return
     center = results[sign].center
-    if doubt := _doubt(sinogram, turned[sign], center):
-        text = f"the angles do not fit the views: {doubt}; check --angles (angles=), and then --center"
-        warn("angles-misfit", "angles", text)
     if find_center:
-        yield Finding("center", center, note="" if doubt else f"the rotation centre is found at column {center:.2f}")
+        yield Finding("center", center, note=f"the rotation centre is found at column {center:.2f}")
 
 
 def _by_the_mean(beam: TurningBeam, sinogram: np.ndarray, used: np.ndarray) -> Findings:
