@@ -6,7 +6,7 @@ import tomogpu as tg
 from tests.support.cases import distance, turn
 from tomogpu.simulate import Ellipsoid
 
-KINDS = ["body", "texture", "pores", "shell", "lobes", "dense wall", "light coat"]
+KINDS = ["body", "texture", "pores", "shell", "lobes", "dense wall", "light coat", "pipe"]
 COLUMNS = 128
 
 
@@ -25,13 +25,15 @@ def interior(seed, kind=None):
     outer = {"shell": 2, "dense wall": random.uniform(3, 6), "light coat": random.uniform(0.2, 0.6)}.get(kind, 1)
     core = random.uniform(0.5, 0.8) if kind == "light coat" else random.uniform(0.8, 0.95)
     shapes = [_rod(outer, place, radii, angle), _rod(1 - outer, place, core * radii, angle)]
+    if kind == "pipe":
+        shapes[1] = _rod(-1, place, core * radii, angle)
     for towards in random.uniform(0, 7, 3 * (kind == "lobes")):
         shapes.append(_rod(1, 0.7 * radius * np.array([np.cos(towards), np.sin(towards)]), 0.3 * radius))
     fine = kind in ("texture", "pores")
     for _ in range(80 if fine else random.integers(3, 12)):
         far, towards = 0.75 * radii[1] * np.sqrt(random.random()), random.uniform(0, 7)
         size = radius * random.uniform(*((0.015, 0.05) if fine else (0.04, 0.15)), 2)
-        value = -1 if kind == "pores" else random.choice([-0.5, 0.5, 1])
+        value = {"pores": -1, "pipe": 1}.get(kind) or random.choice([-0.5, 0.5, 1])
         shapes.append(_rod(value, place + far * np.array([np.cos(towards), np.sin(towards)]), size, towards))
 
     fan = tg.FanBeam(turn(180), COLUMNS, source_axis=4 * COLUMNS, source_detector=8 * COLUMNS, pixel_size=2)

@@ -75,6 +75,15 @@ class _Field:
         a, b, c, d = (part[self._inside] for part in (x[:-1, :-1], x[:-1, 1:], x[1:, :-1], x[1:, 1:]))
         return np.array([(a + b + c + d) / 4, b + d - a - c, c + d - a - b])
 
+    def lowest(self, look: np.ndarray) -> float:
+        """Return the level of its emptiest parts, with the noise smoothed away."""
+        from scipy.ndimage import gaussian_filter
+
+        image = np.zeros((2, *self._inside.shape))
+        image[:, self._inside] = look[0], np.ones(look.shape[1])
+        sums, counts = gaussian_filter(image, (0, *[len(self._inside) / 24] * 2))[:, self._inside]
+        return float(np.quantile(sums / counts, 0.25))
+
 
 def _sizes(slopes: np.ndarray) -> np.ndarray:
     return (slopes**2).sum(axis=0)
@@ -111,6 +120,14 @@ def surroundings(y: np.ndarray, beam: TurningBeam, sides: tuple[bool, bool], bac
         look = field.look(shape)
         if np.abs(step).max() < 0.02:
             break
+
+    # No matter attenuates less than air does. So a hollow part, which is unlike any ellipse, has a bound.
+    lift = max(changes[0, 0].mean(), 1e-30)
+    for _ in range(_STEPS):
+        if (lack := -field.lowest(look)) < 0.01 * lift:
+            break
+        shape[0] += min(lack / lift, 1)
+        look = field.look(shape)
 
     seen = np.flatnonzero(field.continued(shape).any(axis=0)) - room * sides[0]
     reached = places(beam, np.r_[seen, 0, count - 1])

@@ -5,13 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from tomogpu.analytic.weights import arcs
 from tomogpu.calibrate.calibration import Finding
-from tomogpu.calibrate.consistency.plane import Plane, plane_of
+from tomogpu.calibrate.consistency.plane import plane_of
 from tomogpu.calibrate.consistency.sketch import sketch_of
-from tomogpu.calibrate.consistency.space import Space, space_of
+from tomogpu.calibrate.consistency.space import space_of
+from tomogpu.calibrate.consistency.verdict import Verdict, off_center
 from tomogpu.calibrate.views import few_rows
 from tomogpu.common.messages import warn, without_warnings
-from tomogpu.geometry.beams import TurningBeam, poses_of, without_roll
+from tomogpu.geometry.beams import TurningBeam, of_one_slice, poses_of, without_roll
+from tomogpu.preprocess import center
 from tomogpu.preprocess.upright import Upright
 from tomogpu.run.preparation import Preparation
 from tomogpu.run.tube_fit import host_backend
@@ -19,6 +22,8 @@ from tomogpu.settings.recipe import Recipe
 
 # Fewer views or columns than this fit nearly any geometry.
 _LEAST = 24
+# A detector is offset if its centre lies this share of the way to an edge.
+_OFFSET = 0.4
 # The pixels that are read at a time.
 _BATCH = 2**20
 
@@ -36,7 +41,19 @@ def _read(chain: Preparation, views: np.ndarray, rows: slice) -> np.ndarray:
     return chain.read(views, rows)[0] if chain.steps else chain.calibration.reader.read(views, rows)
 
 
-def _plane(chain: Preparation, recipe: Recipe) -> Plane | None:
+def _off_overlap(sinogram: np.ndarray, beam: TurningBeam) -> Verdict | None:
+    """Compare an offset scan's centre with the one that its few opposite rays show. They weigh little in a misfit."""
+    lead = 2 * beam.center / (sinogram.shape[1] - 1) - 1
+    if abs(lead) < _OFFSET or arcs(beam.angles, 2 * np.pi)[1]:
+        return None
+    try:
+        off = center.search(sinogram, of_one_slice(beam)).center - beam.center
+    except center.UndecidedError:
+        return None
+    return off_center(off) if abs(off) > max(1.5, sinogram.shape[1] / 300) else None
+
+
+def _of_plane(chain: Preparation, recipe: Recipe) -> Verdict | None:
     calibration = chain.calibration
     if not -0.5 <= vars(calibration.beam).get("center_row", 0) <= chain.shapes[0][0] - 0.5:
         return None  # no row lies in the source's plane
@@ -48,14 +65,19 @@ def _plane(chain: Preparation, recipe: Recipe) -> Plane | None:
         parts = -(-len(chain.views) * (rows.stop - rows.start) * chain.shapes[0][1] // _BATCH)
         batches = np.array_split(chain.views, min(parts, len(chain.views)))
         sinogram = np.concatenate([_read(chain, views, rows).mean(axis=1) for views in batches])
-    return plane_of(sketch_of(sinogram, calibration.beam, chain.views, calibration.reader.lit))
+    plane = plane_of(sketch_of(sinogram, calibration.beam, chain.views, calibration.reader.lit))
+    if plane is None:
+        return None
+    assert isinstance(chain.geometry, TurningBeam)
+    return plane.verdict() or (None if calibration.finds_center(recipe) else _off_overlap(sinogram, chain.geometry))
 
 
-def _space(chain: Preparation) -> Space | None:
+def _of_space(chain: Preparation) -> Verdict | None:
     geometry = chain.calibration.geometry
     rows = slice(0, poses_of(geometry).rows)
     geometry = without_roll(geometry) if chain.steps else geometry
-    return space_of(lambda views: _read(chain, views, rows), geometry, chain.views, chain.backend)
+    space = space_of(lambda views: _read(chain, views, rows), geometry, chain.views, chain.backend)
+    return space.verdict() if space else None
 
 
 def consistency(so_far: Preparation, recipe: Recipe) -> Iterator[Finding]:
@@ -65,8 +87,7 @@ def consistency(so_far: Preparation, recipe: Recipe) -> Iterator[Finding]:
         parts = vars(calibration.geometry)
         flat = isinstance(calibration.geometry, TurningBeam) and not (parts.get("tilt") or parts.get("pitch"))
         with without_warnings():
-            judged = _plane(_upright(so_far), recipe) if flat else _space(_upright(so_far))
-            verdict = judged and judged.verdict()
+            verdict = _of_plane(_upright(so_far), recipe) if flat else _of_space(_upright(so_far))
         if verdict:
             warn(*verdict)
     yield Finding("sinogram", np.empty((0, 0)))

@@ -90,17 +90,17 @@ def standing(sketch: Sketch) -> Verdict | None:
     for lag in (1, 3):
         changes = (y[lag:] - y[:-lag]).var(axis=1)
         usual = np.median(changes)
-        still = changes < min(usual / 2.5, 3 * noise + 0.004 * usual)
+        still = changes < min(usual / 2.5, 3 * noise + 0.001 * usual)
         for first, stop in np.flatnonzero(np.diff(still, prepend=False, append=False)).reshape(-1, 2):
             last = stop + lag - 1
             angle = sketch.angles[last] - sketch.angles[first]
             beside = changes[max(first - lag - 2, 0) : max(first - lag + 1, 0)], changes[last : last + 3]
-            moving = min((np.median(part) for part in beside if len(part)), default=0)
+            moving = min(np.median(part) if len(part) else 0 for part in beside)
             within = np.median(changes[first:stop])
             is_still = moving > max(_MOVING * within, 0.15 * usual)
             is_long = stop - first >= 5 and abs(angle) > max(_STALL, 0.7 * (last - first) * step)
             if is_still and is_long and moving > 1e-8 * y.var():
-                caught_up = last < len(changes) and changes[max(last - lag + 1, 0) : last + 1].max() > 4 * moving
+                caught_up = changes[max(last - lag + 1, 0) : last + 1].max() > 4 * moving
                 return stalled(sketch.views[first, 1] + 1, sketch.views[last, 1], 0 if caught_up else angle)
     return None
 

@@ -26,6 +26,11 @@ _FANS = np.array([-0.6, -0.4, -0.25, -0.12, 0, 0.12, 0.25, 0.4, 0.6])
 _STILL = 0.15
 
 
+def _slow(count: int) -> np.ndarray:
+    """Return the slowest waves over so many views."""
+    return np.cos(np.pi * np.outer(np.arange(min(10, count // 6)), np.arange(count) + 0.5) / count)
+
+
 class Trial:
     """A sketch with its model."""
 
@@ -58,6 +63,15 @@ class Trial:
             if np.abs(shifts - before).max() < _SETTLED:
                 return shifts, misfit
         return shifts, self.model.misfit(self.sketch.shifted(shifts).y)
+
+    def bent(self) -> Misfit:
+        """Return the misfit under any small and slow change of the geometry. No single cause could leave much less."""
+        y = self.sketch.y
+        slow = _slow(len(y))[..., None]
+        turning = np.gradient(y, axis=0)
+        fanning = self.model.seen(turning * self.sketch.across)
+        terms = np.r_[slow * self.slopes(y), slow * self.model.seen(turning), [fanning]]
+        return self.model.misfit(y, self.model.unexplained(terms))
 
     @cached_property
     def centred(self) -> tuple[float, Misfit]:
@@ -233,10 +247,9 @@ def drift(trial: Trial) -> Iterator[Cause]:
 def shaking(trial: Trial) -> Iterator[Cause]:
     """Each view lies elsewhere."""
     count = len(trial.sketch.y)
-    slow = np.cos(np.pi * np.outer(np.arange(min(10, count // 6)), np.arange(count) + 0.5) / count)
     shifts = np.zeros(count)
     for _ in range(_STEPS):
-        shifts, misfit = trial.step(shifts, slow)
+        shifts, misfit = trial.step(shifts, _slow(count))
         slopes = trial.slopes(trial.sketch.shifted(shifts).y)
         sizes = (slopes**2).sum(axis=1)
         shifts -= (misfit.left * slopes).sum(axis=1) / (sizes + 0.05 * sizes.mean() + 1e-30)

@@ -13,7 +13,7 @@ from tomogpu.calibrate.shadow import Shadow, shadow_of, usual_reading
 from tomogpu.iterative.noise import noise_level
 
 # As shares of the usual reading: the misfit from which causes are tried, and that which needs no cause to be warned of.
-_SUSPECT = 0.003
+_SUSPECT = 0.002
 _PLAIN = 0.015
 # So does one that reaches this share in a few views, and there stands out by this factor in the square.
 _PEAK = 0.015
@@ -70,9 +70,16 @@ class Plane:
 
     def _causes(self, abrupt: bool) -> list[Cause]:
         """Return those that explain the misfit about as well as the best, the simplest first."""
-        found = [
-            cause for find in (ABRUPT if abrupt else CAUSES) for cause in find(self._trial) if self._explains(cause)
-        ]
+        misfit = self._trial.misfit
+        excess = self._excess(misfit)
+        is_faint = self.misfit < _SOUND and excess <= misfit.lasting and not abrupt
+        if is_faint and misfit.total - self._trial.bent().total < _LEFT * excess:
+            return []
+        found: list[Cause] = []
+        for find in ABRUPT if abrupt else CAUSES:
+            found += filter(self._explains, find(self._trial))
+            if any(cause.freedom < 3 and self._excess(cause.misfit) < _TRACE * excess for cause in found):
+                break
         least = min((cause.misfit.total for cause in found), default=0)
         limit = _ALIKE * least + self._noise / 2 + (_SUSPECT * self._usual) ** 2 / 2
         alike = [cause for cause in found if cause.misfit.total < limit]
