@@ -128,6 +128,27 @@ def test_watching_a_folder(flags, rewrite, tmp_path, monkeypatch):
     assert error(np.load(tmp_path / "x.npy"), np.load(tmp_path / "y.npy")) < 1e-5
 
 
+def test_watching_a_folder_of_fits_frames(tmp_path, monkeypatch):
+    fits = pytest.importorskip("astropy.io.fits")
+    monkeypatch.setattr(incoming, "_SETTLE", 0.02)
+    monkeypatch.setattr(watch, "_POLL", 0.01)
+    (folder := tmp_path / "scan").mkdir()
+    random = np.random.default_rng(0)
+    fits.writeto(folder / "flat.fits", flat := random.poisson(9000, (32, 32)).astype(np.uint16))
+    tifffile.imwrite(folder / "flat.tif", flat)
+    for view, frame in enumerate(random.poisson(9000 * np.exp(-simulated("stack", 8).projections))):
+        fits.writeto(folder / f"p{view}.fits", frame.astype(np.uint16))
+    late, flags = folder / "p5.fits", ("--angles", "0:360", "--center", 15.5)
+    data, watching = late.read_bytes(), ("watch", folder, "-o", tmp_path / "x.npy", "--frames", 8, *flags)
+    for unfinished in data[:4000], data[:4000].ljust(len(data), b"\0"):
+        late.write_bytes(unfinished)
+        assert "p5.fits is not a whole FITS file" in run(*watching, "--timeout", 0.3, "--overwrite").stderr
+    threading.Timer(0.3, late.write_bytes, [data]).start()
+    assert run(*watching, "--overwrite").exit_code == 0
+    run("reconstruct", folder, "-o", tmp_path / "y.npy", *flags)
+    assert error(np.load(tmp_path / "x.npy"), np.load(tmp_path / "y.npy")) < 1e-5
+
+
 def test_a_frame_that_is_written_again_as_it_is_read(tmp_path, monkeypatch):
     monkeypatch.setattr(incoming, "_SETTLE", 0)
     monkeypatch.setattr(incoming, "_SETTLE_BLANK", 0)

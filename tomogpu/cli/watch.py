@@ -34,7 +34,7 @@ def watch(
     timeout: float,
     **given: object,
 ) -> None:
-    """Reconstruct FOLDER's TIFF frames while a scanner writes them."""
+    """Reconstruct FOLDER's TIFF or FITS frames while a scanner writes them."""
 
     def work(recipe: Recipe) -> Outputs:
         if recipe.listed:  # its length says how many views will come

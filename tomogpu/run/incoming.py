@@ -1,4 +1,4 @@
-"""A folder of TIFF frames that a scanner is still filling."""
+"""A folder of TIFF or FITS frames that a scanner is still filling."""
 
 import time
 from collections.abc import Collection
@@ -9,7 +9,7 @@ import numpy as np
 import tifffile
 
 from tomogpu.common.messages import note
-from tomogpu.io import assembly, folders, load, names, tiff
+from tomogpu.io import assembly, folders, formats, load, names, tiff
 from tomogpu.io.scan import Scan
 from tomogpu.io.scanners import Description
 
@@ -18,6 +18,7 @@ from tomogpu.io.scanners import Description
 _SETTLE, _SETTLE_BLANK = 0.5, 5.0
 # So many files make a series.
 _SERIES = 3
+_SUFFIXES = *tiff.SUFFIXES, *formats.suffixes_of("FITS")
 
 
 def log_in(folder: Path) -> Description | None:
@@ -32,6 +33,24 @@ def _stamp(path: Path) -> tuple[int, int] | None:
         return assembly.stamp_of(path)
     except FileNotFoundError:
         return None
+
+
+def _tiff_is_filled(path: Path) -> bool:
+    """Say whether a file's last samples are not blank. One that is cut short raises an error."""
+    with tifffile.TiffFile(path) as file:
+        end = max(max(np.add(page.dataoffsets, page.databytecounts)) for page in file.pages)
+        if end > file.filehandle.size or not all(file.pages.first.databytecounts):
+            raise EOFError
+        tail = min(64, file.pages.first.databytecounts[-1])
+        file.filehandle.seek(end - tail)
+        return any(file.filehandle.read(tail))
+
+
+def _fits_is_filled(path: Path) -> bool:
+    """The same for FITS, whose blank samples may stand for any one value."""
+    frames = folders.frames_in([path], [])
+    tail = np.asarray(frames[-1:, -1:]).ravel()[-32:]
+    return bool((tail != tail[-1]).any())
 
 
 class Incoming:
@@ -60,12 +79,10 @@ class Incoming:
         if now - self._seen[path][1] < _SETTLE:
             return False
         try:
-            with tifffile.TiffFile(path) as file:
-                ends = [max(np.add(page.dataoffsets, page.databytecounts)) for page in file.pages]
-                whole = bool(ends) and max(ends) <= file.filehandle.size and all(file.pages.first.databytecounts)
-                if whole and now - self._seen[path][1] < _SETTLE_BLANK:
-                    file.filehandle.seek(max(ends) - min(64, file.pages.first.databytecounts[-1]))
-                    whole = any(file.filehandle.read(min(64, file.pages.first.databytecounts[-1])))
+            filled = _fits_is_filled(path) if formats.read_as(path).name == "FITS" else _tiff_is_filled(path)
+            whole = filled or now - self._seen[path][1] >= _SETTLE_BLANK
+        except ImportError:
+            raise
         except Exception:  # a file that is cut short raises errors of many kinds
             whole = False
         if whole:
@@ -78,7 +95,7 @@ class Incoming:
             self._name = self.log.prefix
             return self.log.frames(), folders.References()
         found = names.series_of(
-            [file for file in assembly.files_in(self._path, *tiff.SUFFIXES) if file.resolve() not in self._skip]
+            [file for file in assembly.files_in(self._path, *_SUFFIXES) if file.resolve() not in self._skip]
         )
         likely = [series for series in found if "#" in series.name and not names.role(series.name)]
         # A sample may have "dark" in its name, but references are seldom as many as the views.
@@ -91,6 +108,10 @@ class Incoming:
         if not self._name and len(views.files) >= min(self._count, _SERIES):  # one or two stray files make no series
             self._name = views.name
             note(f"the views are the files named {views.name}")
+        # Some cameras write each frame in both formats.
+        alike = [series for series in found if formats.read_as(series.files[0]) is formats.read_as(views.files[0])]
+        roles = {names.role(series.name) for series in alike}
+        found = alike + [series for series in found if names.role(series.name) not in roles]
         found.remove(views)
         return dict(zip(map(int, views.numbers), views.files, strict=True)), folders.references_for(
             self._path, views.name, found

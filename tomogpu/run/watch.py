@@ -1,4 +1,4 @@
-"""Reconstructing a folder of TIFF frames while a scanner fills it."""
+"""Reconstructing a folder of TIFF or FITS frames while a scanner fills it."""
 
 import math
 import time
@@ -10,7 +10,7 @@ import numpy as np
 from tomogpu.calibrate.estimators import as_stated, calibrate
 from tomogpu.calibrate.source import given_files, open_source
 from tomogpu.common import events, machine, messages
-from tomogpu.io import lazy, preview, tiff
+from tomogpu.io import formats, lazy, preview, tiff
 from tomogpu.io.outputs import Outputs
 from tomogpu.io.scan import Scan
 from tomogpu.methods import method_of
@@ -159,7 +159,7 @@ def watch(recipe: Recipe, path: Path, frames: int | None, first: int | None, ref
                 live.draw(recipe.preview)
                 drawn, shown = time.monotonic(), len(taken)
             if time.monotonic() - arrived > timeout:
-                unread = f"; {folder.unread[0].name} is not a whole TIFF file" if folder.unread else ""
+                unread = "".join(f"; {f.name} is not a whole {formats.read_as(f).name} file" for f in folder.unread[:1])
                 raise TimeoutError(f"no view came for {timeout:g} s, after {len(taken)} of {count}{unread}")
 
     assert live
