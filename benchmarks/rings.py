@@ -86,7 +86,7 @@ def neutron():
         return np.linalg.norm(tg.fbp(A, y)[radius < 240])
 
     rows = [line("its own", [[own_rings(own) / own_rings(y) for own in plain]])]
-    for kind in "sharp", "broad", "partial", "changing":
+    for kind in "sharp", "broad", "partial", "changing", "soft partial":
         figures = []
         for seed in range(FIRST_SEED, FIRST_SEED + 8):
             spoiled = striped(seed, kind, y)

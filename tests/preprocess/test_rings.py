@@ -13,6 +13,11 @@ from tomogpu.preprocess import remove_rings
 
 # Algotom's best filter leaves about 0.3, 0.4, 0.8, 0.6, 0.55 and 0.5 of these; see benchmarks/rings.py.
 MOST_LEFT = {"sharp": 0.1, "gains": 0.4, "broad": 0.4, "partial": 0.35, "changing": 0.2, "mixed": 0.45}
+COLUMNS = np.arange(256)
+
+
+def bell(place, deviation):
+    return np.exp(-0.5 * ((COLUMNS - place) / deviation) ** 2)
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +34,51 @@ def test_stripes_go(kind, cases):
         left.append(case.left(spoiled, remove_rings(spoiled, center=case.beam.center)))
     assert np.median(left) < MOST_LEFT[kind]
     assert max(left) < 1
+
+
+@pytest.mark.parametrize("deviation", [2.3, 3.5, 4.4])
+def test_a_bell_of_any_width_goes_whole(deviation):
+    y = np.sqrt(np.maximum(1 - ((COLUMNS - 128) / 80) ** 2, 0)) + np.random.default_rng(0).normal(0, 0.003, (40, 256))
+    assert np.abs((remove_rings(y + 0.08 * bell(100.4, deviation), center=128) - y).mean(axis=0)).max() < 0.007
+
+
+@pytest.mark.parametrize("scan", ["half", "full", "fan"])
+def test_a_stripe_on_a_wall_goes_where_the_opposite_rays_lack_it(scan):
+    case = sound(1, "tube", scan, photons=1e6)
+    wall = np.argmax(case.y.mean(axis=0) > 0.02)
+    spoiled = case.y + 0.08 * (bell(wall + 6, 3) + bell(wall + 13, 4))
+    assert case.left(spoiled, remove_rings(spoiled, center=case.beam.center)) < 0.4
+
+
+@pytest.mark.parametrize("scan", ["half", "full"])
+def test_a_wrong_centre_is_no_stripe(scan):
+    case = sound(949, "tube", scan, 128, 180, photons=1e6)
+    assert case.error(remove_rings(case.y, center=case.beam.center - 1)) < 1.1 * case.error(case.y)
+
+
+@pytest.mark.parametrize(("views", "start", "stop"), [(240, 60, 150), (240, 170, 240), (1001, 0, 410)])
+def test_a_soft_stripe_that_comes_or_goes_is_followed(views, start, stop):
+    case = sound(2, "rod", "half", views=views, photons=1e5)
+    spoiled = case.y.copy()
+    spoiled[start:stop] += 0.08 * bell(170, 3.5)
+    assert case.left(spoiled, remove_rings(spoiled, center=case.beam.center)) < 0.3
+
+
+@pytest.mark.cuda
+def test_a_gpu_finds_the_same_soft_stripe():
+    import cupy
+
+    clean = sound(2, "rod", "half", 64, 500, photons=1e5).y
+    spoiled = clean.copy()
+    spoiled[100:410] += 0.08 * bell(40, 2.5)[:64]
+    mended = remove_rings(cupy.asarray(spoiled)).get()
+    assert np.abs(mended - remove_rings(spoiled)).max() < 1e-3
+    assert np.linalg.norm(mended - clean) < 0.4 * np.linalg.norm(spoiled - clean)
+
+
+def test_an_edge_that_passes_quickly_is_no_stripe():
+    case = sound(1239, "wide", "offset", 192, 144, photons=1e6, blur=0.7)
+    assert case.error(remove_rings(case.y, center=case.beam.center)) < 1.05 * case.error(case.y)
 
 
 @pytest.mark.parametrize("wall", [1.5, 3, 8])
@@ -68,7 +118,7 @@ def stack():
 
 def test_a_run_does_not_depend_on_its_slabs_or_its_backend(fast_backend, tmp_path):
     scan, clean = stack()
-    options = {"views": slice(3, None), "drop_views": [40]}
+    options = {"views": slice(1, None), "drop_views": [40]}
     wanted = tg.reconstruct(clean, **options)
     whole = tg.reconstruct(scan, rings=True, backend="numpy", **options)
     assert error(whole, wanted) < 0.6 * error(tg.reconstruct(scan, **options), wanted)

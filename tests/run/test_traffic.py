@@ -102,8 +102,9 @@ def test_counts_go_up_once_and_the_volume_comes_down_once(name, method, more, de
     )
     x = np.asarray(tg.reconstruct(scan, method, tmp_path / "x.npy", backend="cuda", **more))
     assert 2 <= sum(device.log.uploads) / counts.size <= 2.2
-    means = 4 * 48 * counts[0].size if "rings" in more else 0  # the stripes are found in 48 groups of views
-    assert 1 <= (sum(device.log.downloads) - means) / x.nbytes < 1.1
+    means = 4 * 52 * counts[0].size if "rings" in more else 0  # stripes are found in 48 groups of views and 4 ends
+    examined = 2 * 4 * counts[:, 0].size if "rings" in more else 0  # noise may look like a stripe in a row or two
+    assert x.nbytes <= sum(device.log.downloads) - means < 1.1 * x.nbytes + examined
     assert {"line_integrals", "mend"} <= {kernel for kernel, *_ in device.log.launches}
     assert error(x, tg.reconstruct(scan, method, **more)) < 1e-3
 

@@ -9,7 +9,7 @@ import tomogpu as tg
 
 OBJECTS = "rod", "tube", "shells", "ellipse", "texture", "wires", "wide"
 SCANS = "half", "full", "fan", "offset"
-STRIPES = "sharp", "gains", "broad", "partial", "changing", "mixed"
+STRIPES = "sharp", "gains", "broad", "partial", "changing", "mixed", "soft partial"
 
 
 def _scattered(random, count, within, sizes, values):
@@ -118,7 +118,9 @@ def striped(seed, kind, y):
         if kind == "broad":
             bump = np.exp(-0.5 * ((u - at) / random.uniform(1.5, 5)) ** 2)
             shape = bump if random.random() < 0.65 else np.abs(u - at) < random.uniform(3, 8)
-        elif kind == "partial":
+        elif kind.endswith("partial"):
+            if kind == "soft partial":
+                shape = np.exp(-0.5 * ((u - at) / random.uniform(1.5, 5)) ** 2)
             length = random.uniform(0.2, 0.7)
             start = np.clip(random.uniform(-0.1, 1.1 - length), 0, 1 - length)
             course = course * ((time >= start) & (time < start + length))

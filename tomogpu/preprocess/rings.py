@@ -11,11 +11,13 @@ from tomogpu.common import checks
 from tomogpu.preprocess.placement import kernels_of, views_of
 from tomogpu.preprocess.reference import interpolate_rows, row_median
 from tomogpu.preprocess.stripes.changing import Changing, changing_stripes
+from tomogpu.preprocess.stripes.opposite import end_weights, unopposed_offsets
 from tomogpu.preprocess.stripes.outline import outline_of
 from tomogpu.preprocess.stripes.profiles import contrast_of, middle, mirror_axis, mirrored, steepest
 from tomogpu.preprocess.stripes.steady import steady_offsets
+from tomogpu.preprocess.stripes.sudden import REACH, jumping_places, sudden_stripe
 
-# The views are averaged in so many groups, which alone leave a GPU. More tell better what moves from what stays.
+# The views are averaged in so many groups, which are judged on the host. More tell better what moves from what stays.
 _GROUPS = 48
 # The pixels of the detector that are judged at a time.
 _PIXELS = 2**13
@@ -93,6 +95,35 @@ def _erratic(unrest: np.ndarray, steady: np.ndarray, axis: np.ndarray) -> np.nda
     )
 
 
+def _columns(backend: Backend, y: Array, erratic: np.ndarray, row: int, around: np.ndarray) -> np.ndarray:
+    """Return some neighbouring columns of a row on the host, ``(view, column)``."""
+    values = backend.to_host(y[:, row, around[0] : around[-1] + 1])[:, around - around[0]]
+    interpolate_rows(values, np.broadcast_to(erratic[row, around], values.shape))
+    return values
+
+
+def _courses(
+    backend: Backend, y: Array, groups: np.ndarray, erratic: np.ndarray, axis: np.ndarray, rim: np.ndarray
+) -> list[Course]:
+    """Return the stripes that change: first those that the groups of views show, then the soft ones that jump."""
+    views, _, columns = y.shape
+    contrast = contrast_of(groups)
+    courses = []
+    for stripe in changing_stripes(groups / contrast, axis, rim):
+        values = _columns(backend, y, erratic, stripe.row, stripe.surroundings(columns))
+        courses.append(Course(stripe, stripe.course(values).astype(np.float32)))
+    for row, column in jumping_places(backend, y, groups.mean(axis=0), contrast, rim):
+        around = np.arange(column - REACH, column + REACH + 1).clip(0, columns - 1)
+        values = _columns(backend, y, erratic, row, around)
+        if known := [course for course in courses if course.stripe.row == row]:
+            pixels, changes = _changes(known, np.arange(views), columns)
+            own, theirs = np.nonzero(around[:, None] == pixels % columns)
+            values[:, own] -= changes[:, theirs]
+        if found := sudden_stripe(values):
+            courses.append(Course(Changing(row, column - REACH, found[0]), found[1].astype(np.float32)))
+    return courses
+
+
 def _judged(
     backend: Backend, y: Array, groups: np.ndarray, erratic: np.ndarray, axis: np.ndarray, width: int
 ) -> Stripes:
@@ -100,20 +131,22 @@ def _judged(
     interpolate_rows(groups, np.broadcast_to(erratic, groups.shape))
     contrast = contrast_of(groups)
     outline = outline_of(groups.mean(axis=0) / contrast, axis)
+    end_views, weights = end_weights()
+    end_views %= views
+    ends = backend.to_host((backend.asarray(weights[..., None, None]) * y[backend.xp.asarray(end_views)]).sum(axis=1))
+    interpolate_rows(ends, np.broadcast_to(erratic, ends.shape))
 
-    courses = []
-    for stripe in changing_stripes(groups / contrast, axis, outline.rim):
-        around = stripe.surroundings(columns)
-        values = backend.to_host(y[:, stripe.row, around[0] : around[-1] + 1])[:, around - around[0]]
-        interpolate_rows(values, np.broadcast_to(erratic[stripe.row, around], values.shape))
-        courses.append(Course(stripe, stripe.course(values).astype(np.float32)))
-    if courses:
+    if courses := _courses(backend, y, groups, erratic, axis, outline.rim):
         pixels, changes = _changes(courses, np.arange(views), columns)
-        ends = np.linspace(0, views, len(groups) + 1).astype(int)
+        limits = np.linspace(0, views, len(groups) + 1).astype(int)
         rows, places = np.divmod(pixels, columns)
-        groups[:, rows, places] -= np.add.reduceat(changes, ends[:-1]) / np.diff(ends)[:, None]
-    offsets = contrast * steady_offsets(groups / contrast, axis, outline, width / _USUAL_WIDTH)
-    return Stripes(offsets.astype(np.float32), erratic, courses)
+        groups[:, rows, places] -= np.add.reduceat(changes, limits[:-1]) / np.diff(limits)[:, None]
+        ends[:, rows, places] -= weights @ changes[end_views]
+    groups = groups / contrast
+    offsets = steady_offsets(groups, axis, outline, width / _USUAL_WIDTH)
+    if views >= _GROUPS:
+        offsets += unopposed_offsets(groups, ends / contrast, offsets, axis)
+    return Stripes((contrast * offsets).astype(np.float32), erratic, courses)
 
 
 def find_stripes(backend: Backend, y: Array, axis: np.ndarray | None, width: int = _USUAL_WIDTH) -> Stripes:

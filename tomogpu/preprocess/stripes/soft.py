@@ -37,6 +37,8 @@ _FAINTEST = 0.004
 _ABOVE_USUAL = 3.0
 # A wide bell is sought at about so many places for each deviation.
 _PLACES = 3.5
+# Its width and place are then fitted within so many deviations.
+_FITTED = 3.0
 
 
 class Evidence(NamedTuple):
@@ -53,8 +55,8 @@ class Evidence(NamedTuple):
     extent: np.ndarray
 
 
-def _fits(evidence: Evidence, deviation: float, step: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield a score and a height for a bell at every `step` columns.
+def _fits(evidence: Evidence, deviation: float, step: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Yield the number of a source, and a score and a height for a bell at every `step` columns.
 
     It is sought in the profile, in what the sharp stripes left, and in the odd part of each.
     """
@@ -65,7 +67,7 @@ def _fits(evidence: Evidence, deviation: float, step: int) -> Iterator[tuple[np.
     axis = evidence.axis / step
     rim = evidence.rim[:, ::step]
     off_axis = ~rim & (np.abs(np.arange(rim.shape[1]) - axis[:, None]) > _OFF_AXIS * deviation / step)
-    for profile in evidence.agreed, evidence.left:
+    for k, profile in enumerate((evidence.agreed, evidence.left)):
         own = scipy.ndimage.gaussian_filter1d(profile, _BLUR * deviation, mode="constant", truncate=3.5)[:, ::step]
         found = match(own, pattern)
         size = np.abs(found.height)
@@ -77,11 +79,11 @@ def _fits(evidence: Evidence, deviation: float, step: int) -> Iterator[tuple[np.
         across = np.where(found.height > 0, mirrored(found.height, axis, slack), mirrored(-found.height, axis, slack))
         twin = across > _TWIN * size
         limit = np.where(rim, _MISFIT * lone, np.where(lone, _LONE_MISFIT, _MISFIT))
-        yield found.score(np.where(twin, _TWIN_MISFIT * off_axis, limit)) * clear, found.height
+        yield k, found.score(np.where(twin, _TWIN_MISFIT * off_axis, limit)) * clear, found.height
 
         odd = match(np.nan_to_num(own - reflected(own, axis)), pattern)
         possible = clear & ~twin & (found.height * odd.height > _OWN * odd.height**2)
-        yield odd.score(np.where(rim, _ODD_MISFIT / 2, _ODD_MISFIT)) * possible, odd.height
+        yield k + 2, odd.score(np.where(rim, _ODD_MISFIT / 2, _ODD_MISFIT)) * possible, odd.height
 
 
 def _is_whole_turn(spans: np.ndarray, axis: float) -> bool:
@@ -107,9 +109,31 @@ def _is_held(pattern: np.ndarray, spans: np.ndarray, axis: float) -> bool:
     return bool(np.quantile(held, 0.25) > _HELD and np.all(held[[0, -1]] - np.minimum(hidden, 0) > _HELD))
 
 
+def _fitted(bent: np.ndarray, place: float, deviation: float, height: float) -> np.ndarray:
+    """Return the bell that fits a row's bends best. The one that was found has only the nearest of some widths."""
+    import scipy.ndimage
+
+    blur = _BLUR * deviation
+    near = np.flatnonzero(np.abs(np.arange(len(bent)) - place) < _FITTED * deviation)
+    wanted = scipy.ndimage.gaussian_filter1d(bent, blur, mode="constant")[near]
+    for _ in range(2):
+        blurred = np.hypot(deviation, blur)
+        x = (np.arange(near[0] - 1, near[-1] + 2) - place) / blurred
+        shape = np.exp(-0.5 * x * x) * deviation / blurred
+        terms = bends(np.array([shape, shape * x, shape * (x * x - 1), x * x]))
+        own, moved, widened, _ = np.linalg.lstsq(terms.T, wanted, rcond=None)[0]
+        if own / height < _HELD:
+            break
+        factor = 1 + np.clip(widened / own * (blurred / deviation) ** 2, -0.15, 0.15)
+        place += np.clip(moved / own, -0.2, 0.2) * blurred
+        deviation *= factor
+        height = own / factor
+    return height * np.exp(-0.5 * ((np.arange(-1, len(bent) + 1) - place) / deviation) ** 2)
+
+
 def soft_stripes(evidence: Evidence) -> np.ndarray:
     """Return the sum of the bells that explain nearly all the bends around them, which an edge's never do."""
-    best, heights, deviations = np.zeros((3, *evidence.left.shape))
+    best, heights, deviations, sources = np.zeros((4, *evidence.left.shape))
     first, last = evidence.extent.T[..., None]
     widest = max(_WIDEST, _WIDEST_SHARE * best.shape[1])
     for deviation in np.exp(np.arange(np.log(_NARROWEST), np.log(widest), np.log(_FACTOR))):
@@ -117,18 +141,22 @@ def soft_stripes(evidence: Evidence) -> np.ndarray:
         columns = np.arange(0, best.shape[1], step)
         beside = (columns < first - 3 * deviation) | (columns > last + 3 * deviation)
         weight = (beside | (deviation < _OF_OBJECT * (last - first))) * step * deviation**2
-        for score, height in _fits(evidence, deviation, step):
+        for source, score, height in _fits(evidence, deviation, step):
             better = weight * score > best[:, ::step]
             best[:, ::step][better] = (weight * score)[better]
             heights[:, ::step][better] = height[better]
             deviations[:, ::step][better] = deviation
-    places = np.arange(best.shape[1] + 2) - 1
-    stripes = np.zeros((len(best), len(places)))
+            sources[:, ::step][better] = source
+    stripes = np.zeros((len(best), best.shape[1] + 2))
     for row, column in peaks(best, 15):
         deviation = deviations[row, column]
         if best[row, column] < best[row, max(column - int(2 * deviation), 0) : column + int(2 * deviation) + 1].max():
             continue
-        stripe = heights[row, column] * np.exp(-0.5 * ((places - column) / deviation) ** 2)
+        is_odd, is_left = divmod(sources[row, column], 2)
+        bent = (evidence.left if is_left else evidence.agreed)[row]
+        if is_odd:
+            bent = np.nan_to_num(bent - reflected(bent[None], evidence.axis[[row]])[0])
+        stripe = _fitted(bent, column, deviation, heights[row, column])
         if _is_held(bends(stripe), evidence.spans[:, row], evidence.axis[row]):
             stripes[row] += stripe
     return stripes
