@@ -76,6 +76,13 @@ def test_a_gpu_finds_the_same_soft_stripe():
     assert np.linalg.norm(mended - clean) < 0.4 * np.linalg.norm(spoiled - clean)
 
 
+def test_an_erratic_pixel_is_found_inside_a_broad_stripe():
+    case = sound(2, "rod", "full", photons=1e6)
+    spoiled = case.y + 0.15 * (np.abs(COLUMNS - 172) < 5)
+    spoiled[:, 170] += np.random.default_rng(0).normal(0, 0.05, len(spoiled))
+    assert (remove_rings(spoiled, center=case.beam.center) - case.y)[:, 170].std() < 0.015
+
+
 def test_an_edge_that_passes_quickly_is_no_stripe():
     case = sound(1239, "wide", "offset", 192, 144, photons=1e6, blur=0.7)
     assert case.error(remove_rings(case.y, center=case.beam.center)) < 1.05 * case.error(case.y)

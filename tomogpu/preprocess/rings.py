@@ -90,9 +90,9 @@ def _group_means(backend: Backend, y: Array) -> np.ndarray:
 
 def _erratic(unrest: np.ndarray, steady: np.ndarray, axis: np.ndarray) -> np.ndarray:
     usual = np.maximum(row_median(unrest, 5), np.quantile(unrest, 0.9, axis=1, keepdims=True))
-    return (unrest > np.maximum(_ERRATIC * usual, _SWAY * steepest(steady, 9))) & ~(
-        mirrored(unrest, axis, 1) > unrest / 2
-    )
+    slope = steepest(steady, 9)
+    slope = np.fmin(slope, mirrored(slope, axis, 4))  # a broad stripe is steep too, but has no mirror image
+    return (unrest > np.maximum(_ERRATIC * usual, _SWAY * slope)) & ~(mirrored(unrest, axis, 1) > unrest / 2)
 
 
 def _columns(backend: Backend, y: Array, erratic: np.ndarray, row: int, around: np.ndarray) -> np.ndarray:
