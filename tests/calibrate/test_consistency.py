@@ -181,3 +181,27 @@ def test_info_checks_too(tmp_path):
     y = measured(shifted(beam, np.c_[np.zeros(90), 4.0 * (np.arange(90) >= 40)]))
     path = exchange(tmp_path / "s.h5", data=np.exp(-y), data_white=np.ones((1, 2, 96)), data_dark=None)
     assert run("info", path).output.count("jump at about view 40") == 1
+
+
+def test_half_a_turn_of_a_fine_texture_that_does_not_close():
+    random = np.random.default_rng(0)
+    shapes = [Ellipsoid(0.01, (0, 0), 42), *(Ellipsoid(0.02, random.uniform(-28, 28, 2), 1.5) for _ in range(80))]
+    stated = parallel(np.arange(180.0))
+    assert not said(measured(stated, shapes), stated)
+    assert "--angles" in "".join(said(measured(parallel(0.85 * np.arange(180)), shapes), stated).values())
+
+
+@pytest.mark.parametrize("kind", ["stripes", "uneven steps", "a wide plate"])
+def test_what_only_looks_like_a_fault(kind):
+    random = np.random.default_rng(0)
+    beam = parallel(np.sort(random.uniform(0, 360, 240)) if kind == "uneven steps" else np.arange(240) * 1.5)
+    y = measured(beam, [Ellipsoid(0.01, (0, 3), (85, 12)), *RODS[3:]] if kind == "a wide plate" else RODS)
+    y[:, [30, 31, 32, 70, 71]] += 0.2 * (kind == "stripes")
+    assert set(said(y, beam)) <= {"object-too-wide"}
+
+
+def test_flats_that_are_clipped_throughout():
+    beam = tg.ParallelBeam(turn(90, np.pi), (4, 96))
+    views = np.random.default_rng(0).poisson(2e4 * np.exp(-project_exactly(RODS, beam))).astype("f4")
+    for level, codes in ((15000, {"references-saturated"}), (20000, set())):
+        assert set(told(tg.Scan(projections=views, flats=np.full((5, 4, 96), level), geometry=beam))[1]) == codes

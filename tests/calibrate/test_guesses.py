@@ -25,9 +25,11 @@ def test_ordinary_scans_give_the_right_image(seeds):
         excused = case.unknown_beam and "flats-missing" in result.warnings
         errors.append(result.error_beyond_beam if excused else result.error)
         assert errors[-1] < 0.06 or "log-undecided" in result.warnings, case.about
-        warned.append(bool(case.alarms(result.warnings)))
+        warned.append((bool(case.alarms(result.warnings)), case.field == "wide"))
     assert np.median(errors) < 0.004
-    assert sum(warned) <= max(0.02 * len(seeds), 1)
+    # Without air to go by, a wide object may leave its level or its logarithm open.
+    assert np.mean([alarm for alarm, wide in warned if not wide]) <= 0.02
+    assert sum(alarm for alarm, _ in warned) <= 0.05 * len(seeds)
 
 
 def found(views, tmp_path, **settings):

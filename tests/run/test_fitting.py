@@ -129,3 +129,9 @@ def test_an_arc_that_is_too_short_for_the_method(fan, degrees, method, warns):
     )
     options = {"sirt": {"iterations": 1}, "dart": {"iterations": 1, "levels": [0, 0.01, 0.02]}}.get(method, {})
     assert ("arc-too-short" in told(scan_of(body(26), beam), method, **options)[1]) == warns
+
+
+def test_a_small_grid_of_a_padded_scan():
+    scan = scan_of(body(36), tg.ParallelBeam(turn(60, np.pi), 48))
+    small, whole = (tg.reconstruct(scan, "cgls", iterations=8, pad="auto", size=size) for size in (16, 48))
+    assert error(small, whole[16:32, 16:32]) < 0.02

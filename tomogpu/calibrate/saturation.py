@@ -14,13 +14,15 @@ _SHARE = 0.02
 _HEAPED = 3
 
 
-def _are_measured(flats: np.ndarray, views: np.ndarray, top: int) -> bool:
+def _are_measured(flats: np.ndarray, views: np.ndarray, top: int, frames: int) -> bool:
     """Say whether the counts are a detector's. A drawing's flats may be level throughout."""
     free = (flats < top).all(axis=0)
     if free.any() and np.mean(flats[0][free] != flats[-1][free]) > 0.5:
         return True
     is_full_scale = 2 ** top.bit_length() - top <= 1 + top // 1000
-    return is_full_scale and noise_level(views.reshape(-1, views.shape[-1]).astype(float), np.inf) > 0.001 * top
+    is_outshone = frames > 1 and np.quantile(views, 0.9) > 1.05 * top
+    noise = noise_level(views.reshape(-1, views.shape[-1]).astype(float), 0)
+    return bool((is_full_scale or is_outshone) and noise > 0.001 * top)
 
 
 def saturated_flats(calibration: Calibration, recipe: Recipe) -> Findings:
@@ -41,8 +43,8 @@ def saturated_flats(calibration: Calibration, recipe: Recipe) -> Findings:
     top = int(values[-1])
     views = counts_of(reader.scan, calibration.used[:1], rows)
     # A pixel that reads the same in the view is a detector's mark, or air, which then reads 0 as it should.
-    share = np.mean((flats == values[-1]).all(axis=0) & (views[0] < top))
-    if share > _SHARE and views.max() <= top and _are_measured(flats, views, top):
+    share = np.mean((flats == values[-1]).all(axis=0) & (views[0] != values[-1]))
+    if share > _SHARE and _are_measured(flats, views, top, len(stored)):
         warn(
             "references-saturated",
             "flats",

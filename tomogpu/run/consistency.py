@@ -65,6 +65,10 @@ def _of_plane(chain: Preparation, recipe: Recipe) -> Verdict | None:
         parts = -(-len(chain.views) * (rows.stop - rows.start) * chain.shapes[0][1] // _BATCH)
         batches = np.array_split(chain.views, min(parts, len(chain.views)))
         sinogram = np.concatenate([_read(chain, views, rows).mean(axis=1) for views in batches])
+    if recipe.outliers:  # they will be mended
+        from scipy.ndimage import median_filter
+
+        sinogram = median_filter(sinogram, (1, 3))
     plane = plane_of(sketch_of(sinogram, calibration.beam, chain.views, calibration.reader.lit))
     if plane is None:
         return None

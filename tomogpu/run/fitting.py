@@ -13,7 +13,6 @@ from tomogpu.geometry.grid import as_volume
 from tomogpu.geometry.rays import corners, in_indices
 from tomogpu.methods import Method, method_of
 from tomogpu.run.preparation import Preparation
-from tomogpu.run.regions import with_margin
 from tomogpu.settings.recipe import Recipe
 
 _TURN = 2 * np.pi
@@ -71,13 +70,13 @@ def check_arc(preparation: Preparation, method: Method) -> None:
         )
 
 
-def _outside(calibration: Calibration, grid: Grid, padding: int) -> int:
+def _outside(calibration: Calibration, grid: Grid) -> int:
     """Return the voxels that a grid lacks on each side, if any ray that misses it meets matter."""
     if not calibration.outline or not isinstance(beam := calibration.geometry, TurningBeam):
         return 0
     shadow, views, _ = calibration.outline
     poses = poses_of(with_views(beam, views))
-    volume = as_volume(with_margin(grid, padding))
+    volume = as_volume(grid)
     column, _, depth = np.moveaxis(in_indices(poses, volume).to_pixels() @ corners(volume.shape), 1, 0)
     column = column / np.maximum(depth, 1e-9)
     slack = poses.columns // 128 + 2.5  # the shadow is smoothed
@@ -99,7 +98,7 @@ def margins(preparation: Preparation, unpadded: Geometry, grid: Grid, recipe: Re
     columns = unpadded.detector_shape[-1]
     sides = preparation.calibration.found.get("pad", [(preparation.geometry.detector_shape[-1] - columns) // 2])
     padding = round(max(sides) * default_grid(unpadded).voxel_size[-1] / grid.voxel_size[-1])
-    outside = _outside(preparation.calibration, grid, padding)
+    outside = _outside(preparation.calibration, grid)
     if not outside or method.foreign or "margin" in recipe.began_without:
         return padding, 0
     # Such options have the shape of the grid that the method gets.

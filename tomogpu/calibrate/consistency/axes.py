@@ -35,6 +35,8 @@ def _unexplained(y: np.ndarray, arc: float) -> float:
     moving = sketch.y.std(axis=0).mean()
     if len(sketch.y) < _LEAST or sketch.y.mean(axis=1).std() >= _KEPT * moving or not (shadow := shadow_of(sketch.y)):
         return 1.0
+    if all(shadow.cut):  # half a turn of a wide object fits nearly anything
+        return 1.0
     sketch = by_centroids(replace(sketch, radius=0.7 * sketch.y.shape[1]))
     trial = Trial(replace(sketch, radius=shadow.reach(sketch.center) * (1.6 if any(shadow.cut) else 1.1) + 2))
     seen = trial.model.seen(sketch.y)

@@ -12,6 +12,8 @@ _ABRUPT = 15
 _LARGE = 0.03
 _PIXELS = 1.5
 _LEFT = 0.35
+# The two ends of a half turn may differ by this share of the usual reading.
+_OPEN = 0.012
 # A stall matters from this angle on. The views beside it change by so many times as much as those in it, in the square.
 _STALL = np.deg2rad(3)
 _MOVING = 5
@@ -67,6 +69,11 @@ def _usual_steps(sketch: Sketch, usual: float) -> tuple[np.ndarray, np.ndarray, 
     return y, steps, _ABRUPT * np.quantile(steps, 0.9) + (1e-3 * usual) ** 2 if even.mean() > 0.8 else np.inf
 
 
+def most_abrupt(sketch: Sketch) -> int:
+    """Return the stored view that follows the most abrupt step."""
+    return int(sketch.views[_usual_steps(sketch, 0)[1].argmax() + 2, 0])
+
+
 def broken(sketch: Sketch, usual: float) -> Verdict | None:
     """Return what the most abrupt step between views means, if it stands out. `usual` is the usual reading."""
     y, steps, limit = _usual_steps(sketch, usual)
@@ -82,9 +89,11 @@ def broken(sketch: Sketch, usual: float) -> Verdict | None:
     return inconsistent(np.unique([np.arange(first - 1, first + 1) for first in near[:, 0]]))
 
 
-def standing(sketch: Sketch) -> Verdict | None:
+def standing(sketch: Sketch, is_cut: bool) -> Verdict | None:
     """Return where the views stop changing but for their noise, and start again, both at once."""
-    y = _smooth(sketch.y)
+    from scipy.ndimage import median_filter
+
+    y = _smooth(median_filter(sketch.y, (1, 3)))  # stray hits would pass for motion
     noise = 2 * noise_level(sketch.y, 0) ** 2 * np.sum(_smooth(np.eye(1, y.shape[1], y.shape[1] // 2)) ** 2)
     step = np.median(np.abs(np.diff(sketch.angles)))
     for lag in (1, 3):
@@ -99,29 +108,36 @@ def standing(sketch: Sketch) -> Verdict | None:
             within = np.median(changes[first:stop])
             is_still = moving > max(_MOVING * within, 0.15 * usual)
             is_long = stop - first >= 5 and abs(angle) > max(_STALL, 0.7 * (last - first) * step)
-            if is_still and is_long and moving > 1e-8 * y.var():
+            # A plate that fills the view shows its turning only in its thickness, and over the whole run.
+            run = y[first : last + 1] - (0 if is_cut else y[first : last + 1].mean(axis=1, keepdims=True))
+            is_still &= run.var(axis=0).mean() < 0.7 * noise + 0.001 * usual
+            is_even = np.abs(np.diff(sketch.angles[max(first - 3, 0) : last + 4])).max() < 1.5 * step
+            if is_still and is_long and is_even and moving > 1e-8 * y.var():
                 caught_up = changes[max(last - lag + 1, 0) : last + 1].max() > 4 * moving
                 return stalled(sketch.views[first, 1] + 1, sketch.views[last, 1], 0 if caught_up else angle)
     return None
 
 
-def unclosed(sketch: Sketch, usual: float, is_cut: bool) -> Verdict | None:
+def unclosed(sketch: Sketch, usual: float) -> Verdict | None:
     """Return what it means if half a turn does not end in the mirror image of its start."""
     y, _, limit = _usual_steps(sketch, usual)
     seam = _across_the_seam(sketch, y, float(np.median(np.abs(np.diff(sketch.angles)))))
-    if seam is None or (step := _steps(np.concatenate(seam))[0]) < limit / 3:
+    if seam is None or _steps(np.concatenate(seam))[0] < limit / 3:
         return None
     shift, left = _shift(*seam)
     if left < _LEFT and abs(shift) * sketch.scale > _PIXELS:
         return off_center(-shift / 2 * sketch.scale)
-    # Stripes and uneven air have no mirror image either, but they stand in the mean view.
-    across = np.linspace(-1, 1, seam[0].shape[1])
+    # Stripes and uneven air have no mirror image either, but they stand in all views.
+    across = np.arange(count := seam[0].shape[1]) - count // 2
+    still = np.median(y, axis=0)
+    stripes = np.interp(sketch.center + across, np.arange(len(still)), still - _smooth(_smooth(still)))
+    turning = np.diff(seam[0], axis=0)[0] + np.diff(seam[1], axis=0)[0]  # a view too many or too few does no harm
+    terms = np.c_[stripes - stripes[::-1], np.gradient(seam[0][1]), turning, np.vander(across / count, 4)]
     gap = np.diff(np.concatenate(seam), 3, axis=0)[0] / 2
-    step = np.var(gap - np.polyval(np.polyfit(across, gap, 1), across))
-    stripes = np.var(y.mean(axis=0) - _smooth(_smooth(y.mean(axis=0))))
-    if not is_cut or step < 2 * limit + 20 * stripes + (_LARGE * usual / 2) ** 2:
+    if np.var(gap - terms @ np.linalg.lstsq(terms, gap)[0]) < max(limit / 2, (_OPEN * usual) ** 2):
         return None
-    text = "half a turn does not end in the mirror image of its start; check --center and --angles"
-    return Verdict(
-        "scan-inconsistent", "center", f"the scan is inconsistent: {text}, or pass --align if the sample moved"
+    text = (
+        "the scan is inconsistent: half a turn does not end in the mirror image of its start; check the range of "
+        "--angles, and then --center. Else the beam fans out (--source-axis), or the sample moved (--align)"
     )
+    return Verdict("scan-inconsistent", "angles", text)

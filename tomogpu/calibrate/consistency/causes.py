@@ -165,6 +165,8 @@ def wrong_range(trial: Trial) -> Iterator[Cause]:
     for freedom, some in ((2, factors[near & closed]), (3, factors[~near & closed]), (9, factors[~closed])):
         if len(some):
             power, misfit = _best(stretched, np.log(some), 0.03)
+            if freedom < 9 and span * np.exp(power) < 0.975 * np.pi:  # it only leans towards the shorter ones
+                continue
             arc = stated * np.exp(power)
             text = f"the views fit far better if the scan covered about {arc:.0f}°, and not {stated:.0f}°"
             text += "; check --angles (angles=)" + ". If they are right, the sample has changed or moved" * bool(

@@ -40,6 +40,11 @@ class Misfit(NamedTuple):
         return float(np.mean(self.left**2))
 
     @property
+    def is_steady(self) -> bool:
+        """Whether most of it stands in all views alike, as stripes do."""
+        return bool(np.mean(self.left.mean(axis=0) ** 2) > self.lasting / 2)
+
+    @property
     def lasting(self) -> float:
         """The part of that which neighbouring views share, as noise is not."""
         return max(float(np.mean(self.left[1:] * self.left[:-1])), 0.0)

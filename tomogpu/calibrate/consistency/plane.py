@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tomogpu.calibrate.consistency.breaks import broken, standing, unclosed
+from tomogpu.calibrate.consistency.breaks import broken, most_abrupt, standing, unclosed
 from tomogpu.calibrate.consistency.causes import ABRUPT, CAUSES, Cause, Trial
 from tomogpu.calibrate.consistency.model import Misfit
 from tomogpu.calibrate.consistency.sketch import Sketch
-from tomogpu.calibrate.consistency.verdict import Verdict, inconsistent
+from tomogpu.calibrate.consistency.verdict import Verdict, inconsistent, jumped, moved
 from tomogpu.calibrate.shadow import Shadow, shadow_of, usual_reading
 from tomogpu.iterative.noise import noise_level
 
@@ -18,8 +18,9 @@ _PLAIN = 0.015
 # So does one that reaches this share in a few views, and there stands out by this factor in the square.
 _PEAK = 0.015
 _PEAKED = 12
-# Hardening and scatter follow no polynomial exactly. They may leave this share of what one takes up.
+# Hardening and scatter follow no polynomial exactly. They may leave these shares of what one takes up.
 _HARDENING = 0.5
+_PEAK_OF_HARDENING = 3
 # A cause explains a misfit if it leaves at most this share of it. It matters if it moves features by so many pixels.
 _LEFT = 0.4
 _BLUR = 0.2
@@ -28,6 +29,7 @@ _SOUND = 0.008
 _TRACE = 0.03
 # Causes fit alike if their misfits are within this factor.
 _ALIKE = 1.4
+_FURTHER = 1.5
 
 
 def _radius(sketch: Sketch, shadow: Shadow) -> float:
@@ -47,6 +49,11 @@ class Plane:
         self._is_cut = any(shadow.cut)
         self._usual = usual_reading(sketch.y)
         self._noise = noise_level(sketch.y, 0) ** 2 * self._trial.model.noise_gain
+        if self._is_cut and self.misfit > _SUSPECT:  # an object that is not round may reach much further
+            wider = Trial(replace(sketch, radius=_FURTHER * self._trial.sketch.radius))
+            if wider.misfit.lasting < _LEFT * self._trial.misfit.lasting:
+                self._trial = wider
+                self._noise = noise_level(sketch.y, 0) ** 2 * wider.model.noise_gain
 
     def _excess(self, misfit: Misfit) -> float:
         """Return the part of a misfit that is no noise."""
@@ -66,7 +73,10 @@ class Plane:
         else:
             fits = before.total - after.total > (1 - _LEFT) * excess and after.lasting < _LEFT * excess
         sound = self._excess(after) < max((_SOUND * self._usual) ** 2, _TRACE * excess)
-        return fits and sound
+        # A far shorter arc has no opposite rays, so it also takes up stripes, and any shape of a wide object.
+        is_shorter = cause.verdict.code == "angles-misfit" and cause.freedom > 2
+        is_easy = is_shorter and (before.is_steady or (self._is_cut and self.misfit < _PLAIN))
+        return fits and sound and not is_easy
 
     def _causes(self, abrupt: bool) -> list[Cause]:
         """Return those that explain the misfit about as well as the best, the simplest first."""
@@ -98,24 +108,36 @@ class Plane:
         from scipy.ndimage import uniform_filter1d
 
         sizes = uniform_filter1d((self._trial.misfit.left**2).mean(axis=1), 3)
-        if sizes.max() < max(_PEAKED * np.median(sizes), (_PEAK * self._usual) ** 2):
+        least = _PEAK * self._usual + _PEAK_OF_HARDENING * self._trial.misfit.hardening
+        if sizes.max() < max(_PEAKED * np.median(sizes), least**2):
             return None
         worst = self._trial.sketch.views[sizes > sizes.max() / 3]
         return np.concatenate([np.arange(first, last + 1) for first, last in worst])
 
+    def _of_causes(self, causes: list[Cause], abrupt: Verdict | None) -> Verdict | None:
+        best, *others = causes
+        if best.blur <= _BLUR:
+            return abrupt
+        if best.verdict.code == "sample-moved" and best.freedom < len(self._trial.sketch.y):
+            # The model sees the course of a motion only roughly. A jump is one if it makes a break.
+            slowly = moved("the sample seems to drift, or to jump a little")
+            best = best._replace(verdict=jumped(most_abrupt(self._trial.sketch)) if abrupt else slowly)
+        return self._told(best, others)
+
     def verdict(self) -> Verdict | None:
         """Return what is wrong, if anything."""
-        if found := standing(self._trial.sketch):
+        sketch, misfit = self._trial.sketch, self._trial.misfit
+        if stall := standing(sketch, self._is_cut):
+            return stall
+        abrupt = broken(sketch, self._usual)
+        if self.misfit > _SUSPECT and (causes := self._causes(abrupt is not None)):
+            return self._of_causes(causes, abrupt)
+        if found := abrupt or unclosed(sketch, self._usual):
             return found
-        found = broken(self._trial.sketch, self._usual)
-        if self.misfit > _SUSPECT and (causes := self._causes(abrupt=found is not None)):
-            best, *others = causes
-            return self._told(best, others) if best.blur > _BLUR else found
-        if found := found or unclosed(self._trial.sketch, self._usual, self._is_cut):
-            return found
-        worst = self._worst_views() if self.misfit > _SUSPECT else None
-        plain = _PLAIN + _HARDENING * self._trial.misfit.hardening / self._usual
-        return inconsistent(worst) if worst is not None or self.misfit > plain else None
+        # A wide plate changes faster than the model can as it turns edge on.
+        worst = self._worst_views() if self.misfit > _SUSPECT and not self._is_cut else None
+        plain = _PLAIN * (1 + self._is_cut) + _HARDENING * misfit.hardening / self._usual
+        return inconsistent(worst) if worst is not None or (self.misfit > plain and not misfit.is_steady) else None
 
 
 def plane_of(sketch: Sketch) -> Plane | None:
