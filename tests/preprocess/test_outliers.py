@@ -10,6 +10,7 @@ from numpy.linalg import norm
 import tomogpu as tg
 from tests.support.cases import error, turn
 from tests.support.hits import DETAILS, hit, rod
+from tests.support.ordinary import told
 from tests.support.stripes import sound
 from tomogpu.preprocess import remove_outliers
 
@@ -47,16 +48,18 @@ def test_faulty_pixels_go():
     assert np.abs(remove_outliers(spoiled) - y).max() < 0.1
 
 
-def scan_of(y):
-    return tg.Scan(projections=y, geometry=tg.ParallelBeam(turn(len(y)), y.shape[1:]), logged=True)
+def scan_of(y, arc=np.pi):
+    return tg.Scan(projections=y, geometry=tg.ParallelBeam(turn(len(y), arc), y.shape[1:]), logged=True)
 
 
 def test_a_run_sees_the_views_beside_each_piece(fast_backend, tmp_path):
-    y = hit(2, rod(2, "grains", 45, (14, 48))[0])
+    y = hit(2, rod(2, "grains", 45, (14, 48), 2 * np.pi)[0])
     y[:, 4, 11] = 3
-    wanted = tg.reconstruct(scan_of(remove_outliers(y)), backend="numpy")
+    wanted = tg.reconstruct(scan_of(remove_outliers(y), 2 * np.pi), backend="numpy")
     for k, memory in enumerate((None, "120kB")):
-        x = tg.reconstruct(scan_of(y), out=tmp_path / f"{k}.npy", outliers=True, memory=memory, backend=fast_backend)
+        x = tg.reconstruct(
+            scan_of(y, 2 * np.pi), out=tmp_path / f"{k}.npy", outliers=True, memory=memory, backend=fast_backend
+        )
         assert error(np.asarray(x), wanted) < 0.01
 
 
@@ -68,4 +71,4 @@ def test_rings_are_removed_as_well_beside_outliers(rows):
     spoiled[..., 58] += 0.2
     wanted = tg.reconstruct(scan_of(y))
     alone, both = (error(tg.reconstruct(scan_of(spoiled), rings=True, outliers=on), wanted) for on in (False, True))
-    assert both < 1.05 * alone < 0.1 * error(tg.reconstruct(scan_of(spoiled)), wanted)
+    assert both < 1.05 * alone < 0.1 * error(told(scan_of(spoiled))[0], wanted)

@@ -88,7 +88,7 @@ def shadow_of(sinogram: np.ndarray, usual: float = 0.0) -> Shadow | None:
         falls = np.median(y[:, inner] - y[:, edge]) > _FALL * usual
         steady = np.median(sinogram[:, edge]) > (_LOW if falls else _HIGH) * usual
         cut.append(bool(steady or high[edge] - low[edge] > _PASSING * usual + 6 * noise))
-        lost.append(cut[-1] * (y[:, edge].mean() - (0 if steady else low[edge])) / usual)
+        lost.append(cut[-1] * (y[:, edge].mean() - (0 if steady else low[edge] + 3 * noise)) / usual)
     air = np.linspace(0 if cut[0] else low[0], 0 if cut[1] else low[-1], count)
     first, last = _outermost(high[None] - air > _SURE * usual + 5 * noise)[0]
     if np.isnan(first):

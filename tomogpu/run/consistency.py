@@ -11,9 +11,11 @@ from tomogpu.calibrate.consistency.plane import plane_of
 from tomogpu.calibrate.consistency.sketch import sketch_of
 from tomogpu.calibrate.consistency.space import space_of
 from tomogpu.calibrate.consistency.verdict import Verdict, off_center
+from tomogpu.calibrate.shadow import usual_reading
 from tomogpu.calibrate.views import few_rows
 from tomogpu.common.messages import warn, without_warnings
 from tomogpu.geometry.beams import TurningBeam, of_one_slice, poses_of, without_roll
+from tomogpu.iterative.noise import noise_level
 from tomogpu.preprocess import center
 from tomogpu.preprocess.upright import Upright
 from tomogpu.run.preparation import Preparation
@@ -24,6 +26,8 @@ from tomogpu.settings.recipe import Recipe
 _LEAST = 24
 # A detector is offset if its centre lies this share of the way to an edge.
 _OFFSET = 0.4
+# A pixel stands out of its row by this share of the usual reading if it is faulty.
+_SPIKE = 0.05
 # The pixels that are read at a time.
 _BATCH = 2**20
 
@@ -39,6 +43,15 @@ def _upright(so_far: Preparation) -> Preparation:
 
 def _read(chain: Preparation, views: np.ndarray, rows: slice) -> np.ndarray:
     return chain.read(views, rows)[0] if chain.steps else chain.calibration.reader.read(views, rows)
+
+
+def _without_spikes(sinogram: np.ndarray) -> np.ndarray:
+    """Return it without the faulty pixels that a later step will mend. Its noise stays as it is."""
+    from scipy.ndimage import median_filter
+
+    smooth = median_filter(sinogram, (1, 5), mode="mirror")
+    spikes = np.abs(sinogram - smooth) > _SPIKE * usual_reading(smooth) + 5 * noise_level(sinogram, 0)
+    return np.where(spikes, smooth, sinogram)
 
 
 def _off_overlap(sinogram: np.ndarray, beam: TurningBeam) -> Verdict | None:
@@ -65,10 +78,8 @@ def _of_plane(chain: Preparation, recipe: Recipe) -> Verdict | None:
         parts = -(-len(chain.views) * (rows.stop - rows.start) * chain.shapes[0][1] // _BATCH)
         batches = np.array_split(chain.views, min(parts, len(chain.views)))
         sinogram = np.concatenate([_read(chain, views, rows).mean(axis=1) for views in batches])
-    if recipe.outliers:  # they will be mended
-        from scipy.ndimage import median_filter
-
-        sinogram = median_filter(sinogram, (1, 3))
+    if recipe.outliers or recipe.rings:
+        sinogram = _without_spikes(sinogram)
     plane = plane_of(sketch_of(sinogram, calibration.beam, chain.views, calibration.reader.lit))
     if plane is None:
         return None
