@@ -107,7 +107,7 @@ def standing(sketch: Sketch, is_cut: bool) -> Verdict | None:
             moving = min(np.median(part) if len(part) else 0 for part in beside)
             within = np.median(changes[first:stop])
             is_still = moving > max(_MOVING * within, 0.15 * usual)
-            is_long = stop - first >= 5 and abs(angle) > max(_STALL, 0.7 * (last - first) * step)
+            is_long = stop - first >= 4 + lag and abs(angle) > max(_STALL, 0.7 * (last - first) * step)
             # A plate that fills the view shows its turning only in its thickness, and over the whole run.
             run = y[first : last + 1] - (0 if is_cut else y[first : last + 1].mean(axis=1, keepdims=True))
             is_still &= run.var(axis=0).mean() < 0.7 * noise + 0.001 * usual

@@ -40,13 +40,13 @@ class Misfit(NamedTuple):
         return float(np.mean(self.left**2))
 
     @property
-    def is_steady(self) -> bool:
-        """Whether most of it stands in all views alike, as stripes do."""
-        return bool(np.mean(self.left.mean(axis=0) ** 2) > self.lasting / 2)
+    def steady(self) -> float:
+        """The part of that which stands in all views alike, as stripes do."""
+        return float(np.mean(self.left.mean(axis=0) ** 2))
 
     @property
     def lasting(self) -> float:
-        """The part of that which neighbouring views share, as noise is not."""
+        """The part which neighbouring views share, as noise is not."""
         return max(float(np.mean(self.left[1:] * self.left[:-1])), 0.0)
 
 

@@ -32,11 +32,16 @@ _ALIKE = 1.4
 _FURTHER = 1.5
 
 
+def _is_wide(sketch: Sketch, shadow: Shadow) -> bool:
+    """Say whether the object goes on beyond the field. An offset detector's short side does not tell that."""
+    lead = 2 * sketch.center / sketch.y.shape[1] - 1
+    return any(shadow.cut) if abs(lead) < 0.3 else shadow.cut[int(lead < 0)]
+
+
 def _radius(sketch: Sketch, shadow: Shadow) -> float:
     """Return how far matter may lie from the axis. A disc that is cut off shows its size by what its edge reads."""
     reach = shadow.reach(sketch.center)
-    lead = 2 * sketch.center / sketch.y.shape[1] - 1
-    if not (any(shadow.cut) if abs(lead) < 0.3 else shadow.cut[int(lead < 0)]):
+    if not _is_wide(sketch, shadow):
         return 1.08 * reach + 2
     return reach * np.clip(max(1 - max(shadow.edges) ** 2, 0.01) ** -0.5, 1.15, 3)
 
@@ -46,7 +51,7 @@ class Plane:
 
     def __init__(self, sketch: Sketch, shadow: Shadow) -> None:
         self._trial = Trial(replace(sketch, radius=_radius(sketch, shadow)))
-        self._is_cut = any(shadow.cut)
+        self._is_cut = _is_wide(sketch, shadow)
         self._usual = usual_reading(sketch.y)
         self._noise = noise_level(sketch.y, 0) ** 2 * self._trial.model.noise_gain
         if self._is_cut and self.misfit > _SUSPECT:  # an object that is not round may reach much further
@@ -75,7 +80,7 @@ class Plane:
         sound = self._excess(after) < max((_SOUND * self._usual) ** 2, _TRACE * excess)
         # A far shorter arc has no opposite rays, so it also takes up stripes, and any shape of a wide object.
         is_shorter = cause.verdict.code == "angles-misfit" and cause.freedom > 2
-        is_easy = is_shorter and (before.is_steady or (self._is_cut and self.misfit < _PLAIN))
+        is_easy = is_shorter and (before.steady > excess / 2 or (self._is_cut and self.misfit < _PLAIN))
         return fits and sound and not is_easy
 
     def _causes(self, abrupt: bool) -> list[Cause]:
@@ -137,7 +142,8 @@ class Plane:
         # A wide plate changes faster than the model can as it turns edge on.
         worst = self._worst_views() if self.misfit > _SUSPECT and not self._is_cut else None
         plain = _PLAIN * (1 + self._is_cut) + _HARDENING * misfit.hardening / self._usual
-        return inconsistent(worst) if worst is not None or (self.misfit > plain and not misfit.is_steady) else None
+        is_plain = self.misfit > plain and misfit.steady < self._excess(misfit) / 2
+        return inconsistent(worst) if worst is not None or is_plain else None
 
 
 def plane_of(sketch: Sketch) -> Plane | None:
