@@ -87,9 +87,9 @@ def _spent(scan, **settings):
 def cost():
     rows = []
     for name, fault in (("sound", lambda seed: None), ("faulty", lambda seed: list(FAULTS)[seed % len(FAULTS)])):
-        cases = [ordinary(seed, fault(seed)) for seed in SEEDS[:111]]
+        cases = [ordinary(seed, fault(seed)) for seed in SEEDS[:23]]
         spent = [_spent(case.scan, **case.settings)[1] for case in cases][1:]
-        rows.append([f"110 small scans, {name}", f"{np.median(spent):.3f} s, and at most {max(spent):.2f} s"])
+        rows.append([f"22 small scans, {name}", f"{np.median(spent):.3f} s, and at most {max(spent):.2f} s"])
 
     random = np.random.default_rng(0)
     angles = np.arange(1500) * np.pi / 1500
@@ -101,7 +101,7 @@ def cost():
             np.array([random.poisson(1e4 * np.exp(-v), (64, 2048)).astype("u2") for v in y]),
         )
         for name, stated in (("sound", angles), ("with a wrong range", 1.1 * angles)):
-            runs = [_spent(path, out=Path(folder) / "x.npy", angles=stated, overwrite=True) for _ in range(3)]
+            runs = [_spent(path, out=Path(folder) / "x.npy", angles=stated, overwrite=True) for _ in range(2)]
             whole, spent = min(runs)
             rows.append([f"1,500 × 64 × 2,048 counts, {name}", f"{spent:.2f} s of {whole:.1f} s: {spent / whole:.1%}"])
     table(["Run", "The check takes"], rows)

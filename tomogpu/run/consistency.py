@@ -7,6 +7,7 @@ import numpy as np
 
 from tomogpu.analytic.weights import arcs
 from tomogpu.calibrate.calibration import Finding
+from tomogpu.calibrate.consistency.model import on_one_thread
 from tomogpu.calibrate.consistency.plane import plane_of
 from tomogpu.calibrate.consistency.sketch import sketch_of
 from tomogpu.calibrate.consistency.space import space_of
@@ -101,7 +102,7 @@ def consistency(so_far: Preparation, recipe: Recipe) -> Iterator[Finding]:
     if calibration.needs_check and not recipe.steps and min(len(so_far.views), so_far.shapes[0][1]) >= _LEAST:
         parts = vars(calibration.geometry)
         flat = isinstance(calibration.geometry, TurningBeam) and not (parts.get("tilt") or parts.get("pitch"))
-        with without_warnings():
+        with without_warnings(), on_one_thread():
             verdict = _of_plane(_upright(so_far), recipe) if flat else _of_space(_upright(so_far))
         if verdict:
             warn(*verdict)

@@ -4,6 +4,7 @@ The image is a sum of Zernike polynomials, whose projections are a wave over the
 along the detector (Cormack 1964). So the normal equations are small, and are solved exactly, with no kernel to compile.
 """
 
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +49,14 @@ class Misfit(NamedTuple):
     def lasting(self) -> float:
         """The part which neighbouring views share, as noise is not."""
         return max(float(np.mean(self.left[1:] * self.left[:-1])), 0.0)
+
+
+def on_one_thread() -> AbstractContextManager[object]:
+    """Serve a block of models. On matrices this small, NumPy's and SciPy's threads would wait for each other."""
+    import scipy.linalg  # noqa: F401  (only a library that is loaded can be limited)
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, "blas")
 
 
 def _windows(sketch: Sketch, order: int) -> np.ndarray:
