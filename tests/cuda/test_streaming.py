@@ -44,6 +44,7 @@ def test_masks_labels_and_dfi(device):
 
 
 @pytest.mark.parametrize("method", ["fbp", "sirt"])
+@pytest.mark.filterwarnings("ignore:the object is wider")
 def test_the_planner_minds_the_device(method, device, caplog):
     beam, options = GEOMETRIES["stack"](turn(20), 48), {"iterations": 2} if method == "sirt" else {}
     scan = tg.Scan(projections=np.abs(noise((20, 48, 48))), geometry=beam, logged=True)

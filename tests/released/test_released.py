@@ -41,6 +41,9 @@ def test_the_methods_give_the_same_results(results):
         if name.startswith("tvmin_dart"):  # it no longer ends worse than its start, which changes a few labels
             assert np.mean(found != results[name]) < 0.03, name
             continue
+        if name == "fbp cone":  # its end slices no longer lose the rays that miss the detector
+            assert error(found[1:-1], results[name][1:-1]) < 1e-4
+            continue
         # Landweber's step comes from the operator's norm, which is an estimate.
         assert error(found, results[name]) < (2e-3 if name == "landweber cone" else 1e-4), name
 

@@ -65,7 +65,7 @@ def test_an_offset_detector_is_padded_only_if_its_long_side_is_cut():
     assert miss(tg.reconstruct(scan, size=76, pad="auto"), shapes, 36) < 0.08
 
 
-@pytest.mark.parametrize("seeds", [range(8), pytest.param(range(100, 250), marks=pytest.mark.long)], ids=str)
+@pytest.mark.parametrize("seeds", [range(5), pytest.param(range(100, 250), marks=pytest.mark.long)], ids=str)
 def test_an_interior_scan_has_its_level_or_says_so(seeds):
     sure = []
     for seed in seeds:

@@ -20,7 +20,8 @@ def _are_measured(flats: np.ndarray, views: np.ndarray, top: int, frames: int) -
     if free.any() and np.mean(flats[0][free] != flats[-1][free]) > 0.5:
         return True
     is_full_scale = 2 ** top.bit_length() - top <= 1 + top // 1000
-    is_outshone = frames > 1 and np.quantile(views, 0.9) > 1.05 * top
+    # A detector's marks lie far above any beam.
+    is_outshone = frames > 1 and np.mean((views > 1.05 * top) & (views < 3 * top)) > 0.1
     noise = noise_level(views.reshape(-1, views.shape[-1]).astype(float), 0)
     return bool((is_full_scale or is_outshone) and noise > 0.001 * top)
 
