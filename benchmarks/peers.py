@@ -1,10 +1,12 @@
 """The same work, done by the packages that tomogpu is compared with."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 import tomogpu as tg
+from tomogpu.geometry.beams import poses_of
 
 
 def astra_geometry(geometry: tg.ParallelBeam | tg.FanBeam) -> dict:
@@ -101,7 +103,7 @@ class AstraGpu:
     def __init__(self, A: tg.Projector) -> None:
         import astra
 
-        poses, self._astra = A.geometry._poses(), astra
+        poses, self._astra, self._xp = poses_of(A.geometry), astra, A.xp
         # ASTRA's y and z grow with the index, so mirroring the vectors spares flipping the arrays.
         parts = (poses.source, poses.middle, poses.column_step, poses.row_step)
         vectors = np.hstack([part * (1, -1, -1) for part in parts]) / A.grid.voxel_size[0]
@@ -110,20 +112,25 @@ class AstraGpu:
         nz, ny, nx = A.volume_shape
         self._grid = astra.create_vol_geom(ny, nx, nz)
 
-    def call(self, algorithm: str, given: np.ndarray, iterations: int = 1) -> Callable[[], np.ndarray]:
-        """Return a call of one algorithm. Projections are put into ASTRA's axis order beforehand."""
-        astra, forward = self._astra, algorithm == "FP3D_CUDA"
-        given = given if forward else np.ascontiguousarray(given.swapaxes(0, 1))
+    def call(self, algorithm: str, given: Any, iterations: int = 1) -> Callable[[], Any]:
+        """Return a call of one algorithm, on NumPy or CuPy arrays, which ASTRA uses without a copy.
 
-        def run() -> np.ndarray:
-            data = astra.data3d.create("-sino", self._beam, None if forward else given)
-            volume = astra.data3d.create("-vol", self._grid, given if forward else None)
+        Projections are put into its order of axes beforehand.
+        """
+        astra, forward = self._astra, algorithm == "FP3D_CUDA"
+        given = given if forward else given.swapaxes(0, 1).copy(order="C")
+        new = np.zeros if algorithm == "SIRT3D_CUDA" else np.empty
+        new = new if isinstance(given, np.ndarray) else getattr(self._xp, new.__name__)
+
+        def run() -> Any:
+            result = new(astra.geom_size(self._beam if forward else self._grid), np.float32)
+            data = astra.data3d.link("-sino", self._beam, result if forward else given)
+            volume = astra.data3d.link("-vol", self._grid, given if forward else result)
             role = "VolumeDataId" if forward else "ReconstructionDataId"
             job = astra.algorithm.create({"type": algorithm, "ProjectionDataId": data, role: volume})
             astra.algorithm.run(job, iterations)
-            result = astra.data3d.get(data if forward else volume)
             astra.algorithm.delete(job)
             astra.data3d.delete([data, volume])
-            return result
+            return result.swapaxes(0, 1) if forward else result
 
         return run

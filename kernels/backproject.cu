@@ -3,7 +3,7 @@
 // A launch takes the lines of the volume from `top` on.
 #include "common.cuh"
 
-const int SLICES = 8, DEPTH = 16;
+const int SLICES = 8, DEPTH = 8;
 
 // From projections (view, slice, column). A thread owns one pixel in WIDTH slices.
 template <int WIDTH>
@@ -42,7 +42,7 @@ KERNEL coarse_back_project(const float* __restrict__ y, const float4* __restrict
   onto_planes<SLICES>(y, matrices, x, views, columns, nz, ny, nx, top);
 }
 
-// Copies projections (view, slice, column) to (group, view, column, SLICES), with four empty columns on each side.
+// Copies projections (view, slice, column) to (group, view, half, column, SLICES / 2), with four empty columns on each side.
 KERNEL slices_innermost(const float* __restrict__ y, float4* out, int columns, int nz) {
   const int own = blockIdx.x * blockDim.x + threadIdx.x, column = own - 4;
   if (own >= columns + 8) return;
@@ -52,8 +52,8 @@ KERNEL slices_innermost(const float* __restrict__ y, float4* out, int columns, i
     const int z = blockIdx.z * SLICES + s;
     v[s] = z < nz && column >= 0 && column < columns ? y[((i64)blockIdx.y * nz + z) * columns + column] : 0.0f;
   }
-  out += 2 * (((i64)blockIdx.z * gridDim.y + blockIdx.y) * (columns + 8) + own);
-  out[0] = {v[0], v[1], v[2], v[3]}, out[1] = {v[4], v[5], v[6], v[7]};
+  out += 2 * ((i64)blockIdx.z * gridDim.y + blockIdx.y) * (columns + 8) + own;
+  out[0] = {v[0], v[1], v[2], v[3]}, out[columns + 8] = {v[4], v[5], v[6], v[7]};
 }
 
 // From that copy. A thread owns 2 x 2 pixels of a group. They span at most two columns, and so share four.
@@ -64,7 +64,7 @@ DEVICE void onto_squares(const float4* __restrict__ y, const float4* __restrict_
   if (i >= nx || j >= ny) return;
   const float px = i - nx / 2, py = j - ny / 2, left = -4 - columns / 2, right = columns - columns / 2;
   float sum[4][SLICES] = {};
-  y += 2 * ((i64)blockIdx.z * views * (columns + 8) + 4 + columns / 2);
+  y += 2 * (i64)blockIdx.z * views * (columns + 8) + 4 + columns / 2;
 #pragma unroll 1
   for (int view = 0; view < views; view++, y += 2 * (columns + 8), matrices += 3) {
     const float4 across = matrices[0], depth = matrices[2];
@@ -76,7 +76,7 @@ DEVICE void onto_squares(const float4* __restrict__ y, const float4* __restrict_
     const Split at = split(clamp(fminf(fminf(u[0], u[1]), fminf(u[2], u[3])), left, right));
 #pragma unroll
     for (int tap = 0; tap < 4; tap++) {
-      const float4 a = y[2 * (at.index + tap)], b = y[2 * (at.index + tap) + 1];
+      const float4 a = y[at.index + tap], b = y[columns + 8 + at.index + tap];
       const float v[SLICES] = {a.x, a.y, a.z, a.w, b.x, b.y, b.z, b.w};
 #pragma unroll
       for (int p = 0; p < 4; p++) {
@@ -108,7 +108,7 @@ KERNEL fans_back_project(const float4* __restrict__ y, const float4* __restrict_
   onto_squares<true>(y, matrices, x, views, columns, nz, ny, nx, top);
 }
 #undef BLOCKS
-#define BLOCKS 3
+#define BLOCKS 4
 
 // Sums all views into the first USED of a thread's voxels, from (pz, py, px) on. A voxel's row is found as a share of
 // the way through the padded rows, as clamping to [0, 1] is free.

@@ -101,6 +101,23 @@ DEVICE float apply(float4 row, float z, float y, float x) {
   return fmaf(row.x, z, fmaf(row.y, y, fmaf(row.z, x, row.w)));
 }
 
+// Few rays would leave most of a GPU idle, so the blockDim.z threads of a block may share one, plane by plane.
+// This gives the first of them the total of their sums, in a fixed order.
+template <int COUNT>
+DEVICE void pool(float (&sum)[COUNT]) {
+  __shared__ float parts[COUNT][256];
+  if (blockDim.z == 1) return;
+  const int own = threadIdx.y * blockDim.x + threadIdx.x, layer = blockDim.x * blockDim.y;
+#pragma unroll
+  for (int k = 0; k < COUNT; k++) parts[k][threadIdx.z * layer + own] = sum[k];
+  __syncthreads();
+  if (threadIdx.z) return;
+#pragma unroll 2
+  for (int other = own + layer; other < layer * blockDim.z; other += layer)
+#pragma unroll
+    for (int k = 0; k < COUNT; k++) sum[k] += parts[k][other];
+}
+
 // Where threadIdx.x runs along z or the rows, a thread has DEPTH sums, blockDim.x apart. Stored from there, each lane
 // would touch a sector of its own. So they pass through shared memory, and put(z, x, sum) has its lanes along x.
 template <int DEPTH, class Put>
@@ -109,22 +126,23 @@ DEVICE void turned(const float (&sum)[DEPTH], Put put) {
   const int thread = threadIdx.y * blockDim.x + threadIdx.x, deep = thread / blockDim.y, across = thread % blockDim.y;
 #pragma unroll
   for (int k = 0; k < DEPTH; k++) {
-    tile[k % 2][threadIdx.x * (blockDim.y + 1) + threadIdx.y] = sum[k];
+    if (!threadIdx.z) tile[k % 2][threadIdx.x * (blockDim.y + 1) + threadIdx.y] = sum[k];
     __syncthreads();
-    put((blockIdx.z * DEPTH + k) * blockDim.x + deep, blockIdx.y * blockDim.y + across,
-        tile[k % 2][deep * (blockDim.y + 1) + across]);
+    if (!threadIdx.z)
+      put((blockIdx.z * DEPTH + k) * blockDim.x + deep, blockIdx.y * blockDim.y + across,
+          tile[k % 2][deep * (blockDim.y + 1) + across]);
   }
 }
 
-// Calls `work<USED>(...)`, where USED of a thread's 16 voxels along z cover all that its block has within the `nz`
+// Calls `work<USED>(...)`, where USED of a thread's DEPTH voxels along z cover all that its block has within the `nz`
 // slices. So a thin slab is spared the work of the slices that pad it.
-#define WITH_DEPTH(nz, work, ...)                                              \
-  {                                                                            \
-    const int lanes = blockDim.x, left = nz - (int)blockIdx.z * 16 * lanes;    \
-    if (left <= 4 * lanes) work<4>(__VA_ARGS__);                               \
-    else if (left <= 10 * lanes) work<10>(__VA_ARGS__);                        \
-    else if (left <= 13 * lanes) work<13>(__VA_ARGS__);                        \
-    else work<16>(__VA_ARGS__);                                                \
+#define WITH_DEPTH(nz, work, ...)                                                           \
+  {                                                                                         \
+    const int lanes = blockDim.x, left = nz - (int)blockIdx.z * DEPTH * lanes;              \
+    if (left <= DEPTH / 4 * lanes) work<DEPTH / 4>(__VA_ARGS__);                            \
+    else if (left <= DEPTH * 5 / 8 * lanes) work<DEPTH * 5 / 8>(__VA_ARGS__);               \
+    else if (left <= DEPTH * 13 / 16 * lanes) work<DEPTH * 13 / 16>(__VA_ARGS__);           \
+    else work<DEPTH>(__VA_ARGS__);                                                          \
   }
 
 DEVICE int within(int index, int last) { return min(max(index, 0), last); }

@@ -70,42 +70,64 @@ KERNEL general_table(const float* __restrict__ y, const double* __restrict__ pos
   values[pixel] = make_float2(y[pixel] * ray.length, ray.axis);
 }
 
-// The pixels [first, last], along one axis of the detector, whose rays may touch a voxel. A ray does so within one
-// voxel on two axes.
+// The pixels [first, last], along one axis of the detector, whose rays may touch the 2 x 2 x 2 voxels around a point.
+// A ray touches a voxel within one voxel on two axes.
 DEVICE void span(float4 row, float4 depth, float z, float y, float x, int size, int& first, int& last) {
   const float w = apply(depth, z, y, x), u = __fdividef(apply(row, z, y, x), w);
   const float a = fabsf(fmaf(-u, depth.x, row.x)), b = fabsf(fmaf(-u, depth.y, row.y)), c = fabsf(fmaf(-u, depth.z, row.z));
-  const float nearest = fmaxf(w - fabsf(depth.x) - fabsf(depth.y) - fabsf(depth.z), 1e-6f * w);
-  const float reach = fmaf(1e-6f, fabsf(u) + size, __fdividef(a + b + c - fminf(a, fminf(b, c)), nearest));
+  const float nearest = fmaxf(w - 1.5f * (fabsf(depth.x) + fabsf(depth.y) + fabsf(depth.z)), 1e-6f * w);
+  const float reach = fmaf(1e-6f, fabsf(u) + size, __fdividef(1.5f * (a + b + c) - fminf(a, fminf(b, c)), nearest));
   first = split(clamp(u + 0.5f * (size - 1) - reach, -1.0f, size)).index + 1;
   last = split(clamp(u + 0.5f * (size - 1) + reach, -1.0f, size - 1)).index;
 }
 
-// Gathers the rays that touch each voxel, in the lines of the volume from `top_line` on. A thread owns one voxel.
+// Adds a ray along AXIS to the 2 x 2 x 2 voxels from (pz, py, px) on.
+template <int AXIS>
+DEVICE void add_ray(Ray ray, float value, float pz, float py, float px, float (&sum)[2][2][2]) {
+#pragma unroll
+  for (int p = 0; p < 2; p++) {
+    const float plane = (AXIS == 0 ? pz : AXIS == 1 ? py : px) + p;
+    const float a = ray.first(plane) - (AXIS == 1 ? px : py), b = ray.second(plane) - (AXIS == 0 ? px : pz);
+#pragma unroll
+    for (int m = 0; m < 2; m++)
+#pragma unroll
+      for (int n = 0; n < 2; n++) {
+        float& own = AXIS == 0 ? sum[p][m][n] : AXIS == 1 ? sum[n][p][m] : sum[n][m][p];
+        own = fmaf(hat(a - m) * value, hat(b - n), own);
+      }
+  }
+}
+
+// Gathers the rays that touch each voxel, in the lines of the volume from `top_line` on. A thread owns 2 x 2 x 2 voxels,
+// which share the search for their rays.
 KERNEL general_adjoint(const float4* __restrict__ paths, const float2* __restrict__ values,
                        const float4* __restrict__ matrices, float* x, int views, int rows, int columns, int nz, int ny,
                        int nx, int add, int top_line) {
-  const int i = blockIdx.z * blockDim.x + threadIdx.x, j = top_line + blockIdx.y * blockDim.y + threadIdx.y, k = blockIdx.x;
+  const int i = 2 * (blockIdx.x * blockDim.x + threadIdx.x), j = top_line + 2 * (blockIdx.y * blockDim.y + threadIdx.y);
+  const int k = 2 * blockIdx.z;
   if (i >= nx || j >= ny) return;
   const float px = i - nx / 2, py = j - ny / 2, pz = k - nz / 2;
-  float sum = 0.0f;
+  float sum[2][2][2] = {};
   for (int view = 0; view < views; view++, matrices += 3) {
     int left, right, top, bottom;
-    span(matrices[0], matrices[2], pz, py, px, columns, left, right);
-    span(matrices[1], matrices[2], pz, py, px, rows, top, bottom);
+    span(matrices[0], matrices[2], pz + 0.5f, py + 0.5f, px + 0.5f, columns, left, right);
+    span(matrices[1], matrices[2], pz + 0.5f, py + 0.5f, px + 0.5f, rows, top, bottom);
     for (int row = top; row <= bottom; row++) {
       const i64 line = ((i64)view * rows + row) * columns;
 #pragma unroll 1
       for (int column = left; column <= right; column++) {
         const float2 value = values[line + column];
         const Ray ray = {0, paths[line + column], 0.0f};
-        const float plane = value.y == 0.0f ? pz : value.y == 1.0f ? py : px;
-        const float weight = hat(ray.first(plane) - (value.y == 1.0f ? px : py)) *
-                             hat(ray.second(plane) - (value.y == 0.0f ? px : pz));
-        sum = fmaf(weight, value.x, sum);
+        if (value.y == 2.0f) add_ray<2>(ray, value.x, pz, py, px, sum);
+        else if (value.y == 1.0f) add_ray<1>(ray, value.x, pz, py, px, sum);
+        else add_ray<0>(ray, value.x, pz, py, px, sum);
       }
     }
   }
-  float* voxel = x + ((i64)k * ny + j) * nx + i;
-  *voxel = add ? *voxel + sum : sum;
+#pragma unroll
+  for (int corner = 0; corner < 8; corner++) {
+    const int dz = corner / 4, dy = corner / 2 % 2, dx = corner % 2;
+    float* voxel = x + ((i64)(k + dz) * ny + j + dy) * nx + i + dx;
+    if (k + dz < nz && j + dy < ny && i + dx < nx) *voxel = add ? *voxel + sum[dz][dy][dx] : sum[dz][dy][dx];
+  }
 }

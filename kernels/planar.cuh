@@ -14,21 +14,22 @@ DEVICE i64 padded_place(int line, int across, int lines, int size) {
   return ((i64)blockIdx.z * lines + line) * (size + 3) + across + 1;
 }
 
-// Sums along a ray, without its length.
+// Sums along a ray, without its length: this thread's share of the planes, for `pool`.
 template <int WIDTH>
 DEVICE Pixel<WIDTH> follow(const float* __restrict__ by_rows, const float* __restrict__ by_columns, float4 track, int ny,
                            int nx) {
-  const int planes = along_x(track) ? nx : ny, size = along_x(track) ? ny : nx;
+  const int planes = along_x(track) ? nx : ny, size = along_x(track) ? ny : nx, parts = blockDim.z;
   const Axis across(size);
   int first = -(planes / 2), stop = planes + first;
   narrow(track.x, track.y, across, first, stop);
+  first += threadIdx.z;
 
   const Pixel<WIDTH>* line = (const Pixel<WIDTH>*)(along_x(track) ? by_columns : by_rows);
   line += padded_place(first + planes / 2, size / 2, planes, size);
   Pixel<WIDTH> sum = {};
   float plane = first;
 #pragma unroll 4
-  for (int j = first; j < stop; j++, plane += 1.0f, line += size + 3) {
+  for (int left = (stop - first + parts - 1) / parts; left > 0; left--, plane += parts, line += parts * (size + 3)) {
     const Split at = across.locate(crossing(track, plane));
     const Pixel<WIDTH> low = line[at.index], high = line[at.index + 1];
 #pragma unroll
@@ -36,16 +37,4 @@ DEVICE Pixel<WIDTH> follow(const float* __restrict__ by_rows, const float* __res
       sum.slice[s] = fmaf(at.rest, high.slice[s], fmaf(1.0f - at.rest, low.slice[s], sum.slice[s]));
   }
   return sum;
-}
-
-// Calls use(column, weight) for each ray of a view that touches the pixel at (py, px).
-template <class Use>
-DEVICE void touching(const float4* __restrict__ tracks, const float4* __restrict__ matrix, float py, float px, float bend,
-                     int columns, Use use) {
-  const Columns near(matrix, py, px, bend, columns);
-#pragma unroll 1
-  for (int column = near.first; column <= near.last; column++) {
-    const float4 track = tracks[column];
-    use(column, track_weight(track, py, px) * track.z);
-  }
 }

@@ -8,10 +8,12 @@ DEVICE void residual(const float* __restrict__ by_rows, const float* __restrict_
                      const float4* __restrict__ tracks, const int* __restrict__ chosen, const float* __restrict__ y,
                      const float* __restrict__ scales, int own_data, float* r, int columns, int nz, int ny, int nx) {
   const int column = blockIdx.x * blockDim.x + threadIdx.x;
-  if (column >= columns) return;
   const i64 view = chosen[blockIdx.y], stored = own_data ? blockIdx.y : view;
-  const float4 track = tracks[view * columns + column];
-  Pixel<WIDTH> sum = follow<WIDTH>(by_rows, by_columns, track, ny, nx);
+  const float4 track = tracks[view * columns + min(column, columns - 1)];
+  Pixel<WIDTH> sum = {};
+  if (column < columns) sum = follow<WIDTH>(by_rows, by_columns, track, ny, nx);
+  pool(sum.slice);
+  if (column >= columns || threadIdx.z) return;
 #pragma unroll
   for (int s = 0; s < WIDTH; s++) {
     const int z = blockIdx.z * WIDTH + s;
@@ -31,16 +33,21 @@ DEVICE void update(float* by_rows, float* by_columns, const float4* __restrict__
   if (i >= nx || j >= ny) return;
   const Pixel<WIDTH>* rays = (const Pixel<WIDTH>*)r + (i64)blockIdx.z * views * columns;
   float sum[WIDTH] = {}, weights = 0.0f;
-#pragma unroll 1
-  for (int n = 0; n < views; n++, rays += columns)
-    touching(tracks + (i64)chosen[n] * columns, matrices + 3 * chosen[n], j - ny / 2, i - nx / 2, bend, columns,
-             [&](int column, float weight) {
-               const Pixel<WIDTH> ray = rays[column];
-               weights += weight;
-#pragma unroll
-               for (int s = 0; s < WIDTH; s++) sum[s] = fmaf(weight, ray.slice[s], sum[s]);
-             });
   Pixel<WIDTH> x = ((Pixel<WIDTH>*)by_rows)[padded_place(j, i, ny, nx)];
+  const float px = i - nx / 2, py = j - ny / 2;
+#pragma unroll 1
+  for (int n = 0; n < views; n++, rays += columns) {
+    const Columns near(matrices + 3 * chosen[n], py, px, bend, columns);
+#pragma unroll 1
+    for (int column = near.first; column <= near.last; column++) {
+      const float4 track = tracks[(i64)chosen[n] * columns + column];
+      const Pixel<WIDTH> ray = rays[column];
+      const float weight = track_weight(track, py, px) * track.z;
+      weights += weight;
+#pragma unroll
+      for (int s = 0; s < WIDTH; s++) sum[s] = fmaf(weight, ray.slice[s], sum[s]);
+    }
+  }
 #pragma unroll
   for (int s = 0; s < WIDTH; s++) {
     const i64 z = blockIdx.z * WIDTH + s;

@@ -25,15 +25,21 @@ DEVICE float ray_length(float4 track, float4 height, float row, float voxel_heig
   return track.z * sqrtf(fmaf(rise, rise, 1.0f));
 }
 
-// The columns [first, last] whose tracks may pass within one voxel of (y, x). The view's matrix has three rows.
+// The columns [first, last] whose tracks may pass within one voxel of a box around (y, x), which reaches `tall` along
+// y and `wide` along x. The view's matrix has three rows.
 struct Columns {
   int first, last;
-  DEVICE Columns(const float4* __restrict__ matrix, float y, float x, float bend, int columns) {
+  static DEVICE float spread(float per_y, float per_x, float tall, float wide) {
+    const float own = fmaxf(fabsf(per_y), fabsf(per_x));
+    return tall + wide == 0.0f ? own : fmaf(tall, fabsf(per_y), fmaf(wide, fabsf(per_x), own));
+  }
+  DEVICE Columns(const float4* __restrict__ matrix, float y, float x, float bend, int columns, float tall = 0.0f,
+                 float wide = 0.0f) {
     const float4 across = matrix[0], depth = matrix[2];
     const float w = apply(depth, 0.0f, y, x);
     float u = __fdividef(apply(across, 0.0f, y, x), w);
-    const float change = fmaxf(fabsf(fmaf(-u, depth.y, across.y)), fabsf(fmaf(-u, depth.z, across.z)));
-    const float nearest = fmaxf(w - fmaxf(fabsf(depth.y), fabsf(depth.z)), 1e-6f * w);
+    const float change = spread(fmaf(-u, depth.y, across.y), fmaf(-u, depth.z, across.z), tall, wide);
+    const float nearest = fmaxf(w - spread(depth.y, depth.z, tall, wide), 1e-6f * w);
     const float reach = fmaf(1e-6f, fabsf(u) + columns, __fdividef(change, nearest));
     if (bend != 0.0f) u = atanf(u * bend) / bend;
     u += 0.5f * (columns - 1);

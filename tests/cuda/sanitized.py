@@ -1,4 +1,4 @@
-"""Runs every kernel on odd, tiny and edge-grazing cases, for `test_sanitizer`."""
+"""Runs every kernel on odd, tiny and edge-grazing cases, for `test_sanitizer` or, on a GPU, ``compute-sanitizer``."""
 
 import itertools
 import sys
@@ -59,8 +59,8 @@ def exercise(backend, A):
     backend.blur(x, 2.0)
     forces = tuple(backend.asarray(np.zeros(x.shape)) for _ in range(3))
     backend.tv_step(x, field, forces, Variation(np.ones(3), 1.0, True, np.ones(3), (1, 0.1, -1, 1)), free)()
-    samples, steps = (backend.asarray(np.ones((3, len(x), 9)), np.complex64), np.array([[0, 1], [1, -1], [1, 0.0]]))
-    counts = np.array([9, 9, 9])
+    samples, steps = (backend.asarray(np.ones((9, len(x), 9)), np.complex64), np.array([[0, 1], [1, -1], [1, 0.0]] * 3))
+    counts = np.full(9, 9)
     for kernel in NARROW, wide():
         grid = backend.grid_spokes(samples, steps, counts, (9 + 2 * kernel.reach, 17 + 2 * kernel.reach), kernel)
         backend.read_spokes(grid, steps, counts, 11, kernel)
@@ -96,15 +96,18 @@ def correct(backend, shape):
 
 
 def main():
-    device = emulator.start()
-    from tomogpu.backends.cuda import launch, sources
+    emulator.start()
+    import cupy
+
+    from tomogpu.backends.cuda import launch
     from tomogpu.backends.cuda.backend import CudaBackend
 
+    cupy.cuda.set_allocator(None)  # a pool would hide where an array ends
     backend = CudaBackend()
     if sys.argv[1:] == ["overrun"]:
         x = backend.asarray(np.zeros(33))
         launch.launch_each("residual", 34, x, x, None, 34)
-    shapes, detectors = [(1, 1, 1), (2, 3, 1), (9, 33, 7), (35, 5, 6)], [(1, 1), (9, 34), (67, 5)]
+    shapes, detectors = [(1, 1, 1), (2, 3, 1), (9, 33, 17), (35, 5, 6)], [(1, 1), (9, 34), (67, 5)]
     for shape in shapes:
         correct(backend, shape)
         tile(backend, shape, planar=False)
@@ -115,7 +118,7 @@ def main():
             A = tg.Projector(beam, grid, backend="numpy")
             binding_of(A).matrix.backend = backend
             exercise(backend, A)
-    print("never launched:", sorted(set(sources.kernels()) - {name for name, _, _ in device.log.launches}))
+    print("never launched:", launch.never_used())
 
 
 if __name__ == "__main__":

@@ -52,6 +52,17 @@ def test_awkward_gpu_arrays(cupy):
         projector("fan", 6, 12, "numpy").forward(cupy.asarray(x))
 
 
+@pytest.mark.parametrize("size", [2**21, 2**21 + 77])
+def test_large_arrays_travel_in_pieces_that_threads_share(size, monkeypatch):
+    monkeypatch.setattr("tomogpu.backends.cuda.copies.BUFFER", 2**21)
+    monkeypatch.setattr("tomogpu.backends.cuda.copies._SHARE", 2**18)
+    backend, values = tg.backends.select("cuda"), np.arange(3 * size, dtype=np.float32).reshape(3, size)
+    sent = backend.asarray(values)
+    assert np.array_equal(sent.get(), values)
+    assert np.array_equal(backend.to_host(sent), values)
+    assert np.array_equal(backend.to_host(sent[::2]), values[::2])
+
+
 @pytest.mark.parametrize("name", ["stack", "cone"])
 @pytest.mark.parametrize(
     "method",

@@ -11,6 +11,10 @@ pytestmark = pytest.mark.cuda
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_nvrtc_compiles_every_kernel_without_spills(architecture):
+    from cuda.bindings import nvrtc
+
+    if architecture not in nvrtc.nvrtcGetSupportedArchs()[1]:
+        pytest.skip(f"this NVRTC does not compile for sm_{architecture}")
     usage = {}
     for file in sources.files():
         usage |= compile_for(file, architecture)[1]

@@ -66,10 +66,16 @@ def test_a_warp_stores_to_few_sectors(device):
     device.log.sectors = dict.fromkeys([*names, "upright_update"], 0)
     tg.sart(A, y := A.forward(A.adjoint(noise(A.projection_shape))), 1)
     tg.fbp(A, y)
-    assert device.log.sectors == dict.fromkeys(names, 4) | {"upright_update": 5}
+    # So few rays are shared among threads, and a block has only four columns of them.
+    assert device.log.sectors == {
+        "upright_forward": 8,
+        "upright_adjoint": 8,
+        "cone_back_project": 4,
+        "upright_update": 5,
+    }
 
 
-@pytest.mark.parametrize("slices", [4, 5, 10, 11, 13, 14, 20, 21, 26, 27, 40, 41, 52, 53, 513])
+@pytest.mark.parametrize("slices", [2, 3, 5, 6, 7, 8, 9, 20, 21, 24, 25, 40, 41, 48, 49, 257])
 def test_a_slab_of_any_depth_gets_all_its_slices(slices):
     beam = tg.ConeBeam(np.arange(4) * np.pi / 2 + 0.3, (slices + 2, 5), source_axis=2000, source_detector=2000)
     A, plain = (tg.Projector(beam, tg.Grid((slices, 3, 3)), backend=backend) for backend in ("cuda", "numpy"))
@@ -83,12 +89,16 @@ def test_a_launch_at_1536_has_many_views_and_few_voxels(step, roll, device, monk
     import cupy
 
     from tomogpu.analytic.bands import Band
-    from tomogpu.backends.cuda import backend, backproject, layout, pairs
+    from tomogpu.backends.cuda import backend, backproject, launch, layout, pairs
 
     def note(name, grid, block, *arguments):
         if name in ("upright_adjoint", "cone_back_project", "general_adjoint"):
             named = dict(zip((parameter.name for parameter in sources.kernels()[name][1]), arguments, strict=True))
-            launches.append((named["views"], grid[1] * block[1] if roll else grid[0]))
+            if name == "upright_adjoint":
+                views, lines = int(named["axes"][:, named["along_x"]].sum()), grid[0] * layout.RUN
+            else:
+                views, lines = named["views"], 2 * grid[1] * block[1] if roll else grid[0]
+            launches.append((named["views"], views * lines))
 
     def unfiltered(band, y, views, out):
         backend.CudaBackend().back_project(y, band._matrices[views], False, out)
@@ -97,6 +107,7 @@ def test_a_launch_at_1536_has_many_views_and_few_voxels(step, roll, device, monk
     beam = tg.ConeBeam(angles, (1536, 1536), source_axis=6000, source_detector=6000, roll=roll)
     A = tg.Projector(beam, backend="cuda")
     monkeypatch.setattr(pairs, "launch_each", lambda *_: None)
+    monkeypatch.setattr(pairs, "launch", lambda name, *some: note(name, *launch.covering(*some[:2]), *some[2:]))
     for module in (backproject, pairs, layout):
         monkeypatch.setattr(module, "launch_blocks", note)
     monkeypatch.setattr(Band, "add", unfiltered)
@@ -105,8 +116,22 @@ def test_a_launch_at_1536_has_many_views_and_few_voxels(step, roll, device, monk
     monkeypatch.setattr(device.memory, "fill", lambda *_: None)
     step(A, cupy.empty(A.projection_shape, np.float32))
     assert min(views for views, _ in launches) >= 32
-    assert max(views * lines for views, lines in launches) * 1536**2 <= 2**32
-    assert sum(views * lines for views, lines in launches) == 100 * 1536
+    assert max(lines for _, lines in launches) * 1536**2 <= 2**32
+    # A view with rays along both axes counts twice.
+    assert 100 * 1536 <= sum(lines for _, lines in launches) <= (125 if step is not tg.fbp and not roll else 100) * 1536
+
+
+@pytest.mark.parametrize("name", ["fan", "stack", "cone"])
+def test_few_rays_are_shared_among_threads(name, monkeypatch):
+    from tomogpu.backends.cuda import launch
+
+    sharers, runs = {}, launch._runs
+    monkeypatch.setattr(launch, "_runs", lambda name, *to: sharers.update({name: to[1][-1]}) or runs(name, *to))
+    A, plain = (projector(name, 3, 37, backend) for backend in ("cuda", "numpy"))
+    y = plain.forward(x := noise(A.volume_shape))
+    assert error(A.forward(x), y) < 1e-5
+    assert error(tg.sart(A, y, 1), tg.sart(plain, y, 1)) < 1e-4
+    assert [count for kernel, count in sharers.items() if kernel.endswith(("_forward", "_residual"))] == [4, 4]
 
 
 def test_tv_when_no_ray_meets_the_grid():

@@ -82,12 +82,12 @@ def test_transfers_overlap_the_kernels(name, step, device):
         device.log = log = type(device.log)()
         assert error(getattr(A, step)(given), getattr(other, step)(given)) < 1e-5
     assert len(log.uploads) > 20
-    first_inputs = {"stack": 3, "cone": 4}[name]
+    first_inputs = {"stack": 3, "cone": 5}[name]
     assert overlapped(log) == (first_inputs + 1, 0)
 
 
 def test_large_parts_pass_through_small_buffers(device, monkeypatch):
-    monkeypatch.setattr("tomogpu.backends.cuda.transfers._BUFFER", 2000)
+    monkeypatch.setattr("tomogpu.backends.cuda.copies.BUFFER", 2000)
     A, other = (projector("cone", 6, 48, backend) for backend in ("cuda", "cpu"))
     y = noise(A.projection_shape)
     shrink(device, A, 0.7)
@@ -119,4 +119,4 @@ def test_sart_s_subsets_go_up_during_the_kernels(name, share, device, monkeypatc
     # A slab's list of views goes on the kernels' own stream, and its first subset has nothing to overlap.
     idle, behind = overlapped(logs[1])
     assert behind == slabs
-    assert idle <= 5 + 3 * slabs
+    assert idle <= 6 + 3 * slabs

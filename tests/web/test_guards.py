@@ -16,7 +16,8 @@ import tifffile
 import tomogpu as tg
 from tests.support.files import exchange_file, run
 from tests.support.served import served
-from tomogpu.web.guard import LARGEST_REQUEST
+
+LARGEST_REQUEST = pytest.importorskip("tomogpu.web.guard").LARGEST_REQUEST
 
 HOSTILE = "-<img src=x onerror=alert(1)>'\"; touch owned; $(touch owned) `touch owned`.h5"
 

@@ -102,10 +102,8 @@ def _from_the_host(A: Projector, device: Backend, y: Any, bands: Bands, progress
                         arrays.check_finite(host, "y", host.asarray(given), binding.projection_axes)
                     band.add(some, views, own)
                     advance(len(own) * len(views) / len(band.views))
-            # A few slices at a time, as each is laid out anew on its way.
-            for z in range(0, len(out), step := len(out) // 16 + 1):
-                device.asarray(part := out[z : z + step]).get(out=x[first + z :][: len(part)])
-            del out, own, part
+            device.fetch(out, x[first:stop])
+            del out, own
     if binding.mask is not None:
         x *= binding.backend.to_host(binding.mask)
     return x.reshape(binding.volume_shape)

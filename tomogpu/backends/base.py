@@ -119,6 +119,10 @@ class Backend(ABC):
     def to_host(self, array: Array) -> np.ndarray:
         """Return `array` as a NumPy array."""
 
+    def fetch(self, array: Array, out: np.ndarray) -> None:
+        """Copy `array` into a contiguous NumPy array."""
+        out[...] = self.to_host(array)
+
     def tuned(self, job: str) -> Any:
         """Return the module of this backend's kernels for a job that one caller alone has; None if it has none.
 

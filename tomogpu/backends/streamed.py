@@ -64,8 +64,8 @@ class _StreamedPair:
     def _pieces(self) -> list[_Piece]:
         rays, (views, _, columns), pieces = self.rays, self.rays.poses.shape, []
         # Both count the one that is on its way.
-        copies, sets = {"planar": (3, 2), "upright": (2, 3), "general": (2, 8)}[rays.kind]
-        pad = 4 * math.ceil(rays.rows_per_voxel) + 6 if rays.kind == "upright" else 0
+        copies, sets = {"planar": (3, 3), "upright": (2, 3), "general": (2, 8)}[rays.kind]
+        pad = 4 * math.ceil(rays.rows_per_voxel) + 6 if rays.kind == "upright" else 7 * (rays.kind == "planar")
         for slices, left in _slabs(rays.shape, self.room, copies):
             rows = rays.slab(slices)[1].poses.rows
             for batch in _parts(views, left / (columns * (4 * (sets * rows + pad) + 2 * _TABLE))):

@@ -19,8 +19,8 @@ from tomogpu.preprocess import center, reference
 from tomogpu.settings.cache import remembered
 from tomogpu.settings.recipe import Recipe
 
-# The pixels that a thread reads at a time.
-_BATCH = 2**18
+# The pixels that a thread reads at a time. With fewer, many threads only wait for each other.
+_BATCH = 2**20
 # So many rows will do unless the centre is to be found.
 _FEW_ROWS = 8
 

@@ -5,9 +5,9 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 _LEFT_BY_FILE_BROWSERS = (".DS_Store", "Thumbs.db")
 
@@ -70,6 +70,13 @@ def remove(path: Path) -> None:
         shutil.rmtree(path, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)
+
+
+def start_flush(file: BinaryIO, size: int) -> None:
+    """Start the last `size` bytes that were written on their way to the disk, so that `flush` has less to wait for."""
+    if size >= 2**20 and hasattr(os, "posix_fadvise"):
+        with suppress(OSError):  # it is only advice
+            os.posix_fadvise(file.fileno(), file.tell() - size, size, os.POSIX_FADV_DONTNEED)
 
 
 def flush(path: Path) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tomogpu.common.output import flush
+from tomogpu.common.output import flush, start_flush
 from tomogpu.io.lazy import LazyFrames, MappedFrames
 
 if TYPE_CHECKING:
@@ -34,7 +34,8 @@ class RawStore(MappedFrames, Store):
         with self.path.open("r+b") as file:
             file.seek(self._offset + first * math.prod(self.shape[1:]) * self.dtype.itemsize)
             for image in slices:
-                file.write(np.ascontiguousarray(image, self.dtype).data)
+                file.write(samples := np.ascontiguousarray(image, self.dtype).data)
+                start_flush(file, samples.nbytes)
         flush(self.path)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from tomogpu import backends
 from tomogpu.analytic.fbp import fbp
 from tomogpu.backends import Array
+from tomogpu.common import events
 from tomogpu.common.machine import size_text
 from tomogpu.geometry import ConeBeam
 from tomogpu.operators.projector import Projector
@@ -61,9 +62,10 @@ def _parallel(size: int, rows: int) -> Iterator[str]:
         counts = (50000 * np.exp(-chord)).astype(np.uint16)
         np.save(scan := Path(folder, "scan.npy"), np.broadcast_to(counts, (size, rows, size)))
         run = partial(reconstruct, scan, "dfi", angles="0:180", center=(size - 1) / 2, flats=50000, backend="cuda")
-        run(slices=slice(0, 2))  # compiles the kernels
-        start = time.perf_counter()
-        run(Path(folder, "volume.npy"))
+        with events.collected():
+            run(slices=slice(0, 2))  # compiles the kernels
+            start = time.perf_counter()
+            run(Path(folder, "volume.npy"))
         spent = time.perf_counter() - start
     yield f"  {rows} of the {size} rows take {spent:.2f} s in a temporary folder; all, {spent * size / rows:.1f} s"
 

@@ -10,7 +10,7 @@ import cupy
 import numpy as np
 
 from tomogpu.backends.base import Array, Backend, Forces, Pair, Scalar, Step, Variation, Voxels, host_array
-from tomogpu.backends.cuda import backproject, layout, pairs, tiles
+from tomogpu.backends.cuda import backproject, copies, layout, pairs, tiles
 from tomogpu.backends.cuda.launch import THREADS, launch, launch_blocks, launch_each
 from tomogpu.backends.merging import Group
 from tomogpu.backends.spreading import Spreading
@@ -18,6 +18,8 @@ from tomogpu.geometry.rays import Rays, centred, corners
 
 # The masked kernels take about ten times the instructions for a voxel, so they pay up to this share of the volume.
 _MASKED_SHARE = 0.11
+# Arrays of so many bytes travel through our own buffers.
+_LARGE = 2**23
 
 
 def _factor(value: Scalar) -> tuple[float, Array | None]:
@@ -68,11 +70,13 @@ class CudaBackend(Backend):
     def asarray(self, array: Any, dtype: Any = np.float32) -> Array:
         if not isinstance(array, cupy.ndarray):
             host = host_array(array, dtype)
-            if host.nbytes < 2**24:
+            if host.nbytes < _LARGE:
                 return cupy.asarray(host)
             # asarray would keep a pinned copy of the whole array in host memory.
-            uploaded = cupy.empty(host.shape, dtype)
-            uploaded.set(host)
+            uploaded, stream = cupy.empty(host.shape, dtype), cupy.cuda.get_current_stream()
+            buffers = copies.send(host.reshape(-1), uploaded.reshape(-1), stream)
+            stream.synchronize()
+            del buffers
             return uploaded
         if array.size and array.data.device_id != (current := cupy.cuda.runtime.getDevice()):
             raise ValueError(
@@ -82,7 +86,13 @@ class CudaBackend(Backend):
         return array.astype(dtype, order="C", copy=False)
 
     def to_host(self, array: Array) -> np.ndarray:
-        return array.get()
+        if array.nbytes < _LARGE:
+            return array.get()
+        self.fetch(array, out := np.empty(array.shape, array.dtype))
+        return out
+
+    def fetch(self, array: Array, out: np.ndarray) -> None:
+        copies.fetch(self.asarray(array, array.dtype), out, cupy.cuda.get_current_stream())
 
     def room(self) -> float:
         pool, free = cupy.get_default_memory_pool(), cupy.cuda.runtime.memGetInfo()[0]
@@ -132,14 +142,10 @@ class CudaBackend(Backend):
         order, grid = np.argsort(angles), cupy.empty((slices, *shape), np.complex64)
         spokes = self.asarray(np.c_[steps, angles, counts][order]), self.asarray(order, np.int32)
         arguments = samples.view(np.float32), *spokes, grid.view(np.float32), slices, views, length, *shape
-        launch(
-            "grid_spokes",
-            (shape[1], shape[0], -(-slices // 4)),
-            layout.TILE,
-            *arguments,
-            self.asarray(kernel.factors),
-            kernel.reach,
-        )
+        hub, groups = min(views // 8, 64, shape[1] // 2), -(-slices // 4)
+        arguments += self.asarray(kernel.factors), kernel.reach, hub
+        launch("grid_spokes", (shape[1], shape[0], groups), layout.SQUARES, *arguments, 0)
+        launch("grid_spokes", (2 * hub, hub, 32 * groups), (8, 1, 32), *arguments, shape[1] // 2 - hub)
         return grid
 
     def read_spokes(self, grid: Array, steps: np.ndarray, counts: np.ndarray, length: int, kernel: Spreading) -> Array:

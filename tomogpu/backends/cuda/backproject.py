@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import partial
 
-import cupy
 import numpy as np
 
 from tomogpu.backends.base import Array
@@ -22,17 +21,15 @@ def _widest_square(matrices: np.ndarray, shape: tuple[int, ...]) -> float:
 def _onto_cone(y: Array, table: Array, out: Array) -> None:
     (nz, _, nx), pairs = out.shape, layout.row_pairs(y)
     for top, lines in layout.tiles(out.shape, len(y)):
-        blocks = layout.along_z(lines, nx, nz, layout.COLUMN)
+        blocks = layout.along_z(lines, nx, nz)
         launch_blocks("cone_back_project", *blocks, pairs, table, out, *y.shape, *out.shape, top)
 
 
 def _onto_squares(name: str, y: Array, table: Array, out: Array) -> None:
-    (views, nz, columns), groups = y.shape, -(-len(out) // layout.DEPTH)
-    packed = cupy.empty((groups, views, columns + 8, layout.DEPTH), np.float32)
-    launch("slices_innermost", (columns + 8, views, groups), (128, 1, 1), y, packed, columns, nz)
-    for top, lines in layout.tiles(out.shape, views, 2 * layout.TILE[1]):
-        threads = -(-out.shape[2] // 2), -(-lines // 2), groups
-        launch(name, threads, layout.TILE, packed, table, out, views, columns, *out.shape, top)
+    (views, _, columns), packed = y.shape, layout.slices_innermost(y)
+    for top, lines in layout.tiles(out.shape, views, 2 * layout.SQUARES[1]):
+        threads = -(-out.shape[2] // 2), -(-lines // 2), len(packed)
+        launch(name, threads, layout.SQUARES, packed, table, out, views, columns, *out.shape, top)
 
 
 def _onto_pixels(y: Array, table: Array, out: Array) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from tomogpu.backends.base import Array
 from tomogpu.backends.cuda import layout
 from tomogpu.backends.cuda.launch import launch, launch_blocks, launch_each
-from tomogpu.backends.cuda.tables import Tables
+from tomogpu.backends.cuda.tables import Constants, Tables
 from tomogpu.geometry.rays import Rays
 
 
@@ -27,7 +27,7 @@ class PlanarPair(CudaPair):
     """One slice, or a stack."""
 
     def forward(self, x: Array, out: Array) -> None:
-        (nz, ny, nx), (views, rows, columns) = x.shape, out.shape
+        (nz, ny, nx), (views, _, columns) = x.shape, out.shape
         tracks = self.tables.current().tracks
         step = layout.STACKED * min(max(1, layout.SCRATCH // (layout.STACKED * ny * nx)), 65535)
         for first in range(0, nz, step):
@@ -36,18 +36,20 @@ class PlanarPair(CudaPair):
             layout.pack_planes(name, part, images)
             for batch in layout.view_batches(views, len(part) * columns * max(ny, nx)):
                 y = out[batch]
-                arguments = (*images, tracks[batch], y, first, rows, columns, *part.shape)
-                launch(f"{name}_forward", (columns, len(y), len(images[0])), (128, 1, 1), *arguments)
+                blocks = layout.along_columns(columns, len(y), len(images[0]), min(ny, nx), layout.NEIGHBOURS)
+                launch_blocks(f"{name}_forward", *blocks, *images, tracks[batch], y, first, *y.shape, *part.shape)
 
     def adjoint(self, y: Array, out: Array) -> None:
-        nz, ny, nx = out.shape
-        name, groups = ("stack", -(-nz // layout.DEPTH)) if nz >= layout.DEPTH else ("slice", nz)
-        for batch in layout.deep_batches(len(y)):
+        (nz, _, nx), stacked = out.shape, len(out) > 2
+        name, groups = ("stack", -(-nz // layout.DEPTH)) if stacked else ("slice", nz)
+        for batch in layout.deep_batches(len(y), y[0].size):
             part, table = y[batch], self.tables.current().of(batch)
-            arguments = (part, table.tracks, table.matrices, self.rays.poses.bend, out, len(part), y.shape[2])
-            rest = nz, ny, nx, batch.start > 0
-            for top, lines in layout.tiles(out.shape, len(part) * self.work // out.size, layout.TILE[1]):
-                launch(f"{name}_adjoint", (nx, lines, groups), layout.TILE, *arguments, *rest, top)
+            packed = layout.slices_innermost(part) if stacked else part
+            arguments = (packed, table.tracks, table.matrices, self.rays.poses.bend, out, len(part), y.shape[2])
+            for top, lines in layout.tiles(out.shape, len(part) * self.work // out.size, 2 * layout.SQUARES[1]):
+                threads = -(-nx // 2), -(-lines // 2), groups
+                launch(f"{name}_adjoint", threads, layout.SQUARES, *arguments, *out.shape, batch.start > 0, top)
+            del packed, arguments
 
 
 class UprightPair(CudaPair):
@@ -63,20 +65,32 @@ class UprightPair(CudaPair):
         for batch in layout.view_batches(views, self.work):
             y, table = out[batch], self.tables.current().of(batch)
             arguments = (volume, table.tracks, table.heights, self.rays.voxel_size[0], y, rows, columns, *x.shape)
-            launch_blocks("upright_forward", *layout.along_z(len(y), columns, rows), *arguments)
+            launch_blocks(
+                "upright_forward", *layout.along_z(len(y), columns, rows, planes=min(x.shape[1:])), *arguments
+            )
 
     def adjoint(self, y: Array, out: Array) -> None:
-        (nz, _, nx), (views, rows, columns), pad = out.shape, y.shape, self.pad
-        name = "dense_adjoint" if self.rays.rows_per_voxel > 1.5 else "upright_adjoint"
+        (views, rows, columns), pad, add = y.shape, self.pad, False
         for batch in layout.deep_batches(views, columns * (rows + 2 * pad)):
             packed, table = (layout.rows_innermost(y[batch], pad), self.tables.current().of(batch))
-            rays = (packed, table.tracks, table.heights)
-            grid = (len(packed), columns, -(-rows // 64))
-            launch_blocks("upright_weigh", grid, (64, 1), *rays, self.rays.voxel_size[0], pad, rows)
-            arguments = (*rays, table.matrices, out, len(packed), pad, rows, columns, *out.shape, batch.start > 0)
-            for top, lines in layout.tiles(out.shape, len(packed) * self.work // out.size):
-                launch_blocks(name, *layout.along_z(lines, nx, nz, layout.COLUMN), *arguments, top)
-            del packed, rays, arguments
+            grid, rays = (len(packed), columns, -(-rows // 64)), (table.tracks, table.heights)
+            launch_blocks("upright_weigh", grid, (64, 1), packed, *rays, self.rays.voxel_size[0], pad, rows)
+            for along_x, count in enumerate(self.tables.on_host().axes[batch].sum(axis=0).tolist()):
+                if count:
+                    self._add_rays(packed, table, out, along_x, count, add)
+                    add = True
+            del packed
+
+    def _add_rays(self, packed: Array, table: Constants, out: Array, along_x: int, views: int, add: bool) -> None:
+        """Gather the rays along one axis, which so many `views` have."""
+        nz, ny, nx = out.shape
+        size, planes = (ny, nx) if along_x else (nx, ny)
+        name = "dense_adjoint" if self.rays.rows_per_voxel > 1.5 else "upright_adjoint"
+        arrays = packed, table.tracks, table.heights, table.matrices, table.axes, out
+        sizes = len(packed), self.pad, *self.rays.poses.shape[1:], *out.shape
+        for start, count in layout.tiles((nz, size, planes), views * self.work // out.size, layout.RUN):
+            blocks = layout.along_z(-(-count // layout.RUN), planes, nz, fewest=layout.RUN)
+            launch_blocks(name, *blocks, *arrays, *sizes, along_x, add, start)
 
 
 class GeneralPair(CudaPair):
@@ -98,8 +112,9 @@ class GeneralPair(CudaPair):
             rays = [cupy.empty((part.size, n), np.float32) for n in (4, 2)]
             launch_each("general_table", part.size, part, table.poses, *rays, part.size, rows, columns)
             arguments = (*rays, table.matrices, out, *part.shape, *out.shape, batch.start > 0)
-            for top, lines in layout.tiles(out.shape, 8 * len(part) * self.work // out.size, layout.TILE[1]):
-                launch_blocks("general_adjoint", *layout.per_voxel((len(out), lines, out.shape[2])), *arguments, top)
+            for top, lines in layout.tiles(out.shape, 4 * len(part) * self.work // out.size, 2 * layout.SQUARES[1]):
+                threads = tuple(-(-n // 2) for n in (out.shape[2], lines, len(out)))
+                launch("general_adjoint", threads, layout.SQUARES, *arguments, top)
             del rays, arguments
 
 

@@ -53,7 +53,8 @@ class _Planar(_Launches):
 
     def _of(self, chosen: Array, data: list[Array]) -> Iterator[Launch]:
         rays, table, views, columns = self._pair.rays, self._pair.tables.current(), len(chosen), self._r.shape[2]
-        blocks, given = covering((columns, views, self._groups), (128, 1, 1)), (*data, self._on_host, self._r)
+        blocks = layout.along_columns(columns, views, self._groups, min(rays.shape[1:]))
+        given = *data, self._on_host, self._r
         yield prepared(
             f"{self._name}_residual", *blocks, *self._images, table.tracks, chosen, *given, columns, *rays.shape
         )
@@ -86,10 +87,13 @@ class _Upright(_Launches):
         for part in layout.view_batches(views, self._pair.work):
             own = [whole[part] if self._on_host else whole for whole in data]
             rest = rays.voxel_size[0], chosen[part], *own, self._on_host, self._r[part]
-            yield prepared("upright_residual", *layout.along_z(len(chosen[part]), columns, rows), *given, *rest, *sizes)
+            blocks = layout.along_z(len(chosen[part]), columns, rows, planes=min(rays.shape[1:]))
+            yield prepared("upright_residual", *blocks, *given, *rest, *sizes)
         for top, lines in layout.tiles(rays.shape, views):
             rest = table.matrices, chosen, views, self._r, self._free, *self._sweeps.numbers(views)
-            yield prepared("upright_update", *layout.along_z(lines, nx, nz), *given, *rest, *sizes, top)
+            yield prepared(
+                "upright_update", *layout.along_z(lines, nx, nz, layout.UPDATE_DEPTH), *given, *rest, *sizes, top
+            )
 
     def load(self, x: Array) -> None:
         layout.z_innermost(x, self._volume)

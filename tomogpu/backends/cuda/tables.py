@@ -16,6 +16,8 @@ class Constants(NamedTuple):
     tracks: Any = None
     heights: Any = None
     poses: Any = None
+    axes: Any = None
+    """Whether a view has rays along y, and along x."""
 
     def of(self, views: slice) -> "Constants":
         """Return the constants of some views."""
@@ -40,7 +42,8 @@ def _on_host(rays: Rays) -> Constants:
     a, b, c, d = np.moveaxis(rays.heights, -1, 0)
     row, step = rays.poses.rows // 2, c + d * plane
     heights = [a + b * plane + row * step - middle[0], b + row * d, step, d]
-    return Constants(matrices, table, np.stack(heights, axis=-1).astype(np.float32))
+    axes = np.c_[~tracks.along_x.all(axis=1), tracks.along_x.any(axis=1)]
+    return Constants(matrices, table, np.stack(heights, axis=-1).astype(np.float32), axes=axes.astype(np.uint8))
 
 
 def _place() -> tuple[int, int]:

@@ -7,14 +7,8 @@ import cupy
 import numpy as np
 
 from tomogpu.backends.base import Array
+from tomogpu.backends.cuda import copies
 from tomogpu.backends.transfers import Transfers, travelling_type
-
-# The bytes of each of the two buffers through which a large array passes.
-_BUFFER = 2**24
-
-
-def _pinned(size: int, dtype: Any) -> np.ndarray:
-    return np.frombuffer(cupy.cuda.alloc_pinned_memory(size * np.dtype(dtype).itemsize), dtype, size)
 
 
 class DeviceTransfers(Transfers):
@@ -27,9 +21,8 @@ class DeviceTransfers(Transfers):
 
     def staged(self, counts: np.ndarray) -> np.ndarray:
         with cupy.cuda.Device(self._device):
-            staged = _pinned(counts.size, travelling_type(counts.dtype)).reshape(counts.shape)
-        with np.errstate(over="ignore"):
-            staged[...] = counts
+            staged = copies.pinned(counts.size, travelling_type(counts.dtype)).reshape(counts.shape)
+        copies.copy(counts, staged)
         return staged
 
     def upload(self, staged: np.ndarray) -> Callable[[], Array]:
@@ -39,20 +32,9 @@ class DeviceTransfers(Transfers):
         return self._taking(array, staged)
 
     def send(self, array: np.ndarray) -> Callable[[], Array]:
-        step = min(max(_BUFFER // array[0].nbytes, 1), len(array))
         with self._up:
             sent = cupy.empty(array.shape, array.dtype)
-        buffers = [_pinned(step * array[0].size, array.dtype) for _ in range(1 + (len(array) > step))]
-        left: list[Any] = []
-        for k, first in enumerate(range(0, len(array), step)):
-            if k > 1:
-                left[k - 2].synchronize()
-            part = array[first : first + step]
-            buffer = buffers[k % 2][: part.size].reshape(part.shape)
-            buffer[...] = part
-            sent[first : first + step].set(buffer, stream=self._up)
-            left.append(self._up.record())
-        return self._taking(sent, buffers)
+        return self._taking(sent, copies.send(array, sent, self._up))
 
     def _taking(self, array: Array, source: object) -> Callable[[], Array]:
         arrived = self._up.record()
@@ -76,20 +58,11 @@ class DeviceTransfers(Transfers):
         made = self._own.record()
 
         def fetch() -> np.ndarray:
-            out, source, step = np.empty(array.size, array.dtype), array.reshape(-1), _BUFFER // array.itemsize
+            out = np.empty(array.shape, array.dtype)
             with cupy.cuda.Device(self._device):
                 self._down.wait_event(made)
-                buffers, coming = [_pinned(min(step, out.size), out.dtype) for _ in range(1 + (out.size > step))], []
-                for k, first in enumerate(range(0, out.size + step, step)):
-                    if len(part := out[first : first + step]):
-                        buffer = buffers[k % 2][: len(part)]
-                        source[first : first + step].get(stream=self._down, out=buffer, blocking=False)
-                        coming.append((part, buffer, self._down.record()))
-                    if k:
-                        part, buffer, arrived = coming.pop(0)
-                        arrived.synchronize()
-                        part[...] = buffer
-            return out.reshape(array.shape)
+                copies.fetch(array, out, self._down)
+            return out
 
         return fetch
 
@@ -105,7 +78,7 @@ class SubsetFeed:
         self._wholes = wholes
         shape = (views, *wholes[0].shape[1:])
         self.buffers = [[cupy.empty(shape, np.float32) for _ in wholes] for _ in range(2)]
-        self._staged = [[_pinned(own.size, np.float32).reshape(shape) for own in some] for some in self.buffers]
+        self._staged = [[copies.pinned(own.size, np.float32).reshape(shape) for own in some] for some in self.buffers]
         self._up = cupy.cuda.Stream(non_blocking=True)
 
     def _send(self, views: np.ndarray, slot: int) -> Any:
