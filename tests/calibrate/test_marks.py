@@ -11,6 +11,7 @@ from tests.support.cases import error, turn
 from tests.support.files import run
 from tests.support.instruments import ellipsoids, scan
 from tomogpu import preprocess
+from tomogpu.calibrate import line_integrals
 from tomogpu.run import incoming
 
 SOUND = scan(ellipsoids(4, 48, 40, rod=True), turn(60), (14, 48), 2e4, center=24.7)
@@ -18,6 +19,8 @@ GAPS = {
     "columns": np.s_[:, :, 30:32],
     "rows": np.s_[:, 5:9],
     "the first rows": np.s_[:, :2],
+    "the last columns": np.s_[:, :, -4:],
+    "both sides": np.s_[:, :, ::47],
     "pixels": np.s_[:, ::3, 7::11],
     "some frames": np.s_[::2, :, 12:14],
 }
@@ -51,6 +54,8 @@ def image(own, **options):
         ("u4", 2**32 - 2, "rows"),
         ("u2", 2**16 - 1, "the first rows"),
         ("u2", 2**16 - 2, "columns"),
+        ("u2", 2**16 - 1, "the last columns"),
+        ("u2", 2**16 - 1, "both sides"),
         ("i4", -1, "rows"),
         ("i4", -2, "some frames"),
         ("f4", -1, "columns"),
@@ -80,6 +85,19 @@ def test_a_cross_of_gaps_without_flats(dtype, mark, fast_backend):
 def test_saturation_is_no_mark():
     bright = (3.4 * SOUND.projections).clip(0, 2**16 - 1).astype("u2")
     assert "pixels-repaired" not in image(replace(SOUND, projections=bright, flats=None))[1]
+
+
+@pytest.mark.filterwarnings("ignore:repaired")
+def test_a_flagged_pixel_between_the_rows_that_are_probed(monkeypatch):
+    monkeypatch.setattr(line_integrals, "_PROBED_ROWS", 4)
+    assert "pixels-repaired" in image(counted("u2", 2**16 - 1, np.s_[:, 5, 20], ["projections"]))[1]
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_few_clipped_hits_are_no_marks(first):
+    own = counted("u2")
+    own.projections[np.arange(first, 60, 5), 3, np.arange(12) + 20] = 2**16 - 1
+    assert "pixels-repaired" not in image(own)[1]
 
 
 @pytest.mark.parametrize("flags", [(), pytest.param(("--outliers",), marks=pytest.mark.long)])

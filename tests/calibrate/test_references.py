@@ -6,6 +6,7 @@ import pytest
 import tomogpu as tg
 from tests.support.discs import BEAM, DARK, FLAT, GAIN, Y, counts, exchange, miss, nxtomo
 from tests.support.files import run
+from tests.support.ordinary import told
 
 TIME = np.linspace(0, 1, 90)[:, None, None]
 
@@ -25,6 +26,13 @@ def scan(views, flats=(FLAT,), darks=(DARK,)):
 def test_faulty_frames_are_left_out(flats, darks, message):
     with pytest.warns(UserWarning, match=message):
         assert miss(tg.reconstruct(scan(counts(), flats, darks))) < 0.005
+
+
+def test_noise_is_no_shadow_in_a_dim_flat():
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        views, flats = random.poisson(60 * np.exp(-Y[:, :1])), random.poisson(60, (20, 1, Y.shape[2]))
+        assert "references-left-out" not in told(tg.Scan(projections=views, flats=flats), angles=BEAM.angles)[1]
 
 
 def test_swapped_references_are_refused():

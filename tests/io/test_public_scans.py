@@ -87,7 +87,7 @@ def test_every_scan_is_described_and_reconstructed(data, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:there is no flat field", "ignore:the views do not show", "ignore:repaired 12 of")
+@pytest.mark.filterwarnings("ignore:there is no flat field", "ignore:the views do not show")
 def test_a_measured_cone_beam_shows_its_lattice(data):
     def lattice(**settings):
         """The contrast of the strongest wave in the cylinder, whose lattice has a period of about 16 voxels."""

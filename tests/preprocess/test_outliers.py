@@ -52,6 +52,16 @@ def scan_of(y, arc=np.pi):
     return tg.Scan(projections=y, geometry=tg.ParallelBeam(turn(len(y), arc), y.shape[1:]), logged=True)
 
 
+@pytest.mark.parametrize("order", [np.arange(89) * 55 % 89, np.arange(88).reshape(-1, 4).T.ravel()])
+def test_views_in_another_order_are_compared_by_angle(order, fast_backend, tmp_path):
+    y = hit(3, rod(3, "pores", len(order), (8, 48), 2 * np.pi)[0], 0.003)
+    in_turn = scan_of(y, 2 * np.pi)
+    mixed = replace(in_turn, projections=y[order], geometry=replace(in_turn.geometry, angles=turn(len(y))[order]))
+    wanted = told(in_turn, outliers=True)[0]
+    assert error(told(in_turn)[0], wanted) > 0.05
+    assert error(told(mixed, outliers=True, backend=fast_backend)[0], wanted) < 1e-3
+
+
 def test_a_run_sees_the_views_beside_each_piece(fast_backend, tmp_path):
     y = hit(2, rod(2, "grains", 45, (14, 48), 2 * np.pi)[0])
     y[:, 4, 11] = 3

@@ -7,6 +7,8 @@ import tomogpu as tg
 from tests.support.cases import distance, error, turn
 from tests.support.interior import interior, level_error
 from tests.support.ordinary import told
+from tomogpu.calibrate import estimators
+from tomogpu.common.messages import warn
 from tomogpu.simulate import Ellipsoid, project_exactly
 
 FAN = {"source_axis": 200, "source_detector": 400, "pixel_size": 2}
@@ -75,6 +77,19 @@ def test_an_interior_scan_has_its_level_or_says_so(seeds):
         sure.append(not warned)
         assert warned or abs(level_error(x, truth)) < 0.05, seed
     assert 0.1 < np.mean(sure) < 0.9
+
+
+def test_a_warning_about_the_data_does_not_stop_the_padding(monkeypatch):
+    def doubt(calibration, recipe):
+        yield from ()
+        warn("counts-saturated", None, "some pixels are saturated")
+
+    beam = tg.ParallelBeam(turn(90, np.pi), 64)
+    wanted = told(scan_of(body(45), beam), pad="auto")[0]
+    monkeypatch.setattr(estimators, "ESTIMATORS", [doubt, *estimators.ESTIMATORS])
+    wide = scan_of(body(45), beam)
+    assert np.array_equal(told(wide, pad="auto")[0], wanted)
+    assert set(told(wide)[1]) == {"counts-saturated"}
 
 
 def test_uneven_air_is_no_object():

@@ -46,6 +46,8 @@ class Calibration:
     """For the estimators and the check: the mean of a few rows in the `used` views, ``(view, column)``."""
     settled: bool = False
     """Whether the remaining estimators have nothing to go by, and are skipped."""
+    in_doubt: bool = False
+    """A warning has said that the data may be misread, so what would only follow from that is not warned of."""
     needs_check: bool = False
     """Whether it remains to see that the scan adds up. It does not if a warning has said why it cannot."""
     found: Mapping[str, Any] = field(default_factory=dict)

@@ -33,7 +33,7 @@ ESTIMATORS: list[Estimator] = [
     saturated_flats,
 ]
 _EVEN_IF_SETTLED = {outline.whole_views, outline.object_outline}
-# After these warnings the data are known not to be the line integrals of the geometry.
+# After these warnings the data may not be the line integrals of the geometry.
 _EXPLAINING = ("angles-", "axis-", "axes-", "log-", "counts-", "data-sign", "references-saturated")
 
 
@@ -78,6 +78,5 @@ def calibrate(source: Source, recipe: Recipe) -> Calibration:
             skipped = calibration.settled and estimator not in _EVEN_IF_SETTLED
             for finding in () if skipped else estimator(calibration, recipe):
                 calibration = calibration.taking(finding)
-    if any((event.code or "").startswith(_EXPLAINING) for event in heard):
-        return replace(calibration, outline=None)
-    return replace(calibration, needs_check=True)
+    in_doubt = any((event.code or "").startswith(_EXPLAINING) for event in heard)
+    return replace(calibration, in_doubt=in_doubt, needs_check=not in_doubt)

@@ -150,6 +150,15 @@ def _open_beam(values: np.ndarray) -> float:
     return level
 
 
+def _first_mark(scan: Scan, stored: np.ndarray, views: np.ndarray, rows: slice) -> float:
+    """Return it from the `stored` counts of some views and rows. In 8 or 16 bits, hits reach the top too."""
+    first = marks.first_mark(stored)
+    if first >= 2**16 or stored.max() >= first:
+        return first
+    ends = stored if rows.step == 1 else counts_of(scan, np.unique(views[[0, -1]]), slice(None))
+    return first if (ends >= first).all(axis=0).any() else np.inf
+
+
 def _unmarked(counts: np.ndarray, first_mark: float) -> np.ndarray:
     """Return counts with the detector's marks filled in, for the guesses to go by."""
     if (measured := marks.without_marks(counts, first_mark)) is counts:
@@ -167,7 +176,7 @@ def reader_of(scan: Scan, log: bool | None) -> Reader:
     views = np.arange(0, shape[0], -(-shape[0] // _PROBED_VIEWS))
     rows = slice(None, None, -(-height // _PROBED_ROWS))
     stored = counts_of(scan, views, rows)
-    first_mark = marks.first_mark(stored)
+    first_mark = _first_mark(scan, stored, views, rows)
     counts = _unmarked(stored, first_mark)
     peaks = np.abs(np.nan_to_num(counts.reshape(len(counts), -1), posinf=0, neginf=0), dtype=float).mean(axis=1)
     views, counts = (part[peaks >= 0.1 * np.median(peaks[peaks >= np.median(peaks)])] for part in (views, counts))

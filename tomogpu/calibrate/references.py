@@ -6,6 +6,7 @@ import numpy as np
 
 from tomogpu.common.messages import listed, note, warn
 from tomogpu.io.scan import Scan
+from tomogpu.iterative.noise import noise_level
 from tomogpu.preprocess import intensity
 from tomogpu.preprocess.marks import without_marks
 from tomogpu.preprocess.reference import binned
@@ -14,6 +15,8 @@ from tomogpu.preprocess.reference import binned
 _BLANK, _LIT = 0.3, 0.02
 # A flat shows the sample if a part of it is darker than this share of the rest.
 _SHADED = 0.85
+# Noise alone may make a part darker by so many deviations.
+_CHANCE = 4
 # All flats are blank if they hold less than this share of the views' counts.
 _NO_BEAM = 0.05
 # A smaller change of the beam than this share is not worth the noise that following it adds.
@@ -36,22 +39,25 @@ def _filled(frame: np.ndarray) -> np.ndarray:
 
 
 def _profiles(frames: Any, rows: slice) -> np.ndarray:
-    """Return the mean of each frame in some blocks of columns, ``(frame, block)``."""
+    """Return the mean row of each frame, ``(frame, column)``."""
     if frames is None or not len(frames):
         return np.zeros((0, 1))
     images = map(_filled, _batches(frames, np.arange(len(frames)), rows))
-    lines = np.array([np.atleast_2d(image).mean(axis=0, dtype=float) for image in images])
-    return binned(lines, (1, max(lines.shape[1] // 16, 1)))
+    return np.array([np.atleast_2d(image).mean(axis=0, dtype=float) for image in images])
 
 
 def _shaded(flats: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return which profiles of flats have a shadow that the brightest one of their time lacks."""
     shaded = np.zeros(len(flats), bool)
+    width = max(flats.shape[1] // 16, 1)
     for own in (times == time for time in np.unique(times)):
         best = flats[own][flats[own].mean(axis=1).argmax()]
-        if (lit := best > max(0.5 * best.max(), 0)).any():
-            ratios = flats[own][:, lit] / best[lit]
-            shaded[own] = ratios.min(axis=1) < _SHADED * np.minimum(ratios.max(axis=1), 1)
+        blocks = binned(np.r_[[best], flats[own]], (1, width))
+        if (lit := blocks[0] > max(0.5 * blocks[0].max(), 0)).any():
+            ratios = blocks[1:, lit] / blocks[0, lit]
+            noises = [noise_level((flat - best)[None], 0) / np.sqrt(width) for flat in flats[own]]
+            slack = _CHANCE * np.array(noises) / blocks[0, lit].mean()
+            shaded[own] = ratios.min(axis=1) + slack < _SHADED * np.minimum(ratios.max(axis=1), 1)
     return shaded
 
 

@@ -16,6 +16,22 @@ def _single(counts: np.ndarray) -> np.ndarray:
         return counts.astype(np.float32)
 
 
+def _lie_as_marks_do(marks: np.ndarray) -> bool:
+    """Marks belong to the detector, and stay in their places. Clipped hits come and go.
+
+    Beside a sharp edge, saturated air may have no value near it either. But it reaches the side of most rows, and
+    there it moves with the object, or lies broad on both sides of a round one.
+    """
+    often = marks.mean(axis=0) > 0.25 if marks.ndim == 3 else marks
+    if marks.any() and not often.any():
+        return False
+    if max(marks[..., 0].mean(), marks[..., -1].mean()) <= 0.5:
+        return True
+    moves = np.mean(marks != often) > _STRAYS
+    inner = min(max(marks.shape[-1] // 25, 3), marks.shape[-1] - 1)
+    return not (moves or min(marks[..., inner].mean(), marks[..., -1 - inner].mean()) > 0.5)
+
+
 def first_mark(counts: np.ndarray) -> float:
     """Return from which value on the counts of these frames are marks, in float32; infinity if none can be."""
     kind = counts.dtype.kind
@@ -30,8 +46,7 @@ def first_mark(counts: np.ndarray) -> float:
     marks = counts >= first
     if np.mean(counts > _NEAR_TOP * first) - marks.mean() > _STRAYS or marks.mean() > _MOST:
         return np.inf
-    # Beside a sharp edge, saturated air may have no value near it. But it reaches the side of most rows.
-    return np.inf if max(marks[..., 0].mean(), marks[..., -1].mean()) > 0.5 else float(first)
+    return float(first) if _lie_as_marks_do(marks) else np.inf
 
 
 def without_marks(counts: np.ndarray, first: float | None = None) -> np.ndarray:

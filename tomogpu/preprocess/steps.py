@@ -69,12 +69,16 @@ class Step:
 
 
 class Outliers(Step):
-    """See `remove_outliers`. It is the first step, and a run gives it the views beside those that are wanted."""
+    """See `remove_outliers`. It is the first step, and a run gives it the views beside those that are wanted.
+
+    Views that were not taken in the order of their angles come with their `ranks` in that order.
+    """
 
     sees = "row"
     halo = outliers.SPOT_WINDOW // 2
 
-    def __init__(self, faulty: np.ndarray, motion: outliers.Motion) -> None:
+    def __init__(self, faulty: np.ndarray, motion: outliers.Motion, ranks: np.ndarray | None = None) -> None:
+        self.ranks = ranks
         self._faulty = faulty
         self._motion = motion
         self._moved = Latest()
@@ -88,8 +92,20 @@ class Outliers(Step):
         faulty = self._faulty[rows]
         return (backend.xp.zeros(faulty.shape, np.float32), backend.asarray(faulty, bool)) if faulty.any() else None
 
-    def among(self, backend: Backend, y: Array, rows: slice, chosen: np.ndarray) -> Array:
-        """Return the `chosen` ones of some consecutive views, corrected."""
+    def _in_order(self, views: np.ndarray) -> np.ndarray:
+        return views if self.ranks is None else self.ranks[views]
+
+    def with_neighbours(self, wanted: np.ndarray, used: np.ndarray) -> np.ndarray:
+        """Return some stored views, and those of the `used` ones that lie beside them."""
+        used = used[np.argsort(self._in_order(used))]
+        places = np.searchsorted(self._in_order(used), self._in_order(wanted))[:, None] + (-1, 0, 1)
+        return np.unique(used[places.clip(0, len(used) - 1)])
+
+    def among(self, backend: Backend, y: Array, rows: slice, views: np.ndarray, wanted: np.ndarray) -> Array:
+        """Return the `wanted` ones of some stored `views`, corrected. The others are their neighbours."""
+        order = np.argsort(self._in_order(views))
+        y = y if self.ranks is None else y[backend.xp.asarray(order)]
+        chosen = np.searchsorted(self._in_order(views[order]), self._in_order(wanted))
         y = outliers.without_hits(backend, y, chosen, self._motion, outliers.THRESHOLD)
         faulty = self._moved(self._map, backend, rows)
         return y if faulty is None else kernels_of(backend).without_stripes(y, *faulty)

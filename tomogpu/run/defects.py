@@ -21,6 +21,18 @@ def _axis(beam: Geometry) -> np.ndarray | None:
     return column + (np.arange((1, *beam.detector_shape)[-2]) - row) * right / down
 
 
+def _turn(angles: np.ndarray) -> float:
+    """Return the step that few of those between some angles exceed."""
+    return float(np.quantile(np.abs(np.diff(np.unwrap(angles))), 0.9))
+
+
+def _order_by_angle(beam: TurningBeam) -> np.ndarray | None:
+    """Return the order of the views' angles, if they were taken in another, such as by the golden angle."""
+    order = np.argsort(beam.angles % (2 * np.pi), kind="stable")
+    is_mixed = _turn(beam.angles) > max(1.9 * _turn(beam.angles[order]), 1.9 * np.pi / len(order))
+    return order if is_mixed and not vars(beam).get("pitch") else None
+
+
 def stray_pixels(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
     """Yield the removal of outliers, which must be the first step."""
     if not recipe.outliers:
@@ -34,14 +46,20 @@ def stray_pixels(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
     faulty = outliers.faulty_pixels(probes, _axis(beam), outliers.THRESHOLD, lines)
     radius = columns / 2
     turn = 2 * np.pi / len(views)
+    ranks = None
     if isinstance(beam, TurningBeam) and len(views) > 1:
         radius = max(beam.center, columns - beam.center)
-        turn = float(np.quantile(np.abs(np.diff(np.unwrap(beam.angles))), 0.9))
+        turn = _turn(beam.angles)
+        if (order := _order_by_angle(beam)) is not None:
+            turn = _turn(beam.angles[order])
+            ranks = np.zeros(views[-1] + 1, int)
+            views = views[order]
+            ranks[views] = np.arange(len(views))
     motion = outliers.motion_of(radius, turn)
     if (shifts := so_far.calibration.shifts) is not None and len(views) > 1:
         shaken = int(np.ceil(np.quantile(np.abs(np.diff(shifts[views, 1])), 0.9)))
         motion = outliers.Motion(motion.reach + shaken, motion.slack + 2 * shaken)
-    yield steps.Outliers(faulty, motion)
+    yield steps.Outliers(faulty, motion, ranks)
 
 
 def stripes(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:

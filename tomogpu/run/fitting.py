@@ -25,7 +25,7 @@ _FINEST = 4
 
 def check_grid(calibration: Calibration, width: int) -> None:
     """Warn if the default grid cuts off a part of the object that the detector sees."""
-    if not calibration.outline or not isinstance(calibration.geometry, TurningBeam):
+    if not calibration.outline or calibration.in_doubt or not isinstance(calibration.geometry, TurningBeam):
         return
     center = calibration.beam.center
     count = calibration.beam.detector_shape[-1]
@@ -54,7 +54,7 @@ def _unmeasured(geometry: Geometry, columns: slice) -> tuple[float, float]:
 
 def check_arc(preparation: Preparation, method: Method) -> None:
     """Warn if the views cover too little for the method."""
-    outline = preparation.calibration.outline
+    outline = None if preparation.calibration.in_doubt else preparation.calibration.outline
     if method.labels is not False or method.foreign or not outline or len(preparation.views) < 8:
         return
     measured = preparation.geometries[0]

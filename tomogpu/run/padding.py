@@ -98,7 +98,8 @@ def padding(so_far: Preparation, recipe: Recipe) -> Iterator[Step | Finding]:
         if recipe.pad:
             note("the object fits the detector, so the views are not widened")
     elif not recipe.pad:
-        if not recipe.steps and np.max(np.multiply(outline.shadow.lost, sides)) > _HARMFUL:
+        is_harmful = np.max(np.multiply(outline.shadow.lost, sides)) > _HARMFUL
+        if is_harmful and not (recipe.steps or so_far.calibration.in_doubt):
             text = "the object is wider than the detector, which raises the values and brightens the rim"
             warn("object-too-wide", "pad", f'{text}; pass --pad auto (pad="auto")')
     elif vars(beam).get("tilt") or min(len(so_far.views), beam.detector_shape[-1]) < 12:

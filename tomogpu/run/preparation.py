@@ -113,14 +113,16 @@ class Preparation:
         return first if last and isinstance(first := self.steps[0], Outliers) else None
 
     def _blocks(self, views: np.ndarray, parts: list[slice], last: int) -> list[Block]:
-        """Return which stored views each part needs on its way to the step `last`. None is read twice."""
-        if not self._outliers(last):
+        """Return which stored views each part needs on its way to the step `last`.
+
+        None is read twice, unless the neighbours in angle lie elsewhere in the scan.
+        """
+        if not (outliers := self._outliers(last)):
             return [Block(views[part], views[part]) for part in parts]
         blocks = [Block(views[:0], views[:0])]
         for part in parts:
-            places = np.searchsorted(self.views, views[part])[:, None] + (-1, 0, 1)
-            needed = self.views[np.unique(places.clip(0, len(self.views) - 1))]
-            blocks.append(Block(needed, np.setdiff1d(needed, blocks[-1].needed)))
+            needed = outliers.with_neighbours(views[part], self.views)
+            blocks.append(Block(needed, np.setdiff1d(needed, blocks[-1].needed) if outliers.ranks is None else needed))
         return blocks[1:]
 
     def pieces(self, request: Request) -> list[Request]:
@@ -155,7 +157,7 @@ class Preparation:
             """Take a part's line integrals to the first step that needs all views."""
             if not (outliers := self._outliers(ends[0])):
                 return through(own, 0, ends[0], part)
-            own = outliers.among(backend, own, spans[0], np.searchsorted(block.needed, views[part]))
+            own = outliers.among(backend, own, spans[0], block.needed, views[part])
             return through(outliers.wanted(own, spans[0], spans[1]), 1, ends[0], part)
 
         y = backend.xp.empty(shapes[ends[0]], np.float32)
@@ -180,7 +182,8 @@ class Preparation:
 
         repairs = np.zeros(self.shapes[0][0], np.int64)
         if int(bad.max()):
-            repairs[spans[0]] = (bad := backend.to_host(bad))[np.isin(read, views)].sum(axis=0)
+            read, once = np.unique(read, return_index=True)
+            repairs[spans[0]] = (bad := backend.to_host(bad)[once])[np.isin(read, views)].sum(axis=0)
             lost = read[bad.max(axis=1) == self.shapes[0][1]]
             # A row that is lost whole is taken from others, which only the reader can reach.
             for part, block in zip(parts, blocks, strict=True):

@@ -141,9 +141,9 @@ class CudaBackend(Backend):
         (views, slices, length), angles = samples.shape, np.arctan2(steps[:, 1], steps[:, 0])
         order, grid = np.argsort(angles), cupy.empty((slices, *shape), np.complex64)
         spokes = self.asarray(np.c_[steps, angles, counts][order]), self.asarray(order, np.int32)
-        arguments = samples.view(np.float32), *spokes, grid.view(np.float32), slices, views, length, *shape
+        arrays = samples.view(np.float32), *spokes, grid.view(np.float32)
         hub, groups = min(views // 8, 64, shape[1] // 2), -(-slices // 4)
-        arguments += self.asarray(kernel.factors), kernel.reach, hub
+        arguments = *arrays, slices, views, length, *shape, self.asarray(kernel.factors), kernel.reach, hub
         launch("grid_spokes", (shape[1], shape[0], groups), layout.SQUARES, *arguments, 0)
         launch("grid_spokes", (2 * hub, hub, 32 * groups), (8, 1, 32), *arguments, shape[1] // 2 - hub)
         return grid
