@@ -1,5 +1,6 @@
 """Problems that fill a GPU, with the arrays on it: ``pytest benchmarks/test_gpu.py --backend cuda``."""
 
+import gc
 from functools import partial
 
 import numpy as np
@@ -44,6 +45,26 @@ def difference(cupy, ours, theirs):
     return float(cupy.linalg.norm((ours - theirs).ravel()) / cupy.linalg.norm(theirs.ravel()))
 
 
+def test_a_problem_beyond_the_memory(cupy, report):
+    """It comes first, as what other tests leave in the pool would count against the limit."""
+    beam, pool, results, times = cone(512, 360), cupy.get_default_memory_pool(), [], []
+    y = tg.Projector(beam, backend="cuda").forward(blob(tg.Projector(beam).grid))
+    for limit in 0, 2**29:
+        gc.collect()
+        pool.free_all_blocks()
+        pool.set_limit(limit)
+        try:
+            call = partial(tg.sirt, tg.Projector(beam, backend="cuda"), y, 2)
+            results.append(call())
+            times += milliseconds(cupy, call)
+        finally:
+            pool.set_limit(0)
+    assert difference(cupy, *results) < 1e-5
+    report(
+        "Two passes of SIRT at 512³, NumPy in and out: {:.0f} ms; within 512 MiB of the GPU, {:.0f} ms".format(*times)
+    )
+
+
 def test_projections_beside_astra(cupy, report):
     pytest.importorskip("astra")
     rows = []
@@ -84,21 +105,3 @@ def test_algorithms_of_fbp(cupy, report):
         assert difference(cupy, *(call() for call in calls)) < 0.02
         direct, second = milliseconds(cupy, *calls)
         report(f"FBP from {y.shape}: direct {direct:.0f} ms, {other} {second:.0f} ms")
-
-
-def test_a_problem_beyond_the_memory(cupy, report):
-    beam, pool, results, times = cone(512, 360), cupy.get_default_memory_pool(), [], []
-    y = tg.Projector(beam, backend="cuda").forward(blob(tg.Projector(beam).grid))
-    for limit in 0, 2**29:
-        pool.free_all_blocks()
-        pool.set_limit(limit)
-        try:
-            call = partial(tg.sirt, tg.Projector(beam, backend="cuda"), y, 2)
-            results.append(call())
-            times += milliseconds(cupy, call)
-        finally:
-            pool.set_limit(0)
-    assert difference(cupy, *results) < 1e-5
-    report(
-        "Two passes of SIRT at 512³, NumPy in and out: {:.0f} ms; within 512 MiB of the GPU, {:.0f} ms".format(*times)
-    )

@@ -99,3 +99,12 @@ def test_under_cupy_s_own_pool_and_accelerators():
     command = [sys.executable, "-m", "pytest", "-q", "-m", "cuda and not long", *tests]
     done = subprocess.run(command, env=os.environ | {"TOMOGPU_EMULATOR_POOL": "1"}, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-3000:]
+
+
+def test_later_transfers_take_the_streams_of_earlier_ones():
+    from tomogpu.backends.transfers import transfers_of
+
+    backend = tg.backends.select("cuda")
+    first, beside = transfers_of(backend), transfers_of(backend)
+    first.close()
+    assert transfers_of(backend)._up is first._up is not beside._up

@@ -17,6 +17,8 @@ _RIM = 0.04
 # The shares at which a column surely sees the object, and at which it may.
 _SURE = 0.1
 _FAINT = 0.025
+# The deviations by which the lowest twentieth of normal noise lies below its mean.
+_LOWEST = 1.65
 
 
 class Shadow(NamedTuple):
@@ -93,7 +95,8 @@ def shadow_of(sinogram: np.ndarray, usual: float = 0.0) -> Shadow | None:
     first, last = _outermost(high[None] - air > _SURE * usual + 5 * noise)[0]
     if np.isnan(first):
         return None
-    spans = _outermost(y - air > _FAINT * usual + 5 * noise)
+    # The lowest readings of air lie below its level by their noise.
+    spans = _outermost(y - air > _FAINT * usual + (5 + _LOWEST) * noise)
     edges = high[[0, -1]] / usual
     return Shadow((int(first), int(last)), spans, (cut[0], cut[1]), (edges[0], edges[1]), (lost[0], lost[1]))
 

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from tomogpu.backends import Array, Backend
 from tomogpu.common import checks
-from tomogpu.common.threads import spread
 from tomogpu.preprocess.placement import kernels_of, views_of
 from tomogpu.preprocess.reference import interpolate_rows, row_median
 from tomogpu.preprocess.stripes.changing import Changing, changing_stripes
@@ -164,16 +163,8 @@ def find_stripes(backend: Backend, y: Array, axis: np.ndarray | None, width: int
     erratic = _erratic(backend.to_host(kernels_of(backend).unrest(y, backend.asarray(steady))), steady, axis)
     height = max(_PIXELS // columns, 1)
     bands = [slice(first, min(first + height, rows)) for first in range(0, rows, height)]
-    here = backend.here()
-    found: dict[int, Stripes] = {}
-
-    def judge(first: int, stop: int) -> None:
-        with here():
-            for k, own in enumerate(bands[first:stop], first):
-                found[k] = _judged(backend, y[:, own], groups[:, own], erratic[own], axis[own], width)
-
-    spread(judge, len(bands), y.size)
-    return joined([(own, found[k]) for k, own in enumerate(bands)], rows)
+    parts = [(own, _judged(backend, y[:, own], groups[:, own], erratic[own], axis[own], width)) for own in bands]
+    return joined(parts, rows)
 
 
 def without_stripes(backend: Backend, y: Array, stripes: Stripes, views: np.ndarray) -> Array:

@@ -11,12 +11,23 @@ from tomogpu.backends.cuda import copies
 from tomogpu.backends.transfers import Transfers, travelling_type
 
 
+# CuPy's pool keeps freed memory for the stream that had it, so new streams for every run would fill the device.
+_SPARE: dict[int, list[tuple[Any, Any]]] = {}
+
+
+def _streams(device: int) -> tuple[Any, Any]:
+    try:
+        return _SPARE[device].pop()
+    except LookupError:
+        return cupy.cuda.Stream(non_blocking=True), cupy.cuda.Stream(non_blocking=True)
+
+
 class DeviceTransfers(Transfers):
     """CuPy's pool reuses an array's memory at once on the stream that made it, so it is held while another uses it."""
 
     def __init__(self) -> None:
         self._device, self._own = cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream()
-        self._up, self._down = (cupy.cuda.Stream(non_blocking=True) for _ in range(2))
+        self._up, self._down = _streams(self._device)
         self._in_use: list[tuple[object, Array]] = []
 
     def staged(self, counts: np.ndarray) -> np.ndarray:
@@ -69,6 +80,7 @@ class DeviceTransfers(Transfers):
     def close(self) -> None:
         self._up.synchronize()
         self.settle()
+        _SPARE.setdefault(self._device, []).append((self._up, self._down))
 
 
 class SubsetFeed:
