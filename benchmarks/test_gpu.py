@@ -105,3 +105,13 @@ def test_algorithms_of_fbp(cupy, report):
         assert difference(cupy, *(call() for call in calls)) < 0.02
         direct, second = milliseconds(cupy, *calls)
         report(f"FBP from {y.shape}: direct {direct:.0f} ms, {other} {second:.0f} ms")
+
+
+def test_the_fourier_model(cupy, report):
+    name, beam = list(LARGE.items())[1]
+    models = [tg.Projector(beam, backend="cuda", model=model) for model in ("joseph", "fourier")]
+    y = models[0].forward(cupy.asarray(blob(models[0].grid)))
+    calls = [partial(tg.cgls, A, y, 3) for A in models]
+    assert difference(cupy, *(call() for call in calls)) < 0.02
+    direct, fourier = milliseconds(cupy, *calls)
+    report(f"Three passes of CGLS, {name}: Joseph's model {direct:.0f} ms, the Fourier model {fourier:.0f} ms")

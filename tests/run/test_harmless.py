@@ -40,6 +40,15 @@ def test_a_correction_that_is_easily_misled(kind, seed, name):
     assert harm(case, tried(case)[0], [name]) < 1.05
 
 
+def test_a_beam_is_not_followed_in_matter_without_a_word():
+    case = sound("wide", 0)
+    volume, codes = tried(case, follow_beam=True)
+    assert "air-unseen" in codes
+    assert np.array_equal(volume, tried(case)[0])
+    # The middle of a wide tube is as level as air.
+    assert "air-unseen" in tried(sound("wide cone", 6), follow_beam=True)[1]
+
+
 def test_steady_views_are_left_as_they_are():
     found = tg.calibrate(sound("few", 0).scan, align=True)
     assert not found.shifts.any()

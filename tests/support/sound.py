@@ -223,13 +223,5 @@ CHOICES = [names for count in (1, 2) for names in itertools.combinations(CORRECT
 
 def harm(case, plain, names):
     """Return the error with some corrections, over that of the `plain` volume."""
-    settings = {name: CORRECTIONS[name] for name in names}
-    if "pad" in case.settings:  # to pass it is to say that the edges see air
-        settings.pop("follow_beam", None)
-    try:
-        volume = tried(case, **settings)[0]
-    except ValueError as refusal:
-        if "--follow-beam needs air" not in str(refusal):
-            raise
-        volume = tried(case, **settings | {"follow_beam": None})[0]
+    volume = tried(case, **{name: CORRECTIONS[name] for name in names})[0]
     return miss(case, volume) / miss(case, plain)

@@ -13,6 +13,8 @@ from tomogpu.settings.recipe import Recipe
 
 # Air that reads less than this, or changes by less, is left alone: as a line integral, and as a share of the contrast.
 _STEADY_BEAM, _SMALL_OFFSET = 0.02, 0.05
+DIM = 2.5 * _STEADY_BEAM
+"""Edges that always read more than this may see matter."""
 
 
 @remembered
@@ -20,7 +22,8 @@ def _beam_change(reader: Reader, sinogram: np.ndarray, forced: bool) -> np.ndarr
     """Return what a change of the beam adds to each view, as the air shows it."""
     if not (seen := air.air_levels(sinogram)):
         if forced:
-            raise ValueError("--follow-beam needs air at an edge of the detector, but none is seen")
+            text = "--follow-beam needs air at an edge of the detector, but none is seen, so the beam is not followed"
+            warn("air-unseen", "follow_beam", text)
         if not reader.references.groups and reader.open_beam != 1 and reader.vote >= logarithm.SURE:
             warn(
                 "flats-missing",
@@ -32,7 +35,7 @@ def _beam_change(reader: Reader, sinogram: np.ndarray, forced: bool) -> np.ndarr
     levels, (flats, _) = air.steadied(*seen[:2]), reader.references.fields(slice(0, 1))
     # A measured flat holds at some time of the scan. A level that a log states may be off throughout.
     measured = flats is not None and np.ptp(flats[0]) > 0
-    if measured and levels.min() > 2.5 * _STEADY_BEAM and not forced:
+    if measured and levels.min() > DIM and not forced:
         if seen[2] == 2:
             warn(
                 "beam-changed",

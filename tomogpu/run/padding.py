@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tomogpu.analytic.weights import arcs
+from tomogpu.calibrate.beam_level import DIM
 from tomogpu.calibrate.calibration import Finding
 from tomogpu.calibrate.shadow import Outline
 from tomogpu.calibrate.surroundings import room_beside, steepness, surroundings
@@ -82,9 +83,22 @@ def _continued(so_far: Preparation, beam: TurningBeam, row: int, sides: tuple[bo
     yield Continuation(beam, (left, right), table)
 
 
+def _check_air(shift: np.ndarray | None) -> None:
+    """The middle of a wide object can be as level as air, so nothing but the user tells them apart."""
+    if shift is not None and shift.min() > DIM:
+        warn(
+            "air-unseen",
+            "follow_beam",
+            f"--follow-beam takes the detector's edges for air, though they read {shift.min():.2g} or more. If they "
+            "see the object, as --pad suggests, all values come out too low: leave it out",
+        )
+
+
 def padding(so_far: Preparation, recipe: Recipe) -> Iterator[Step | Finding]:
     """Widen the views as is asked, or warn that they need it."""
     beam = so_far.geometry
+    if recipe.pad and recipe.follow_beam:
+        _check_air(so_far.calibration.reader.shift)
     if recipe.pad and not isinstance(recipe.pad, str):
         yield Padding(recipe.pad)
         return

@@ -10,7 +10,6 @@ from tomogpu.backends.base import Array
 from tomogpu.backends.cuda import copies
 from tomogpu.backends.transfers import Transfers, travelling_type
 
-
 # CuPy's pool keeps freed memory for the stream that had it, so new streams for every run would fill the device.
 _SPARE: dict[int, list[tuple[Any, Any]]] = {}
 

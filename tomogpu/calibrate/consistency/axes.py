@@ -8,6 +8,7 @@ import numpy as np
 
 from tomogpu.calibrate.calibration import Calibration, Finding, Findings
 from tomogpu.calibrate.consistency.causes import Trial, by_centroids
+from tomogpu.calibrate.consistency.model import on_one_thread
 from tomogpu.calibrate.consistency.sketch import in_sequence, sketch_of
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.calibrate.shadow import shadow_of, usual_reading
@@ -69,9 +70,9 @@ def order_of_axes(calibration: Calibration, recipe: Recipe) -> Findings:
     if not isinstance(beam := calibration.geometry, TurningBeam) or len(beam.angles) < 2:
         return
     arc = float(np.ptp(in_sequence(beam.angles))) * len(beam.angles) / (len(beam.angles) - 1)
-    shares = {
-        layout: _unexplained(y, arc) for layout, y in _cuts(calibration.reader, calibration.used, calibration.sinogram)
-    }
+    with on_one_thread():
+        cuts = _cuts(calibration.reader, calibration.used, calibration.sinogram)
+        shares = {layout: _unexplained(y, arc) for layout, y in cuts}
     best = min(shares, key=shares.__getitem__, default="")
     if best and shares[best] < _EXPLAINED and _unexplained(calibration.sinogram, arc) > _UNEXPLAINED:
         text = "the data are a scan only if their axes lie in another order, and as read the image is meaningless"
