@@ -76,7 +76,8 @@ def loads(body: list[str]) -> int:
 
 
 # For each kernel: the voxel updates in one turn of a loop, and how often each loop within that one turns. An update is
-# one ray in one plane or, going backwards, one voxel in one view. A voxel meets about 2 columns, and 2 rows of each.
+# one ray in one plane or, going backwards, one voxel in one view. A voxel meets about 2 columns, and 2 rows of each;
+# a square of four meets 3.5 columns. The loops of the cones' adjoints branch, so their length says little.
 UPDATES = {
     "slice_forward": (4,),
     "stack_forward": (16,),
@@ -86,11 +87,8 @@ UPDATES = {
     "stack_back_project": (32,),
     "fans_back_project": (32,),
     "coarse_back_project": (8,),
-    "cone_back_project": (16,),
-    "slice_adjoint": (2,),  # its loop is unrolled by four, which hides its search
-    "stack_adjoint": (8, 2),
-    "upright_adjoint": (16, 2),
-    "general_adjoint": (1 / 6,),
+    "cone_back_project": (8,),
+    "stack_adjoint": (32, 3.5),
     "masked_forward": (1, 2, 2),
     "masked_adjoint": (1, 2, 2),
 }
