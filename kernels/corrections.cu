@@ -112,8 +112,10 @@ DEVICE bool is_followed(const float* y, int views, int view, int row, int own, f
                         int rows, int columns) {
   const float excess = y[((i64)view * rows + row) * columns + own] - median;
   const auto shows = [&](int other, int i, int j) {
-    if (i < 0 || i >= rows || j < 0 || j >= columns || (rows >= 7 && i == row && j == own)) return false;
+    if (i < 0 || i >= rows || j < 0 || j >= columns) return false;
     const float* line = y + ((i64)other * rows + i) * columns;
+    const float beside = line[max(j - 1, 0)] + line[min(j + 1, columns - 1)];
+    if (rows >= 7 && i == row && j == own && !((beside - 2.0f * median) / excess > 0.12f)) return false;
     const float left = (line[j] - line[max(j - 4, 0)]) / excess, right = (line[j] - line[min(j + 4, columns - 1)]) / excess;
     return (line[j] - median) / excess > 0.6f || (left + right > 0.6f && fminf(left, right) > 0.1f);
   };

@@ -81,6 +81,15 @@ def test_a_cross_of_gaps_without_flats(dtype, mark, fast_backend):
     assert error(image(own, slices=slice(6, 8), center=24.7)[0], image(own, center=24.7)[0][6:8]) < 1e-5
 
 
+@pytest.mark.filterwarnings("ignore:repaired")
+@pytest.mark.parametrize("stacks", [["flats"], ["projections", "flats"]], ids=" ".join)
+def test_marks_in_a_bright_scan_are_no_saturation(stacks):
+    frames = {name: (3.1 * vars(counted("f4"))[name]).astype("u2") for name in ("projections", "flats")}
+    for name in stacks:
+        frames[name][GAPS["columns"]] = 2**16 - 1
+    assert image(replace(SOUND, **frames))[1] == {"pixels-repaired"}
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_saturation_is_no_mark():
     bright = (3.4 * SOUND.projections).clip(0, 2**16 - 1).astype("u2")

@@ -35,6 +35,12 @@ def test_noise_is_no_shadow_in_a_dim_flat():
         assert "references-left-out" not in told(tg.Scan(projections=views, flats=flats), angles=BEAM.angles)[1]
 
 
+def test_dim_flats_are_noticed_without_air():
+    y = tg.simulate.project_exactly([tg.simulate.Ellipsoid(0.01, (2, 1), (38, 34))], BEAM)
+    assert "beam-changed" in told(scan(counts(y, 2.0)), pad="auto")[1]
+    assert "beam-changed" not in told(scan(counts(y)), pad="auto")[1]
+
+
 def test_swapped_references_are_refused():
     with pytest.raises(ValueError, match="swapped"):
         tg.reconstruct(scan(counts(), [DARK], [FLAT]))

@@ -13,6 +13,7 @@ from tests.support.hits import DETAILS, hit, rod
 from tests.support.ordinary import told
 from tests.support.stripes import sound
 from tomogpu.preprocess import remove_outliers
+from tomogpu.preprocess.outliers import Motion, without_hits
 
 
 @pytest.mark.parametrize("detail", DETAILS)
@@ -36,6 +37,15 @@ def test_the_fringes_of_a_centred_tube_stay(scan, rows):
         )
         with warnings.catch_warnings(action="ignore"):
             assert error(tg.reconstruct(scan_of_rows, outliers=True), tg.reconstruct(scan_of_rows)) < 0.02
+
+
+def test_a_slow_grain_of_one_pixel_stays(backend):
+    beam = tg.ParallelBeam(turn(400, np.pi)[:40], (8, 32))
+    y = tg.simulate.project_exactly([tg.simulate.Ellipsoid(0.2, (4.5, 0, 0.5), (1.05, 1.05, 0.8))], beam)
+    y += np.random.default_rng(0).normal(0, 0.003, y.shape).astype("f4")
+    own = tg.backends.select(backend)
+    kept = own.to_host(without_hits(own, own.asarray(y), np.arange(40), Motion(2, 1), 8.0))
+    assert np.abs(kept - y).max() < 0.05 < 0.3 < y.max()
 
 
 def test_faulty_pixels_go():

@@ -1,9 +1,13 @@
 """No correction harms a scan that did not need it, and each still mends one that did."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import tomogpu as tg
+from tests.support.cases import error
+from tests.support.ordinary import told
 from tests.support.sound import CHOICES, CORRECTIONS, KINDS, MOTIONS, blur, harm, miss, sound, tried
 from tomogpu.simulate import Ellipsoid, poisson_noise, project_exactly
 
@@ -108,3 +112,35 @@ def test_rays_that_starve_at_one_energy_lose_their_weight():
     scan = tg.Scan(projections=poisson_noise(y, 3e3), geometry=beam, logged=True)
     plain, calm = (tg.reconstruct(scan, metal=metal)[22:42, 12:26].std() for metal in (False, True))
     assert calm < 0.8 * plain
+
+
+def noisy(shapes, degrees, center=63.5):
+    """Return a scan whose pixels each average three rays."""
+    beam = tg.ParallelBeam(np.deg2rad(degrees), 128, center=center)
+    fine = tg.ParallelBeam(beam.angles, 384, pixel_size=1 / 3, center=3 * center + 1)
+    y = project_exactly(shapes, fine).reshape(len(degrees), 128, 3).mean(axis=2)
+    return tg.Scan(projections=poisson_noise(y, 8e4), geometry=beam, logged=True)
+
+
+@pytest.mark.parametrize("passes", [np.arange(180).reshape(-1, 4).T.ravel(), np.tile(np.arange(0, 180, 2), 2)])
+def test_rings_in_a_scan_of_several_passes(passes, fast_backend):
+    scan = noisy([Ellipsoid(0.01, (2, -1), (48, 40)), Ellipsoid(0.02, (-5, 22), 4)], passes)
+    wanted = told(scan)[0]
+    striped = replace(scan, projections=scan.projections + np.float32(0.03) * (np.arange(128) == 80))
+    assert error(told(striped, rings=True, backend=fast_backend)[0], wanted) < 0.3 * error(told(striped)[0], wanted)
+
+
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        [Ellipsoid(0.02, (3, 8), (50, 5))],
+        [Ellipsoid(0.05, (0, 0), (55, 3))],
+        [Ellipsoid(0.03, (0, 0), 50), Ellipsoid(-0.03, (0, 0), 46)],
+    ],
+    ids=["plate", "thin plate", "tube"],
+)
+@pytest.mark.parametrize("center", [63.5, 65.2])
+def test_plates_and_thin_walls_are_no_fault(shapes, center):
+    plain, warned = told(scan := noisy(shapes, np.arange(180), center))
+    assert not warned
+    assert error(told(scan, rings=True)[0], plain) < 0.05

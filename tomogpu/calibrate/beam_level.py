@@ -8,6 +8,8 @@ from tomogpu.calibrate import air, logarithm
 from tomogpu.calibrate.calibration import Calibration, Finding, Findings
 from tomogpu.calibrate.line_integrals import Reader
 from tomogpu.common.messages import note, warn
+from tomogpu.iterative.noise import noise_level
+from tomogpu.preprocess.reference import binned
 from tomogpu.settings.cache import remembered
 from tomogpu.settings.recipe import Recipe
 
@@ -15,6 +17,19 @@ from tomogpu.settings.recipe import Recipe
 _STEADY_BEAM, _SMALL_OFFSET = 0.02, 0.05
 DIM = 2.5 * _STEADY_BEAM
 """Edges that always read more than this may see matter."""
+
+
+def _check_against_flats(sinogram: np.ndarray) -> None:
+    """Warn of views that are brighter than the open beam, which shows a change even where no air does."""
+    width = max(sinogram.shape[1] // 20, 1)
+    thinnest = float(np.quantile(binned(sinogram, (1, width)).min(axis=1), 0.1))
+    if thinnest < -DIM - 4 * noise_level(sinogram[:: len(sinogram) // 64 + 1], 0) / np.sqrt(width):
+        warn(
+            "beam-changed",
+            "flats",
+            f"parts of the views are {np.exp(-thinnest):.2g} times as bright as the flats, and no air tells the true "
+            "beam, so the values come out too low; pass --flats (flats=) that were exposed as the views were",
+        )
 
 
 @remembered
@@ -31,6 +46,8 @@ def _beam_change(reader: Reader, sinogram: np.ndarray, forced: bool) -> np.ndarr
                 "there is no flat field, and no even air at the detector's edge to stand in for one, so the values "
                 "are only approximate; pass --flats (flats=)",
             )
+        if reader.references.groups:
+            _check_against_flats(sinogram)
         return None
     levels, (flats, _) = air.steadied(*seen[:2]), reader.references.fields(slice(0, 1))
     # A measured flat holds at some time of the scan. A level that a log states may be off throughout.

@@ -6,6 +6,7 @@ from tomogpu.calibrate.calibration import Calibration, Findings
 from tomogpu.calibrate.line_integrals import counts_of
 from tomogpu.common.messages import warn
 from tomogpu.iterative.noise import noise_level
+from tomogpu.preprocess.marks import without_marks
 from tomogpu.settings.recipe import Recipe
 
 _ROWS = 32
@@ -36,7 +37,7 @@ def saturated_flats(calibration: Calibration, recipe: Recipe) -> Findings:
     rows = slice(None, None, -(-reader.rows // _ROWS))
     ends = reader.references.groups[0][0], reader.references.groups[-1][-1]
     flats = np.array([stored[int(frame), rows] if len(stored.shape) == 3 else stored[int(frame)] for frame in ends])
-    flats = flats.reshape(2, -1, flats.shape[-1])
+    flats = without_marks(flats.reshape(2, -1, flats.shape[-1]))
     values, counts = np.unique(flats[np.isfinite(flats)], return_counts=True)
     least = max(_SHARE * flats.size, _HEAPED * counts[:-1].max(initial=0))
     if not len(values) or values[-1] < 200 or counts[-1] < least:

@@ -5,7 +5,7 @@ import numpy as np
 # So many numbers at the top of a type, or below 0, are marks. In float32, those of 32 bits all read 2**32.
 _MARKS = 3
 # Saturated pixels come with others above this share of the top, and marks with no more than a few stray hits.
-_NEAR_TOP = 0.95
+_NEAR_TOP = 0.99
 _STRAYS = 1e-4
 # No detector has more gaps than this share of its pixels.
 _MOST = 0.4

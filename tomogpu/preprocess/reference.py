@@ -136,7 +136,9 @@ def _is_followed(y: np.ndarray, view: int, row: int, column: int, median: float,
         left, right = ((frame - frame[:, (across + side).clip(0, columns - 1)]) / excess for side in (-4, 4))
         places = (left + right > np.float32(0.6)) & (np.minimum(left, right) > np.float32(0.1))
         places |= (frame - median) / excess > np.float32(0.6)
-        places[row, column] &= rows < 7  # one pixel alone that stays is a hot one
+        # One pixel alone that stays is a hot one. A slow grain shows in those beside it too.
+        beside = frame[row, max(column - 1, 0)] + frame[row, min(column + 1, columns - 1)]
+        places[row, column] &= rows < 7 or (beside - 2 * median) / excess > np.float32(0.12)
         return np.argwhere(places) - (row, column)
 
     others = [seen(other) for other in (view - 1, view + 1) if 0 <= other < count]

@@ -10,7 +10,7 @@ from tomogpu.backends import Array, Backend
 from tomogpu.common import checks
 from tomogpu.preprocess.placement import kernels_of, views_of
 from tomogpu.preprocess.reference import interpolate_rows, row_median
-from tomogpu.preprocess.stripes.changing import Changing, changing_stripes
+from tomogpu.preprocess.stripes.changing import Changing, changing_stripes, lasts
 from tomogpu.preprocess.stripes.opposite import end_weights, unopposed_offsets
 from tomogpu.preprocess.stripes.outline import outline_of
 from tomogpu.preprocess.stripes.profiles import contrast_of, middle, mirror_axis, mirrored, steepest
@@ -111,7 +111,8 @@ def _courses(
     courses = []
     for stripe in changing_stripes(groups / contrast, axis, rim):
         values = _columns(backend, y, erratic, stripe.row, stripe.surroundings(columns))
-        courses.append(Course(stripe, stripe.course(values).astype(np.float32)))
+        if lasts(heights := stripe.course(values).astype(np.float32)):
+            courses.append(Course(stripe, heights))
     for row, column in jumping_places(backend, y, groups.mean(axis=0), contrast, rim):
         around = np.arange(column - REACH, column + REACH + 1).clip(0, columns - 1)
         values = _columns(backend, y, erratic, row, around)
@@ -167,6 +168,19 @@ def find_stripes(backend: Backend, y: Array, axis: np.ndarray | None, width: int
     return joined(parts, rows)
 
 
+def find_stripes_in_order(backend: Backend, y: Array, axis: np.ndarray | None, order: np.ndarray) -> Stripes:
+    """Return the same for views that this `order` sorts by angle. As they were taken, the object would seem to jump."""
+    _, rows, columns = y.shape
+    height = max(_PIXELS // columns, 1)
+    parts = []
+    for own in (slice(first, min(first + height, rows)) for first in range(0, rows, height)):
+        in_order = backend.asarray(y[:, own][backend.xp.asarray(order)])
+        found = find_stripes(backend, in_order, None if axis is None else axis[own])
+        courses = [Course(stripe, heights[np.argsort(order)]) for stripe, heights in found.courses]
+        parts.append((own, found._replace(courses=courses)))
+    return joined(parts, rows)
+
+
 def without_stripes(backend: Backend, y: Array, stripes: Stripes, views: np.ndarray) -> Array:
     """Return `y` without the stripes of its rows. Its `views` are numbered among those in which they were found."""
     if stripes.courses:
@@ -179,7 +193,7 @@ def without_stripes(backend: Backend, y: Array, stripes: Stripes, views: np.ndar
 def remove_rings(y: ArrayLike, width: int = 5, center: float | None = None) -> Array:
     """Remove from line integrals the stripes that make rings in the image: sharp, broad, partial and changing ones.
 
-    `y` is ``(view, column)`` or ``(view, row, column)``, with the views in the order in which they were taken.
+    `y` is ``(view, column)`` or ``(view, row, column)``, with the views in the order of their angles.
     `width` is that of the usual stripe, in columns; broader ones are removed where they stand clear of the object.
     What has a mirror image across the column `center`, as a tube's wall has, is kept. By default that column is
     the one about which each row is most symmetric.

@@ -134,22 +134,31 @@ class Binning(Step):
 
 
 class Rings(Step):
-    """See `remove_rings`. The rotation `axis` crosses each row at a column, if it is known."""
+    """See `remove_rings`. The rotation `axis` crosses each row at a column, if it is known.
+
+    Views that were not taken in the order of their angles come with that `order`.
+    """
 
     sees = "row"
     fits = True
 
-    def __init__(self, axis: np.ndarray | None, found: tuple[np.ndarray, rings.Stripes] | None = None) -> None:
+    def __init__(
+        self, axis: np.ndarray | None, order: np.ndarray | None, found: tuple[np.ndarray, rings.Stripes] | None = None
+    ) -> None:
+        self._order = order
         self._axis = axis
         self._found = found
         self._moved = Latest()
 
     def fit(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> tuple[np.ndarray, rings.Stripes]:
-        return views, rings.find_stripes(backend, y, None if self._axis is None else self._axis[rows])
+        axis = None if self._axis is None else self._axis[rows]
+        if self._order is None:
+            return views, rings.find_stripes(backend, y, axis)
+        return views, rings.find_stripes_in_order(backend, y, axis, self._order)
 
     def fitted(self, found: Sequence[tuple[slice, tuple[np.ndarray, rings.Stripes]]], count: int) -> Step:
-        views = found[0][1][0]
-        return Rings(self._axis, (views, rings.joined([(rows, part) for rows, (_, part) in found], count)))
+        stripes = rings.joined([(rows, part) for rows, (_, part) in found], count)
+        return Rings(self._axis, self._order, (found[0][1][0], stripes))
 
     def apply(self, backend: Backend, y: Array, rows: slice, views: np.ndarray) -> Array:
         assert self._found

@@ -21,16 +21,20 @@ def _axis(beam: Geometry) -> np.ndarray | None:
     return column + (np.arange((1, *beam.detector_shape)[-2]) - row) * right / down
 
 
-def _turn(angles: np.ndarray) -> float:
-    """Return the step that few of those between some angles exceed."""
-    return float(np.quantile(np.abs(np.diff(np.unwrap(angles))), 0.9))
+def _turn(angles: np.ndarray, share: float = 0.9) -> float:
+    """Return the step within which lies this share of those between some angles."""
+    return float(np.quantile(np.abs(np.diff(np.unwrap(angles))), share))
 
 
-def _order_by_angle(beam: TurningBeam) -> np.ndarray | None:
-    """Return the order of the views' angles, if they were taken in another, such as by the golden angle."""
-    order = np.argsort(beam.angles % (2 * np.pi), kind="stable")
-    is_mixed = _turn(beam.angles) > max(1.9 * _turn(beam.angles[order]), 1.9 * np.pi / len(order))
-    return order if is_mixed and not vars(beam).get("pitch") else None
+def _order_by_angle(beam: Geometry) -> np.ndarray | None:
+    """Return the order of the views' angles, if they were taken in another, as in several passes."""
+    if not isinstance(beam, TurningBeam) or vars(beam).get("pitch") or len(beam.angles) < 3:
+        return None
+    places = beam.angles % (2 * np.pi)
+    order = np.argsort(places, kind="stable")
+    order = np.roll(order, -np.diff(places[order], prepend=places.max() - 2 * np.pi).argmax())
+    is_mixed = any(_turn(beam.angles, share) > 1.9 * _turn(places[order], share) > 0 for share in (0.9, 1))
+    return order if is_mixed else None
 
 
 def stray_pixels(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
@@ -65,4 +69,4 @@ def stray_pixels(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
 def stripes(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
     """Yield the removal of rings."""
     if recipe.rings:
-        yield steps.Rings(_axis(so_far.geometry))
+        yield steps.Rings(_axis(so_far.geometry), _order_by_angle(so_far.geometry))

@@ -182,11 +182,14 @@ def _shows(frame: np.ndarray, row: int, column: int, spot: Spot) -> bool:
     """Say whether a pixel may be the `spot` of another view."""
     rows, columns = frame.shape
     shows = False
-    if 0 <= row < rows and 0 <= column < columns and (rows < 7 or row != spot[0] or column != spot[1]):
+    if 0 <= row < rows and 0 <= column < columns:
         left = (frame[row, column] - frame[row, max(column - 4, 0)]) / spot[2]
         right = (frame[row, column] - frame[row, min(column + 4, columns - 1)]) / spot[2]
         shows = left + right > np.float32(0.6) and min(left, right) > np.float32(0.1)
         shows |= (frame[row, column] - spot[3]) / spot[2] > np.float32(0.6)
+        if rows >= 7 and row == spot[0] and column == spot[1]:
+            beside = frame[row, max(column - 1, 0)] + frame[row, min(column + 1, columns - 1)]
+            shows &= (beside - np.float32(2) * spot[3]) / spot[2] > np.float32(0.12)
     return shows
 
 

@@ -168,7 +168,7 @@ def wrong_range(trial: Trial) -> Iterator[Cause]:
             if freedom < 9 and span * np.exp(power) < 0.975 * np.pi:  # it only leans towards the shorter ones
                 continue
             arc = stated * np.exp(power)
-            covered = f"about {arc:.0f}°" if freedom < 9 else f"less than half a turn, perhaps {arc:.0f}°"
+            covered = f"about {arc:.0f}°" if freedom < 9 else "less than half a turn"
             text = f"the views fit far better if the scan covered {covered}, and not {stated:.0f}°"
             text += "; check --angles (angles=)" + ". If they are right, the sample has changed or moved" * bool(
                 power < -0.1

@@ -18,6 +18,8 @@ _PLAIN = 0.015
 # So does one that reaches this share in a few views, and there stands out by this factor in the square.
 _PEAK = 0.015
 _PEAKED = 12
+# The share of a view's unusual detail that the model's windows let through.
+_LEAK = 0.025
 # Hardening and scatter follow no polynomial exactly. They may leave these shares of what one takes up.
 _HARDENING = 0.5
 _PEAK_OF_HARDENING = 3
@@ -27,6 +29,8 @@ _BLUR = 0.2
 # What it leaves must be what a sound scan has, as a share of the usual reading; or only this trace of what there was.
 _SOUND = 0.008
 _TRACE = 0.03
+# A misfit stands in all views if this share of it does, in the square.
+_STEADY = 0.8
 # Causes fit alike if their misfits are within this factor.
 _ALIKE = 1.4
 _FURTHER = 1.5
@@ -87,6 +91,8 @@ class Plane:
         """Return those that explain the misfit about as well as the best, the simplest first."""
         misfit = self._trial.misfit
         excess = self._excess(misfit)
+        if self.misfit < _SOUND and misfit.steady > _STEADY * excess and not abrupt:
+            return []  # faint stripes, or the sharp wall of something round, which many a cause would seem to explain
         is_faint = self.misfit < _SOUND and excess <= misfit.lasting and not abrupt
         if is_faint and misfit.total - self._trial.bent().total < _LEFT * excess:
             return []
@@ -108,13 +114,21 @@ class Plane:
                 return best.verdict._replace(text=f"{best.verdict.text}. Or else {other.verdict.text}")
         return best.verdict
 
+    def _leaks(self) -> np.ndarray:
+        """Return the misfit that each view may have from detail that is too fine for the model, as a plate edge on."""
+        from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+
+        y = self._trial.sketch.y
+        fine = (y - gaussian_filter1d(y, self._trial.sketch.radius / 10, mode="nearest")).std(axis=1)
+        return _LEAK * (maximum_filter1d(fine, len(y) // 24 * 2 + 1) - np.median(fine))
+
     def _worst_views(self) -> np.ndarray | None:
         """Return the stored views in which the misfit stands out and matters, if there are any."""
         from scipy.ndimage import uniform_filter1d
 
         sizes = uniform_filter1d((self._trial.misfit.left**2).mean(axis=1), 3)
         least = _PEAK * self._usual + _PEAK_OF_HARDENING * self._trial.misfit.hardening
-        if sizes.max() < max(_PEAKED * np.median(sizes), least**2):
+        if not np.any(sizes >= np.maximum(_PEAKED * np.median(sizes), (least + self._leaks()) ** 2)):
             return None
         worst = self._trial.sketch.views[sizes > sizes.max() / 3]
         return np.concatenate([np.arange(first, last + 1) for first, last in worst])

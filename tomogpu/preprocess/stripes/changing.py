@@ -25,6 +25,8 @@ _SWAY = 0.8
 _SWAY_AT_RIM = 4.0
 # What crosses a stripe counts against it with at most this share of the stripe's own energy in a group.
 _CROSSING = 0.5
+# It lasts for at least this share of the scan, counted by its energy.
+_BRIEFEST = 0.085
 # Its course is the median over this share of the views. More follows less of the object, and less of a quick change.
 _COURSE = 0.05
 
@@ -46,6 +48,12 @@ class Changing(NamedTuple):
         heights = bends(surroundings) @ pattern / (pattern @ pattern)
         heights = running_median(heights, 2 * max(round(_COURSE * len(heights) / 2), 1) + 1)
         return heights - np.median(heights)
+
+
+def lasts(heights: np.ndarray) -> bool:
+    """Say whether a course is a stripe's. A plate that is seen edge on comes and goes in one place too, but briefly."""
+    squares = heights.astype(float) ** 2
+    return bool(squares.mean() ** 2 > _BRIEFEST * np.mean(squares**2))
 
 
 def _fit(windows: np.ndarray, pattern: np.ndarray) -> tuple[np.ndarray, ...]:
