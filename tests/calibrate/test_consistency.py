@@ -54,6 +54,14 @@ def test_no_fault_spoils_an_ordinary_scan_in_silence(seeds):
     assert np.mean(named) > 0.7
 
 
+@pytest.mark.parametrize(
+    ("seed", "fault"), [(4321, "disorder"), (4135, "collapse"), (2209, "disorder"), (5078, "centre"), (5034, "centre")]
+)
+def test_a_fault_in_a_wide_or_a_noisy_scan(seed, fault):
+    case = ordinary(seed, fault)
+    assert FAULTS[fault] & set(told(case.scan, **case.settings)[1])
+
+
 @pytest.mark.parametrize(("true", "stated"), [(380, 360), (180, 360), (360, 180), (200, 180)])
 def test_a_wrong_range_is_measured(true, stated):
     y = measured(parallel(np.arange(160) * true / 160))

@@ -25,8 +25,8 @@ from tomogpu.settings.recipe import Recipe
 
 # Fewer views or columns than this fit nearly any geometry.
 _LEAST = 24
-# A detector is offset if its centre lies this share of the way to an edge.
-_OFFSET = 0.4
+# A centre is off by so many columns, or by this share of the detector.
+_OFF, _OFF_SHARE = 0.8, 1 / 300
 # A pixel stands out of its row by this share of the usual reading if it is faulty.
 _SPIKE = 0.05
 # The pixels that are read at a time.
@@ -55,16 +55,15 @@ def _without_spikes(sinogram: np.ndarray) -> np.ndarray:
     return np.where(spikes, smooth, sinogram)
 
 
-def _off_overlap(sinogram: np.ndarray, beam: TurningBeam) -> Verdict | None:
-    """Compare an offset scan's centre with the one that its few opposite rays show. They weigh little in a misfit."""
-    lead = 2 * beam.center / (sinogram.shape[1] - 1) - 1
-    if abs(lead) < _OFFSET or arcs(beam.angles, 2 * np.pi)[1]:
+def _off_opposite_rays(sinogram: np.ndarray, beam: TurningBeam) -> Verdict | None:
+    """Compare a full turn's centre with the one that its opposite rays show."""
+    if arcs(beam.angles, 2 * np.pi)[1]:
         return None
     try:
         off = center.search(sinogram, of_one_slice(beam)).center - beam.center
     except center.UndecidedError:
         return None
-    return off_center(off) if abs(off) > max(1.5, sinogram.shape[1] / 300) else None
+    return off_center(off) if abs(off) > max(_OFF, _OFF_SHARE * sinogram.shape[1]) else None
 
 
 def _of_plane(chain: Preparation, recipe: Recipe) -> Verdict | None:
@@ -85,7 +84,11 @@ def _of_plane(chain: Preparation, recipe: Recipe) -> Verdict | None:
     if plane is None:
         return None
     assert isinstance(chain.geometry, TurningBeam)
-    return plane.verdict() or (None if calibration.finds_center(recipe) else _off_overlap(sinogram, chain.geometry))
+    if (verdict := plane.verdict()) or calibration.finds_center(recipe):
+        return verdict
+    # Where the object reaches an edge, as in an offset scan too, the model is too free to show a wrong centre.
+    is_cut = calibration.outline and any(calibration.outline.shadow.cut)
+    return _off_opposite_rays(sinogram, chain.geometry) if is_cut else None
 
 
 def _of_space(chain: Preparation) -> Verdict | None:

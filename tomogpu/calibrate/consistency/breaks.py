@@ -8,6 +8,8 @@ from tomogpu.iterative.noise import noise_level
 
 # A step is a break if it stands out from nine in ten by this factor, in the square.
 _ABRUPT = 15
+# Nine in ten steps of noise alone lie within the first factor of their median, and a break beyond the second.
+_SCATTER, _ABOVE_NOISE = 1.4, 4
 # It matters if it is this share of the usual reading, or a shift of so many pixels that leaves only this share of it.
 _LARGE = 0.03
 _PIXELS = 1.5
@@ -23,6 +25,12 @@ def _smooth(y: np.ndarray) -> np.ndarray:
     from scipy.ndimage import gaussian_filter1d
 
     return gaussian_filter1d(y, max(y.shape[-1] / 96, 1), mode="nearest")
+
+
+def _smoothed_noise(sketch: Sketch) -> float:
+    """Return the variance of the noise that `_smooth` leaves."""
+    count = sketch.y.shape[1]
+    return noise_level(sketch.y, 0) ** 2 * float(np.sum(_smooth(np.eye(1, count, count // 2)) ** 2))
 
 
 def _steps(y: np.ndarray) -> np.ndarray:
@@ -77,6 +85,9 @@ def most_abrupt(sketch: Sketch) -> int:
 def broken(sketch: Sketch, usual: float) -> Verdict | None:
     """Return what the most abrupt step between views means, if it stands out. `usual` is the usual reading."""
     y, steps, limit = _usual_steps(sketch, usual)
+    # Noise makes all steps alike, so a break need not stand as far above that part of them. A step has five variances.
+    floor = min(5 * _smoothed_noise(sketch), np.median(steps))
+    limit = max(limit - _ABRUPT * _SCATTER * floor, 0) + _ABOVE_NOISE * floor
     if steps.max() <= limit:
         return None
     after = int(steps.argmax()) + 2
@@ -94,7 +105,7 @@ def standing(sketch: Sketch, is_cut: bool) -> Verdict | None:
     from scipy.ndimage import median_filter
 
     y = _smooth(median_filter(sketch.y, (1, 3)))  # stray hits would pass for motion
-    noise = 2 * noise_level(sketch.y, 0) ** 2 * np.sum(_smooth(np.eye(1, y.shape[1], y.shape[1] // 2)) ** 2)
+    noise = 2 * _smoothed_noise(sketch)
     step = np.median(np.abs(np.diff(sketch.angles)))
     for lag in (1, 3):
         changes = (y[lag:] - y[:-lag]).var(axis=1)

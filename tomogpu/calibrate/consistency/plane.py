@@ -155,7 +155,9 @@ class Plane:
             return found
         # A wide plate changes faster than the model can as it turns edge on.
         worst = self._worst_views() if self.misfit > _SUSPECT and not self._is_cut else None
-        plain = _PLAIN * (1 + self._is_cut) + _HARDENING * misfit.hardening / self._usual
+        # What the model lacks of a wide object is shared by neighbouring views.
+        is_excused = self._is_cut and misfit.lasting > self._excess(misfit) / 2
+        plain = _PLAIN * (1 + is_excused) + _HARDENING * misfit.hardening / self._usual
         is_plain = self.misfit > plain and misfit.steady < self._excess(misfit) / 2
         return inconsistent(worst) if worst is not None or is_plain else None
 
