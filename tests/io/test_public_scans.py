@@ -98,6 +98,7 @@ def test_a_measured_cone_beam_shows_its_lattice(data):
     sharp = lattice(angles="0:-360", axis="horizontal")
     with pytest.warns(UserWarning, match="other direction"):
         assert lattice(angles="0:360", axis="horizontal") < 0.9 * sharp
-    assert lattice(angles="0:-360", axis="horizontal", center=179) < 0.7 * sharp
+    with pytest.warns(UserWarning, match="further left; check --center"):
+        assert lattice(angles="0:-360", axis="horizontal", center=179) < 0.7 * sharp
     with pytest.warns(UserWarning, match="--axis horizontal"):
         lattice(angles="0:-360")
