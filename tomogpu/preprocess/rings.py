@@ -150,6 +150,12 @@ def _judged(
     return Stripes((contrast * offsets).astype(np.float32), erratic, courses)
 
 
+def _bands(rows: int, columns: int) -> list[slice]:
+    """Split the rows into those that are judged at a time."""
+    height = max(_PIXELS // columns, 1)
+    return [slice(first, min(first + height, rows)) for first in range(0, rows, height)]
+
+
 def find_stripes(backend: Backend, y: Array, axis: np.ndarray | None, width: int = _USUAL_WIDTH) -> Stripes:
     """Return, on the host, the stripes in all views of some rows. Each row is judged alone.
 
@@ -162,8 +168,7 @@ def find_stripes(backend: Backend, y: Array, axis: np.ndarray | None, width: int
     steady = middle(groups)
     axis = mirror_axis(groups) if axis is None else axis
     erratic = _erratic(backend.to_host(kernels_of(backend).unrest(y, backend.asarray(steady))), steady, axis)
-    height = max(_PIXELS // columns, 1)
-    bands = [slice(first, min(first + height, rows)) for first in range(0, rows, height)]
+    bands = _bands(rows, columns)
     parts = [(own, _judged(backend, y[:, own], groups[:, own], erratic[own], axis[own], width)) for own in bands]
     return joined(parts, rows)
 
@@ -171,9 +176,8 @@ def find_stripes(backend: Backend, y: Array, axis: np.ndarray | None, width: int
 def find_stripes_in_order(backend: Backend, y: Array, axis: np.ndarray | None, order: np.ndarray) -> Stripes:
     """Return the same for views that this `order` sorts by angle. As they were taken, the object would seem to jump."""
     _, rows, columns = y.shape
-    height = max(_PIXELS // columns, 1)
     parts = []
-    for own in (slice(first, min(first + height, rows)) for first in range(0, rows, height)):
+    for own in _bands(rows, columns):
         in_order = backend.asarray(y[:, own][backend.xp.asarray(order)])
         found = find_stripes(backend, in_order, None if axis is None else axis[own])
         courses = [Course(stripe, heights[np.argsort(order)]) for stripe, heights in found.courses]
