@@ -19,8 +19,8 @@ from tests.support.ordinary import FAULTS, ordinary, outcome, told
 from tomogpu.calibrate import estimators
 from tomogpu.run import corrections
 
-FIRST = int(os.environ.get("FIRST", "7000"))
-SEEDS = range(FIRST, FIRST + int(os.environ.get("SEEDS", "330")))
+FIRST = int(os.environ.get("FIRST", "20000"))
+SEEDS = range(FIRST, FIRST + int(os.environ.get("SEEDS", "660")))
 
 
 def faults():
@@ -47,7 +47,7 @@ def levels():
     rows = []
     for kind in KINDS[:-1]:  # a pipe has no level
         found = []
-        for seed in range(2000, 2040):
+        for seed in range(4000, 4040):
             scan, truth, _ = interior(seed, kind)
             x, warned = told(scan, pad="auto")
             found.append((abs(level_error(told(scan)[0], truth)), abs(level_error(x, truth)), bool(warned)))

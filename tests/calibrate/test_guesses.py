@@ -25,11 +25,9 @@ def test_ordinary_scans_give_the_right_image(seeds):
         excused = case.unknown_beam and "flats-missing" in result.warnings
         errors.append(result.error_beyond_beam if excused else result.error)
         assert errors[-1] < 0.06 or "log-undecided" in result.warnings, case.about
-        warned.append((bool(case.alarms(result.warnings)), case.field == "wide"))
+        warned.append(bool(case.alarms(result.warnings)))
     assert np.median(errors) < 0.004
-    # Without air to go by, a wide object may leave its level or its logarithm open.
-    assert np.mean([alarm for alarm, wide in warned if not wide]) <= 0.02
-    assert sum(alarm for alarm, _ in warned) <= 0.05 * len(seeds)
+    assert np.mean(warned) <= 0.02
 
 
 def found(views, tmp_path, **settings):
@@ -125,3 +123,10 @@ def test_counts_beyond_their_type(tmp_path):
 
 def test_the_centre_of_half_a_turn_without_its_first_view(tmp_path):
     assert found(Y, tmp_path, angles="0:180", drop_views=[0])[0]["center"] == pytest.approx(33.2, abs=0.2)
+
+
+@pytest.mark.parametrize("seed", [11530, 13467, 14527])
+def test_a_glimpse_of_air_beside_a_wide_object_tells_the_logarithm(seed):
+    result = outcome(ordinary(seed))
+    assert "log-undecided" not in result.warnings
+    assert result.error < 0.06

@@ -11,6 +11,8 @@ SURE = 1.0
 """A sum of votes of this size settles it."""
 # No logarithm of a measured transmission is larger, and hardly a count is smaller.
 _LARGEST_LOGARITHM = 30
+# An edge may read 0 or 1 by chance, so that alone settles nothing.
+_GLIMPSE = 0.8
 
 
 def lit_pixels(values: np.ndarray) -> np.ndarray:
@@ -44,6 +46,15 @@ def _constant_sum(values: np.ndarray) -> float:
     return float(np.clip(np.log(unrest(values) / unrest(np.log(values))), -1, 1))
 
 
+def _glimpsed_air(values: np.ndarray, noise: float) -> float:
+    """An object that is wider than the detector may still let air by, at an edge and in a few views."""
+    edges = values[..., [0, -1]].mean(axis=1)
+    slack = 0.01 + 3 * noise
+    at_one = abs(edges.max() - 1) < slack and values.max() < 1 + 2 * slack
+    at_zero = abs(edges.min()) < slack * min(np.ptp(values), 1)
+    return _GLIMPSE * (float(at_one) - float(at_zero))
+
+
 def vote(values: np.ndarray, whole_numbers: bool) -> float:
     """Return the sum of the votes on some views, ``(view, row, column)``."""
     large = np.quantile(values, 0.99) > _LARGEST_LOGARITHM
@@ -63,6 +74,7 @@ def vote(values: np.ndarray, whole_numbers: bool) -> float:
         -1.5 * (np.abs(sides).min() < max(0.01 * span, noise)),  # air at 0
         1.5 * (abs(sides.max() - 1) < 0.03 and high < 1.03 + 3 * noise),  # air at 1
         np.clip(4 * (sides - middle) / span, -1, 1).mean(),
+        _glimpsed_air(blocks, noise),
         _moving_edge(blocks, noise),
         _constant_sum(blocks),
     ]

@@ -24,8 +24,12 @@ _STEPS = 6
 _INNER = 0.94
 # A slope counts as an edge beyond this quantile of all slopes.
 _FLAT = 0.4
-_SURE_WIDTH = 1.85
-_SURE_LEVERAGE = 0.21
+# The level is sure while the guess supplies less than these shares of it, and of the readings. Width alone does not
+# count: a faint edge may go on far, and change nothing.
+_SURE_LOWERED = 0.2
+_SURE_ADDED = 0.4
+# With so much more steepness, in its logarithm, every row ends at the detector's edge.
+_CUT_OFF = np.array([12, 0, 0])
 
 
 class Surroundings(NamedTuple):
@@ -36,13 +40,15 @@ class Surroundings(NamedTuple):
     """How far from the detector's middle it reaches, in half widths."""
     times: float
     """How many times as wide as the field it is."""
-    leverage: float
-    """By what share the field's level changes with the logarithm of the steepness."""
+    lowered: float
+    """By what share it lowers the field's level."""
+    added: float
+    """What share it adds to the sum of the readings."""
 
     @property
     def is_sure(self) -> bool:
         """Whether the level is within 5 %, if the matter outside is about like that at the field's rim."""
-        return self.times < _SURE_WIDTH and self.leverage < _SURE_LEVERAGE
+        return self.lowered < _SURE_LOWERED and self.added < _SURE_ADDED
 
 
 def steepness(shape: np.ndarray, angles: np.ndarray) -> np.ndarray:
@@ -129,12 +135,14 @@ def surroundings(y: np.ndarray, beam: TurningBeam, sides: tuple[bool, bool], bac
         shape[0] += min(lack / lift, 1)
         look = field.look(shape)
 
-    seen = np.flatnonzero(field.continued(shape).any(axis=0)) - room * sides[0]
+    continued = field.continued(shape)
+    seen = np.flatnonzero(continued.any(axis=0)) - room * sides[0]
     reached = places(beam, np.r_[seen, 0, count - 1])
     axis = places(beam, np.array([beam.center]))[0]
     times = np.abs(reached - axis).max() / (1 + abs(axis))
-    leverage = changes[0, 0].mean() / np.abs(look[0]).mean()
-    return Surroundings(shape, float(np.abs(reached).max()), float(times), float(leverage))
+    lowered = (field.look(shape + _CUT_OFF)[0] - look[0]).mean() / np.abs(look[0]).mean()
+    added = continued.sum() / y.sum() - 1
+    return Surroundings(shape, float(np.abs(reached).max()), float(times), float(lowered), float(added))
 
 
 def room_beside(beam: TurningBeam) -> int:
