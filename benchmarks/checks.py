@@ -19,7 +19,7 @@ from tests.support.ordinary import FAULTS, ordinary, outcome, told
 from tomogpu.calibrate import estimators
 from tomogpu.run import corrections
 
-FIRST = int(os.environ.get("FIRST", "20000"))
+FIRST = int(os.environ.get("FIRST", "30000"))
 SEEDS = range(FIRST, FIRST + int(os.environ.get("SEEDS", "660")))
 
 

@@ -150,6 +150,30 @@ KERNEL cone_back_project(const float2* __restrict__ y, const float4* __restrict_
   });
 }
 
+// From projections (view, row, column), about an axis that is not z. A thread owns one voxel.
+KERNEL oblique_back_project(const float* __restrict__ y, const float4* __restrict__ matrices, float* x, int views,
+                            int rows, int columns, int nz, int ny, int nx, int top) {
+  const int i = blockIdx.x * blockDim.x + threadIdx.x, j = top + blockIdx.y * blockDim.y + threadIdx.y, k = blockIdx.z;
+  if (i >= nx || j >= ny) return;
+  const float px = i - nx / 2, py = j - ny / 2, pz = k - nz / 2;
+  const Axis across(columns), down(rows);
+  float sum = 0.0f;
+#pragma unroll 1
+  for (int view = 0; view < views; view++, y += (i64)rows * columns, matrices += 3) {
+    const float near = __fdividef(1.0f, apply(matrices[2], pz, py, px));
+    const Split u = across.locate(apply(matrices[0], pz, py, px) * near);
+    const Split v = down.locate(apply(matrices[1], pz, py, px) * near);
+#pragma unroll
+    for (int corner = 0; corner < 4; corner++) {
+      const int row = v.index + rows / 2 + corner / 2, column = u.index + columns / 2 + corner % 2;
+      const float weight = (corner / 2 ? v.rest : 1.0f - v.rest) * (corner % 2 ? u.rest : 1.0f - u.rest);
+      if (row >= 0 && row < rows && column >= 0 && column < columns)
+        sum = fmaf(weight * near * near, y[(i64)row * columns + column], sum);
+    }
+  }
+  x[((i64)k * ny + j) * nx + i] += sum;
+}
+
 // The transpose of them all, for FBP's gradient, onto projections (view, row, column). A thread owns one voxel.
 // It scatters integers, which masked_finish turns into floats. `longest` is the greatest weight.
 KERNEL splat(const float* __restrict__ x, const float4* __restrict__ matrices, int planar,
@@ -162,8 +186,8 @@ KERNEL splat(const float* __restrict__ x, const float4* __restrict__ matrices, i
   const Axis across(columns), down(rows);
 #pragma unroll 1
   for (int view = 0; view < views; view++, y += (i64)rows * columns, matrices += 3) {
-    const float near = __fdividef(1.0f, apply(matrices[2], 0.0f, py, px));
-    const Split u = across.locate(apply(matrices[0], 0.0f, py, px) * near);
+    const float near = __fdividef(1.0f, apply(matrices[2], pz, py, px));
+    const Split u = across.locate(apply(matrices[0], pz, py, px) * near);
     const Split v = down.locate(planar ? k - rows / 2 : apply(matrices[1], pz, py, px) * near);
 #pragma unroll
     for (int corner = 0; corner < 4; corner++) {

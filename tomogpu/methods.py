@@ -154,7 +154,9 @@ def _shared_strength(options: Options, sample: Callable[[], Sample]) -> Options:
     if options.get("strength") is not None:
         return {}
     A, y, options, rows_per_slice = sample()
-    system = Problem(holding(A, 8 * (y.size + math.prod(A.volume_shape))), y, weights=options.get("weights")).system
+    A = holding(A, 8 * (y.size + math.prod(A.volume_shape)))
+    with without_warnings():  # the slabs will give their own
+        system = Problem(A, y, weights=options.get("weights")).system
     # The strength grows with the root of the number of rays that meet a voxel.
     strength = default_strength(Scales(system, of_object=True)) * math.sqrt(rows_per_slice)
     note(f"all slabs take a strength of {strength:.3g}")

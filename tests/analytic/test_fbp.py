@@ -136,15 +136,6 @@ def test_a_helix_with_an_offset_detector_takes_a_full_turn():
 
 def test_beams_that_fbp_cannot_invert():
     t = turn(20)
-    tilted = tg.VectorBeam(
-        (8, 8),
-        direction=np.c_[np.sin(t), np.cos(t), 0 * t + 0.5],
-        detector=(0, 0, 0),
-        column_step=(1, 0, 0),
-        row_step=(0, 1, 0),
-    )
-    with pytest.raises(ValueError, match="use sirt"):
-        tg.fbp(tg.Projector(tilted), np.zeros((20, 8, 8)))
     with pytest.warns(UserWarning, match="far off centre"):
         tg.fbp(tg.Projector(tg.FanBeam(turn(20, 3.5), 40, center=5, **FAN)), np.zeros((20, 40)))
     with pytest.warns(UserWarning, match="helix rises"):

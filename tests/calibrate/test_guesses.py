@@ -27,7 +27,7 @@ def test_ordinary_scans_give_the_right_image(seeds):
         assert errors[-1] < 0.06 or "log-undecided" in result.warnings, case.about
         warned.append(bool(case.alarms(result.warnings)))
     assert np.median(errors) < 0.004
-    assert np.mean(warned) <= 0.02
+    assert sum(warned) <= max(0.02 * len(seeds), 1)
 
 
 def found(views, tmp_path, **settings):

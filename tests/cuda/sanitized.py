@@ -44,6 +44,7 @@ def exercise(backend, A):
         if y.shape[2] > 1:
             backend.back_project(y, rays.poses.to_detector(), rays.kind == "planar", x)
             backend.back_project(y, rays.poses.to_detector() * [[5], [1], [1]], rays.kind == "planar", x)
+            backend.back_project(y, rays.poses.to_detector() + np.diag([0.3, 0, 0, 0])[:3], False, x)
             backend.splat(x, rays.poses.to_detector(), rays.kind == "planar", y)
     scales, subsets = backend.asarray(np.zeros(y.shape)), [np.array([0, 2, 4]), np.array([1, 3])]
     for part, unknowns in [(None, x), ((Voxels(voxels, x.shape, len(y)), masked), few)] * (rays.kind != "general"):

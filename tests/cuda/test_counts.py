@@ -136,4 +136,5 @@ def test_few_rays_are_shared_among_threads(name, monkeypatch):
 
 def test_tv_when_no_ray_meets_the_grid():
     A = tg.Projector(tg.ParallelBeam([0.0, 0.01], 8), tg.Grid((4, 4), offset=(0, 100)), backend="cuda")
-    assert not tg.tv(A, np.ones((2, 8)), 1).any()
+    with pytest.warns(UserWarning, match="grid cannot hold"):
+        assert not tg.tv(A, np.ones((2, 8)), 1).any()

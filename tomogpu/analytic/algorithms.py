@@ -1,13 +1,12 @@
 """Which algorithm back-projects a scan."""
 
 from tomogpu.analytic.gridded import check_parallel
-from tomogpu.analytic.straighten import straight_poses
+from tomogpu.analytic.straighten import course_of
 from tomogpu.backends.merging import Merging
 from tomogpu.common import checks
 from tomogpu.geometry import Geometry, Grid
 from tomogpu.geometry.beams import poses_of
-from tomogpu.geometry.grid import as_volume
-from tomogpu.geometry.rays import in_indices
+from tomogpu.geometry.path import path_of
 
 ALGORITHMS = ("auto", "direct", "fourier", "tiled")
 # From this width and so many views on, gridding is clearly the faster on a CPU: for a stack, and for an image.
@@ -25,7 +24,7 @@ def _suits_fourier(geometry: Geometry, grid: Grid) -> bool:
     if not (poses.parallel and poses.planar):
         return False
     width, views = _LARGE_STACK if poses.rows >= 4 else _LARGE_IMAGE
-    coarse = min(grid.voxel_size[-2:]) >= _FINEST_VOXEL * poses.pixel_at_origin()[1]
+    coarse = min(grid.voxel_size[-2:]) >= _FINEST_VOXEL * poses.pixel_at_axis()[1]
     return coarse and min(grid.shape[-2:]) >= max(width, poses.columns / 2) and poses.shape[0] >= views
 
 
@@ -33,7 +32,9 @@ def _suits_tiles(geometry: Geometry, grid: Grid) -> bool:
     poses = poses_of(geometry)
     if min(grid.shape[-2:]) < _TILED_WIDTH or poses.rows < _TILED_ROWS:
         return False
-    matrices = in_indices(straight_poses(poses), as_volume(grid)).to_pixels()
+    if (path := path_of(poses)).miss or not path.frame.is_upright:
+        return False
+    matrices = course_of(path).matrices(grid)
     return Merging(matrices, grid.shape[-2:], 0 if poses.planar else poses.rows).saving >= _TILED_SAVING
 
 

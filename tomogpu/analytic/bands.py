@@ -7,10 +7,10 @@ import numpy as np
 from tomogpu.analytic import filters
 from tomogpu.analytic.helix import circles
 from tomogpu.analytic.plan import Plan
-from tomogpu.analytic.straighten import Straightener
+from tomogpu.analytic.resampling import Straightener
+from tomogpu.analytic.straighten import course_of, near_path
 from tomogpu.backends import Array
 from tomogpu.backends.merging import MORE_ROWS
-from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.grid import as_volume
 from tomogpu.geometry.rays import rows_seeing
 from tomogpu.geometry.sampling import RowMix
@@ -38,7 +38,7 @@ class Band:
     def __init__(self, A: Projector, plan: Plan, slices: slice, views: np.ndarray, tiled: bool) -> None:
         self.slices, self.views, self._backend, self._plan = slices, views, binding_of(A).backend, plan
         self._mix, poses = None, plan.straight
-        self._merging = plan.merging if tiled and plan.merging.kept else None
+        self._merging = plan.merging if tiled and plan.course.frame.is_upright and plan.merging.kept else None
         if poses.planar:
             self.rows, self._mix = rows_at_slices(A, slices)
             self._level, self._matrices = slices, plan.matrices
@@ -47,8 +47,8 @@ class Band:
             self._level, self._matrices = rows_seeing(plan.matrices, A.volume_shape, slices, poses.rows, more)
             self.rows = self._level
         self._straighten = None
-        if poses is not plan.measured:
-            self._straighten = Straightener(self._backend, plan.measured, poses, self._level)
+        if poses is not plan.course.measured:
+            self._straighten = Straightener(self._backend, plan.course, self._level)
             self.rows = self.rows if poses.planar else self._straighten.rows
         above = plan.beyond[0] * (self._level.start == 0)
         below = plan.beyond[1] * (self._level.stop == poses.rows)
@@ -108,8 +108,10 @@ class Bands:
         self, A: Projector, filter: filters.Filter = "ram-lak", cutoff: float = 1.0, algorithm: str = "direct"
     ) -> None:
         self._tiled = algorithm == "tiled"
-        self._A, self._filter, self._poses, self._grid = A, (filter, cutoff), poses_of(A.geometry), as_volume(A.grid)
-        self._circles = list(circles(self._poses, self._grid))
+        self._A, self._filter, self._grid = A, (filter, cutoff), as_volume(A.grid)
+        path = near_path(A.geometry)
+        self._course = course_of(path)
+        self._circles = list(circles(path, self._course.straight, self._grid))
         self._latest: tuple[np.ndarray, Plan] | None = None
 
     def of(self, slices: slice) -> Iterator[Band]:
@@ -119,6 +121,6 @@ class Bands:
                 if self._latest is None or self._latest[0] is not views:
                     self._latest = (
                         views,
-                        Plan(binding_of(self._A).backend, self._poses.subset(views), self._grid, *self._filter),
+                        Plan(binding_of(self._A).backend, self._course.subset(views), self._grid, *self._filter),
                     )
                 yield Band(self._A, self._latest[1], slice(first, stop), views, self._tiled)

@@ -7,6 +7,7 @@ from tomogpu.analytic.fbp import fbp
 from tomogpu.analytic.gridded import SHARP, check_parallel, gridded
 from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.grid import Grid, as_volume
+from tomogpu.geometry.path import path_of
 from tomogpu.geometry.poses import Poses
 from tomogpu.operators.projector import Projector, needs
 
@@ -41,6 +42,7 @@ def dfi(
 
 def _aliases(poses: Poses, grid: Grid) -> bool:
     """Say whether the detector sees what lies one period away from the grid: 0.2 % of that would fold into it."""
-    reach = poses.columns / 2 * poses.pixel_at_origin()[1]
-    spans = zip(grid.shape[1:], grid.voxel_size[1:], grid.offset[1:], strict=True)
+    path = path_of(poses)
+    reach = path.extent[0] / 2
+    spans = zip(grid.shape[1:], grid.voxel_size[1:], grid.offset[1:] - path.frame.origin[1::-1], strict=True)
     return any(1.5 * size * side < reach + abs(offset) for size, side, offset in spans)

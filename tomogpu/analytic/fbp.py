@@ -45,7 +45,7 @@ def fbp(
     Parameters
     ----------
     A
-        The projector. Its beam must turn about the z axis.
+        The projector. Its views must lie near a circle, or a helix about z.
     y
         Line integrals, ``(view, column)`` or ``(view, row, column)``.
     filter

@@ -9,6 +9,8 @@ import numpy as np
 from tomogpu.analytic import filters
 from tomogpu.analytic.bands import rows_at_slices
 from tomogpu.analytic.plan import Plan
+from tomogpu.analytic.resampling import Straightener
+from tomogpu.analytic.straighten import course_of, near_path
 from tomogpu.backends import Array, Backend
 from tomogpu.backends.gridding import Gridding, Spokes
 from tomogpu.backends.spreading import NARROW, Spreading, wide
@@ -87,7 +89,10 @@ def gridded(A: Projector, y: Any, filter: filters.Filter, cutoff: float, manner:
     rows, mix = rows_at_slices(A, slice(0, grid.shape[0]))
     data = binding.projections("y", y)[:, rows]
     data = data if mix is None else mix_rows(backend, mix, data)
-    plan = Plan(backend, poses_of(A.geometry), grid, filter, cutoff)
+    course = course_of(near_path(A.geometry))
+    if course.sources is not None:
+        data = Straightener(backend, course, slice(0, 1))(data, np.arange(len(data)))
+    plan = Plan(backend, course, grid, filter, cutoff)
     out = backend.xp.empty(grid.shape, np.float32)
     response = manner.response(np.fft.rfftfreq(plan.length))
     spokes = Spokes(plan.padded_columns, plan.length, grid.shape[1:], response, manner.kernel())

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tomogpu.analytic import filters
-from tomogpu.analytic.straighten import straight_poses
-from tomogpu.analytic.weights import elevations, is_laminography, ray_weights, sideways
+from tomogpu.analytic.straighten import Course
+from tomogpu.analytic.weights import is_laminography, ray_weights, sideways
 from tomogpu.backends import Array, Backend
 from tomogpu.backends.merging import Merging
 from tomogpu.geometry.grid import Grid
+from tomogpu.geometry.path import elevations
 from tomogpu.geometry.poses import Poses
-from tomogpu.geometry.rays import corners, in_indices
+from tomogpu.geometry.rays import corners
 
 
 class Padding(NamedTuple):
@@ -33,19 +34,19 @@ class Padding(NamedTuple):
 class Plan:
     """The weights, filter and matrices of one circular scan."""
 
-    def __init__(self, backend: Backend, measured: Poses, grid: Grid, filter: filters.Filter, cutoff: float) -> None:
+    def __init__(self, backend: Backend, course: Course, grid: Grid, filter: filters.Filter, cutoff: float) -> None:
         import scipy.fft
 
-        self._backend, self.measured = backend, measured
+        self._backend, self.course = backend, course
         self._plane = grid.shape[1:]
-        self.straight = poses = straight_poses(measured)
+        self.straight = poses = course.straight
         self._weigh_rays(poses, plain=filters.is_plain(filter))
 
-        columns, matrices = poses.columns, in_indices(poses, grid).to_pixels()
+        columns, matrices = poses.columns, course.matrices(grid)
         # The filter spreads a view beyond the detector, and voxels that project there need that part.
         reached, _, depth = np.moveaxis(matrices @ corners(grid.shape), 1, 0)
         reached = np.clip(reached / np.maximum(depth, 1e-9), -1.5 * columns, 2.5 * columns)
-        first, stop = math.floor(reached.min()) - 1, math.ceil(reached.max()) + 2
+        first, stop = math.floor(reached.min() + 1e-6) - 1, math.ceil(reached.max() - 1e-6) + 2
         matrices[:, 0] -= matrices[:, 2] * first
         self.matrices, self.width = matrices, stop - first
         """From the grid to the filtered rows, and their length."""
@@ -78,7 +79,7 @@ class Plan:
             else:
                 z = poses.central[:, 2:] + poses.row_step[:, 2:] * (np.arange(poses.rows) - (poses.rows - 1) / 2)
                 self._flat, self._steep = (asarray(flat[:, None]), asarray((z / distance[:, None])[..., None] ** 2))
-        weights = weights * (poses.pixel_at_origin()[1] if plain else 1)
+        weights = weights * (poses.pixel_at_axis()[1] if plain else 1)
         weights = weights[:1] if np.all(np.ptp(weights, axis=0) <= 1e-9 * weights.max()) else weights
         self._weights = asarray(weights[:, None])
 
@@ -87,14 +88,15 @@ class Plan:
         """How often a cone's first and last filtered rows are repeated.
 
         The near side of an end slice projects beyond the detector. There a long object is taken to go on as it ends.
+        So it is where a view that shakes looks past an end slice.
         """
-        poses = self.straight.distinct()
+        poses, sway = self.straight.distinct(), self.course.sway
         if poses.parallel or poses.planar or is_laminography(poses):
-            return 0, 0
+            return sway, sway
         ends = poses.central[:, 2:] / poses.row_step[:, 2:] + np.array([-0.5, 0.5]) * poses.rows
         field = min(np.sin(np.abs(sideways(poses)).max()), 0.5)
-        above, below = np.ceil(np.minimum(np.abs(ends).max(axis=0) * field / (1 - field), poses.rows))
-        return int(above), int(below)
+        above, below = np.ceil(np.minimum(np.abs(ends).max(axis=0) * field / (1 - field), poses.rows) - 1e-6)
+        return int(above) + sway, int(below) + sway
 
     @cached_property
     def merging(self) -> Merging:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tomogpu.common.messages import warn
+from tomogpu.geometry.path import azimuths, elevations
 from tomogpu.geometry.poses import Poses
 
 _TURN = 2 * np.pi
@@ -13,17 +14,6 @@ _SCAN_TAPER = np.deg2rad(30)
 _DETECTOR_TAPER = 32
 # From these elevations on, a scan is laminography.
 _RISING, _RISING_CONE = np.deg2rad(2), np.deg2rad(15)
-
-
-def azimuths(poses: Poses) -> np.ndarray:
-    """Return each view's angle, modulo a full turn."""
-    x, y, _ = (-poses.source if poses.parallel else poses.source).T
-    return np.arctan2(x, -y)
-
-
-def elevations(poses: Poses) -> np.ndarray:
-    """Return the angle at which each view's central ray rises."""
-    return np.arctan2(poses.central[:, 2], np.hypot(*poses.central[:, :2].T))
 
 
 def is_laminography(poses: Poses) -> bool:

@@ -177,8 +177,8 @@ class Backend(ABC):
     def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
         """Add ``filtered / w²``, interpolated linearly where each voxel projects, to slices of an accumulator.
 
-        `matrices` is ``(view, 3, 4)`` and takes ``(z, y, x, 1)`` to ``w * (column, row, 1)``; only
-        the row may depend on z. If `planar`, row ``z`` serves slice ``z`` instead.
+        `matrices` is ``(view, 3, 4)`` and takes ``(z, y, x, 1)`` to ``w * (column, row, 1)``; it is
+        quickest if only the row depends on z. If `planar`, row ``z`` serves slice ``z`` instead.
         """
 
     @abstractmethod

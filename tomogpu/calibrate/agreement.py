@@ -6,6 +6,7 @@ object, and readings that are bent do not.
 
 import numpy as np
 
+from tomogpu.common.messages import without_warnings
 from tomogpu.iterative.cgls import cgls
 from tomogpu.operators.projector import Projector
 
@@ -26,7 +27,8 @@ def disagreement_left(A: Projector, y: np.ndarray, corrected: np.ndarray, slope:
 
     def unexplained(values: np.ndarray, scale: np.ndarray | float) -> float:
         data = np.asarray(values, np.float32).reshape(A.projection_shape)
-        left = (data - A(cgls(A, data, _ITERATIONS))).reshape(values.shape)
+        with without_warnings():  # this grid is not the user's
+            left = (data - A(cgls(A, data, _ITERATIONS))).reshape(values.shape)
         return float(np.linalg.norm(gaussian_filter(left * scale, _BLUR)))
 
     return unexplained(corrected, slope) / (unexplained(y, 1.0) or 1.0)

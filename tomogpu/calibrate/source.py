@@ -14,6 +14,7 @@ from tomogpu.geometry.parts import assemble, parts_of
 from tomogpu.io import formats, layouts
 from tomogpu.io.angle_lists import AngleList, LongList
 from tomogpu.io.lazy import Frames, LazyFrames, PartlyNeeded, turned
+from tomogpu.io.lent import with_lent_frames
 from tomogpu.io.load import load, open_scan
 from tomogpu.io.matching import angles_of_views
 from tomogpu.io.reading import Reading
@@ -166,6 +167,17 @@ def _rearranged(scan: Scan, reading: Reading) -> Scan:
     return replace(scan, projections=frames, notes=tuple(notes), context=replace(context, layout=layout), **references)
 
 
+def _with_stacks(scan: Scan) -> Scan:
+    """Return a caller's scan whose flats and darks are stacks of frames, though a single one or a number was given."""
+    frame = tuple(scan.projections.shape[1:])
+    stacks: dict[str, Any] = {
+        role: np.broadcast_to(_on_host(role, frames), (1, *frame))
+        for role in _ROLES
+        if (frames := vars(scan)[role]) is not None and tuple(np.shape(frames)) in ((), frame)
+    }
+    return replace(scan, **stacks) if stacks else scan
+
+
 def _with_angles(scan: Scan, listed: AngleList | LongList | None) -> Scan:
     """Return the scan with an angle for each view: from the user's list, or from its own if that has more or fewer."""
     parts = parts_of(scan.geometry) if scan.geometry else scan.partial_geometry
@@ -194,6 +206,8 @@ def _files_of(scan: Scan) -> list[Path]:
         while frames is not None and not isinstance(frames, LazyFrames):
             if name := getattr(frames, "filename", None) or getattr(getattr(frames, "file", None), "filename", None):
                 found.append(Path(name))
+            if isinstance(root := getattr(getattr(frames, "store", None), "root", None), Path):  # Zarr's
+                found.append(root)
             frames = getattr(frames, "base", None)
     return found
 
@@ -213,7 +227,7 @@ def open_source(path: Scan | str | os.PathLike[str], recipe: Recipe) -> Source:
     scan = path if isinstance(path, Scan) else open_scan(path, reading)
     inputs = (*given, *_files_of(scan))
     if isinstance(path, Scan):
-        scan = _rearranged(scan, reading)
+        scan = _with_stacks(_rearranged(with_lent_frames(scan), reading))
     for role in _ROLES:
         if vars(recipe)[role] is not None:
             scan = _with_references(scan, role, vars(recipe)[role])

@@ -24,9 +24,11 @@ _STEPS = 6
 _INNER = 0.94
 # A slope counts as an edge beyond this quantile of all slopes.
 _FLAT = 0.4
-# The level is sure while the guess supplies less than these shares of it, and of the readings. Width alone does not
-# count: a faint edge may go on far, and change nothing.
-_SURE_LOWERED = 0.2
+# The level is sure while the guess supplies less than these shares of it, and of the readings. Beyond so many times the
+# field's width, it is trusted for less. Width alone does not count: a faint edge may go on far, and change nothing.
+_SURE_LOWERED = 0.3
+_SURE_LOWERED_FAR = 0.2
+_FAR = 1.85
 _SURE_ADDED = 0.4
 # With so much more steepness, in its logarithm, every row ends at the detector's edge.
 _CUT_OFF = np.array([12, 0, 0])
@@ -48,7 +50,8 @@ class Surroundings(NamedTuple):
     @property
     def is_sure(self) -> bool:
         """Whether the level is within 5 %, if the matter outside is about like that at the field's rim."""
-        return self.lowered < _SURE_LOWERED and self.added < _SURE_ADDED
+        most = _SURE_LOWERED if self.times < _FAR else _SURE_LOWERED_FAR
+        return self.lowered < most and self.added < _SURE_ADDED
 
 
 def steepness(shape: np.ndarray, angles: np.ndarray) -> np.ndarray:

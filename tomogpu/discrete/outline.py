@@ -139,7 +139,7 @@ class Outline:
         found = tangents(system.A.backend.to_host(system.y), poses)
         if found.cut > len(found.normal) // 2 or len(found.normal) < 6:
             raise ContradictedError("too few of its shadows' edges lie on the detector")
-        heights, (tall, pixel) = tier.grid.coordinates()[0].ravel(), poses.pixel_at_origin()
+        heights, (tall, pixel) = tier.grid.coordinates()[0].ravel(), poses.pixel_at_axis()
         own, reach = _heights(found), 0.51 * max(tall, tier.grid.voxel_size[0]) if poses.rows > 1 else np.inf
         near = [np.flatnonzero(np.abs(own - z) <= reach) for z in heights]
         sections = [_section(found.normal[k], found.reach[k], found.scatter * pixel, pixel) for k in near]

@@ -110,7 +110,7 @@ def binned(backend: Backend, array: Array, factors: tuple[int, ...], shape: tupl
 
 def with_wider_pixels(poses: Poses, tall: float, wide: float) -> tuple[Poses, int, int]:
     """Return poses whose pixels are at most this large at the axis, and how many rows and columns each one joins."""
-    height, width = poses.pixel_at_origin()
+    height, width = poses.pixel_at_axis()
     down = 1 if poses.planar else int(np.clip(tall / height + 0.01, 1, poses.rows))
     across = int(np.clip(wide / width + 0.01, 1, poses.columns))
     if poses.bend and poses.columns % across:  # cropping would turn a curved detector

@@ -75,7 +75,7 @@ def tangents(y: np.ndarray, poses: Poses) -> Tangents:
     moved = across * poses.column_step + (0 if poses.planar else down * poses.row_step)
     point, direction = (poses.middle + moved, central) if poses.parallel else (poses.source, central + moved)
     if poses.planar:
-        point = np.c_[point[:, :2], -down * poses.pixel_at_origin()[0]] if len(view) else point
+        point = np.c_[point[:, :2], -down * poses.pixel_at_axis()[0]] if len(view) else point
     outward = np.c_[direction[:, 1], -direction[:, 0]]
     outward *= (side * np.sign((outward * poses.column_step[:, :2]).sum(axis=1)))[:, None]
     normal = np.arctan2(outward[:, 1], outward[:, 0])

@@ -6,6 +6,7 @@ import numpy as np
 
 from tomogpu.common import checks
 from tomogpu.common.checks import Seed
+from tomogpu.common.messages import without_warnings
 from tomogpu.discrete.dart import DartPass, Freeing
 from tomogpu.discrete.labelled_image import LabelledImage
 from tomogpu.discrete.segmentation import Segmentation
@@ -115,7 +116,8 @@ def tvmin_dart(
     freeing = Freeing(scene, fix_probability, neighbours, boundary_tolerance)
     update = DartPass(scene, freeing, smooth, solver, inner_iterations, relaxation, noise, seed)
     if x0 is None:
-        start = Problem(A, y, None, bounds or threshold.limits(), mask, weights, compact=False)
+        with without_warnings():  # the scene has given them
+            start = Problem(A, y, None, bounds or threshold.limits(), mask, weights, compact=False)
         scene.x = solve(default_solver(start, strength, seed), _TV_PASSES)
     threshold()
     first, cost = (scene.labels.copy(), scene.levels.copy()), scene.cost()

@@ -39,7 +39,7 @@ class Geometry(ABC):
     def _default_grid(self) -> Grid:
         """Return a grid as wide and as tall as the detector, with voxels of the pixels' size at the axis."""
         poses = self._poses()
-        height, width = poses.pixel_at_origin()
+        height, width = poses.pixel_at_axis()
         if len(self.detector_shape) == 1:
             return Grid((poses.columns,) * 2, voxel_size=width)
         return Grid((poses.rows, poses.columns, poses.columns), voxel_size=(height, width, width))

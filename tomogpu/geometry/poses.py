@@ -6,6 +6,11 @@ from typing import Any, Self
 import numpy as np
 
 
+def unit(vectors: np.ndarray) -> np.ndarray:
+    """Return vectors, along the last axis, with the length 1; those of zero stay so."""
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
+
+
 @dataclass(frozen=True, eq=False)
 class Poses:
     """Where the source and the detector stand in each view.
@@ -28,6 +33,8 @@ class Poses:
     """The angle between the columns of a curved detector; 0 for a flat one."""
     rigid: bool = False
     """Every view is the first, turned about the z axis and moved along it."""
+    focus: tuple[float, ...] = (0, 0, 0)
+    """A point on the axis, at which the views look."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -91,10 +98,10 @@ class Poses:
         """Return the matrices of `to_detector`, with columns and rows counted from the first pixel."""
         return np.array([[1, 0, (self.columns - 1) / 2], [0, 1, (self.rows - 1) / 2], [0, 0, 1]]) @ self.to_detector()
 
-    def pixel_at_origin(self) -> tuple[float, float]:
-        """Return a pixel's typical height and width, as seen from the source, at the origin."""
-        central = self.central / np.linalg.norm(self.central, axis=1, keepdims=True)
-        shrink = np.abs(self.to_detector()[:, 2, 3])
+    def pixel_at_axis(self) -> tuple[float, float]:
+        """Return a pixel's typical height and width, as seen from the source, at the `focus`."""
+        central = unit(self.central)
+        shrink = np.abs(self.to_detector()[:, 2] @ (*self.focus, 1))
         height, width = (
             float(np.median(np.linalg.norm(step, axis=1) * shrink))
             if not self.parallel

@@ -43,6 +43,12 @@ def corners(shape: tuple[int, ...], margin: float = 0.0) -> np.ndarray:
     return np.array(list(itertools.product(*((-margin, n - 1 + margin) for n in shape), [1]))).T
 
 
+def is_oblique(matrices: np.ndarray, shape: tuple[int, ...]) -> bool:
+    """Say whether a voxel's column or depth depends on its slice, as they do about an axis that is not z."""
+    column, _, depth = np.abs(matrices[:, :, 0]).max(axis=0) * shape[0] / np.abs(matrices[:, 2] @ corners(shape)).max()
+    return bool(column > 1e-3 or depth > 1e-6)
+
+
 def centred(matrices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return matrices, as float32, that take voxel positions counted from ``size // 2``."""
     shifted = matrices.copy()

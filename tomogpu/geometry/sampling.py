@@ -75,7 +75,7 @@ def cubic_taps(position: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]
 def slice_positions(poses: Poses, grid: Grid, per_row: int = 1) -> np.ndarray:
     """Return the slice index at which each row of a stack (split in `per_row`) meets the grid."""
     rows = poses.rows * per_row
-    z = ((rows - 1) / 2 - np.arange(rows)) * poses.pixel_at_origin()[0] / per_row
+    z = ((rows - 1) / 2 - np.arange(rows)) * poses.pixel_at_axis()[0] / per_row
     return (grid.shape[0] - 1) / 2 - (z - grid.offset[0]) / grid.voxel_size[0]
 
 
@@ -108,7 +108,7 @@ class Sampling:
                 "the Fourier model needs parallel rays within each slice: a ParallelBeam without a tilt or a roll. "
                 "Use the model joseph"
             )
-        if joseph.per_column > 1 or poses.pixel_at_origin()[1] <= _ALIASING * min(as_volume(grid).voxel_size[1:]):
+        if joseph.per_column > 1 or poses.pixel_at_axis()[1] <= _ALIASING * min(as_volume(grid).voxel_size[1:]):
             return replace(joseph, model=model, period=_period(joseph.rays))
         # The model holds no frequency above its rays'. Such pixels see higher ones, so rays are cast between them too.
         step = poses.column_step / 2
@@ -118,7 +118,7 @@ class Sampling:
     @classmethod
     def _of(cls, poses: Poses, grid: Grid) -> Self:
         volume = as_volume(grid)
-        height, width = poses.pixel_at_origin()
+        height, width = poses.pixel_at_axis()
         if poses.planar or np.all(np.abs(poses.row_step[:, 2]) > np.hypot(*poses.row_step[:, :2].T)):
             tall, wide = volume.voxel_size[0], min(volume.voxel_size[1:])
         else:

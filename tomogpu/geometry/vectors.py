@@ -1,7 +1,8 @@
 """A beam given by its vectors in every view."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -9,6 +10,9 @@ from numpy.typing import ArrayLike
 
 from tomogpu.common import checks
 from tomogpu.geometry.beams import Geometry
+from tomogpu.geometry.field import field_of
+from tomogpu.geometry.grid import Grid
+from tomogpu.geometry.path import Path, path_of
 from tomogpu.geometry.poses import Poses
 
 
@@ -17,7 +21,8 @@ class VectorBeam(Geometry):
     """Any source or ray direction, and any flat detector, view by view.
 
     Every vector is an array ``(view, 2)`` of (x, y) for an image, or ``(view, 3)`` of (x, y, z)
-    for a volume, in lengths. A single vector serves all views.
+    for a volume, in lengths. A single vector serves all views. They may be given in any frame. Views that share
+    a source are the modules of one detector.
 
     Parameters
     ----------
@@ -69,7 +74,7 @@ class VectorBeam(Geometry):
         self._check_spans()
 
     def _check_spans(self) -> None:
-        poses = self._poses()
+        poses = self._as_given()
         basis = np.stack([poses.column_step, poses.row_step, poses.central], axis=1)
         flat = np.abs(np.linalg.det(basis)) <= 1e-9 * np.linalg.norm(basis, axis=2).prod(axis=1)
         if flat.any():
@@ -83,6 +88,12 @@ class VectorBeam(Geometry):
         return type(self)(**values)
 
     def _poses(self) -> Poses:
+        return replace(self._as_given(), focus=tuple(_path(self).frame.origin))
+
+    def _default_grid(self) -> Grid:
+        return field_of(_path(self))
+
+    def _as_given(self) -> Poses:
         def spatial(vectors: np.ndarray | None) -> np.ndarray:
             assert vectors is not None
             return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
@@ -99,6 +110,11 @@ class VectorBeam(Geometry):
             parallel=self.source is None,
             planar=self.row_step is None,
         )
+
+
+@lru_cache(maxsize=4)
+def _path(beam: VectorBeam) -> Path:
+    return path_of(beam._as_given())
 
 
 def shifted(geometry: Geometry, shifts: np.ndarray) -> VectorBeam:

@@ -44,11 +44,11 @@ class Scan:
     ----------
     projections
         ``(view, row, column)`` or ``(view, column)``. A file's are read only when they are indexed
-        or passed to ``np.asarray``.
+        or passed to ``np.asarray``. `reconstruct` reads a Zarr, Dask or HDF5 array by slabs too.
     geometry
         The beam, or None if the file leaves part of it open.
     flats, darks
-        Frames without the object and without the beam, likewise; None if there are none.
+        Frames without the object and without the beam, likewise; or a single one; None if there are none.
     logged
         Whether the projections are line integrals already, rather than intensities; None if the
         file does not say.

@@ -53,7 +53,7 @@ def png_image(path: Path) -> np.ndarray:
         check_shape((1, *struct.unpack(">II", raw[16:24])[::-1]) if raw[12:16] == b"IHDR" else (), at_once=True)
         image = imagecodecs.png_decode(raw)
     except (RuntimeError, ValueError, struct.error) as error:
-        raise ValueError(f"{path.name} is not a readable PNG image ({error})") from error
+        raise ValueError(f"{path.name} is not a readable PNG image ({str(error)!a})") from error
     if image.ndim == 3 and image.shape[2] > 2 and np.ptp(image[..., :3], axis=2).any():
         raise ValueError(f"{path.name} is in colour; projections must be grey")
     return image[..., 0] if image.ndim == 3 else image

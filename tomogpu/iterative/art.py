@@ -10,7 +10,7 @@ from tomogpu.common.checks import Seed
 from tomogpu.common.messages import warn
 from tomogpu.geometry.rays import main_axis
 from tomogpu.iterative.order import Order, Orders, spread_out, views_by_angle
-from tomogpu.iterative.sirt import relaxation_factor
+from tomogpu.iterative.sirt import ray_shares, relaxation_factor
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver
 from tomogpu.operators.projector import Projector, needs
@@ -41,7 +41,7 @@ class Art(Solver):
         self._pixels = np.arange(pixels) if isinstance(order, str) and order == "sequential" else spread_out(pixels)
         self._y, self._relaxation = to_host(system.y), relaxation_factor(relaxation)
         self._free = np.empty(0, bool) if problem.free is None else to_host(problem.free).ravel()
-        self._weights = None if system.weights is None else to_host(system.weights / (system.weights.max() or 1))
+        self._weights = None if system.weights is None else to_host(ray_shares(system))
         rows = np.arange(sampling.rows)[None]
         mix = sampling.mix and sampling.mix[0]
         self._mix = (mix.index, mix.weight) if mix else (rows, np.ones(rows.shape, np.float32))
@@ -108,7 +108,7 @@ def art(
         The order of the views, as for `sart`. Within a view, successive rays lie far apart, unless the
         order is ``"sequential"``.
     weights
-        Scale each ray's update, as a share of the largest weight.
+        Scale each ray's update, as for `sart`.
 
     Returns
     -------

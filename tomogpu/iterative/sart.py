@@ -15,11 +15,12 @@ from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.grid import as_volume
 from tomogpu.iterative.fused import Fused, sweeps_of
 from tomogpu.iterative.order import Order, Subsets
-from tomogpu.iterative.sirt import ray_scale, relaxation_factor
+from tomogpu.iterative.sirt import ray_scale, ray_shares, relaxation_factor
 from tomogpu.iterative.stopping import Callback, Loop
 from tomogpu.iterative.system import Bounds, Problem, Solver, System
 from tomogpu.operators.matrix import take_views
-from tomogpu.operators.projector import Projector, needs
+from tomogpu.operators.projector import Projector, checked, needs
+from tomogpu.operators.protocol import Operator
 
 # Column sums are a volume per subset. Beyond this many values in all, they are computed anew each time.
 KEPT_SUMS = 2**26
@@ -68,11 +69,8 @@ class Sart(Solver):
 
 def sart_solver(system: System, subsets: Subsets, relaxation: float = 1.0, window: Window | None = None) -> Solver:
     """Return SART for a system: fused where the backend has the kernels for it."""
-    scales = ray_scale(system)
-    if system.weights is not None:
-        # Within one view a weight would cancel against the column sums, so it scales the update instead.
-        largest = system.weights.max()
-        scales /= largest + (largest == 0)
+    # Within one view a weight would cancel against the column sums, so it scales the update instead.
+    scales = ray_scale(system, ray_shares(system))
     sweeps = sweeps_of(system, scales, subsets.views, relaxation)
     if window is None and (sweeper := system.A.sweeper(sweeps)):
         return Fused(system, sweeper, subsets.orders)
@@ -99,9 +97,9 @@ def _hamming(A: Projector, problem: Problem) -> Window:
     return window
 
 
-@needs(4, 2)
+@needs(4, 2, any_operator=True)
 def sart(
-    A: Projector,
+    A: Operator,
     y: Any,
     iterations: int = 10,
     *,
@@ -126,7 +124,7 @@ def sart(
     ----------
     A, y, iterations, x0, bounds, mask, weights, tolerance, patience, reference, callback, progress
         As for `sirt`. One iteration visits every view once, and a weight scales its ray's
-        update, as a share of the largest.
+        update, as a share of the usual weight in the voxels that it meets.
     subsets
         The number of subsets, each with views from all round. The default is one per view.
     order
@@ -146,11 +144,13 @@ def sart(
     array
         Attenuation per unit of length, float32, ``(y, x)`` or ``(z, y, x)``.
     """
+    if len(A.projection_shape) < 2:
+        raise ValueError("sart goes view by view, so y must have the shape (view, ...), and not be flat")
     loop = Loop("SART", iterations, callback, progress, tolerance, patience, reference)
     relaxation, problem = relaxation_factor(relaxation), Problem(A, y, x0, bounds, mask, weights)
     parts, along = Subsets(A, subsets, order, seed), None
     if checks.choice("window", window, (None, "hamming")):
         if len(parts.views) != A.projection_shape[0]:
             raise ValueError(f"window needs one view per subset, so leave out subsets={subsets}")
-        along = _hamming(A, problem)
+        along = _hamming(checked(A), problem)
     return loop.run(problem, sart_solver(problem.system, parts, relaxation, along))

@@ -13,6 +13,9 @@ from tomogpu.iterative.system import Bounds, Problem, Solver, System, invert_sum
 from tomogpu.operators.projector import needs
 from tomogpu.operators.protocol import Operator
 
+# A voxel's sum of weights counts as at least this share of the largest.
+_FAINTEST = 1e-7
+
 
 def relaxation_factor(value: float) -> float:
     """Return a relaxation for which the methods converge."""
@@ -21,17 +24,39 @@ def relaxation_factor(value: float) -> float:
     return float(value)
 
 
-def ray_scale(system: System) -> Array:
+def ray_scale(system: System, weights: Array | None) -> Array:
     """Return each ray's weight over its length."""
     scale = invert_sums(system.A.backend, system.A.row_sums())
-    if system.weights is not None:
-        scale *= system.weights
+    if weights is not None:
+        scale *= weights
     return scale
 
 
 def voxel_scale(system: System) -> Array:
     """Return the inverse of each voxel's sum over the weighted rays."""
     return invert_sums(system.A.backend, system.A.column_sums(system.weights))
+
+
+def ray_shares(system: System) -> Array | None:
+    """Return each ray's weight as a share, up to 1, of the usual weight in the voxels that it meets.
+
+    A method that takes one view or ray at a time scales its updates by these, which gives each ray its part in SIRT.
+    Shares of the largest weight would stall it: under a thick sample, photon counts are a thousandth of those in air.
+    """
+    if system.weights is None:
+        return None
+    A, xp = system.A, system.A.backend.xp
+    usual = A.column_sums(system.weights)
+    if usual.size:
+        largest = usual.max()
+        xp.maximum(usual, largest * np.float32(_FAINTEST) + (largest == 0), out=usual)
+    shares = A.forward(xp.divide(A.column_sums(), usual, out=usual))
+    shares *= system.weights
+    shares *= invert_sums(A.backend, A.row_sums())
+    # No ray counts less than against the largest weight. That also serves an operator with negative entries.
+    top = system.weights.max()
+    xp.maximum(shares, system.weights / (top + (top == 0)), out=shares)
+    return xp.minimum(shares, np.float32(1), out=shares)
 
 
 class GradientSteps(Solver):
@@ -59,7 +84,7 @@ class GradientSteps(Solver):
 
 def sirt_solver(system: System, relaxation: float = 1.0) -> Solver:
     """Return SIRT for a system."""
-    scales, views, voxels = ray_scale(system), np.arange(len(system.y)), voxel_scale(system)
+    scales, views, voxels = ray_scale(system, system.weights), np.arange(len(system.y)), voxel_scale(system)
     # Few views do not repay laying the volume out for each projection. Without weights, SIRT is SART with one subset.
     if system.weights is None and voxels.size:
         sweeps = sweeps_of(system, scales, [views], relaxation)._replace(least=1 / float(voxels.max()) / len(views))
@@ -94,7 +119,8 @@ def sirt(
     Parameters
     ----------
     A
-        A `Projector`, or any other `Operator`.
+        A `Projector`, or any other `Operator`. Or a sparse matrix or a SciPy ``LinearOperator``: the result then has
+        the shape of `x0` or `mask`, and is flat without them.
     y
         Line integrals, ``(view, column)`` or ``(view, row, column)``.
     iterations
@@ -106,7 +132,7 @@ def sirt(
     bounds
         ``(low, high)`` in attenuation; either may be None.
     mask
-        A boolean image. Where it is false, voxels keep the value of `x0`.
+        A boolean image. Where it is false, voxels keep the value of `x0`. One slice serves all of a volume.
     weights
         How much each ray counts; broadcast to the shape of `y`. A weight of 0 drops a ray.
     tolerance

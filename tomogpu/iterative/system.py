@@ -9,8 +9,10 @@ import numpy as np
 
 from tomogpu.backends import Array, Backend, arrays
 from tomogpu.common import checks
+from tomogpu.iterative.outside import check_outside
 from tomogpu.operators.checked import binding_of
 from tomogpu.operators.matrix import Matrix
+from tomogpu.operators.projector import Projector
 from tomogpu.operators.protocol import Operator
 
 Bounds = tuple[float | None, float | None] | None
@@ -121,6 +123,8 @@ class Problem:
         data, (low, high), free = self.binding.projections("y", y), limits(bounds), self.binding.free(mask)
         if weights is not None:
             weights = spread_weights(A, "weights", weights, A.projection_shape).reshape(data.shape)
+        if isinstance(A, Projector):
+            check_outside(A, data, weights)
         if x0 is None or isinstance(x0, int | float | np.number):
             start = xp.full(whole.x_shape, 0.0 if x0 is None else checks.number("x0", x0), np.float32)
         else:

@@ -8,14 +8,15 @@ import numpy as np
 from tomogpu.common import checks, messages
 from tomogpu.iterative.system import Problem
 from tomogpu.operators.checked import binding_of
-from tomogpu.operators.projector import Projector, needs
+from tomogpu.operators.projector import needs
+from tomogpu.operators.protocol import Operator
 
 _MAX_VOXELS, _MAX_ENTRIES = 2**13, 2**28
 
 
-@needs(2, 2, any_model=True)
+@needs(2, 2, any_operator=True, any_model=True)
 def tsvd(
-    A: Projector, y: Any, rank: int | None = None, *, rcond: float = 0.01, mask: Any = None, progress: bool = False
+    A: Operator, y: Any, rank: int | None = None, *, rcond: float = 0.01, mask: Any = None, progress: bool = False
 ) -> Any:
     """Solve ``A x = y`` within the largest singular values of the dense matrix.
 

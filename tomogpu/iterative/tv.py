@@ -9,6 +9,7 @@ from tomogpu.backends import Array
 from tomogpu.backends.base import Variation
 from tomogpu.common import checks
 from tomogpu.common.checks import Seed
+from tomogpu.common.messages import warn
 from tomogpu.iterative.noise import noise_level, sample_rows
 from tomogpu.iterative.order import Subsets
 from tomogpu.iterative.sart import split
@@ -228,6 +229,9 @@ def tv(
     """
     if len(A.volume_shape) > 3:
         raise ValueError(f"tv needs a volume of at most three axes, not {A.volume_shape}")
+    if binding_of(A).matrix.is_shapeless:
+        text = "the unknowns are one flat vector, so tv smooths along that alone; pass x0=np.zeros(shape) for an image"
+        warn("unknowns-flat", None, text)
     loop = Loop("TV", iterations, callback, progress, tolerance, patience, reference)
     problem = Problem(A, y, x0, bounds, mask, weights, compact=False)
     return loop.run(problem, default_solver(problem, strength, seed, subsets, isotropic))

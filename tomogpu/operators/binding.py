@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Self, TypeVar
 
+import numpy as np
+
 from tomogpu.backends import Array, Backend, arrays
 from tomogpu.operators.matrix import Matrix
 
@@ -85,6 +87,9 @@ class Binding(Generic[_Matrix]):
         """Return the voxels that both a caller's `mask` and the operator's own leave free; None stands for all."""
         if mask is None:
             return self.mask
+        mask = arrays.as_array(self.backend, "mask", mask)
+        if len(self.volume_shape) == 3 and mask.shape in (self.volume_shape[1:], (1, *self.volume_shape[1:])):
+            mask = np.broadcast_to(mask, self.volume_shape)
         given = self.volume("mask", mask)
         free = given != 0
         if bool((given != free).any()):

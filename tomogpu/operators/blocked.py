@@ -43,7 +43,7 @@ def reach_of(poses: Poses, grid: Grid, model: str, block: int, slices: slice) ->
     own, views = slab(grid, slices.start, slices.stop), np.arange(poses.shape[0])
     if poses.planar:
         near = slice_positions(poses, own) - (own.shape[0] - 1) / 2
-        margin = 0.5 + 0.5 * max(poses.pixel_at_origin()[0] / grid.voxel_size[0] * 0.999 - 1, 0)
+        margin = 0.5 + 0.5 * max(poses.pixel_at_axis()[0] / grid.voxel_size[0] * 0.999 - 1, 0)
         seen = np.flatnonzero(np.abs(near) < own.shape[0] / 2 + margin - 1e-6)
         first, stop = (int(seen[0]), int(seen[-1]) + 1) if len(seen) else (0, 0)
     else:
@@ -58,7 +58,7 @@ def reach_of(poses: Poses, grid: Grid, model: str, block: int, slices: slice) ->
         return None
     shift = (first + stop - poses.rows) / 2
     if poses.planar:
-        own = replace(own, offset=(own.offset[0] + shift * poses.pixel_at_origin()[0], *own.offset[1:]))
+        own = replace(own, offset=(own.offset[0] + shift * poses.pixel_at_axis()[0], *own.offset[1:]))
     poses = replace(poses, rows=stop - first, middle=poses.middle + (0 if poses.planar else shift) * poses.row_step)
     return Reach(block, views, slice(first, stop), poses.subset(views), own, model)
 

@@ -11,6 +11,7 @@ import numpy as np
 from tomogpu.backends import Array, arrays
 from tomogpu.common.machine import size_text
 from tomogpu.operators.binding import Binding
+from tomogpu.operators.flat import product
 from tomogpu.operators.protocol import Transposed
 
 if TYPE_CHECKING:
@@ -22,20 +23,21 @@ _Checked = TypeVar("_Checked", bound="CheckedOperator")
 
 
 def holds(
-    volumes: float, sets: float, accept: Callable[[Any, bool], Any] = lambda A, on_device: A, streams: bool = True
+    volumes: float, sets: float, accept: Callable[..., Any] = lambda A, *given: A, streams: bool = True
 ) -> Callable[[Callable[_Parameters, _Result]], Callable[_Parameters, _Result]]:
     """Mark a function of an operator with the volumes and projection sets that it holds at once.
 
     The function then goes piece by piece if that is more than the GPU holds, unless it sees to that itself and
     `streams` is off. It says how much it needs if it runs out of memory.
-    `accept` makes a `CheckedOperator` of its first argument, or refuses it.
+    `accept` makes a `CheckedOperator` of its first argument, or refuses it. It also gets whether any array is on
+    the device, and the other arguments and keywords.
     """
 
     def decorate(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
         @functools.wraps(function)
         def guarded(A: Any, *arguments: Any, **keywords: Any) -> _Result:
             on_device = any(map(arrays.on_device, (*arguments, *keywords.values())))
-            A = accept(A, on_device)
+            A = accept(A, on_device, arguments, keywords)
             amount = memory_needed((volumes, sets), A.volume_shape, A.projection_shape)
             try:
                 stays = on_device or A.xp is np or not streams
@@ -96,6 +98,10 @@ class CheckedOperator:
         """Return `forward` of the volume `x`."""
         return self.forward(x) if out is None else self.forward(x, out)
 
+    def __matmul__(self, x: Any) -> Any:
+        """Return `forward` of a volume; or, as a matrix does, of a flat vector or of each column of several."""
+        return product(self, x)
+
     @holds(2, 1)
     def forward(self, x: Any, out: Any = None) -> Any:
         """Return the line integrals through the volume `x`: attenuation times length.
@@ -137,7 +143,7 @@ class CheckedOperator:
         """Return the projector of the voxels where the boolean `mask` is true.
 
         It keeps the volume's shape: `forward` ignores the other voxels, `adjoint` gives 0 there,
-        and the methods solve for the masked voxels alone.
+        and the methods solve for the masked voxels alone. A mask of one slice serves them all.
         """
         return self._bound(self._binding.restrict(mask))
 

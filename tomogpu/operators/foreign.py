@@ -13,6 +13,7 @@ from tomogpu.backends import Array, Backend, arrays
 from tomogpu.common import checks
 from tomogpu.common.messages import warn
 from tomogpu.operators.binding import Binding
+from tomogpu.operators.flat import Flat
 from tomogpu.operators.matrix import Matrix
 
 _MEMBERS = ("forward", "adjoint", "volume_shape", "projection_shape")
@@ -37,6 +38,7 @@ class Foreign(Matrix):
     def __init__(self, backend: Backend, A: Any) -> None:
         self.backend, self._A = backend, A
         self.shapes = x, y = _shape(A, "volume_shape"), _shape(A, "projection_shape")
+        self.is_shapeless = isinstance(A, Flat) and A.is_shapeless
         self.x_shape = (math.prod(x[:-2]), *(1, *x)[-2:])
         self.y_shape = (y[0], math.prod(y[1:-1]), y[-1]) if len(y) > 1 else (1, 1, *y)
 
@@ -156,8 +158,8 @@ def bind_foreign(A: Any, data_on_device: bool) -> Binding:
     """Check an operator, and give it the backend of its array namespace, or else that of the data."""
     if lacking := [name for name in _MEMBERS if not hasattr(A, name)]:
         raise TypeError(
-            f"A must be a tomogpu.Projector, such as Projector(beam), or have the members of tomogpu.Operator; "
-            f"this {type(A).__name__} lacks {', '.join(lacking)}"
+            "A must be a tomogpu.Projector, such as Projector(beam), a sparse matrix or a LinearOperator, or have the "
+            f"members of tomogpu.Operator; this {type(A).__name__} lacks {', '.join(lacking)}"
         )
     namespace = getattr(getattr(A, "xp", None), "__name__", "cupy" if data_on_device else "numpy")
     backend = backends.select({"numpy": "cpu", "cupy": "cuda"}[checks.choice("A.xp", namespace, ("numpy", "cupy"))])

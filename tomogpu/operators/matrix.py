@@ -33,6 +33,8 @@ class Matrix(ABC):
     model = "joseph"
     cheap_subsets = True
     """Whether some of the views cost less than all."""
+    is_shapeless = False
+    """Whether the unknowns are flat only because nobody has told their shape."""
     # Each step of `norm` costs about one SIRT iteration. In cone beam, ten leave it about 0.1 % low.
     norm_steps = 10
 

@@ -14,8 +14,10 @@ from tomogpu.geometry.grid import checked_grid
 from tomogpu.geometry.sampling import MODELS, Sampling
 from tomogpu.operators.binding import Binding
 from tomogpu.operators.checked import CheckedOperator, binding_of, holds
+from tomogpu.operators.flat import as_operator, is_flat
 from tomogpu.operators.foreign import bind_foreign
 from tomogpu.operators.models import projection_of
+from tomogpu.operators.protocol import Operator
 
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
@@ -40,7 +42,8 @@ class Projector(CheckedOperator):
 
     Notes
     -----
-    ``A(x)`` is ``A.forward(x)``, and ``A.T(y)`` is ``A.adjoint(y)``.
+    ``A(x)`` is ``A.forward(x)``, and ``A.T(y)`` is ``A.adjoint(y)``. So are ``A @ x`` and ``A.T @ y``, which take flat
+    vectors too.
     Volumes are ``(z, y, x)`` or ``(y, x)``; projections are ``(view, row, column)`` or
     ``(view, column)``. Results are float32, and lie where the input lay: on the host or on the GPU.
     If host arrays are more than the GPU holds, they are projected on it piece by piece.
@@ -145,7 +148,9 @@ def needs(
     It gets Joseph's model, unless it takes `any_model`.
     """
 
-    def accept(A: Any, on_device: bool) -> CheckedOperator:
+    def accept(A: Any, on_device: bool, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> CheckedOperator:
+        if any_operator and is_flat(A) and not isinstance(A, Operator):
+            A = as_operator(A, arguments[0] if arguments else keywords.get("y"), keywords)
         own = _any_operator(A, on_device) if any_operator else checked(A)
         return own if any_model else _by_joseph(own)
 

@@ -2,14 +2,16 @@
 
 from typing import Any, Protocol, runtime_checkable
 
+from tomogpu.operators.flat import product
+
 
 @runtime_checkable
 class Operator(Protocol):
     """A linear map with its transpose. Any object with these four members is one; it need not inherit.
 
-    `sirt`, `landweber`, `cgls`, `tv`, `fista` and `mlem` take it in place of a `Projector`. Two more members are
-    optional. ``xp`` is NumPy or CuPy, whichever's arrays it takes; without it, they are of the kind of the data.
-    ``subset(views)`` returns the operator of some indices along the projections' first axis.
+    `sirt`, `sart`, `landweber`, `cgls`, `tv`, `fista`, `mlem` and `tsvd` take it in place of a `Projector`. Two more
+    members are optional. ``xp`` is NumPy or CuPy, whichever's arrays it takes; without it, they are of the kind of the
+    data. ``subset(views)`` returns the operator of some indices along the projections' first axis.
     """
 
     @property
@@ -38,6 +40,9 @@ class Transposed:
     def xp(self) -> Any:
         """The array namespace."""
         return self.T.xp
+
+    def __matmul__(self, y: Any) -> Any:
+        return product(self, y)
 
     def __call__(self, y: Any, out: Any = None) -> Any:
         return self.forward(y) if out is None else self.forward(y, out)

@@ -13,7 +13,8 @@ from tomogpu.analytic.fbp import add_transposed_fbp, fbp
 from tomogpu.backends import Array
 from tomogpu.common.messages import without_warnings
 from tomogpu.discrete.dart import dart
-from tomogpu.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from tomogpu.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, VectorBeam
+from tomogpu.geometry.beams import poses_of
 from tomogpu.iterative.cgls import cgls
 from tomogpu.iterative.sart import sart
 from tomogpu.iterative.sirt import sirt
@@ -67,6 +68,14 @@ def _tiled(A: Projector, x: Array, y: Array) -> Array:
     beam: Any = A.geometry
     with without_warnings():
         return fbp(derived(A, replace(beam, angles=beam.angles / 60)), y, algorithm="tiled")
+
+
+def _about_y(A: Projector, x: Array, y: Array) -> Array:
+    poses = poses_of(A.geometry)
+    vectors = {"source": poses.source, "detector": poses.middle}
+    vectors |= {"column_step": poses.column_step, "row_step": poses.row_step}
+    swapped = {name: values[:, [0, 2, 1]] for name, values in vectors.items()}
+    return fbp(derived(A, VectorBeam(A.geometry.detector_shape, **swapped)), y)
 
 
 STEPS: dict[str, Step] = {
@@ -124,3 +133,4 @@ def checks() -> Iterator[tuple[str, str, Step]]:
         own = STEPS | _STACK_ONLY | {name: partial(_corrected, each) for name, each in _CORRECTIONS.items()}
         yield from ((kind, *step) for step in (own if kind == "stack" else STEPS).items())
     yield from ((kind, "tiled fbp", _tiled) for kind in ("fans", "cone"))
+    yield "cone", "fbp about y", _about_y

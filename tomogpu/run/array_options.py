@@ -44,20 +44,33 @@ def arranged(
     return options, follows
 
 
+def _moved(index: Index, by: int) -> Index:
+    return slice(index.start + by, index.stop + by) if isinstance(index, slice) else index + by
+
+
 def cut(
     options: Options,
     follows: Mapping[str, list[Follows]],
     parts: Mapping[Follows, Index],
     counts: Mapping[Follows, int],
+    unwanted: tuple[int, int],
 ) -> Options:
-    """Return the options for some `parts` of the slices and of the detector's rows, of which there are `counts`."""
+    """Return the options for some `parts` of the slices and of the detector's rows, of which there are `counts`.
+
+    A volume may have the `unwanted` slices above and below too. Beyond its ends, its end slices repeat.
+    """
     options = dict(options)
     for name, (kind, *others) in follows.items():
         value = options[name]
         index = parts[kind]
-        if (size := np.shape(value)[_AXES[kind]]) != counts[kind]:
+        size = np.shape(value)[_AXES[kind]]
+        if kind == "volume" and size == counts[kind] + sum(unwanted):
+            index = _moved(index, unwanted[0])
+        elif size != counts[kind]:
             what = "slices, but the grid" if kind == "volume" else "rows, but the detector"
-            raise ValueError(f"{name} has {size} {what} has {counts[kind]}")
+            whole = f", of {counts[kind] + sum(unwanted)} in all" if kind == "volume" and any(unwanted) else ""
+            raise ValueError(f"{name} has {size} {what} has {counts[kind]}{whole}")
+        index = index if isinstance(index, slice) else index.clip(0, size - 1)
         if others and len(np.arange(size)[index]) < size:
             text = f"the shape of {name} fits both the volume and the data, and it is cut as a volume; if it belongs "
             warn("option-shape-ambiguous", "memory", text + "to the data, call it weights, or raise --memory (memory=)")

@@ -11,6 +11,7 @@ from dataclasses import replace
 from tomogpu import legacy
 from tomogpu.calibrate.estimators import calibrate
 from tomogpu.calibrate.source import open_source
+from tomogpu.io.lent import LentVolume
 from tomogpu.io.outputs import Outputs
 from tomogpu.io.scan import Scan
 from tomogpu.run import clock, cluster, resume, scratch, sweep, targets
@@ -20,8 +21,10 @@ from tomogpu.run.problem import prepare
 from tomogpu.settings.recipe import Recipe
 
 
-def run(scan: Scan | str | os.PathLike[str], recipe: Recipe, client: object = None) -> Outputs:
-    """Apply a recipe to a scan, here or on the workers of a Dask client."""
+def run(
+    scan: Scan | str | os.PathLike[str], recipe: Recipe, client: object = None, into: LentVolume | None = None
+) -> Outputs:
+    """Apply a recipe to a scan, here or on the workers of a Dask client. The volume may go `into` a caller's array."""
     recipe = replace(recipe, began_without=legacy.lacking(resume.begun(recipe).get("identity")))
     with clock.reported():
         source = open_source(scan, recipe)
@@ -29,6 +32,8 @@ def run(scan: Scan | str | os.PathLike[str], recipe: Recipe, client: object = No
             recipe = replace(recipe, angles=source.angles)
         recipe = resume.with_pixels_as_begun(recipe, source.scan)
         targets.check_targets(source.inputs, recipe)
+        if into and isinstance(scan, Scan):
+            into.check_apart(scan)
         scratch.scratch_folder(recipe)
         # Calibration decodes every frame. They are kept, unless only some rows, or other machines, need them.
         # Chunks of several views would be decoded again for each look at a few, so they are kept in any case.
@@ -36,9 +41,9 @@ def run(scan: Scan | str | os.PathLike[str], recipe: Recipe, client: object = No
         keep = ((recipe.slices is None and not recipe.centers) or deep) and client is None and recipe.scheduler is None
         with scratch.decoded_once(source.scan, recipe, slice(None) if keep else None) as decoded:
             if recipe.centers:
-                return sweep.sweep_centers(replace(source, scan=decoded), recipe, client)
+                return sweep.sweep_centers(replace(source, scan=decoded), recipe, client, into)
             with clock.timed("calibrating"):
                 calibration = calibrate(replace(source, scan=decoded), recipe)
                 problem = prepare(calibration, recipe)
             with cluster.connected(client, recipe.scheduler) as workers:
-                return solve(plan(problem, workers), workers)
+                return solve(plan(problem, workers, lent=into is not None), workers, into)

@@ -21,7 +21,7 @@ def _suits_fourier(geometry: Geometry, grid: Grid) -> bool:
     if not (poses.parallel and poses.planar):
         return False
     width, views = _LARGE_STACK if poses.rows >= 4 else _LARGE_IMAGE
-    fine = poses.pixel_at_origin()[1] <= _WIDEST_PIXEL * min(grid.voxel_size[-2:])
+    fine = poses.pixel_at_axis()[1] <= _WIDEST_PIXEL * min(grid.voxel_size[-2:])
     return fine and min(grid.shape[-2:]) >= width and poses.shape[0] >= views
 
 

@@ -11,7 +11,9 @@ from functools import partial
 import numpy as np
 
 from tomogpu.common import events, machine, messages
+from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.io import volumes
+from tomogpu.io.lent import LentVolume
 from tomogpu.io.outputs import Outputs
 from tomogpu.run import clock, resume, scratch, shared_estimates
 from tomogpu.run.cluster import LOCAL, Local
@@ -132,11 +134,11 @@ def _make(plan: RunPlan, task: Task, gathering: Gathering, workers: Local) -> No
             _here(plan, task._replace(advance=advance, own_bar=own_bar), gathering)
 
 
-def _carry_out(plan: RunPlan, workers: Local, journal: resume.Journal | None) -> Gathering:
+def _carry_out(plan: RunPlan, workers: Local, journal: resume.Journal | None, into: LentVolume | None) -> Gathering:
     """Make and write what is left."""
     problem = plan.problem
     preparation = problem.preparation
-    gathering = Gathering(plan, journal)
+    gathering = Gathering(plan, journal, into)
     if done := journal.state["done"] if journal else ():
         messages.note(f"resuming after {sum(stop - first for first, stop in done)} of {problem.shape[0]} slices")
     if plan.by_slabs:
@@ -167,8 +169,8 @@ def _is_finished(recipe: Recipe, journal: resume.Journal) -> bool:
     )
 
 
-def solve(plan: RunPlan, workers: Local = LOCAL) -> Outputs:
-    """Make the volume, and write every output."""
+def solve(plan: RunPlan, workers: Local = LOCAL, into: LentVolume | None = None) -> Outputs:
+    """Make the volume, perhaps `into` a caller's array, and write every output."""
     messages.begin("solve")
     problem = plan.problem
     recipe = problem.recipe
@@ -181,11 +183,16 @@ def solve(plan: RunPlan, workers: Local = LOCAL) -> Outputs:
             messages.note(f"{recipe.out} is finished already")
             gathering = Gathering(plan, journal)
         else:
-            gathering = _carry_out(_as_begun(plan, journal) if journal else plan, workers, journal)
+            gathering = _carry_out(_as_begun(plan, journal) if journal else plan, workers, journal, into)
 
     outputs = Outputs(gathering.result(), problem.grid, problem.preparation.calibration.unit, bool(recipe.dtype))
     for name, path in recipe.targets().items():
         if name in OUTPUTS:
             OUTPUTS[name].write(path, outputs)
         events.emit(events.Event("output", name, path=str(path)))
-    return outputs
+    if into is None:
+        return outputs
+    result = outputs.result
+    return replace(
+        outputs, result=replace(result, labels=into.given) if isinstance(result, Segmentation) else into.given
+    )

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from tomogpu.analytic.weights import arcs, azimuths, far_off_centre, is_laminography, sideways
+from tomogpu.analytic.weights import arcs, far_off_centre, is_laminography, sideways
 from tomogpu.calibrate.calibration import Calibration
 from tomogpu.common.messages import note, warn
 from tomogpu.geometry import Geometry, Grid
 from tomogpu.geometry.beams import TurningBeam, default_grid, poses_of, with_views
 from tomogpu.geometry.grid import as_volume
+from tomogpu.geometry.path import azimuths, path_of
 from tomogpu.geometry.rays import corners, in_indices
 from tomogpu.methods import Method, method_of
 from tomogpu.run.preparation import Preparation
@@ -39,7 +40,7 @@ def check_grid(calibration: Calibration, width: int) -> None:
 
 def _unmeasured(geometry: Geometry, columns: slice) -> tuple[float, float]:
     """Return the share of the lines through some columns that no view has, and the arc that would have them all."""
-    poses = poses_of(geometry)
+    poses = path_of(poses_of(geometry)).poses
     scanned = arcs(azimuths(poses), _TURN)[1]
     side = sideways(poses.subset(np.arange(1)))
     if not scanned or is_laminography(poses) or far_off_centre(side) or vars(geometry).get("pitch"):
@@ -60,7 +61,7 @@ def check_arc(preparation: Preparation, method: Method) -> None:
     measured = preparation.geometries[0]
     share, needed = _unmeasured(measured, slice(outline.shadow.columns[0], outline.shadow.columns[1] + 1))
     if share > (_DIRECT_LACK if method.direct else _ITERATIVE_LACK):
-        arc = sum(extent for _, extent in arcs(azimuths(poses_of(measured)), _TURN)[1])
+        arc = sum(extent for _, extent in arcs(azimuths(path_of(poses_of(measured)).poses), _TURN)[1])
         better = "--method segment (method=) restores a few materials" + ", and tv much of any object" * method.direct
         warn(
             "arc-too-short",

@@ -1,6 +1,7 @@
 """Where finished slabs go: into a draft for each named volume, in an unfinished run's folder or in memory."""
 
 import math
+import tempfile
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,12 +14,14 @@ from tomogpu.geometry.grid import as_volume
 from tomogpu.io import volumes
 from tomogpu.io.formats import Record
 from tomogpu.io.lazy import LazyFrames
+from tomogpu.io.lent import LentVolume
 from tomogpu.io.scaling import Scale
 from tomogpu.preprocess.intensity import report_repairs
 from tomogpu.run.clock import timed
 from tomogpu.run.plan import RunPlan, Slab
-from tomogpu.run.problem import Result
+from tomogpu.run.problem import Result, ScanProblem
 from tomogpu.run.resume import Journal
+from tomogpu.run.scratch import scratch_folder
 from tomogpu.settings.hashes import plain
 
 
@@ -64,6 +67,31 @@ class _InMemory(volumes.Draft):
             self._volume[first : first + len(slices)] = slices
 
 
+class _Lent(volumes.Draft):
+    def __init__(self, into: LentVolume) -> None:
+        self._into = into
+
+    def create(self, grid: Grid, dtype: np.typing.DTypeLike, unit: str | None, settings: Record) -> None:
+        self._into.check(grid.shape, dtype)
+        self._record = settings
+
+    def opened(self) -> tuple[Array, Record]:
+        return self._into.frames(), self._record
+
+    def writer(self) -> Callable[[int, np.ndarray], None]:
+        return self._into.write
+
+
+class _Scratch(_Lent):
+    """A volume in a file without a name."""
+
+    def __init__(self, problem: ScanProblem) -> None:
+        folder = scratch_folder(problem.recipe)
+        volumes.check_room(folder / "volume.npy", 4 * math.prod(problem.shape))
+        with tempfile.TemporaryFile(dir=folder) as file:
+            super().__init__(LentVolume(np.memmap(file, np.float32, "w+", shape=problem.grid.shape)))
+
+
 class Writer(NamedTuple):
     """Writes a slab's volumes. For drafts on a disk, it can be sent to another process."""
 
@@ -90,13 +118,19 @@ def levels_of(result: Result) -> list[float] | None:
 class Gathering:
     """The drafts of one run. With a journal they are files, of which a part may be done already."""
 
-    def __init__(self, plan: RunPlan, journal: Journal | None) -> None:
+    def __init__(self, plan: RunPlan, journal: Journal | None, into: LentVolume | None = None) -> None:
         self._plan = plan
         self._journal = journal
         problem = plan.problem
         self._unit = problem.preparation.calibration.unit
         self._record = plain(problem.record() | {"fingerprint": journal and journal.fingerprint})
+        self._output = journal.output if journal else _Lent(into) if into else _InMemory()
         self._drafts = {"volume": journal.draft if journal else _InMemory()}
+        if into:
+            dtype = problem.recipe.dtype
+            into.check(problem.grid.shape, dtype or (np.float32 if problem.method.labels is False else np.uint8))
+            # The scale of integers depends on all slabs.
+            self._drafts["volume"] = _Scratch(problem) if dtype else self._output
         self._drafts |= {name: journal.side_draft(name) if journal else _InMemory() for name in problem.side_volumes}
         self._repairs = np.zeros(problem.preparation.shapes[0][0], np.int64)
         self._whole: Result = None
@@ -142,7 +176,7 @@ class Gathering:
             if "levels" in record:
                 raise ValueError(f"{record['method']} gives labels, which are always uint8; leave out --dtype (dtype=)")
             scale = Scale(volume, dtype, problem.recipe.range)
-            self._drafts["volume"] = journal.output if journal else _InMemory()
+            self._drafts["volume"] = self._output
             self._drafts["volume"].fill(volume, problem.grid, self._unit, self._record, scale)
             scale.report()
         for name, path in problem.recipe.volumes.items():
@@ -162,7 +196,8 @@ class Gathering:
         else:
             stored = {name: draft.opened() for name, draft in self._drafts.items()}
         shape = self._plan.problem.grid.shape
-        loaded = len(shape) == 2 or (not recipe.unloaded and (self._plan.small or self._plan.in_one_piece))
+        is_wanted = not (recipe.unloaded or isinstance(self._output, _Lent))
+        loaded = len(shape) == 2 or (is_wanted and (self._plan.small or self._plan.in_one_piece))
         named = {name: np.asarray(x).reshape(shape) if loaded else x for name, (x, _) in stored.items()}
         misfit = max(self._misfits.values()) if len(self._misfits) == self._plan.problem.shape[0] else None
         return as_result(named.pop("volume"), stored["volume"][1].get("levels"), misfit=misfit, **named)

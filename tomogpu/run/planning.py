@@ -176,13 +176,16 @@ def _affordable(problem: ScanProblem, room: float, kept: int) -> ScanProblem:
     return problem
 
 
-def plan(problem: ScanProblem, workers: Local = LOCAL) -> RunPlan:
-    """Return slabs; or blocks, for one whole that does not fit or is to be shared, or if they are asked for."""
+def plan(problem: ScanProblem, workers: Local = LOCAL, lent: bool = False) -> RunPlan:
+    """Return slabs; or blocks, for one whole that does not fit or is to be shared, or if they are asked for.
+
+    A volume that goes into a `lent` array is no more ours to hold than one that goes to a file.
+    """
     begin("plan")
     recipe = problem.recipe
     budget = workers.budget(recipe.backend)
     budget = budget._replace(host=recipe.memory or budget.host)
-    voxel = (5 if problem.method.labels else 4) + 4 * len(problem.side_volumes)
+    voxel = (0 if lent else 5 if problem.method.labels else 4) + 4 * len(problem.side_volumes)
     kept = 0 if recipe.out or workers.client else voxel * math.prod(problem.shape)
     problem = _affordable(problem, budget.host, kept)
     on_the_way = replace(problem, preparation=replace(problem.preparation, fits_on_the_way=True))

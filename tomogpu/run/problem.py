@@ -10,10 +10,11 @@ import numpy as np
 from tomogpu.backends import Array
 from tomogpu.calibrate.calibration import Calibration
 from tomogpu.calibrate.source import choose
+from tomogpu.common.events import Event, relayed
 from tomogpu.common.messages import begin
 from tomogpu.discrete.segmentation import Segmentation
 from tomogpu.geometry import ConeBeam, Geometry, Grid, ParallelBeam
-from tomogpu.geometry.beams import poses_of
+from tomogpu.geometry.beams import TurningBeam, poses_of
 from tomogpu.geometry.grid import as_volume, slab
 from tomogpu.geometry.parts import parts_of
 from tomogpu.io.formats import Record
@@ -46,10 +47,6 @@ def mapped(result: Result, take: Callable[[Array], Array]) -> Result:
     return replace(result, **{name: take(x) for name, x in volumes.items()})
 
 
-def _repeating(own: slice, more: tuple[int, int]) -> np.ndarray:
-    return np.arange(own.start - more[0], own.stop + more[1]).clip(own.start, own.stop - 1)
-
-
 @dataclass(frozen=True, eq=False)
 class ScanProblem:
     """The `grid` that is wanted of a prepared scan, with the method's `options` opened and checked."""
@@ -69,6 +66,8 @@ class ScanProblem:
     """How often a cone's end rows are repeated, so that all views see the end slices, as they do in FDK."""
     ends: tuple[int, int] = (0, 0)
     """How many more slices hold all that the rays pass through. A method would heap that matter into the end slices."""
+    unwanted: tuple[int, int] = (0, 0)
+    """How many slices of the whole volume lie above and below the `grid`. An option may have those too."""
     shared: Options = field(default_factory=dict)
     """Options that were estimated once for all slabs."""
 
@@ -136,23 +135,33 @@ class ScanProblem:
 
     def rows_of(self, part: Part) -> np.ndarray:
         """Return which row of the scan stands in each row of a part, whose end rows may repeat."""
-        return _repeating(part.rows, self.repeated)
+        first, stop = part.rows.start, part.rows.stop
+        return np.arange(first - self.repeated[0], stop + self.repeated[1]).clip(first, stop - 1)
 
     def options_for(self, slices: array_options.Index, rows: array_options.Index) -> Options:
         """Return the options for some slices and rows."""
         counts: dict[Follows, int] = {"volume": self.shape[0], "data": self.preparation.shapes[-1][0]}
-        return array_options.cut(self.options | self.shared, self.follows, {"volume": slices, "data": rows}, counts)
+        parts: dict[Follows, array_options.Index] = {"volume": slices, "data": rows}
+        return array_options.cut(self.options | self.shared, self.follows, parts, counts, self.unwanted)
 
     def solve(self, part: Part, A: Projector, y: Array, progress: bool) -> Result:
         """Run the method on a part. The result has the part's grid, of which `inner` is wanted."""
         if any(self.ends):
-            options = self.options_for(_repeating(part.slices, self.ends), self.rows_of(part))
+            slices = np.arange(part.slices.start - self.ends[0], part.slices.stop + self.ends[1])
+            options = self.options_for(slices, self.rows_of(part))
         else:
             options = self.options_for(part.slices, part.rows)
         if callable(watch := options.get("callback")) and (any(self.ends) or self.outside):
             shown = self._without(self.outside)
             options["callback"] = lambda iteration, x, residual: watch(iteration, np.asarray(x)[shown], residual)
-        return self.method.function(A, y, progress=progress, **options)
+        with relayed(self._unless_said):
+            return self.method.function(A, y, progress=progress, **options)
+
+    def _unless_said(self, event: Event) -> Event | None:
+        """A run that knows the object's outline has fitted the grid to it, or warned."""
+        calibration = self.preparation.calibration
+        has_looked = calibration.outline and isinstance(calibration.geometry, TurningBeam) and not self.method.foreign
+        return None if has_looked and event.code == "grid-cuts-object" else event
 
     def _without(self, margin: int) -> tuple[slice, ...]:
         across = slice(margin, -margin or None)
@@ -213,7 +222,8 @@ def prepare(calibration: Calibration, recipe: Recipe) -> ScanProblem:
     options = with_algorithm(options, recipe, preparation.geometry, grid)
     model = chosen_model(recipe, preparation.geometry, grid)
     follows = follows if len(grid.shape) == 3 else {}
-    problem = ScanProblem(recipe, preparation, grid, options, follows, margin, model, outside)
+    unwanted = wanted.start, as_volume(whole).shape[0] - wanted.stop
+    problem = ScanProblem(recipe, preparation, grid, options, follows, margin, model, outside, unwanted=unwanted)
     if method.direct or poses_of(preparation.geometry).planar or "ends" in recipe.began_without:
         return problem
-    return _with_overhang(problem, (wanted.start, whole.shape[0] - wanted.stop))
+    return _with_overhang(problem, unwanted)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from tomogpu.backends import Array
 from tomogpu.common.events import Event
 from tomogpu.common.following import following
+from tomogpu.io.lent import LentVolume
 from tomogpu.io.scan import Scan
 from tomogpu.run.chain import run
 from tomogpu.settings.keywords import goes_to, recipe_of
@@ -33,7 +34,8 @@ def _running(declared: Callable[_Parameters, Any]) -> Callable[_Parameters, Any]
         names = [name for name in ("scan", "client", "on_event", "events") if not goes_to(given.get("method"), name)]
         own = {name: given.pop(name, None) for name in names}
         with following(own.get("on_event"), own.get("events"), [own["scan"], *given.values()]):
-            return run(own["scan"], recipe_of(given), own["client"]).result
+            into = None if isinstance(given.get("out"), str | os.PathLike | None) else LentVolume(given.pop("out"))
+            return run(own["scan"], recipe_of(given), own["client"], into).result
 
     more = [name for name in SETTINGS if name not in signature.parameters]
     *named, rest = signature.parameters.values()
@@ -48,7 +50,7 @@ def _running(declared: Callable[_Parameters, Any]) -> Callable[_Parameters, Any]
 def reconstruct(
     scan: Scan | str | os.PathLike[str],
     method: str | Callable[..., object] = "fbp",
-    out: str | os.PathLike[str] | None = None,
+    out: str | os.PathLike[str] | Array | None = None,
     *,
     center: float | str | None = None,
     angles: ArrayLike | os.PathLike[str] | None = None,
@@ -105,13 +107,14 @@ def reconstruct(
     Parameters
     ----------
     scan
-        A path, or what `load` returns.
+        A path, or a `Scan`. Its arrays may be Zarr's, Dask's or HDF5's, and are read by slabs.
     method
         The name of a method, such as ``"fbp"``, ``"tv"`` or ``"segment"``. Or your own function
         ``method(A, y, **options)``, which gets a `Projector` and line integrals in an array of ``A.xp``.
     out
         A .tif, .h5, .mrc, .zarr or .npy to write, or a name with no suffix for a folder of TIFF
-        slices. It appears whole or not at all.
+        slices. It appears whole or not at all. Or an array of the volume's shape that takes slices, such as a memory
+        map, a Zarr array or an HDF5 dataset, which is filled and returned.
     center
         The rotation axis's column, before binning, or ``"auto"``. By default it is the file's, or else
         found from the data. A range such as ``"290:300:0.5"``, with its end, gives one slice for each centre:

@@ -15,6 +15,7 @@ from tomogpu.geometry.beams import TurningBeam
 from tomogpu.geometry.grid import as_volume
 from tomogpu.io import recent, volumes
 from tomogpu.io.formats import Record
+from tomogpu.io.lent import LentVolume
 from tomogpu.io.outputs import Outputs
 from tomogpu.io.scaling import Scale
 from tomogpu.methods import method_of
@@ -113,7 +114,7 @@ def _record(problem: ScanProblem, recipe: Recipe, index: int) -> Record:
     return plain(record | {"centers": recipe.centers, "slice": index})
 
 
-def sweep_centers(source: Source, recipe: Recipe, client: object) -> Outputs:
+def sweep_centers(source: Source, recipe: Recipe, client: object, into: LentVolume | None) -> Outputs:
     """Make one slice about each of the recipe's centres, and write them as a stack."""
     _check(source, recipe, client)
     problem, index = _one_slice(source, recipe)
@@ -122,6 +123,8 @@ def sweep_centers(source: Source, recipe: Recipe, client: object) -> Outputs:
         f"slice {index} is made about {len(centers)} centres: image k, counted from 0, has the centre {first:g} "
         f"{'+' if last > first else '-'} {abs(centers[1] - first):g} k, and the last one {last:g}"
     )
+    if into:
+        into.check((len(centers), *problem.shape[1:]), recipe.dtype or np.float32)
     images = _slices(problem, recipe)
 
     plane = as_volume(problem.grid)
@@ -134,9 +137,11 @@ def sweep_centers(source: Source, recipe: Recipe, client: object) -> Outputs:
         scale.report()
     if recipe.out:
         volumes.save(recipe.out, images, grid, unit, record)
+    if into:
+        into.write(0, images)
     outputs = Outputs(images, grid, unit, bool(scale))
     for name, path in recipe.targets().items():
         if name in OUTPUTS:
             OUTPUTS[name].write(path, outputs)
         events.emit(events.Event("output", name, path=str(path)))
-    return outputs
+    return replace(outputs, result=into.given) if into else outputs

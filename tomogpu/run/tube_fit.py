@@ -8,6 +8,7 @@ import numpy as np
 
 from tomogpu.backends import Array
 from tomogpu.calibrate import agreement
+from tomogpu.common.messages import without_warnings
 from tomogpu.geometry.beams import ConeBeam, default_grid
 from tomogpu.iterative.noise import noise_level
 from tomogpu.iterative.order import Subsets
@@ -38,7 +39,8 @@ def host_backend(so_far: Preparation) -> str:
 
 def readings_of(A: Projector, y: np.ndarray) -> Readings:
     """Return the readings of some line integrals, with the weights that their noise shows."""
-    system = Problem(A, y, compact=False).system
+    with without_warnings():  # this grid is not the user's
+        system = Problem(A, y, compact=False).system
     return Readings(replace(system, weights=photon_weights(system)))
 
 

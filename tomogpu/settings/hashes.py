@@ -4,6 +4,7 @@ import dis
 import hashlib
 import itertools
 import json
+import math
 import os
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -25,6 +26,8 @@ Variables = Callable[[FunctionType], list[object]]
 _BOUND = "__code__", "__defaults__", "__kwdefaults__", "__self__", "func", "args", "keywords", "__dict__"
 _LEFT_OUT = "__signature__", "__wrapped__"
 _DEPTH = 12
+# The bytes of frames that are read at a time.
+_HASHED = 2**25
 
 
 def plain(value: object, other: Callable[[Any], str] = lambda value: f"<{checks.name_of(value)}>") -> Any:
@@ -79,9 +82,19 @@ def _state(variables: Variables, value: Any, depth: int = _DEPTH) -> object:
     return [checks.name_of(value), state(held, depth)]
 
 
+def _parts(array: Any) -> Iterator[Any]:
+    """Yield an array along its first axis; frames by their chunks."""
+    if isinstance(array, LazyFrames):
+        deep = (array.chunks or (1,))[0]
+        step = max(min(deep, _HASHED // (array.dtype.itemsize * math.prod(array.shape[1:]))), 1)
+        yield from (array[first : first + step] for first in range(0, len(array), step))
+    else:
+        yield from array if array.shape else [array]
+
+
 def _described(variables: Variables, value: Any) -> str:
     """Stand for a value that JSON cannot hold: files by their size and time, the rest by their values."""
-    if isinstance(value, LazyFrames):
+    if isinstance(value, LazyFrames) and value.files:
         return repr((value.shape, [(file.name, *stamp_of(file)) for file in value.files]))
     if isinstance(value, np.random.Generator):
         return repr(value.bit_generator.state)
@@ -96,7 +109,7 @@ def _described(variables: Variables, value: Any) -> str:
     if hasattr(value, "tocoo"):
         value = np.array([(entries := value.tocoo()).row, entries.col, entries.data])
     check = 0
-    for part in value if value.shape else [value]:
+    for part in _parts(value):
         check = zlib.crc32(np.ascontiguousarray(part.get() if hasattr(part, "get") else part).data, check)
     return repr((np.shape(value), check))
 

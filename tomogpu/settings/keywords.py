@@ -169,7 +169,7 @@ def _check_together(recipe: Recipe, method: Method) -> None:
     if recipe.phase is None and (recipe.energy, recipe.distance) != (None, None):
         raise ValueError("--energy and --distance serve phase retrieval alone; pass --phase (phase=) too")
     if recipe.resume and not recipe.out:
-        raise ValueError("resume goes on with a run towards a file; give out too")
+        raise ValueError("resume goes on with a run towards a file; give its path as out")
 
 
 def recipe_of(keywords: Mapping[str, Any]) -> Recipe:

@@ -71,7 +71,7 @@ def project_exactly(shapes: Iterable[Ellipsoid], geometry: Geometry) -> np.ndarr
     poses, frames = poses_of(checked_geometry(geometry)), [(shape.value, *shape._frame()) for shape in shapes]
     total, lift = np.zeros(poses.shape, np.float32), np.zeros((poses.rows, 1, 3))
     if poses.planar:
-        lift[:, 0, 2] = ((poses.rows - 1) / 2 - np.arange(poses.rows)) * poses.pixel_at_origin()[0]
+        lift[:, 0, 2] = ((poses.rows - 1) / 2 - np.arange(poses.rows)) * poses.pixel_at_axis()[0]
     for view in range(len(total)):
         point, direction = (a[0] for a in poses.subset([view]).lines())
         point, direction = point + lift, direction / np.linalg.norm(direction, axis=-1, keepdims=True)

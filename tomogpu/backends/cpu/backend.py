@@ -13,15 +13,15 @@ from tomogpu.backends.cpu import backproject, gridding, labelling, layout, maske
 from tomogpu.backends.cpu.general import GeneralPair
 from tomogpu.backends.cpu.layout import frozen
 from tomogpu.backends.cpu.planar import PlanarPair, slice_groups
-from tomogpu.backends.cpu.splat import splat
 from tomogpu.backends.cpu.upright import UprightPair
+from tomogpu.backends.cpu.voxelwise import gather, splat
 from tomogpu.backends.fourier import spokes_of
 from tomogpu.backends.merging import Group
 from tomogpu.backends.reference import NumpyBackend
 from tomogpu.backends.spreading import NARROW, Spreading
 from tomogpu.common.machine import thread_count
 from tomogpu.common.threads import spread
-from tomogpu.geometry.rays import Rays
+from tomogpu.geometry.rays import Rays, is_oblique
 
 _NOTHING = frozen(np.empty(0, np.float32))
 
@@ -80,6 +80,11 @@ class CpuBackend(NumpyBackend):
 
     def back_project(self, filtered: Array, matrices: np.ndarray, planar: bool, out: Array) -> None:
         matrices = np.ascontiguousarray(matrices)
+        if not planar and is_oblique(matrices, out.shape):
+            padded, sums = np.pad(filtered, ((0, 0), (1, 2), (1, 2))), np.zeros(out.shape, np.float32)
+            spread(gather, len(out), 10 * len(filtered) * out.size, padded, matrices, sums)
+            out += sums
+            return
         if not planar:
             backproject.onto_cone(filtered, matrices, out)
             return

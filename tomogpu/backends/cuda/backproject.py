@@ -8,7 +8,7 @@ import numpy as np
 from tomogpu.backends.base import Array
 from tomogpu.backends.cuda import layout
 from tomogpu.backends.cuda.launch import launch, launch_blocks
-from tomogpu.geometry.rays import corners
+from tomogpu.geometry.rays import corners, is_oblique
 
 
 def _widest_square(matrices: np.ndarray, shape: tuple[int, ...]) -> float:
@@ -40,9 +40,17 @@ def _onto_pixels(y: Array, table: Array, out: Array) -> None:
         launch(f"{name}_back_project", (nx, lines, groups), layout.TILE, *arguments, top)
 
 
+def _onto_voxels(y: Array, table: Array, out: Array) -> None:
+    nz, _, nx = out.shape
+    for top, lines in layout.tiles(out.shape, 4 * len(y), layout.TILE[1]):
+        launch("oblique_back_project", (nx, lines, nz), layout.TILE, y, table, out, *y.shape, *out.shape, top)
+
+
 def back_project(filtered: Array, matrices: np.ndarray, table: Array, planar: bool, out: Array) -> None:
     """See `Backend.back_project`."""
     onto: Callable[[Array, Array, Array], None] = _onto_pixels if planar else _onto_cone
+    if not planar and is_oblique(matrices, out.shape):
+        onto = _onto_voxels
     if planar and len(out) > 2 and _widest_square(matrices, out.shape) <= 2:
         parallel = np.all(matrices[:, 2] == (0, 0, 0, 1))
         onto = partial(_onto_squares, "stack_back_project" if parallel else "fans_back_project")

@@ -9,6 +9,7 @@ from tomogpu.calibrate.consistency.verdict import Verdict, inconsistent
 from tomogpu.calibrate.shadow import usual_reading
 from tomogpu.geometry import Geometry, Grid, VectorBeam
 from tomogpu.geometry.beams import poses_of, with_angles, with_views
+from tomogpu.geometry.path import path_of
 from tomogpu.iterative.cgls import cgls
 from tomogpu.iterative.noise import noise_level
 from tomogpu.operators.projector import Projector
@@ -34,8 +35,8 @@ def _chosen(geometry: Geometry, views: np.ndarray) -> np.ndarray:
 
 
 def _small(geometry: Geometry, factors: tuple[int, int]) -> VectorBeam:
-    """Return the beam of the `binned` views."""
-    poses = poses_of(geometry)
+    """Return the beam of the `binned` views, about the z axis."""
+    poses = path_of(poses_of(geometry)).poses
     size = len(geometry.detector_shape) + 1
     down, across = factors
     middle = poses.middle - poses.rows % down / 2 * poses.row_step - poses.columns % across / 2 * poses.column_step
@@ -52,7 +53,7 @@ def _small(geometry: Geometry, factors: tuple[int, int]) -> VectorBeam:
 def _grid(beam: VectorBeam, is_wide: bool) -> Grid:
     """Return one that holds all that the rays may meet."""
     poses = poses_of(beam)
-    height, width = poses.pixel_at_origin()
+    height, width = poses.pixel_at_axis()
     point, direction = np.broadcast_arrays(*poses.lines(np.array([-0.5, 0.5]) * poses.rows))
     along = direction / np.linalg.norm(direction, axis=-1, keepdims=True)
     # Each view looks at the height at which its central ray passes the axis. A steep one looks at the origin.

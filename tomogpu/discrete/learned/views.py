@@ -44,7 +44,7 @@ class Views:
         beam = "parallel" if poses.parallel else "curved fan" if poses.bend else "fan"
         distance = 0.0 if poses.parallel else float(np.median(np.hypot(*poses.source[:, :2].T)))
         degrees = np.sort(np.rad2deg(arc_of(poses)[0])).round(4).tolist()
-        return cls(beam, degrees, poses.columns, poses.pixel_at_origin()[1], distance)
+        return cls(beam, degrees, poses.columns, poses.pixel_at_axis()[1], distance)
 
     @property
     def arc(self) -> float:
