@@ -84,6 +84,30 @@ def test_parallel_modules_by_every_algorithm():
         assert error(joined, whole) < 1e-3
 
 
+def test_a_missing_module_is_named():
+    parts = in_modules(cone(), (6, 20), TILINGS["two by two"][1][:3])
+    with pytest.warns(UserWarning, match="% of their rectangle out"):
+        tg.fbp(tg.Projector(parts), project_exactly(ROD, parts))
+
+
+@pytest.mark.parametrize("beam", [cone(views=24), tg.ParallelBeam(turn(16, np.pi), (12, 40))])
+def test_modules_may_be_mounted_upside_down(beam):
+    named = vectors_of(in_modules(beam, *TILINGS["two by two"]))
+    named["column_step"][::2] *= -1
+    named["row_step"][::2] *= -1
+    found, expected = (
+        tg.fbp(tg.Projector(each), project_exactly([Ellipsoid(1, (3, -2, 1), 9)], each))
+        for each in (tg.VectorBeam((6, 20), **named), beam)
+    )
+    assert error(found, expected) < 1e-3
+
+
+@pytest.mark.parametrize(("center", "where"), [(0.5, "0.5 pixels within"), (42, "3.0 pixels beyond")])
+def test_an_axis_that_the_detector_hardly_sees_is_named(center, where):
+    with pytest.warns(UserWarning, match=where):
+        off_in_rod(moved(tg.ParallelBeam(turn(40), 40, center=center), (9, 9)))
+
+
 def test_a_gap_between_modules_is_bridged_and_named():
     y, parts = project_exactly(ROD, cone()), in_modules(cone(), (12, 17), [(0, -11.5), (0, 11.5)])
     y[..., 16:24] = np.linspace(y[..., 16], y[..., 23], 8, axis=-1)
@@ -157,8 +181,8 @@ def test_a_source_near_a_circle_is_taken(waves):
 @pytest.mark.parametrize(
     ("beam", "miss"),
     [
-        (_bent(lambda v, t: {"source": v["source"] * (1 + 0.2 * np.cos(2 * t))}), "varies by ±18, or 20%"),
-        (_bent(lambda v, t: {"source": v["source"] + np.cos(2 * t) * (0, 0, 20)}), "by 20 along the axis, or 22%"),
+        (_bent(lambda v, t: {"source": v["source"] * (1 + 0.2 * np.cos(2 * t))}), "varies by ±18, or 20.0%, over 10%"),
+        (_bent(lambda v, t: {"source": v["source"] + np.cos(2 * t) * (0, 0, 20)}), "by 20 along the axis, or 22.2%"),
         (_bent(lambda v, t: {"detector": v["detector"] + np.cos(2 * t) * (0, 0, 12)}), "by 4.2 along the axis"),
         (
             _bent(lambda v, t: {"detector": v["detector"] + 18 * np.cos(36 * t) * v["column_step"]}),
@@ -177,6 +201,14 @@ def test_other_paths_are_refused_with_their_miss(beam, miss):
     assert tg.Projector(beam).grid.offset == (0, 0, 0)
     with pytest.raises(ValueError, match=f"{miss}.*use sirt"):
         tg.fbp(tg.Projector(beam), np.zeros(poses_of(beam).shape))
+
+
+def test_a_run_takes_a_detector_on_its_side():
+    named, shapes = vectors_of(beam := cone(30)), [Ellipsoid(0.05, (2, 1, 0), 9)]
+    named["column_step"], named["row_step"] = named["row_step"], named["column_step"]
+    y = project_exactly(shapes, beam)
+    scan = tg.Scan(projections=y.swapaxes(1, 2), geometry=tg.VectorBeam((40, 30), **named), logged=True)
+    assert error(tg.reconstruct(scan), tg.fbp(tg.Projector(beam), y)) < 1e-4
 
 
 def test_a_run_takes_vectors_of_any_frame(tmp_path):

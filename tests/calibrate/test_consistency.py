@@ -213,3 +213,10 @@ def test_flats_that_are_clipped_throughout():
     views = np.random.default_rng(0).poisson(2e4 * np.exp(-project_exactly(RODS, beam))).astype("f4")
     for level, codes in ((15000, {"references-saturated"}), (20000, set())):
         assert set(told(tg.Scan(projections=views, flats=np.full((5, 4, 96), level), geometry=beam))[1]) == codes
+
+
+@pytest.mark.parametrize("center", [5, 15])
+def test_a_round_half_of_an_offset_scan_is_no_stall(center):
+    beam = tg.ParallelBeam(turn(360), 100, center=center)
+    y = tg.simulate.project_exactly([Ellipsoid(0.01, (0, 0), 70), Ellipsoid(0.005, (30, 20), 10)], beam)
+    assert not told(tg.Scan(projections=y, geometry=beam, logged=True), size=160)[1]

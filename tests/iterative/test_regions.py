@@ -34,6 +34,10 @@ def test_a_few_slices_of_a_cone_are_warned_of(backend):
     beam = tg.ConeBeam(turn(12), (16, 48), **POSE)
     with pytest.warns(UserWarning, match="grid cannot hold"):
         tg.sirt(tg.Projector(beam, tg.Grid((4, 48, 48)), backend=backend), project_exactly(BODY, beam), 1)
+    ball = project_exactly([Ellipsoid(1, (0, 0, 0), 7)], beam)
+    tg.sirt(tg.Projector(beam, tg.Grid((14, 16, 16)), backend=backend), ball, 1)
+    with pytest.warns(UserWarning, match="taller than it"):
+        tg.sirt(tg.Projector(beam, tg.Grid((10, 16, 16)), backend=backend), ball, 1)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -12,6 +12,7 @@ import zarr
 
 import tomogpu as tg
 from tests.support.cases import distance, error, turn
+from tomogpu.io.lent import LentVolume
 from tomogpu.simulate import Ellipsoid, project_exactly
 
 SHAPES = [Ellipsoid(0.03, (0, 0, 0), (13, 11, 30)), Ellipsoid(0.03, (4, 3, 2), 4)]
@@ -102,6 +103,39 @@ def test_an_array_of_the_backend_takes_the_volume(fast_backend):
     out = tg.Projector(STACK, backend=fast_backend).xp.zeros((12, 32, 32), np.float32)
     tg.reconstruct(scan_of(), out=out, backend=fast_backend)
     assert error(out.tolist(), tg.reconstruct(scan_of())) < 1e-4
+
+
+def test_a_second_handle_of_the_scan_is_refused(tmp_path):
+    y, beam = np.ones((32, 32, 32), "f4"), tg.ParallelBeam(turn(32), (32, 32))
+    np.save(tmp_path / "y.npy", y)
+    zarr.create_array(tmp_path / "y.zarr", data=y)
+    with h5py.File(tmp_path / "y.h5", "w") as file:
+        file["y"] = y
+        for handle in (
+            lambda: file["y"],
+            lambda: np.load(tmp_path / "y.npy", "r+"),
+            lambda: zarr.open(tmp_path / "y.zarr"),
+        ):
+            with pytest.raises(ValueError, match="holds the scan itself"):
+                tg.reconstruct(tg.Scan(projections=handle(), geometry=beam, logged=True), out=handle())
+    with pytest.raises(ValueError, match="holds the scan itself"):
+        tg.reconstruct(tmp_path / "y.npy", out=np.load(tmp_path / "y.npy", "r+"), angles="0:360")
+
+
+def test_tensors_serve_as_both():
+    torch = pytest.importorskip("torch")
+    scan = scan_of(wrap=lambda frames: torch.tensor(frames.astype("f4")))
+    assert error(tg.reconstruct(scan, out=torch.zeros(12, 32, 32)), tg.reconstruct(scan_of())) < 1e-5
+
+
+def test_a_store_gets_a_few_chunks_at_a_time():
+    out, slices = zarr.zeros((300, 200, 300), chunks=(128, 128, 128), dtype="u1"), np.ones((9, 200, 300), "u1")
+    tracemalloc.start()
+    LentVolume(out).write(124, slices)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5 * 128**3
+    assert np.array_equal(np.flatnonzero(out[:].all(axis=(1, 2))), range(124, 133))
 
 
 def test_an_array_that_cannot_take_the_volume_is_refused():

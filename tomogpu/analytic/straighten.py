@@ -21,6 +21,8 @@ _LEANING = np.deg2rad(2)
 _LEAST_AHEAD = 0.3
 # Between modules, so many pixels are bridged without a trace.
 _SMALL_GAP = 4
+# A missing module leaves more than this share of the detector out.
+_SMALL_SHARE = 0.02
 
 
 class Course(NamedTuple):
@@ -64,9 +66,10 @@ def _check_ahead(path: Path) -> None:
     for column, row in _corners(poses):
         ray = poses.central + (0 if poses.parallel else column * poses.column_step + row * poses.row_step)
         if np.any((ray * ahead).sum(axis=1) <= _LEAST_AHEAD * np.abs(central)):
+            off = np.rad2deg(np.arccos((unit(ray) * ahead).sum(axis=1).min()))
             raise ValueError(
-                "filtered back projection cannot take rays that fan out so widely, or run so nearly along the axis; "
-                "use sirt or cgls"
+                "filtered back projection cannot take so wide a cone at so large a tilt: a corner's ray heads "
+                f"{off:.0f}° away from the level line to the axis; crop the detector, or use sirt or cgls"
             )
 
 
@@ -114,6 +117,21 @@ def _straight(path: Path) -> Poses:
     return replace(poses, column_step=width * across, row_step=height * (0, 0, -1), rows=rows, columns=columns)
 
 
+def _check_gaps(path: Path, sources: np.ndarray) -> None:
+    if (gap := max(modules.uncovered(path.poses, sources) / path.pixel)) > _SMALL_GAP + 0.01:
+        lack = f"{gap:.0f} pixels"
+    elif (share := modules.lacking_share(path.poses, sources)) > _SMALL_SHARE:
+        lack = f"{share:.0%} of their rectangle"
+    else:
+        return
+    warn(
+        "modules-apart",
+        "method",
+        f"the modules that share a source leave {lack} out. Filtered back projection interpolates there, "
+        "which may leave rings or wrong values; sirt and cgls take only what was measured",
+    )
+
+
 def near_path(geometry: Geometry) -> Path:
     """Return a beam's path, if FBP can take it."""
     path = path_of(poses_of(geometry))
@@ -121,13 +139,8 @@ def near_path(geometry: Geometry) -> Path:
         raise ValueError(
             f"filtered back projection needs views near a circle or a helix, but {path.miss}; use sirt or cgls"
         )
-    if path.sources is not None and (gap := max(modules.uncovered(path.poses, path.sources) / path.pixel)) > _SMALL_GAP:
-        warn(
-            "modules-apart",
-            "method",
-            f"the modules that share a source leave {gap:.0f} pixels out. Filtered back projection interpolates them, "
-            "which may leave rings; sirt and cgls take only what was measured",
-        )
+    if path.sources is not None:
+        _check_gaps(path, path.sources)
     return path
 
 

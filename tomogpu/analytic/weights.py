@@ -12,6 +12,8 @@ _TURN = 2 * np.pi
 _MISSING, _SMALL_GAP = 2.5, np.deg2rad(5)
 _SCAN_TAPER = np.deg2rad(30)
 _DETECTOR_TAPER = 32
+# With fewer pixels on an offset detector's short side, its two halves cannot be blended.
+_LEAST_OVERLAP = 2
 # From these elevations on, a scan is laminography.
 _RISING, _RISING_CONE = np.deg2rad(2), np.deg2rad(15)
 
@@ -85,6 +87,20 @@ def _detector_window(side: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     return _rise((side + short) / width), _rise((short - side) / width)
 
 
+def _check_axis_is_seen(side: np.ndarray) -> None:
+    if side.shape[1] <= 8:
+        return
+    overlap = min(-np.median(side.min(axis=1)), np.median(side.max(axis=1))) / np.abs(np.diff(side, axis=1)).mean()
+    if overlap < _LEAST_OVERLAP:
+        where = f"{abs(overlap):.1f} pixels {'within' if overlap > 0 else 'beyond'} the detector's outer column"
+        warn(
+            "axis-unseen",
+            "method",
+            f"the axis lies {where}, but filtered back projection needs {_LEAST_OVERLAP} pixels on both sides of it: "
+            "the values are wrong, above all in the middle; sirt and cgls take only what was measured",
+        )
+
+
 def ray_weights(poses: Poses) -> np.ndarray:
     """Return what broadcasts to ``(view, column)``: the view's arc, times the ray's share of its line.
 
@@ -102,6 +118,7 @@ def ray_weights(poses: Poses) -> np.ndarray:
             "the detector is far off centre, but the views do not cover a full turn: the image is right only "
             "within the reach of the detector's short side",
         )
+    _check_axis_is_seen(side)
     rising = is_laminography(poses)
     if rising and scanned:
         warn(

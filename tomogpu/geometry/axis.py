@@ -83,13 +83,15 @@ def _axis_of(directions: np.ndarray) -> np.ndarray | None:
     return axis if across > _TURNING and along < _NODDING * across else None
 
 
-def turns_of(poses: Poses) -> Iterator[np.ndarray]:
+def turns_of(poses: Poses, is_one_piece: bool) -> Iterator[np.ndarray]:
     """Yield the `turn` of each frame that may be the axis's, the likeliest first.
 
-    The detector's own directions come first, as its shifts do not disturb them. But it need not turn with the rays.
+    The detector's own directions come first, as its shifts do not disturb them. But it need not turn with the rays,
+    and its modules may be mounted any way round.
     """
     detector = poses.column_step, poses.row_step, np.cross(poses.column_step, poses.row_step)
-    for directions in () if poses.planar else (detector, [poses.central]):
+    kinds = [detector, [poses.central]] if is_one_piece else [[poses.central]]
+    for directions in [] if poses.planar else kinds:
         if (axis := _axis_of(unit(np.array(directions)))) is None:
             continue
         first = unit(np.cross(np.eye(3)[np.abs(axis).argmin()], axis))

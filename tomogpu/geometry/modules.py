@@ -11,6 +11,8 @@ from tomogpu.geometry.poses import Poses, unit
 _SHARED = 0.5, 5e-3, 5e-5
 # Views of one source are modules, and no mere repeats, if they lie this share of their size from their mean.
 _APART = 0.05
+# A whole detector is looked at in so many places along each axis.
+_SAMPLES = 16
 
 
 def _clusters(points: np.ndarray, reach: float) -> np.ndarray:
@@ -28,11 +30,11 @@ def _means(values: np.ndarray, sources: np.ndarray) -> np.ndarray:
 
 
 def joined(poses: Poses, sources: np.ndarray | None) -> Poses:
-    """Return the mean pose of each source's modules."""
+    """Return one pose for each source, at the middle of its modules. It has the steps of the first."""
     if sources is None:
         return poses
-    names = "source", "middle", "column_step", "row_step"
-    return replace(poses, **{name: _means(vars(poses)[name], sources) for name in names})  # type: ignore[arg-type]
+    first = poses.subset(np.unique(sources, return_index=True)[1])
+    return replace(first, source=_means(poses.source, sources), middle=_means(poses.middle, sources))
 
 
 def shared_sources(poses: Poses) -> np.ndarray | None:
@@ -63,13 +65,17 @@ def edges(poses: Poses) -> np.ndarray:
     return np.stack([places.min(axis=0), places.max(axis=0)], axis=1)
 
 
+def _bounds(first: np.ndarray, last: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each source's modules begin and end, along one axis."""
+    low, high = np.full((2, sources.max() + 1), [[np.inf], [-np.inf]])
+    np.minimum.at(low, sources, first)
+    np.maximum.at(high, sources, last)
+    return low, high
+
+
 def spans(poses: Poses, sources: np.ndarray) -> np.ndarray:
     """Return how wide and how tall the modules of a source usually are together, at the axis."""
-    low, high = np.full((2, 2, sources.max() + 1), np.array([np.inf, -np.inf])[:, None, None])
-    for axis, (first, last) in enumerate(edges(poses)):
-        np.minimum.at(low[axis], sources, first)
-        np.maximum.at(high[axis], sources, last)
-    return np.median(high - low, axis=1)
+    return np.array([np.median(np.diff(_bounds(first, last, sources), axis=0)) for first, last in edges(poses)])
 
 
 def uncovered(poses: Poses, sources: np.ndarray) -> np.ndarray:
@@ -83,3 +89,17 @@ def uncovered(poses: Poses, sources: np.ndarray) -> np.ndarray:
         reached = np.r_[-np.inf, np.maximum.accumulate(stops)[:-1]]
         covered[axis] = np.bincount(sources[order], (stops - np.maximum(starts, reached)).clip(0))
     return spans(poses, sources) - covered.min(axis=1)
+
+
+def lacking_share(poses: Poses, sources: np.ndarray) -> float:
+    """Return the share of the whole detector's inside that the worst source's modules leave out, as a corner may be."""
+    places = np.linspace(0.05, 0.95, _SAMPLES)
+    inside = []
+    for first, last in edges(poses):
+        low, high = _bounds(first, last, sources)
+        at = (low[:, None] + (high - low)[:, None] * places)[sources]
+        slack = (last - first)[:, None] / 20  # a narrow gap is counted by `uncovered`
+        inside.append((at > first[:, None] - slack) & (at < last[:, None] + slack))
+    covered = np.zeros((sources.max() + 1, _SAMPLES, _SAMPLES), bool)
+    np.logical_or.at(covered, sources, inside[0][:, None] & inside[1][:, :, None])
+    return float(1 - covered.mean(axis=(1, 2)).min())

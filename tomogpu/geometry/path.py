@@ -117,14 +117,17 @@ class Path:
         whole = self.whole
         if whole.parallel:
             off = np.ptp(elevations(whole)) / 2
-            return f"the rays' slant to the axis varies by ±{np.rad2deg(off):.1f}°" if off > _OFF_SLANT else None
+            text = f"the rays' slant to the axis varies by ±{np.rad2deg(off):.1f}°, over {np.rad2deg(_OFF_SLANT):g}°"
+            return text if off > _OFF_SLANT else None
         radii = np.hypot(*whole.source[:, :2].T)
         radius = (radii.min() + radii.max()) / 2
         if (off := np.ptp(radii) / 2) > _OFF_RADIUS * radius:
-            return f"the source's distance from the axis varies by ±{off:.3g}, or {off / radius:.0%}"
+            share = f"{off / radius:.1%}, over {_OFF_RADIUS:.0%}"
+            return f"the source's distance from the axis varies by ±{off:.3g}, or {share}"
         heights = whole.source[:, 2]
         if (off := np.abs(heights - _climb(heights, azimuths(whole)).heights).max()) > _OFF_HEIGHT * radius:
-            return f"the source strays from it by {off:.3g} along the axis, or {off / radius:.0%} of the radius"
+            share = f"{off / radius:.1%} of the radius, over {_OFF_HEIGHT:.0%}"
+            return f"the source strays from it by {off:.3g} along the axis, or {share}"
         return None
 
     @cached_property
@@ -154,7 +157,7 @@ def path_of(poses: Poses) -> Path:
         return Path(Frame(), poses)
     sources = modules.shared_sources(poses)
     whole = modules.joined(poses, sources)
-    turns = list(turns_of(whole))
+    turns = list(turns_of(whole, sources is None))
     for turn in turns:
         if (centre := centre_of(Frame(turn=turn).of(whole))) is not None:
             heights = _about(poses, sources, Frame(np.r_[centre, 0] @ turn, turn)).climb.heights

@@ -1,7 +1,9 @@
 """A caller's arrays that lie elsewhere, such as Zarr's, Dask's and HDF5's: frames to read, and a volume to fill."""
 
+import itertools
 import math
 import mmap
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,8 +14,8 @@ from tomogpu.backends import arrays
 from tomogpu.io.lazy import LazyFrames
 from tomogpu.io.scan import Scan
 
-# The bytes of a memory map that are written before its pages are let go.
-_PAGES = 2**24
+# The bytes that are written at a time, if the chunks allow.
+_WRITTEN = 2**21
 
 
 def is_sliced(array: object) -> bool:
@@ -60,9 +62,19 @@ class LentFrames(LazyFrames):
         return out
 
 
+def _shared(name: str, tensor: Any) -> Any:
+    """Return a NumPy or CuPy array with another library's memory."""
+    try:
+        return (_cupy() if arrays.on_device(tensor) else np).from_dlpack(tensor)
+    except (RuntimeError, BufferError) as error:
+        raise TypeError(f"{name} must be a tensor of a type that NumPy has, without a gradient ({error})") from error
+
+
 def _lent(name: str, array: Any) -> Any:
-    if isinstance(array, np.ndarray | np.generic | LazyFrames) or hasattr(array, "__dlpack__") or not is_sliced(array):
+    if isinstance(array, np.ndarray | np.generic | LazyFrames) or arrays.on_device(array) or not is_sliced(array):
         return array
+    if hasattr(array, "__dlpack__"):
+        return _shared(f"the scan's {name}", array)
     if len(array.shape) < 3:  # a sinogram or a single frame is small
         return np.asarray(array)
     try:
@@ -77,6 +89,33 @@ def with_lent_frames(scan: Scan) -> Scan:
     return scan if all(frames[name] is vars(scan)[name] for name in frames) else replace(scan, **frames)
 
 
+def _place(array: Any) -> tuple[object, ...]:
+    """Return what all handles of one stored array have in common: first of all its file, if it has one."""
+    if name := getattr(getattr(array, "file", None), "filename", None):
+        return str(Path(name).resolve()), array.name
+    if name := getattr(array, "filename", None):
+        return (str(Path(name).resolve()),)
+    return (str(array.store_path) if hasattr(array, "store_path") else id(array),)
+
+
+def _blocks(array: Any, slices: range) -> Iterator[tuple[slice, ...]]:
+    """Yield the parts of some slices to write in turn. A store decodes all chunks that one write touches at once."""
+    chunk = getattr(array, "shards", None) or getattr(array, "chunks", None) or (1, *array.shape[1:])
+    sizes = list(chunk)
+    for axis in (2, 1, 0):
+        times = max(_WRITTEN // (4 * math.prod(sizes)), 1)
+        sizes[axis] *= min(times, -(-array.shape[axis] // chunk[axis]))
+    spans = slices, range(array.shape[1]), range(array.shape[2])
+    parts = (
+        [
+            slice(max(at, span.start), min(at + size, span.stop))
+            for at in range(span.start // size * size, span.stop, size)
+        ]
+        for span, size in zip(spans, sizes, strict=True)
+    )
+    yield from itertools.product(*parts)
+
+
 class LentVolume:
     """An array that takes the slices of a volume."""
 
@@ -88,18 +127,22 @@ class LentVolume:
             )
         self.given = array
         if hasattr(array, "__dlpack__") and not isinstance(array, np.ndarray):
-            array = _cupy().from_dlpack(array) if arrays.on_device(array) else np.from_dlpack(array)
+            array = _shared("out", array)
         self._array = array
         is_locked = isinstance(array, np.ndarray) and not array.flags.writeable
         if is_locked or getattr(array, "read_only", False) or getattr(getattr(array, "file", None), "mode", "") == "r":
             raise ValueError("out is read-only")
 
-    def check_apart(self, scan: Scan) -> None:
-        """Refuse an array that holds the scan."""
-        for frames in (scan.projections, scan.flats, scan.darks):
-            both = isinstance(frames, np.ndarray) and isinstance(self._array, np.ndarray)
-            if frames is self.given or (both and np.may_share_memory(frames, self._array)):
-                raise ValueError("out holds the scan itself, which would be overwritten before it is read")
+    def check_apart(self, scan: object, inputs: Iterable[Path]) -> None:
+        """Refuse an array that holds the `scan`, which is a path or a `Scan`, or maps one of the run's `inputs`."""
+        own = _place(self.given)
+        stacks = (scan.projections, scan.flats, scan.darks) if isinstance(scan, Scan) else ()
+        files = {str(file.resolve()) for file in inputs} if isinstance(self._array, np.memmap) or not stacks else set()
+        is_shared = isinstance(self._array, np.ndarray) and any(
+            isinstance(frames, np.ndarray) and np.may_share_memory(frames, self._array) for frames in stacks
+        )
+        if is_shared or own[0] in files or own in map(_place, stacks):
+            raise ValueError("out holds the scan itself, which would be overwritten before it is read")
 
     def check(self, shape: tuple[int, ...], dtype: np.typing.DTypeLike) -> None:
         """Refuse an array that cannot hold this volume."""
@@ -117,9 +160,8 @@ class LentVolume:
         if len(array.shape) == 2:
             array[:] = slices.reshape(array.shape)
             return
-        step = max(_PAGES // (4 * math.prod(array.shape[1:])), 1) if isinstance(array, np.memmap) else len(slices)
-        for z in range(0, len(slices), step):
-            array[first + z : first + min(z + step, len(slices))] = slices[z : z + step]
+        for block in _blocks(array, range(first, first + len(slices))):
+            array[block] = slices[block[0].start - first : block[0].stop - first, *block[1:]]
             _let_go(array)
 
     def frames(self) -> Any:

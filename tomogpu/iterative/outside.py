@@ -8,6 +8,7 @@ from tomogpu.backends import Array, arrays
 from tomogpu.common.messages import warn
 from tomogpu.geometry.beams import poses_of
 from tomogpu.geometry.grid import as_volume
+from tomogpu.geometry.path import path_of
 from tomogpu.geometry.poses import Poses, unit
 from tomogpu.geometry.rays import in_indices
 from tomogpu.geometry.sampling import slice_positions
@@ -19,8 +20,9 @@ _VIEWS = 8
 _ROWS = 16
 # The share of a view's squared readings that may lie on rays which pass beside the grid. SART is then some 5 % off.
 _BESIDE = 0.001
-# That on rays which pass above or below it. Such matter harms only the end slices.
-_BEYOND = 0.05
+# That of all views on rays which pass above or below it. In a helix, such matter harms only the last of many slices.
+_BEYOND = 0.002
+_BEYOND_HELIX = 0.05
 # The noise's share of a sum counts up to so many times its scatter.
 _CHANCE = 6
 # Air may read up to this share of the largest reading.
@@ -36,7 +38,7 @@ def _rays(poses: Poses, shape: tuple[int, ...], rows: np.ndarray) -> np.ndarray:
     direction = unit(direction)
     is_level = np.abs(direction[..., 0]) < 1e-6
     direction = np.where(np.abs(direction) > 1e-9, direction, 1e-12)
-    enter, leave = np.sort([(-1 - point) / direction, (shape - point) / direction], axis=0)
+    enter, leave = np.sort([(-0.5 - point) / direction, (np.subtract(shape, 0.5) - point) / direction], axis=0)
     is_other = poses.parallel & is_level & (enter[..., 0] * leave[..., 0] > 0)
     is_beside = enter[..., 1:].max(axis=-1) > leave[..., 1:].min(axis=-1)
     return np.array([np.ones_like(is_other), is_beside, enter.max(axis=-1) > leave.min(axis=-1)]) & ~is_other
@@ -45,7 +47,7 @@ def _rays(poses: Poses, shape: tuple[int, ...], rows: np.ndarray) -> np.ndarray:
 def _some_rays(A: Projector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return some views and rows, and the masks of their `_rays`."""
     poses, grid = poses_of(A.geometry), as_volume(A.grid)
-    ahead = unit(poses.central)[:, :2]  # along its sides, the grid's shadow is narrowest
+    ahead = unit(poses.central)  # along its sides, the grid's shadow is narrowest
     views = np.unique(np.r_[scattered(_VIEWS, poses.shape[0]), ahead.argmin(axis=0), ahead.argmax(axis=0)])
     rows = np.arange(poses.rows)
     if poses.planar:
@@ -60,8 +62,13 @@ def _share(readings: np.ndarray, chosen: np.ndarray) -> float:
     """Return that of some rays in the squares of the readings beyond the air's."""
     air = min(np.quantile(readings[chosen], 0.5), _AIR * readings.max())
     # The product of two neighbours is a square without the noise.
-    squares = (readings[..., 1:] - air) * (readings[..., :-1] - air) * (chosen[..., 1:] & chosen[..., :-1])
+    squares = (readings[..., 1:] - air) * (readings[..., :-1] - air) * (chosen[..., 1:] | chosen[..., :-1])
     return (squares.sum() - _CHANCE * np.linalg.norm(squares.clip(None, 0))) / ((readings**2).sum() or 1)
+
+
+def _is_helix(A: Projector) -> bool:
+    path = path_of(poses_of(A.geometry))
+    return bool(np.ptp(path.climb.heights) > path.pixel[1])
 
 
 def check_outside(A: Projector, y: Array, weights: Array | None) -> None:
@@ -81,7 +88,8 @@ def check_outside(A: Projector, y: Array, weights: Array | None) -> None:
     readings = sample(y) * is_own * (1 if weights is None else sample(weights) > 0)
     is_beside = np.broadcast_to(is_beside, readings.shape)
     is_wide = any(_share(view, own) > _BESIDE for view, own in zip(readings, is_beside, strict=True) if own.any())
-    if is_wide or _share(readings, np.broadcast_to(is_missed, readings.shape)) > _BEYOND:
+    beyond = _BEYOND_HELIX if _is_helix(A) else _BEYOND
+    if is_wide or _share(readings, np.broadcast_to(is_missed, readings.shape)) > beyond:
         warn(
             "grid-cuts-object",
             "size" if is_wide else None,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 Shape = tuple[int, ...]
-_VOLUMES = "x0", "mask", "reference"
+_VOLUMES = "x0", "mask", "reference", "prior"
 
 
 def is_flat(A: Any) -> bool:

@@ -32,8 +32,8 @@ def run(
             recipe = replace(recipe, angles=source.angles)
         recipe = resume.with_pixels_as_begun(recipe, source.scan)
         targets.check_targets(source.inputs, recipe)
-        if into and isinstance(scan, Scan):
-            into.check_apart(scan)
+        if into:
+            into.check_apart(scan, source.inputs)
         scratch.scratch_folder(recipe)
         # Calibration decodes every frame. They are kept, unless only some rows, or other machines, need them.
         # Chunks of several views would be decoded again for each look at a few, so they are kept in any case.

@@ -61,13 +61,15 @@ def check_arc(preparation: Preparation, method: Method) -> None:
     measured = preparation.geometries[0]
     share, needed = _unmeasured(measured, slice(outline.shadow.columns[0], outline.shadow.columns[1] + 1))
     if share > (_DIRECT_LACK if method.direct else _ITERATIVE_LACK):
-        arc = sum(extent for _, extent in arcs(azimuths(path_of(poses_of(measured)).poses), _TURN)[1])
+        parts = arcs(azimuths(path_of(poses_of(measured)).poses), _TURN)[1]
+        arc = sum(extent for _, extent in parts)
+        whole = " in one piece" if len(parts) > 1 else ""
         better = "--method segment (method=) restores a few materials" + ", and tv much of any object" * method.direct
         warn(
             "arc-too-short",
             "method",
             f"the arc of {np.rad2deg(arc):.0f}° is too short for {method.name}, which needs "
-            f"{np.rad2deg(needed):.0f}° here, so edges along the missing rays are smeared; {better}",
+            f"{np.rad2deg(needed):.0f}°{whole} here, so edges along the missing rays are smeared; {better}",
         )
 
 

@@ -114,7 +114,7 @@ def padding(so_far: Preparation, recipe: Recipe) -> Iterator[Step | Finding]:
     elif not recipe.pad:
         is_harmful = np.max(np.multiply(outline.shadow.lost, sides)) > _HARMFUL
         if is_harmful and not (recipe.steps or so_far.calibration.in_doubt):
-            text = "the object is wider than the detector, which raises the values and brightens the rim"
+            text = "the object is wider than the detector, which shifts the values, most of all at the rim"
             warn("object-too-wide", "pad", f'{text}; pass --pad auto (pad="auto")')
     elif vars(beam).get("tilt") or min(len(so_far.views), beam.detector_shape[-1]) < 12:
         yield Finding("pad", [columns := max(beam.detector_shape[-1] // 2, 1)] * 2)

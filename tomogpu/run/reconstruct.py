@@ -126,7 +126,7 @@ def reconstruct(
     beam, unit
         ``"parallel"``, ``"fan"`` or ``"cone"``; and the name of the unit of length.
     views, slices
-        Which views to use, and which slices of the volume to make.
+        Which views to use, and which slices of the volume to make, each as a ``slice``.
     size, voxel_size
         The slices' width in voxels, and the voxels' side in the scan's unit. By default the grid is
         as wide as the detector; `size` alone crops or extends it.

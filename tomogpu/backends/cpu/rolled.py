@@ -311,12 +311,14 @@ def pair_for(rays: Rays) -> "LeaningPair | None":
     tables, densest = {axis: _columns(rays, axis) for axis in (1, 2)}, 0.0
     for axis, table in tables.items():
         used = table[table["used"] > 0]
+        if not np.all(np.abs(used["lean"]) <= _MOST_LEAN):
+            return None
         nearest = np.where(used["ahead"] > 0, -used["plane"], used["plane"] - rays.shape[axis] + 1)
         # A source beside the grid is nearest to the plane in which its rays enter from the side.
         outside = np.maximum(-1 - used["across"], used["across"] - rays.shape[3 - axis])
         drift = np.abs(used["lean"]) * (np.abs(used["height"] - nz / 2) + nz / 2 + 1)
         nearest = np.maximum(np.maximum(nearest, (outside - drift) / np.maximum(np.abs(used["aside"]), 1e-9)), 0.5)
-        if not (np.all(np.abs(used["lean"]) <= _MOST_LEAN) and np.all(used["least"] * nearest >= 1 / 16)):
+        if not np.all(used["least"] * nearest >= 1 / 16):
             return None
         densest = max(densest, (1 / (used["least"] * nearest)).max(initial=0))
     return LeaningPair(rays, tables, layout.whole_vectors(math.ceil(2 * densest) + 2 + WINDOW))

@@ -56,6 +56,7 @@ class Plane:
     def __init__(self, sketch: Sketch, shadow: Shadow) -> None:
         self._trial = Trial(replace(sketch, radius=_radius(sketch, shadow)))
         self._is_cut = _is_wide(sketch, shadow)
+        self._is_offset = any(shadow.cut) and not self._is_cut
         self._usual = usual_reading(sketch.y)
         self._noise = noise_level(sketch.y, 0) ** 2 * self._trial.model.noise_gain
         if self._is_cut and self.misfit > _SUSPECT:  # an object that is not round may reach much further
@@ -146,7 +147,9 @@ class Plane:
     def verdict(self) -> Verdict | None:
         """Return what is wrong, if anything."""
         sketch, misfit = self._trial.sketch, self._trial.misfit
-        if stall := standing(sketch, self._is_cut):
+        # An offset detector sees half of the object, which may be round for a while. Then the scan still adds up.
+        may_be_round = self._is_offset and self.misfit <= _SUSPECT
+        if not may_be_round and (stall := standing(sketch, self._is_cut)):
             return stall
         abrupt = broken(sketch, self._usual)
         if self.misfit > _SUSPECT and (causes := self._causes(abrupt is not None)):
