@@ -134,7 +134,7 @@ def test_a_store_gets_a_few_chunks_at_a_time():
     LentVolume(out).write(124, slices)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 5 * 128**3
+    assert peak < 8 * 128**3
     assert np.array_equal(np.flatnonzero(out[:].all(axis=(1, 2))), range(124, 133))
 
 

@@ -25,6 +25,8 @@ _BEYOND = 0.002
 _BEYOND_HELIX = 0.05
 # The noise's share of a sum counts up to so many times its scatter.
 _CHANCE = 6
+# So few readings above zero that their sum is within this many times their norm may be noise.
+_FEW = 3
 # Air may read up to this share of the largest reading.
 _AIR = 0.05
 
@@ -38,7 +40,8 @@ def _rays(poses: Poses, shape: tuple[int, ...], rows: np.ndarray) -> np.ndarray:
     direction = unit(direction)
     is_level = np.abs(direction[..., 0]) < 1e-6
     direction = np.where(np.abs(direction) > 1e-9, direction, 1e-12)
-    enter, leave = np.sort([(-0.5 - point) / direction, (np.subtract(shape, 0.5) - point) / direction], axis=0)
+    # A voxel is interpolated as far as its neighbours' centres.
+    enter, leave = np.sort([(-1 - point) / direction, (shape - point) / direction], axis=0)
     is_other = poses.parallel & is_level & (enter[..., 0] * leave[..., 0] > 0)
     is_beside = enter[..., 1:].max(axis=-1) > leave[..., 1:].min(axis=-1)
     return np.array([np.ones_like(is_other), is_beside, enter.max(axis=-1) > leave.min(axis=-1)]) & ~is_other
@@ -62,7 +65,7 @@ def _share(readings: np.ndarray, chosen: np.ndarray) -> float:
     """Return that of some rays in the squares of the readings beyond the air's."""
     air = min(np.quantile(readings[chosen], 0.5), _AIR * readings.max())
     # The product of two neighbours is a square without the noise.
-    squares = (readings[..., 1:] - air) * (readings[..., :-1] - air) * (chosen[..., 1:] | chosen[..., :-1])
+    squares = (readings[..., 1:] - air) * (readings[..., :-1] - air) * (chosen[..., 1:] & chosen[..., :-1])
     return (squares.sum() - _CHANCE * np.linalg.norm(squares.clip(None, 0))) / ((readings**2).sum() or 1)
 
 
@@ -86,10 +89,12 @@ def check_outside(A: Projector, y: Array, weights: Array | None) -> None:
         return backend.to_host(lines).reshape(len(views), len(rows), -1).astype(float)
 
     readings = sample(y) * is_own * (1 if weights is None else sample(weights) > 0)
-    is_beside = np.broadcast_to(is_beside, readings.shape)
+    is_beside, is_missed = (np.broadcast_to(mask, readings.shape) for mask in (is_beside, is_missed))
+    if readings[is_missed].sum() <= _FEW * np.linalg.norm(readings[is_missed]):
+        return
     is_wide = any(_share(view, own) > _BESIDE for view, own in zip(readings, is_beside, strict=True) if own.any())
     beyond = _BEYOND_HELIX if _is_helix(A) else _BEYOND
-    if is_wide or _share(readings, np.broadcast_to(is_missed, readings.shape)) > beyond:
+    if is_wide or _share(readings, is_missed) > beyond:
         warn(
             "grid-cuts-object",
             "size" if is_wide else None,
