@@ -92,12 +92,12 @@ def _check_axis_is_seen(side: np.ndarray) -> None:
         return
     overlap = min(-np.median(side.min(axis=1)), np.median(side.max(axis=1))) / np.abs(np.diff(side, axis=1)).mean()
     if overlap < _LEAST_OVERLAP:
-        where = f"{abs(overlap):.1f} pixels {'within' if overlap > 0 else 'beyond'} the detector's outer column"
+        where = f"{abs(overlap):.1f} pixels {'within' if overlap > 0 else 'beyond'} its outer column"
         warn(
             "axis-unseen",
             "method",
-            f"the axis lies {where}, but filtered back projection needs {_LEAST_OVERLAP} pixels on both sides of it: "
-            "the values are wrong, above all in the middle; sirt and cgls take only what was measured",
+            f"the detector is far off centre: the axis lies {where}. Filtered back projection needs {_LEAST_OVERLAP} "
+            "pixels on both sides of it, so the values are wrong; sirt and cgls take only what was measured",
         )
 
 
