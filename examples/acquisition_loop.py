@@ -15,9 +15,9 @@ def camera():
     yield from enumerate(np.random.default_rng(0).poisson(OPEN_BEAM * np.exp(-paths)))
 
 
-live = tg.LiveReconstruction(A)
+live = tg.LiveReconstruction(A, flats=OPEN_BEAM)
 for view, counts in camera():
-    live.push(view, tg.preprocess.minus_log(counts / OPEN_BEAM))
+    live.push(view, counts)
     if view % 20 == 19:
         top, front, side = live.slices()  # for your display
         print(f"{view + 1} views: the middle slice has a mean of {top.mean():.4f}")

@@ -65,6 +65,12 @@ def _array_in_file(given: object) -> tuple[Path, str] | None:
     return (Path(file), name) if name and os.path.isfile(file) and not os.path.exists(str(given)) else None
 
 
+def _matching(pattern: Path) -> list[Path]:
+    """The folders that exist are taken by their names, though those may have brackets."""
+    folder = next((parent for parent in pattern.parents if parent.is_dir()), Path())
+    return sorted(folder / name for name in glob.glob(str(pattern.relative_to(folder)), root_dir=folder))
+
+
 def _reference_files(role: str, given: object) -> list[Path]:
     """Return the files that a path, a folder or a pattern stands for; none for an array or a number."""
     from tomogpu.io import folders, names
@@ -76,7 +82,7 @@ def _reference_files(role: str, given: object) -> list[Path]:
         files = folders.all_images(path)
         files = [file for file in files if names.role(file.stem) == role] or files
     else:
-        files = [path] if path.exists() else sorted(map(Path, glob.glob(str(path))))
+        files = [path] if path.exists() else _matching(path)
     if not files:
         lack = "has no TIFF, PNG, FITS or Gatan files" if path.exists() else "does not exist"
         raise FileNotFoundError(f"--{role} ({role}=) names {path}, which {lack}")

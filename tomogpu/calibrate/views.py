@@ -103,6 +103,9 @@ def blank_views(calibration: Calibration, recipe: Recipe) -> Findings:
     rows = slice(None, None, -(-reader.rows // 64)) if moves else few_rows(calibration, recipe)
     sinogram, blank = _sinogram(reader, rows)
     dropped = _dropped(blank, recipe.drop_views)
+    if (lost := reader.scan.context.lost) is not None:
+        yield Finding("lost_views", lost.tolist())
+        dropped = np.union1d(dropped, lost)
     yield Finding("dropped", dropped)
     yield Finding("sinogram", np.delete(sinogram, dropped, axis=0))
 

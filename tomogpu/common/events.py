@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from tomogpu.common.machine import setting
 
@@ -70,17 +71,32 @@ class Event:
 Listener = Callable[[Event], object]
 
 
+class _Run(NamedTuple):
+    warned: dict[Event, None]
+    shown: dict[Any, Any]
+
+
+_RUN: ContextVar[_Run | None] = ContextVar("run", default=None)
+
+
+def warnings_of_run() -> list[Event]:
+    """Return those that the present run has given so far."""
+    return list(run.warned) if (run := _RUN.get()) else []
+
+
 def show(event: Event) -> None:
     """Log a note, and issue a warning, which points at the first caller outside this package."""
     if event.kind == "note":
         logging.getLogger("tomogpu").info(event.text)
     if event.kind == "warning":
         frame = sys._getframe()
-        level = 1
         while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, "<string>")):
             frame = frame.f_back
-            level += 1
-        warnings.warn(str(event.text), UserWarning, stacklevel=level)
+        # Python shows a text once for each line of code. With a memory of its own, each run in a loop shows its own.
+        run = _RUN.get()
+        shown = run.shown if run else frame.f_globals.setdefault("__warningregistry__", {})
+        place = frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "<string>")
+        warnings.warn_explicit(str(event.text), UserWarning, *place, registry=shown)
 
 
 _LISTENERS: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=(show,))
@@ -135,14 +151,14 @@ def followed(follower: Listener) -> Iterator[None]:
     """
     outer = _LISTENERS.get()
     lock = threading.RLock()
-    warned = set()
+    warned: dict[Event, None] = {}
 
     def tell(event: Event) -> None:
         with lock:
             if event in warned:
                 return
             if event.kind == "warning":
-                warned.add(event)
+                warned[event] = None
             try:
                 with setting(_LISTENERS, outer):
                     follower(event)
@@ -150,7 +166,8 @@ def followed(follower: Listener) -> Iterator[None]:
                 raise _Stop(error) from None
 
     try:
-        with relayed(lambda event: event if event.kind in _MESSAGES else None), listening(tell):
+        messages = relayed(lambda event: event if event.kind in _MESSAGES else None)
+        with setting(_RUN, _Run(warned, {})), messages, listening(tell):
             yield
     except BaseException as raised:
         error = raised.args[0] if isinstance(raised, _Stop) else raised

@@ -23,16 +23,22 @@ class Contents(NamedTuple):
         return name in (self.marker, *_LEFT_BY_FILE_BROWSERS) or bool(re.fullmatch(self.pattern, name))
 
 
+def place_of(name: str | os.PathLike[str]) -> Path:
+    """Return where to write: a link's target, and ``.`` under its own name."""
+    path = Path(name)
+    return Path(os.path.realpath(path)) if path.is_symlink() or path.name in ("", "..") else path
+
+
 def check_target(path: Path, suffixes: Iterable[str], overwrite: bool) -> None:
     """Refuse, before any work, a file that could not or should not be written."""
     check_suffix(path, path.suffix.lower(), suffixes)
     check_place(path, overwrite)
 
 
-def check_suffix(path: Path, suffix: str, allowed: Iterable[str]) -> None:
+def check_suffix(path: Path, suffix: str, allowed: Iterable[str], cure: str = "") -> None:
     """Refuse a name whose `suffix` is not among those `allowed`."""
     if suffix not in allowed:
-        raise ValueError(f"cannot write {path}: the name must end in {' or '.join(filter(None, allowed))}")
+        raise ValueError(f"cannot write {path}: the name must end in {' or '.join(filter(None, allowed))}{cure}")
 
 
 def check_place(path: Path, overwrite: bool, folder: Contents | None = None) -> None:
@@ -86,8 +92,22 @@ def flush(path: Path) -> None:
             os.fsync(file.fileno())
 
 
+def _fill_in_place(finished: Path, folder: Path) -> None:
+    """Keep a folder that a shell stands in. Its record goes first and comes last, so it never marks a part as whole."""
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.suffix != ".json"):
+        remove(entry)
+    for entry in sorted(finished.iterdir(), key=lambda entry: entry.suffix == ".json"):
+        (shutil.copytree if entry.is_dir() else shutil.copyfile)(entry, folder / entry.name)
+    flush(folder)
+    finished.replace(done := finished.with_name(finished.name + ".old"))
+    remove(done)
+
+
 def put_in_place(finished: Path, path: Path) -> None:
     """Rename a file or a folder to `path`, which it replaces."""
+    if finished.is_dir() and path.is_dir() and (path.samefile(".") or os.path.ismount(path)):
+        _fill_in_place(finished, path)
+        return
     old = finished.with_name(finished.name + ".old")
     if finished.is_dir() and path.exists():  # a folder cannot take another's place in one step
         path.rename(old)

@@ -10,7 +10,7 @@ import numpy as np
 from tomogpu.common.messages import warn
 from tomogpu.geometry import Geometry
 from tomogpu.geometry.parts import parts_of
-from tomogpu.io import hdf5, layouts
+from tomogpu.io import hdf5, layouts, unclosed
 from tomogpu.io.angles import radians
 from tomogpu.io.assembly import not_applied, scan_of
 from tomogpu.io.lazy import Frames
@@ -88,7 +88,9 @@ def read(file: h5py.File, name: str, reading: Reading) -> Scan:
     """Return the scan in the group of this `name`, such as ``/exchange``."""
     group = file[name]
     notes = ["Data Exchange HDF5"]
-    stored = hdf5.LazyDataset(file, f"{name}/data")
+    theta = group.get("theta")
+    held = unclosed.frames_held(file, hdf5.follow(file, f"{name}/data"), len(hdf5.numbers(theta)))
+    stored = hdf5.LazyDataset(file, f"{name}/data", held)
     axes = re.findall(r"[a-z_]+", hdf5.text_attribute(group["data"], "axes"))
     order = None
     if "theta" in axes and len(axes) == stored.ndim:
@@ -97,8 +99,8 @@ def read(file: h5py.File, name: str, reading: Reading) -> Scan:
     shapes = [
         item.shape for own in references.values() if isinstance(item := file.get(own), h5py.Dataset) and item.size
     ]
-    theta = group.get("theta")
-    layout = layouts.chosen(stored.shape, reading, notes, order, len(hdf5.numbers(theta)), shapes)
+    listed = len(hdf5.numbers(theta) if held is None else held)
+    layout = layouts.chosen(stored.shape, reading, notes, order, listed, shapes)
     data = layouts.arranged(stored, layout)
     sides = (file.get(f"{_INSTRUMENT}/detector/actual_pixel_size_{axis}") for axis in "xy")
     parts, unit = hdf5.pixel_size(next(sides), next(sides), notes, default_unit="m")
@@ -125,6 +127,8 @@ def read(file: h5py.File, name: str, reading: Reading) -> Scan:
     flats, darks = (_references(file, own, role, layout, data.shape[1:]) for role, own in references.items())
     known: dict[str, object] = {"flats": flats, "darks": darks, "unit": unit, "layout": layout}
     known |= {"center_known": bool(recorded), "angle_unit_known": stated}
+    if held is not None and angles is not None:
+        known["planned"], angles = angles, angles[: len(data)]
     known["flats_at"] = _flats_at(file, group, flats, len(data))
     distances = ("camera_motor_stack/setup/camera_distance", "detector_motor_stack/setup/z", "sample/detector_distance")
     energies = [f"{_INSTRUMENT}/{name}/energy" for name in ("monochromator", "source", "monochromator/setup")]

@@ -94,6 +94,12 @@ def _subfolders(folder: Path) -> list[Path]:
         return []
 
 
+def subfolders_for_views(folder: Path) -> list[Path]:
+    """Return the subfolders that are named as neither references nor alignment frames, and hold no volume."""
+    others = (sub for sub in _subfolders(folder) if not (names.role(sub.name) and names.only_role(sub.name, "")))
+    return [sub for sub in others if not (names.is_passing(sub.name) or (sub / formats.RECORD_FILE).exists())]
+
+
 def _weight(series: Series) -> int:
     """Return about how many frames a series has."""
     try:

@@ -97,6 +97,11 @@ def readable() -> dict[str, Format]:
     return {suffix: line for line in FORMATS if line.reader for suffix in line.suffixes + line.also_read}
 
 
+def suffixes_read_as(name: str) -> list[str]:
+    """Return all under which the format with this name is read."""
+    return [suffix for suffix, line in readable().items() if line.name == name]
+
+
 def suffixes_as(role: Role) -> list[str]:
     """Return the suffixes of the files that are read in this role."""
     return [suffix for suffix, line in readable().items() if line.role == role]

@@ -11,6 +11,7 @@ import numpy as np
 from tomogpu.io import chunks
 from tomogpu.io.lazy import LazyFrames, MappedFrames
 from tomogpu.io.limits import FRAMES, check_shape
+from tomogpu.io.unclosed import opened
 from tomogpu.io.units import length_unit
 
 
@@ -24,8 +25,8 @@ def _source_file(holder: Path, name: str) -> Path | None:
 def _decoded_together(dataset: h5py.Dataset) -> tuple[int, int] | None:
     """Return the frames and rows of a compressed chunk. A virtual dataset's are those of its first source."""
     for source in dataset.virtual_sources()[:1] if dataset.is_virtual else ():
-        holder = _source_file(Path(dataset.file.filename), source.file_name)
-        with suppress(OSError, KeyError), h5py.File(holder, "r") as file:
+        holder = _source_file(Path(dataset.file.filename), source.file_name) or Path(source.file_name)
+        with suppress(OSError, KeyError), opened(holder) as file:
             if not chunks.filters_of(file[source.dset_name]):
                 return None
             return 1, dataset.shape[1]
@@ -76,7 +77,7 @@ class LazyDataset(LazyFrames):
         out = self._empty(frames, rows)
         runs = np.split(np.arange(len(stored)), np.flatnonzero(np.diff(stored) != 1) + 1) if len(stored) else ()
         # With a cache, the library would read all of a raw chunk for a few of its rows.
-        with h5py.File(self.path, "r", rdcc_nbytes=2**22 if self.chunks else 0) as file:
+        with opened(self.path, rdcc_nbytes=2**22 if self.chunks else 0) as file:
             dataset = file[self._name]
             for run in runs:
                 own = slice(stored[run[0]], stored[run[-1]] + 1)
@@ -172,7 +173,7 @@ def optics(file: h5py.File, energies: list[str], distances: list[str]) -> dict[s
 def _files_named_in(path: Path) -> list[Path]:
     """Return the files that a file's links and datasets lead to."""
     names: list[str] = []
-    with suppress(OSError, KeyError, RuntimeError, ValueError), h5py.File(path, "r") as file:
+    with suppress(OSError, KeyError, RuntimeError, ValueError), opened(path) as file:
         links: list[tuple[bytes, int]] = []
         file.id.links.visit(lambda name, about: links.append((name, about.type)), info=True)
         for name, kind in links:

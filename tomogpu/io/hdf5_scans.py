@@ -6,7 +6,7 @@ from pathlib import Path
 
 import h5py
 
-from tomogpu.io import exchange, formats, hdf5, named, nexus
+from tomogpu.io import exchange, formats, hdf5, named, nexus, unclosed
 from tomogpu.io.lazy import Frames
 from tomogpu.io.reading import Reading
 from tomogpu.io.scan import Scan
@@ -26,7 +26,10 @@ def _plain(file: h5py.File, links: list[str], reading: Reading) -> Scan:
 
     def opened(name: str) -> Frames:
         is_list = sum(size > 1 for size in shapes[name]) == 1
-        return hdf5.numbers(file[name]) if is_list else hdf5.LazyDataset(file, f"/{name}")
+        if is_list:
+            return hdf5.numbers(file[name])
+        is_views = len(shapes[name]) == 3 and not named.is_reference(name)
+        return hdf5.LazyDataset(file, f"/{name}", unclosed.frames_held(file, file[name]) if is_views else None)
 
     kind = "HDF5 with neither /exchange nor image_key" if reading.dataset is None else "HDF5"
     return named.scan_among(shapes, opened, reading, kind, lambda name: hdf5.text_attribute(file[name], "units"))
@@ -62,7 +65,10 @@ def read(path: Path, reading: Reading) -> Scan:
     if not h5py.is_hdf5(path):
         others = [suffix for suffix, line in formats.readable().items() if not line.any_name]
         raise ValueError(f"it is not HDF5, and its name ends in none of {', '.join(others)}")
-    with h5py.File(path, "r") as file:
+    with unclosed.opened(path, reading.growing) as file:
         scan = _scan(file, reading)
+        is_unclosed = unclosed.is_unclosed(file)
+    if is_unclosed:
+        unclosed.warn_of(path, len(scan.projections), scan.context.planned)
     _, *linked = hdf5.linked_files(path)
-    return replace(scan, context=replace(scan.context, files=(*linked, *scan.context.files)))
+    return replace(scan, context=replace(scan.context, files=(*linked, *scan.context.files), unclosed=is_unclosed))

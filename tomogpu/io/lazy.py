@@ -138,6 +138,23 @@ def turned(frames: Any, swapped: bool = False, flips: tuple[bool, bool] = (False
     return frames[:, :: -1 if flips[0] else 1, :: -1 if flips[1] else 1]
 
 
+class Picked(LazyFrames):
+    """Some frames, by their `indices`, which may repeat."""
+
+    def __init__(self, frames: LazyFrames, indices: np.ndarray) -> None:
+        super().__init__(frames.path, (len(indices), *frames.shape[1:]), frames.dtype)
+        self._frames = frames
+        self._indices = indices
+        self.chunks = frames.chunks
+
+    @property
+    def files(self) -> list[Path]:
+        return self._frames.files
+
+    def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
+        return self._frames._read(self._indices[frames], rows)
+
+
 class PartlyNeeded(LazyFrames):
     """Frames of which the `spared` ones may be damaged. Such a one reads as zeros."""
 

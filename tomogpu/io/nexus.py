@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from tomogpu.common.messages import warn
-from tomogpu.io import hdf5
+from tomogpu.io import hdf5, unclosed
 from tomogpu.io.angles import radians
 from tomogpu.io.assembly import not_applied, scan_of
 from tomogpu.io.lazy import Frames, turned
@@ -133,7 +133,11 @@ def read(file: h5py.File, keyed: list[str], links: list[str]) -> Scan:
     if len(control) == len(keys) and (aligning := int(np.sum(control == _ALIGNMENT))):
         keys[control == _ALIGNMENT] = _ALIGNMENT
         notes.append(f"{aligning} frames for alignment are left out")
-    if len(keys) != (stored := len(detector["data"])) or _PROJECTION not in keys:
+    all_shown = keys == _PROJECTION
+    held = unclosed.frames_held(file, detector["data"], len(keys))
+    stored = len(detector["data"] if held is None else held)
+    keys = keys if held is None else keys[:stored]
+    if len(keys) != stored or _PROJECTION not in keys:
         raise ValueError(
             f"image_key marks {np.sum(keys == 0)} projections in {len(keys)} frames, but there are {stored}"
         )
@@ -171,8 +175,10 @@ def read(file: h5py.File, keyed: list[str], links: list[str]) -> Scan:
     times = hdf5.numbers(detector.get("count_time"))
     monitor = times if not len(monitor) and len(times) == len(keys) else monitor  # a monitor counts as long as a frame
     monitor = np.r_[monitor[shown], monitor[keys == _FLAT]] if len(monitor) == len(keys) else monitor
-    angles, stated = _angles(file, [link for link in links if link.startswith(entry + "/")] or links, shown, notes)
+    angles, stated = _angles(file, [link for link in links if link.startswith(entry + "/")] or links, all_shown, notes)
     more = {"flats_at": np.cumsum(shown)[keys == _FLAT], "monitor": monitor, "angle_unit_known": stated}
+    if held is not None and angles is not None:
+        more["planned"], angles = angles, angles[: len(data)]
     more["is_view"] = shown
     energies = ("instrument/beam/incident_energy", "beam/incident_energy", "instrument/monochromator/energy")
     more |= hdf5.optics(file, [f"{entry}/{own}" for own in energies], [f"{name}/distance"])

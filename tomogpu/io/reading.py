@@ -23,3 +23,5 @@ class Reading(NamedTuple):
     """How many angles the user lists."""
     skip: Collection[Path] = ()
     """Files in a folder of frames that are no views."""
+    growing: bool = False
+    """Whether a file may lack frames that it has room or angles for, even if it is closed."""

@@ -34,6 +34,12 @@ class Context:
     """Which of all frames, in the order in which they were taken, are the views."""
     growing: bool = False
     """Whether more views may follow these."""
+    unclosed: bool = False
+    """Whether the file's writer has not closed it."""
+    planned: np.ndarray | None = None
+    """All the angles that such a file lists, of views that it lacks too."""
+    lost: np.ndarray | None = None
+    """The views that never came. Other frames stand in their places."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

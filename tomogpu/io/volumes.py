@@ -8,7 +8,18 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tomogpu.common.output import Contents, check_place, check_suffix, flush, hidden, put_in_place, remove, writing
+from tomogpu.common.events import warnings_of_run
+from tomogpu.common.output import (
+    Contents,
+    check_place,
+    check_suffix,
+    flush,
+    hidden,
+    put_in_place,
+    remove,
+    whole_file,
+    writing,
+)
 from tomogpu.common.version import __version__
 from tomogpu.geometry import Grid
 from tomogpu.io.formats import RECORD_FILE, Record, side_file, suffix_of, suffixes_of, writable, writer_of
@@ -16,11 +27,18 @@ from tomogpu.io.lazy import Frames
 from tomogpu.io.scaling import Scale
 from tomogpu.io.stores import Store
 from tomogpu.io.writers import npy
-from tomogpu.io.writers.base import Converted, InPlace
+from tomogpu.io.writers.base import Converted, InPlace, write_record
 
 RECORD_VERSION = 2
 RAW = suffixes_of("NumPy")[0]
 """The suffix for a draft that only gathers slices."""
+
+
+def written_as(path: Path) -> str:
+    """Return the suffix of a volume's format. A dot in a folder's name, as in ``run.2`` or ``0.5mm``, starts none."""
+    suffix = suffix_of(path)
+    is_folder = path.is_dir() or not suffix[1:2].isalpha()
+    return "" if suffix not in writable() and is_folder else suffix
 
 
 def is_volume(path: Path) -> bool:
@@ -31,8 +49,8 @@ def is_volume(path: Path) -> bool:
 
 def check_output(path: Path, overwrite: bool) -> None:
     """Refuse a name under which a volume could not or should not be written."""
-    check_suffix(path, suffix_of(path), writable())
-    writer = writer_of(suffix_of(path))
+    check_suffix(path, written_as(path), writable(), "; for a folder of slices with a dot in its name, end it with /")
+    writer = writer_of(written_as(path))
     check_place(path, overwrite, Contents(RECORD_FILE, writer.folder_holds) if writer.folder_holds else None)
     if writer.has_side_file:
         check_place(side_file(path), overwrite)
@@ -40,7 +58,7 @@ def check_output(path: Path, overwrite: bool) -> None:
 
 def check_room(path: Path, size: int) -> None:
     """Refuse a volume of `size` bytes if the disk is too full for it. One that is compressed may always fit."""
-    writer = writer_of(suffix_of(path))
+    writer = writer_of(written_as(path))
     needed = 0 if writer.may_compress else size
     if isinstance(writer, Converted):  # the raw slices lie beside it
         needed += size
@@ -53,7 +71,14 @@ def check_room(path: Path, size: int) -> None:
 
 def opened(path: Path) -> tuple[Store, Record]:
     """Return a volume that this module wrote, and its record."""
-    return writer_of(suffix_of(path)).open(path)
+    return writer_of(written_as(path)).open(path)
+
+
+def _with_warnings(record: Record) -> Record:
+    """A resumed run keeps those of its earlier part."""
+    known = record.get("warnings", [])
+    new = [entry for event in warnings_of_run() if (entry := event.as_dict()) not in known]
+    return record | {"warnings": known + new} if new else record
 
 
 class Draft:
@@ -63,7 +88,7 @@ class Draft:
         """With a `suffix`, it has that format in place of the one that `path` asks for."""
         self.path = path
         self.at = at.absolute()
-        self._suffix = suffix or suffix_of(path)
+        self._suffix = suffix or written_as(path)
 
     @property
     def _gatherer(self) -> InPlace:
@@ -87,13 +112,27 @@ class Draft:
         }
         self.discard()
         with writing(self.path):
-            self._gatherer.create(self.at, record | settings)
+            self._gatherer.create(self.at, _with_warnings(record | settings))
             flush(self.at)
             flush(side_file(self.at))
 
     def opened(self) -> tuple[Store, Record]:
         """Return its slices, and the record that it was created with."""
         return self._gatherer.open(self.at)
+
+    def _add_warnings(self) -> None:
+        """Enter in its record those that the run has given since it was created."""
+        record = self.opened()[1]
+        if (renewed := _with_warnings(record)) == record:
+            return
+        writer = self._gatherer
+        with writing(self.path):
+            if writer.has_side_file or writer.folder_holds:
+                with whole_file(side_file(self.at) if writer.has_side_file else self.at / RECORD_FILE) as partial:
+                    write_record(partial, renewed)
+            else:
+                writer.renew(self.at, renewed)
+                flush(self.at)
 
     def fill(self, volume: Frames, grid: Grid, unit: str | None, settings: Record, scale: Scale | None = None) -> None:
         """Create it, and write a whole volume ``(z, y, x)``, in the type of the `scale` if there is one."""
@@ -128,6 +167,7 @@ class Draft:
         has_side_file = writer_of(self._suffix).has_side_file
         with writing(self.path):
             if self.at.exists():
+                self._add_warnings()
                 finished = self._finished()
                 if has_side_file:  # the old record must never stand beside the new volume
                     remove(side_file(self.path))

@@ -45,7 +45,8 @@ def fill_gaps(y: np.ndarray) -> None:
         interpolate_rows(lines, ~np.isfinite(lines))
 
 
-def _converted(views: Views, flats: Array | None, dark: Array | None, log: bool) -> Array:
+def converted(views: Views, flats: Array | None, dark: Array | None, log: bool) -> tuple[Array, int]:
+    """Return the views after the references and perhaps the logarithm, and how many pixels were repaired."""
     backend = views.backend
     kernels = kernels_of(backend)
     shape = views.values.shape
@@ -55,10 +56,25 @@ def _converted(views: Views, flats: Array | None, dark: Array | None, log: bool)
     y = kernels.mend(y, counts)
     counts = backend.to_host(counts)
     check_valid(int(counts.sum()), y.size)
-    report_repairs(int(counts.sum()), y.size)
     if counts.max() == shape[2]:  # a whole row is lost, which is rare
         fill_gaps(y := backend.to_host(y))
-    return views.result(backend.asarray(y))
+    return backend.asarray(y), int(counts.sum())
+
+
+def _reported(views: Views, flats: Array | None, dark: Array | None, log: bool) -> Array:
+    y, repaired = converted(views, flats, dark, log)
+    report_repairs(repaired, y.size)
+    return views.result(y)
+
+
+def mean_reference(name: str, given: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """Return ``(row, column)`` of a number, a frame of this `shape`, or several."""
+    frames = np.asarray(on_host(name, given))
+    stack = frames if frames.ndim == len(shape) + 1 else frames[None]
+    if stack.shape[1:] not in ((), shape) or not len(stack):
+        raise ValueError(f"{name} has shape {frames.shape}, but a projection has {shape}")
+    mean = mean_frame(map(marks.without_marks, stack) if stack.shape[1:] else stack)
+    return np.broadcast_to(mean, (1, *shape)[-2:])
 
 
 def report_repairs(count: int, pixels: int) -> None:
@@ -75,21 +91,22 @@ def report_repairs(count: int, pixels: int) -> None:
 def normalize(counts: ArrayLike, flats: ArrayLike, darks: ArrayLike | None = None) -> Array:
     """Return the transmission ``(counts - dark) / (flat - dark)``.
 
-    `counts` is ``(view, column)`` or ``(view, row, column)``, and the result has no unit.
+    `counts` is ``(view, column)`` or ``(view, row, column)``, and the result has no unit. It is one frame,
+    ``(row, column)``, if `flats` holds frames of that shape.
     `flats` and `darks` are each a number, one frame, or several frames to average. Pixels that get no
     value, or that a photon counter marks with 2³² - 1 or the like, are interpolated, and counted in a warning.
     """
-    backend, values, _, shape = views = views_of("counts", counts, stored=True)
+    views = views_of("counts", counts, stored=True)
+    shape = views.shape
+    is_frame = len(shape) == 2 and tuple(np.shape(flats))[-2:] == shape
+    if is_frame:
+        views = views._replace(values=views.values.reshape(1, *shape), shape=(1, *shape))
 
     def frame(name: str, given: ArrayLike) -> Array:
-        frames = np.asarray(on_host(name, given))
-        stack = frames if frames.ndim == len(shape) else frames[None]
-        if stack.shape[1:] not in ((), shape[1:]):
-            raise ValueError(f"{name} has shape {frames.shape}, but a projection has {shape[1:]}")
-        mean = mean_frame(map(marks.without_marks, stack) if stack.shape[1:] else stack)
-        return backend.asarray(np.broadcast_to(mean, values.shape[1:]))
+        return views.backend.asarray(mean_reference(name, given, views.shape[1:]))
 
-    return _converted(views, frame("flats", flats)[None], None if darks is None else frame("darks", darks), log=False)
+    result = _reported(views, frame("flats", flats)[None], None if darks is None else frame("darks", darks), log=False)
+    return result[0] if is_frame else result
 
 
 def minus_log(transmission: ArrayLike) -> Array:
@@ -97,7 +114,7 @@ def minus_log(transmission: ArrayLike) -> Array:
 
     Pixels at zero or below are interpolated, with a warning.
     """
-    return _converted(views_of("transmission", transmission, stored=True), None, None, log=True)
+    return _reported(views_of("transmission", transmission, stored=True), None, None, log=True)
 
 
 def hardening_factors(coefficients: Sequence[float]) -> np.ndarray:

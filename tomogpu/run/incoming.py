@@ -1,7 +1,7 @@
 """A folder of TIFF or FITS frames that a scanner is still filling."""
 
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from tomogpu.common.messages import note
 from tomogpu.io import assembly, folders, formats, load, names, tiff
 from tomogpu.io.scan import Scan
 from tomogpu.io.scanners import Description
+from tomogpu.run.feed import Feed, with_all_angles
 
 # In seconds: for which a file must stay the same to count as written.
 # One that ends in zeros may have been given its full size beforehand, and must stay so for longer.
@@ -53,20 +54,46 @@ def _fits_is_filled(path: Path) -> bool:
     return bool((tail != tail[-1]).any())
 
 
-class Incoming:
+def _numbers(series: names.Series) -> list[int]:
+    """Return the files' own; or, where those are degrees, how many steps each lies from the lowest."""
+    numbers = np.array(series.numbers)
+    is_counted = series.degrees is None or not np.array_equal(numbers, series.degrees)
+    if len(numbers) < 2 or (is_counted and not np.any(numbers % 1)):
+        return numbers.astype(int).tolist()
+    steps = np.diff(numbers)
+    return np.r_[0, np.cumsum(np.rint(steps / np.quantile(steps, 0.25)).clip(1))].astype(int).tolist()
+
+
+class Incoming(Feed):
     """Tells which files are whole, and which view each is."""
 
     def __init__(
-        self, path: Path, count: int, first: int | None, log: Description | None, skip: Collection[Path]
+        self,
+        path: Path,
+        count: int,
+        first: int | None,
+        log: Description | None,
+        skip: Collection[Path],
+        needs_angles: bool,
     ) -> None:
         self.log, self._skip = log, skip
-        self._path, self._count, self._first = path, count, first
+        self._path, self._first, self._needs_angles = path, first, needs_angles
+        self.count = self._count = count
         self._seen: dict[Path, tuple[Any, float]] = {}
         self.whole: dict[Path, Any] = {}
         self._name: str | None = None
-        self.views: dict[int, Path] = {}
+        self._views: dict[int, Path] = {}
+        self._degrees: dict[Path, float] = {}
         self.references = folders.References()
         self.unread: list[Path] = []
+
+    @property
+    def views(self) -> dict[int, Path]:
+        return self._views
+
+    @property
+    def inputs(self) -> list[Path]:
+        return self.references.files
 
     def _is_whole(self, path: Path) -> bool:
         stamp, now = _stamp(path), time.monotonic()
@@ -89,61 +116,85 @@ class Incoming:
             self.whole[path] = stamp
         return whole
 
-    def _files(self) -> tuple[dict[int, Path], folders.References]:
-        """Return the views' files by their numbers, and the references."""
+    def _series_in(self, folder: Path) -> list[names.Series]:
+        files = [file for file in assembly.files_in(folder, *_SUFFIXES) if file.resolve() not in self._skip]
+        return names.series_of(files)
+
+    def _likeliest(self, found: list[names.Series]) -> names.Series | None:
+        """Return the longest series that may be the views. One or two stray files make none."""
+        found = [series for series in found if len(series.files) >= min(self._count, _SERIES)]
+        likely = [own for own in found if "#" in own.name and not (names.role(own.name) or names.is_passing(own.name))]
+        # A sample may have "dark" or "temp" in its name, but other series are seldom as many as the views, for long.
+        for series in found:
+            if len(series.files) >= self._count and not names.only_role(series.name, "") and series not in likely:
+                since = self._seen.setdefault(series.files[-1] / "series", (None, time.monotonic()))[1]
+                likely += [series] * (not names.is_passing(series.name) or time.monotonic() - since > _SETTLE_BLANK)
+        return next(iter(likely), None)
+
+    def _files(self) -> tuple[str | None, dict[int, Path], folders.References]:
+        """Return the views' name, their files by their numbers, and the references."""
         if self.log:
-            self._name = self.log.prefix
-            return self.log.frames(), folders.References()
-        found = names.series_of(
-            [file for file in assembly.files_in(self._path, *_SUFFIXES) if file.resolve() not in self._skip]
-        )
-        likely = [series for series in found if "#" in series.name and not names.role(series.name)]
-        # A sample may have "dark" in its name, but references are seldom as many as the views.
-        likely += [
-            series for series in found if len(series.files) >= self._count and not names.only_role(series.name, "")
-        ]
-        views = next((series for series in found if series.name == self._name) if self._name else iter(likely), None)
-        if views is None:
-            return {}, folders.References()
-        if not self._name and len(views.files) >= min(self._count, _SERIES):  # one or two stray files make no series
-            self._name = views.name
-            note(f"the views are the files named {views.name}")
+            return self.log.prefix, self.log.frames(), folders.References()
+        places = [self._path, *folders.subfolders_for_views(self._path)]
+        within = {place: self._series_in(place) for place in places}
+        likely = [(series, place) for place in places if (series := self._likeliest(within[place]))]
+        if not likely:
+            return None, {}, folders.References()
+        views, place = max(likely, key=lambda pair: len(pair[0].files))
+        found = within[place] + (within[self._path] if place != self._path else [])
         # Some cameras write each frame in both formats.
         alike = [series for series in found if formats.read_as(series.files[0]) is formats.read_as(views.files[0])]
         roles = {names.role(series.name) for series in alike}
         found = alike + [series for series in found if names.role(series.name) not in roles]
         found.remove(views)
-        return dict(zip(map(int, views.numbers), views.files, strict=True)), folders.references_for(
-            self._path, views.name, found
-        )
+        self._degrees = {} if views.degrees is None else dict(zip(views.files, views.degrees, strict=True))
+        files = dict(zip(_numbers(views), views.files, strict=True))
+        return str(place.relative_to(self._path) / views.name), files, folders.references_for(place, views.name, found)
 
     def look(self) -> None:
         """Renew `views` and `references`. Views wait while a reference is being written."""
-        files, references = self._files()
-        self.unread = [path for path in (*files.values(), *references.files) if not self._is_whole(path)]
-        if not self._name or set(self.unread) >= set(files.values()) or set(self.unread) & set(references.files):
+        name, files, references = self._files()
+        known = files.values() if name else assembly.files_in(self._path, *_SUFFIXES)
+        self.unread = [path for path in (*known, *references.files) if not self._is_whole(path)]
+        self.lack = "".join(f"{path.name} is not a whole {formats.read_as(path).name} file" for path in self.unread[:1])
+        if not name or set(self.unread) >= set(files.values()) or set(self.unread) & set(references.files):
             return
-        first = self._first = min(files) if self._first is None else self._first
+        first = min(files) if self._first is None else self._first
+        files = {number: path for number, path in files.items() if number >= first}
         if self.log:  # one more frame may close the turn
             files.pop(first + self._count, None)
-        if outside := [path.name for number, path in files.items() if not 0 <= number - first < self._count]:
+        if outside := [path.name for number, path in files.items() if number - first >= self._count]:
             raise ValueError(
                 f"{outside[0]} is none of the {self._count} views from number {first} on; check --frames and --first"
             )
-        self.views = {number - first: path for number, path in files.items() if path not in self.unread}
-        self.references = references
+        views = {number - first: path for number, path in files.items() if path not in self.unread}
+        if name != self._name and not self.log:
+            note(f"the views are the files named {name}")
+        # A late first frame, another series, or a finer step of the degrees gives the files other views.
+        places = {path: view for view, path in views.items()}
+        if name != self._name or any(places.get(path, view) != view for view, path in self._views.items()):
+            self.identity = object()
+        self._name, self._views, self.references = name, views, references
 
     def changed(self) -> bool:
-        """Say whether a file that was whole at the last look has been written again."""
-        return any(_stamp(path) != stamp for path, stamp in self.stamps(self.views).items())
+        return any(_stamp(path) != self.whole[path] for path in (*self.references.files, *self._views.values()))
 
-    def scan(self, views: Any) -> Scan:
-        """Return the scan of some views."""
-        files = [self.views[view] for view in sorted(views)]
+    def scan(self, views: Iterable[int]) -> Scan:
+        files = [self._views[view] for view in sorted(views)]
         if self.log:
             return self.log.scan_of(tiff.TiffFrames([(file, None) for file in files]), self._count)
-        return folders.scan_of_files(files, self.references, folders.describe(self.references))
+        scan = folders.scan_of_files(files, self.references, folders.describe(self.references))
+        if not (self._needs_angles and self._degrees):
+            return scan
+        come = sorted(self._views)
+        angles = np.deg2rad([self._degrees[self._views[view]] for view in come])
+        return with_all_angles(scan, np.array(come), angles, self._count)
 
-    def stamps(self, views: Any) -> dict[Path, Any]:
-        """Return the state of the references and of some views."""
-        return {path: self.whole[path] for path in (*self.references.files, *map(self.views.get, views)) if path}
+    def stamps(self, views: Iterable[int]) -> dict[object, object]:
+        return {path: self.whole[path] for path in (*self.references.files, *(self._views[view] for view in views))}
+
+    def described(self) -> Scan | None:
+        """Some scanners write their log last."""
+        late = None if self.log or len(self._views) < self._count else log_in(self._path)
+        self.whole = dict.fromkeys(self.whole) if late else self.whole  # the live volume knew nothing of it
+        return late.read() if late else None

@@ -1,5 +1,6 @@
 """Reconstruction while the views arrive."""
 
+import math
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -12,15 +13,26 @@ from tomogpu import backends
 from tomogpu.analytic import filters
 from tomogpu.analytic.bands import Bands
 from tomogpu.backends import Array, arrays
+from tomogpu.calibrate import logarithm
 from tomogpu.common import checks
-from tomogpu.common.messages import listed
+from tomogpu.common.messages import listed, warn
 from tomogpu.methods import method_of
 from tomogpu.operators.checked import binding_of, holding
 from tomogpu.operators.matrix import take_views
 from tomogpu.operators.projector import Projector, checked
+from tomogpu.preprocess import intensity
+from tomogpu.preprocess.placement import on_host, views_of
 
 # Larger batches than this save nothing. The default backlog, two batches, is this share of the scan.
 _BATCH, _BACKLOG = 32, 1 / 16
+
+
+def _check_logged(view: int, values: np.ndarray) -> None:
+    frame = values.reshape(1, -1, values.shape[-1])
+    is_lit = np.isfinite(frame).all() and frame.shape[2] >= 4 and np.quantile(frame, 0.05) > 0
+    if is_lit and logarithm.vote(frame, values.dtype.kind in "ui") >= logarithm.SURE:
+        text = f"view {view} looks like intensities, but is taken for line integrals; pass flats= and darks= for counts"
+        warn("log-contradicted", "flats", text)
 
 
 class LiveReconstruction:
@@ -38,6 +50,9 @@ class LiveReconstruction:
         How many views may wait before `push` does. The default is a sixteenth of the scan, from 2 to 64.
     keep
         Keep the views, so that `result` can go on to another method.
+    flats, darks
+        Frames without the object and without the beam: each a number, a frame or several. With them, `push` takes the
+        camera's counts.
     """
 
     def __init__(
@@ -48,6 +63,8 @@ class LiveReconstruction:
         *,
         backlog: int | None = None,
         keep: bool = True,
+        flats: Any = None,
+        darks: Any = None,
     ) -> None:
         shape, views = binding_of(checked(A)).matrix.x_shape, A.projection_shape[0]
         self._given, self._A = A, holding(A, 4.0 * np.prod(shape))
@@ -65,6 +82,14 @@ class LiveReconstruction:
         self._added = np.zeros(views, bool)
         self._failure: BaseException | None = None
         self._like: Any = None
+        if flats is None and darks is not None:
+            raise ValueError("darks need flats too; pass a number if the open beam is even")
+        self._references = [
+            None if frames is None else intensity.mean_reference(name, frames, A.geometry.detector_shape)
+            for name, frames in (("flats", flats), ("darks", darks))
+        ]
+        self._repaired = 0
+        self._has_looked = False
 
     @property
     def missing(self) -> np.ndarray:
@@ -73,7 +98,9 @@ class LiveReconstruction:
             return np.setdiff1d(np.arange(len(self._added)), list(self._views))
 
     def push(self, view_index: int, projection: Any, timeout: float | None = None) -> None:
-        """Add a view: line integrals, ``(row, column)`` or ``(column,)``. They are copied, so a buffer can be reused.
+        """Add a view, ``(row, column)`` or ``(column,)``: counts if there are flats, and else line integrals.
+
+        It is copied, so a buffer can be reused.
 
         If the backlog is full, this waits. After `timeout` seconds it raises ``TimeoutError``, and the view can be
         pushed again. No view is ever dropped.
@@ -85,6 +112,7 @@ class LiveReconstruction:
         if y.shape != A.geometry.detector_shape:
             raise ValueError(f"view {view} has shape {y.shape}, but the detector has {A.geometry.detector_shape}")
         holder = self._backend if arrays.on_device(y) else backends.select("numpy")
+        y, repaired = self._line_integrals(view, y)
         # On a GPU the check also waits for the copy, which the worker's stream would not.
         arrays.check_finite(holder, f"view {view}", y := holder.asarray(y).copy(), "index")
         if not self._slots.acquire(timeout=None if timeout is None else checks.between("timeout", timeout, 0)):
@@ -97,9 +125,26 @@ class LiveReconstruction:
                 self._worker.submit(self._add, view)
                 self._views[view], self._like = y.reshape(binding_of(A).matrix.y_shape[1:]), y[:0].copy()
                 self._waiting.append(view)
+                self._repaired += repaired
         except BaseException:
             self._slots.release()
             raise
+
+    def _line_integrals(self, view: int, given: Array) -> tuple[Array, int]:
+        """Return them where the view lies, and how many pixels were repaired."""
+        flat, dark = self._references
+        if flat is None:
+            if not self._has_looked:
+                self._has_looked = True
+                _check_logged(view, np.asarray(on_host("projection", given)))
+            return given, 0
+        views = views_of("projection", given.reshape(1, *flat.shape), stored=True)
+        flat, dark = (None if frame is None else views.backend.asarray(frame) for frame in (flat[None], dark))
+        try:
+            y, repaired = intensity.converted(views, flat, dark, log=True)
+        except intensity.BlankError as error:
+            raise ValueError(f"view {view} is mostly no brighter than the darks, or the flats are not") from error
+        return y.reshape(given.shape), repaired
 
     def preview(self) -> Any:
         """Return the volume from the views pushed so far, ``(z, y, x)`` or ``(y, x)``, scaled up to a whole scan."""
@@ -129,6 +174,7 @@ class LiveReconstruction:
             raise ValueError(
                 f"{len(missing)} views are missing: {listed(missing)}; use preview(), or pass incomplete=True"
             )
+        intensity.report_repairs(self._repaired, len(self._views) * math.prod(self._given.geometry.detector_shape))
         if method is None and not options and not len(missing):
             return self.preview()
         if not self._keep:

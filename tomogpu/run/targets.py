@@ -1,5 +1,6 @@
 """Refusing, before any work, a file that could not or should not be written."""
 
+import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -17,7 +18,7 @@ def spare(inputs: Iterable[Path], targets: Iterable[Path]) -> None:
     """Refuse to write a file that is an input under any name, or a folder that holds one."""
     written = (path for target in targets for path in (target, formats.side_file(target), folder_for(target)))
     nodes = {_node(path): path for path in written if path.exists()}
-    names = (name for file in inputs for name in (file.absolute(), file.resolve())) if nodes else ()
+    names = (name for file in inputs for name in (Path(os.path.abspath(file)), file.resolve())) if nodes else ()
     for place in {place for name in names for place in (name, *name.parents)}:
         if place.exists() and (target := nodes.get(_node(place))):
             raise ValueError(

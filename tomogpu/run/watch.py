@@ -1,7 +1,8 @@
-"""Reconstructing a folder of TIFF or FITS frames while a scanner fills it."""
+"""Reconstructing a scan while its frames arrive."""
 
 import math
 import time
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,23 +17,28 @@ from tomogpu.io.scan import Scan
 from tomogpu.methods import method_of
 from tomogpu.preprocess.intensity import BlankError
 from tomogpu.run.executor import solve
+from tomogpu.run.feed import Feed
+from tomogpu.run.growing import Growing
 from tomogpu.run.incoming import Incoming, log_in
 from tomogpu.run.live import LiveReconstruction
 from tomogpu.run.plan import RunPlan, Slab, Slabs, Task
 from tomogpu.run.planning import plan
 from tomogpu.run.problem import ScanProblem, prepare
+from tomogpu.run.stream import Stream, channel_in
 from tomogpu.run.targets import check_targets, spare
 from tomogpu.settings.hashes import plain
 from tomogpu.settings.recipe import Recipe
 
-# The seconds between two looks at the folder.
+# The seconds between two looks.
 _POLL = 0.1
 # So many views that are mostly blank are an error.
 _BLANK = 12
+# The most seconds to wait for a frame that later ones have overtaken, for a writer to close, or for a lost connection.
+_GRACE = 30.0
 
 
 class _Live:
-    """A live reconstruction that is fed from files."""
+    """A live reconstruction that is fed with counts."""
 
     def __init__(self, scan: Scan, recipe: Recipe, count: int) -> None:
         options = {name: value for name, value in recipe.options.items() if name in ("filter", "cutoff")}
@@ -90,88 +96,163 @@ class _Live:
         preview.draw(path, planes, sample, self._problem.grid, self._problem.preparation.calibration.unit)
 
 
-def _start(folder: Incoming, count: int, recipe: Recipe) -> _Live | None:
-    """Return the live reconstruction; or None while the few views so far are blank, as behind a closed shutter."""
-    try:
-        return _Live(folder.scan(folder.views), recipe, count)
-    except BlankError:
-        if len(folder.views) >= min(count, _BLANK):
-            raise
-        return None
+class _Watcher:
+    """Takes a feed's views into a live reconstruction."""
+
+    def __init__(self, feed: Feed, recipe: Recipe, refresh: float) -> None:
+        self._feed = feed
+        self._recipe = recipe
+        self._refresh = refresh
+        self._identity = feed.identity
+        self._drawn = -math.inf, 0
+        self._start_anew()
+
+    def _start_anew(self) -> None:
+        self.live: _Live | None = None
+        self.taken: set[int] = set()
+        self._stamps: dict[object, object] = {}
+
+    def _started(self) -> _Live | None:
+        """Return None while the few views so far are too few to go by, or blank, as behind a closed shutter."""
+        feed = self._feed
+        if feed.count is None or len(feed.views) < min(feed.count, 2):
+            return None
+        try:
+            return _Live(feed.scan(feed.views), self._recipe, feed.count)
+        except BlankError:
+            if len(feed.views) >= min(feed.count, _BLANK):
+                raise
+            return None
+
+    def take(self) -> bool:
+        """Take the new views, until a picture is due. Say whether there were any."""
+        feed = self._feed
+        if feed.identity != self._identity:
+            self._identity = feed.identity
+            self._start_anew()
+        before = len(self.taken)
+        for view in sorted(set(feed.views) - self.taken):
+            try:
+                self.live = self.live or self._started()
+                if not self.live:
+                    break
+                self.live.push(view, feed.scan([view]))
+            except (ValueError, OSError):
+                if not feed.changed():
+                    raise
+                break
+            self._stamps = feed.stamps([view]) | self._stamps
+            self.taken.add(view)
+            if time.monotonic() - self._drawn[0] >= self._refresh:
+                break
+        return len(self.taken) > before
+
+    def draw(self) -> None:
+        """Renew the picture, if that is due."""
+        when, shown = self._drawn
+        is_due = time.monotonic() - when >= self._refresh
+        if self.live and self._recipe.preview and is_due and len(self.taken) not in (shown, self._feed.count):
+            self.live.draw(self._recipe.preview)
+            self._drawn = time.monotonic(), len(self.taken)
+
+    @property
+    def is_current(self) -> bool:
+        """Whether it has taken every view, and nothing has changed since."""
+        return len(self.taken) == self._feed.count and self._stamps == self._feed.stamps(self.taken)
 
 
-def _count(recipe: Recipe, frames: int | None, logged: float | None) -> int:
-    """Return how many views will come."""
+def _count(recipe: Recipe, frames: int | None, logged: float | None) -> int | None:
+    """Return how many views will come, if that is told."""
     angles = recipe.inherited.get("angles") if recipe.angles is None and not logged else recipe.angles
     listed = None if angles is None or isinstance(angles, str) else len(angles)
     if frames and listed and frames != listed:
         raise ValueError(f"--frames is {frames}, but there are {listed} angles")
-    if not (frames or listed or logged) or (angles is None and not logged):
-        raise ValueError(
-            "no scanner's log is in the folder, so say which views will come: --angles FILE, or --angles 0:180 with "
-            "--frames N"
-        )
-    return int(frames or listed or logged or 0)
+    return int(frames or listed or logged or 0) or None
 
 
-def watch(recipe: Recipe, path: Path, frames: int | None, first: int | None, refresh: float, timeout: float) -> Outputs:
-    """Renew the recipe's preview as the views arrive in the folder `path`, then write its outputs."""
-    assert recipe.out and recipe.preview
-    if not path.is_dir():
-        raise NotADirectoryError(f"{path} is no folder")
+def _feed(recipe: Recipe, name: str, frames: int | None, first: int | None) -> Feed:
+    assert recipe.out
+    given = given_files(recipe)
+    path = Path(name)
+    channel = channel_in(name)
+    is_file = not (channel or path.is_dir())
+    if is_file and formats.suffix_of(path) not in formats.suffixes_read_as("HDF5"):
+        raise NotADirectoryError(f"{path} is no folder, and no HDF5 file")
+    if recipe.dataset and not is_file:
+        raise ValueError("--dataset names an array in an HDF5 file, which is not what is watched")
     out = recipe.out.resolve()
     if out == path.resolve() or (out.parent == path.resolve() and out.suffix.lower() in tiff.SUFFIXES):
         raise ValueError(f"cannot write {recipe.out}: it would lie among the scan's own frames")
-    log = log_in(path)
-    given = given_files(recipe)
+    log = log_in(path) if path.is_dir() else None
     count = _count(recipe, frames, log.count if log else None)
     check_targets([*given, *((log.log.path, *log.files, *log.frames().values()) if log else ())], recipe)
-    folder = Incoming(path, count, first, log, {file.resolve() for file in given})
-    live = None
-    taken: set[int] = set()
-    stamps: dict[Path, object] = {}
-    arrived, drawn, shown = time.monotonic(), -math.inf, 0
+    needs_angles = recipe.angles is None and "angles" not in recipe.inherited
+    if is_file:
+        return Growing(path, recipe.dataset, count, recipe.angles is None)
+    if count is None or (channel and needs_angles):
+        raise ValueError("nothing says which views will come; pass --angles FILE, or --angles 0:180 with --frames N")
+    if channel:
+        return Stream(channel, count, first, recipe.out.parent)
+    return Incoming(path, count, first, log, {file.resolve() for file in given}, needs_angles)
 
-    with messages.bar("watch", count, "view", recipe.progress) as advance:
-        while len(folder.views) < count or len(taken) < count:
-            folder.look()
-            spare(folder.references.files, recipe.targets().values())
-            for view in sorted(folder.views.keys() - taken):
-                try:
-                    if not (live := live or _start(folder, count, recipe)):
-                        time.sleep(_POLL)
-                        break
-                    live.push(view, folder.scan([view]))
-                except (ValueError, OSError):
-                    if not folder.changed():
-                        raise
-                    break
-                stamps = stamps if taken else folder.stamps([])
-                stamps[folder.views[view]] = folder.whole[folder.views[view]]
-                taken.add(view)
-                advance(1)
-                arrived = time.monotonic()
-                if arrived - drawn >= refresh:
-                    break
-            else:
-                time.sleep(_POLL if len(taken) < count or folder.unread else 0)
-            if live and shown < len(taken) < count and time.monotonic() - drawn >= refresh:
-                live.draw(recipe.preview)
-                drawn, shown = time.monotonic(), len(taken)
-            if time.monotonic() - arrived > timeout:
-                unread = "".join(f"; {f.name} is not a whole {formats.read_as(f).name} file" for f in folder.unread[:1])
-                raise TimeoutError(f"no view came for {timeout:g} s, after {len(taken)} of {count}{unread}")
 
-    assert live
-    # Some scanners write their log last.
-    late = None if log else log_in(path)
-    source = open_source(late.read() if late else folder.scan(taken), recipe)
-    spare(source.inputs, recipe.targets().values())
-    if method_of(recipe.method).by_algorithm:  # the live volume is the direct one, and costs nothing more
-        recipe = replace(recipe, options={"algorithm": "direct"} | recipe.options)
-    problem = prepare(calibrate(source, recipe), recipe)
-    if not late and stamps == folder.stamps(taken) and live.is_result_of(problem):
-        return solve(RunPlan(problem, live.strategy, problem.shape[0]))
-    del live
-    messages.note("the live volume is only a preview here, so the whole scan is reconstructed in its place")
-    return solve(plan(problem))
+def _follow(feed: Feed, watcher: _Watcher, recipe: Recipe, timeout: float) -> None:
+    """Return when the scan is whole, or nothing more comes."""
+    arrived, seen, shown = time.monotonic(), 0, 0
+    with messages.bar("watch", feed.count, "view", recipe.progress) as advance:
+        while True:
+            feed.look()
+            spare(feed.inputs, recipe.targets().values())
+            is_busy = watcher.take()
+            watcher.draw()
+            if is_busy or len(feed.views) != seen:
+                arrived, seen = time.monotonic(), len(feed.views)
+            advance(max(seen - shown, 0))
+            shown = max(seen, shown)
+            if len(watcher.taken) == feed.count and not feed.is_open:
+                return
+            has_ended = feed.is_cut_off or (feed.count or 0) - 1 in feed.views
+            patience = min(timeout, _GRACE) if has_ended else timeout
+            if not is_busy and (feed.is_over or time.monotonic() - arrived > patience):
+                return
+            time.sleep(0 if is_busy else _POLL)
+
+
+def _of_what_came(feed: Feed, timeout: float) -> Scan:
+    """Return the scan with all its views. A lost one holds a neighbour's frame, and is marked to be dropped."""
+    views = np.array(sorted(feed.views), int)
+    cause = f"; {feed.lack}" if feed.lack else ""
+    if len(views) < min(feed.count or 2, 2):
+        of = f" of {feed.count}" if feed.count else ""
+        raise TimeoutError(f"no view came for {timeout:g} s, after {len(views)}{of}{cause}")
+    if feed.count is None:
+        feed.count = len(views)
+        text = f"no view came for {timeout:g} s, so the scan may be cut short; the volume is of its {len(views)} views"
+        messages.warn("frames-lost", None, text)
+    scan = feed.scan(views)
+    if not len(lost := np.setdiff1d(np.arange(feed.count), views)):
+        return scan
+    text = f"of {feed.count} views, those numbered {messages.listed(lost)} (from 0) never came{cause}"
+    messages.warn("frames-lost", None, f"{text}. The volume is made of the others")
+    nearest = np.searchsorted(views, np.arange(feed.count)).clip(None, len(views) - 1)
+    at = scan.context.flats_at
+    at = None if at is None else np.where(at >= len(views), feed.count, at)  # those that followed the views
+    context = replace(scan.context, lost=lost, flats_at=at)
+    return replace(scan, projections=lazy.Picked(scan.projections, nearest), context=context)
+
+
+def watch(recipe: Recipe, name: str, frames: int | None, first: int | None, refresh: float, timeout: float) -> Outputs:
+    """Renew the recipe's preview as the views arrive in a folder, a file or a channel, then write its outputs."""
+    with closing(_feed(recipe, name, frames, first)) as feed:
+        watcher = _Watcher(feed, recipe, refresh)
+        _follow(feed, watcher, recipe, timeout)
+        source = open_source(feed.described() or _of_what_came(feed, timeout), recipe)
+        spare(source.inputs, recipe.targets().values())
+        if method_of(recipe.method).by_algorithm:  # the live volume is the direct one, and costs nothing more
+            recipe = replace(recipe, options={"algorithm": "direct"} | recipe.options)
+        problem = prepare(calibrate(source, recipe), recipe)
+        if watcher.live and watcher.is_current and watcher.live.is_result_of(problem):
+            return solve(RunPlan(problem, watcher.live.strategy, problem.shape[0]))
+        del watcher
+        messages.note("the live volume is only a preview here, so the whole scan is reconstructed in its place")
+        return solve(plan(problem))

@@ -12,6 +12,7 @@ import numpy as np
 from tomogpu import legacy
 from tomogpu.common import checks
 from tomogpu.common.messages import note, warn
+from tomogpu.common.output import place_of
 from tomogpu.io import formats, scaling, volumes
 from tomogpu.io.angle_lists import AngleList, LongList, list_in
 from tomogpu.io.angles import angle_range
@@ -194,7 +195,7 @@ def recipe_of(keywords: Mapping[str, Any]) -> Recipe:
     recipe = Recipe(**settings, options=options, listed=listed, inherited=inherited)
     method = method_of(recipe.method)
     _check_together(recipe, method)
-    written = _paths_among(options, method.outputs)
+    written = {name: place_of(path) for name, path in _paths_among(options, method.outputs).items()}
     return replace(
         recipe,
         method=method.name if method in METHODS.values() else recipe.method,

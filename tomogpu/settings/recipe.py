@@ -14,6 +14,7 @@ from tomogpu.analytic import filters
 from tomogpu.analytic.algorithms import ALGORITHMS
 from tomogpu.backends import Array
 from tomogpu.common import checks, machine
+from tomogpu.common.output import place_of
 from tomogpu.discrete.thresholding import ESTIMATES
 from tomogpu.geometry.parts import BEAMS, PARTS
 from tomogpu.geometry.sampling import MODELS
@@ -121,8 +122,15 @@ def _path(name: str, value: object) -> Path:
     return Path(value)
 
 
+def _target(name: str, value: Any) -> Path:
+    path = place_of(_path(name, value))
+    if os.fspath(value).endswith(("/", os.sep)) and path.suffix and path.parent.is_dir() and not path.exists():
+        path.mkdir()  # which tells that its dot starts no suffix
+    return path
+
+
 _place = partial(setting, stored=False)
-_output = partial(_place, None, "solve", forms.FILE, convert=_path)
+_output = partial(_place, None, "solve", forms.FILE, convert=_target)
 
 
 # fmt: off
@@ -227,7 +235,7 @@ class Recipe:
     scratch: Path | None = _place(None, "plan", forms.FILE,
         "For blocks and decoded frames.  [default: the output's]", convert=_path, metavar="FOLDER")
     progress: bool = _place(False, "solve")
-    out: Path | None = _place(None, "plan", convert=_path)
+    out: Path | None = _place(None, "plan", convert=_target)
 
     # What is written beside the volume.
     preview: Path | None = _output("Also draw slices and a histogram.", output=previews.PICTURE)

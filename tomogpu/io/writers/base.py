@@ -29,6 +29,8 @@ class InPlace(_Traits):
 
     create: Callable[[Path, Record], None]
     """Makes an empty volume, and writes its record. The name has no suffix yet."""
+    renew: Callable[[Path, Record], None] = lambda path, record: None
+    """Replaces the record, if that stands within the file. The samples stay where they are."""
     finish: Callable[[Store, Record], None] = lambda store, record: None
     """Adds what depends on all slices. It is called again if it was cut short."""
 

@@ -31,4 +31,11 @@ def _open(path: Path) -> tuple[Store, Record]:
         return RawStore(path, shape_of(record), record["dtype"], file["volume"].id.get_offset()), record
 
 
-WRITER = InPlace(create=_create, open=_open)
+def _renew(path: Path, record: Record) -> None:
+    import h5py
+
+    with path.open("r+b") as stream, h5py.File(stream, "r+") as file:
+        file["record"][()] = json.dumps(record)
+
+
+WRITER = InPlace(create=_create, open=_open, renew=_renew)

@@ -51,4 +51,19 @@ def _open(path: Path) -> tuple[Store, Record]:
         return RawStore(path, shape_of(record), record["dtype"], file.pages.first.dataoffsets[0]), record
 
 
-WRITER = InPlace(create=_create, open=_open)
+def _renew(path: Path, record: Record) -> None:
+    """A value that has grown goes to the file's end."""
+    import tifffile
+
+    with tifffile.TiffFile(path, mode="r+") as file:
+        tags = file.pages.first.tags
+        if not file.is_imagej:
+            described = json.loads(tags["ImageDescription"].value) | {"Info": json.dumps(record)}
+            tags["ImageDescription"].overwrite(json.dumps(described))
+            return
+        texts = tags["IJMetadata"].value | {"Info": json.dumps(record)}
+        for code, _, _, value, _ in tifffile.imagej_metadata_tag(texts, file.byteorder):
+            tags[code].overwrite(value)
+
+
+WRITER = InPlace(create=_create, open=_open, renew=_renew)

@@ -1,0 +1,253 @@
+"""`watch` on what acquisition programs really do: files in SWMR mode, pvAccess, untidy folders, and queues of scans."""
+
+import json
+import subprocess
+import sys
+import threading
+import time
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+
+import tomogpu as tg
+from tests.support.acquisition import CENTER, DARK, DEGREES, FLAT, FRAMES, expected, started
+from tests.support.cases import error
+from tests.support.files import run
+from tests.support.ordinary import told
+from tomogpu.run import arrivals, growing, incoming, stream, watch
+
+RANGE = "--angles", "0:180", "--frames", 36
+
+
+@pytest.fixture(autouse=True)
+def _hurried(monkeypatch):
+    monkeypatch.setattr(incoming, "_SETTLE", 0.02)
+    monkeypatch.setattr(growing, "_SETTLE", 0.05)
+    monkeypatch.setattr(growing, "_CLOSED", 0.3)
+    monkeypatch.setattr(watch, "_POLL", 0.01)
+    monkeypatch.setattr(watch, "_GRACE", 1)
+    monkeypatch.setattr(arrivals, "_POLL", 0.02)
+    monkeypatch.setattr(arrivals, "_QUIET", 0.1)
+
+
+def watched(tmp_path, scan, *flags):
+    """Return the volume, the codes of its record's warnings, and all that was said."""
+    done = run("watch", scan, "-o", tmp_path / "x.npy", *CENTER, "--timeout", 30, *flags)
+    assert done.exit_code == 0, done.stderr
+    record = json.loads((tmp_path / "x.npy.json").read_text())
+    return np.load(tmp_path / "x.npy"), record, done.stdout + done.stderr
+
+
+def codes(record):
+    return [warning["code"] for warning in record.get("warnings", [])]
+
+
+def once(condition, action):
+    def wait():
+        deadline = time.monotonic() + 60
+        while not condition() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        action()
+
+    threading.Thread(target=wait, daemon=True).start()
+
+
+@pytest.mark.parametrize(
+    ("kind", "flags"), [("planned", ()), ("full size", ()), ("growing angles", ("--frames", 36)), ("nexus", RANGE)]
+)
+def test_a_file_in_swmr_mode(kind, flags, tmp_path):
+    with started("write", tmp_path / "s.h5", kind, 15) as writer:
+        once((tmp_path / "x.png").exists, lambda: writer.stdin.write("\n"))
+        x, record, said = watched(tmp_path, tmp_path / "s.h5", *flags)
+    assert error(x, expected()) < 1e-5
+    assert not codes(record)
+    assert "in its place" not in said or kind == "growing angles"
+
+
+def test_a_file_whose_length_nothing_tells(tmp_path):
+    with started("write", tmp_path / "s.h5", "nexus", 15) as writer:
+        threading.Timer(0.5, writer.stdin.write, ["\n"]).start()
+        assert error(watched(tmp_path, tmp_path / "s.h5")[0], expected()) < 1e-5
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["full size", *(pytest.param(kind, marks=pytest.mark.long) for kind in ("planned", "growing angles", "nexus"))],
+)
+def test_a_killed_writer_s_file_gives_its_frames_and_stays_as_it_is(kind, tmp_path):
+    with started("write", path := tmp_path / "s.h5", kind, 35 + 2 * (kind == "nexus")) as writer:
+        writer.kill()
+    before = path.read_bytes()
+    x, warned = told(path, center=15.5)
+    assert "its writer was killed; it holds 35" in warned["file-unclosed"]
+    assert error(x, expected(slice(35))) < 1e-5
+    x, record, _ = watched(tmp_path, path, "--timeout", 0.5)
+    assert error(x, expected(slice(35))) < 1e-5
+    assert "frames-lost" in codes(record)
+    assert path.read_bytes() == before
+
+
+def test_a_writer_outside_swmr_mode_is_named(tmp_path):
+    with started("write", tmp_path / "s.h5", "plain", 9) as writer:
+        with pytest.raises(ValueError, match="another program is writing it"):
+            tg.load(tmp_path / "s.h5")
+        writer.kill()
+    with pytest.raises(ValueError, match="h5clear"):
+        tg.load(tmp_path / "s.h5")
+
+
+@pytest.mark.parametrize("mishap", [None, "a frame is lost", "the server is killed"])
+def test_a_camera_over_pvaccess(mishap, tmp_path, monkeypatch):
+    pytest.importorskip("p4p")
+    lost = {"a frame is lost": [11], "the server is killed": [34, 35]}.get(mishap, [])
+    with started("serve", 11 if lost == [11] else 99, 34 if len(lost) > 1 else 99) as server:
+        for name, value in json.loads(server.said).items():
+            monkeypatch.setenv(name, value)
+        assert json.loads(server.said)["EPICS_PVA_ADDR_LIST"].startswith("127.0.0.1")
+        heard, hear = [], stream.Stream._hear
+        monkeypatch.setattr(
+            stream.Stream, "_hear", lambda self, value: hear(self, value) or heard.append(self._is_fresh)
+        )
+
+        def take():
+            server.stdin.write("\n")
+            server.stdout.readline()
+            if len(lost) > 1:
+                server.kill()
+
+        once(lambda: any(heard), take)
+        x, record, said = watched(tmp_path, "pva://camera", *RANGE)
+        server.kill()
+    assert error(x, expected(np.delete(np.arange(36), lost))) < 1e-5
+    assert record["found"].get("lost_views", []) == lost
+    assert ("frames-lost" in codes(record)) == ("in its place" in said) == bool(lost)
+    assert not list(tmp_path.glob(".tomogpu*"))
+
+
+def _late_first_frame(put):
+    for k in *range(1, 20), 0, *range(20, 36):
+        put(f"p_{k:03}.tif", k)
+
+
+def _alignment_first(put):
+    for k in range(4):
+        put(f"align_{k}.tif", 9 * k)
+        put(f"test_{k}.tif", 9 * k)
+    for k in range(36):
+        put(f"p_{k + 1}.tif", k)
+
+
+def _temporary_names(put):
+    for batch in range(0, 36, 6):
+        for k, path in [(k, put(f"tmp_{k}.tif", k)) for k in range(batch, batch + 6)]:
+            path.rename(path.with_name(f"p_{k:03}.tif"))
+
+
+HABITS = {
+    "frame 0 late": (_late_first_frame, RANGE),
+    "subfolders": (lambda put: [put(f"radios/p_{k:03}.tif", k) for k in range(36)], RANGE),
+    "degrees": (lambda put: [put(f"p_{DEGREES[k]:06.2f}deg.tif", k) for k in range(36)], ("--frames", 36)),
+    "degrees and a range": (lambda put: [put(f"p_{DEGREES[k]:06.2f}deg.tif", k) for k in range(36)], RANGE),
+    "alignment first": (_alignment_first, RANGE),
+    "temporary names": (_temporary_names, RANGE),
+}
+
+
+def folder_with_references(folder, apart=False):
+    for name, frame in {"flat": FLAT, "dark": DARK}.items():
+        (folder / name if apart else folder).mkdir(parents=True, exist_ok=True)
+        tifffile.imwrite(folder / (f"{name}/0.tif" if apart else f"{name}.tif"), frame)
+
+    def put(name, view):
+        (folder / name).parent.mkdir(exist_ok=True)
+        tifffile.imwrite(folder / name, FRAMES[view])
+        time.sleep(0.015)
+        return folder / name
+
+    return put
+
+
+@pytest.mark.parametrize("habit", HABITS)
+def test_what_acquisition_programs_do(habit, tmp_path):
+    scanner, flags = HABITS[habit]
+    put = folder_with_references(tmp_path / "scan", apart=habit == "subfolders")
+    threading.Thread(target=scanner, args=[put], daemon=True).start()
+    x, record, _ = watched(tmp_path, tmp_path / "scan", *flags)
+    assert error(x, expected()) < 1e-5
+    assert not codes(record)
+
+
+@pytest.mark.parametrize("lost", [[20], [33, 34, 35]])
+def test_a_lost_frame_or_an_abort_leaves_the_volume_of_what_came(lost, tmp_path):
+    put, came = folder_with_references(tmp_path / "scan"), np.delete(np.arange(36), lost)
+    for k in came:
+        put(f"p_{k}.tif", k)
+    x, record, said = watched(tmp_path, tmp_path / "scan", *RANGE, "--timeout", 0.3)
+    assert error(x, expected(came)) < 1e-5
+    assert (record["found"]["lost_views"], codes(record)[0]) == (lost, "frames-lost")
+    assert f"numbered {lost[0]}" in said
+    assert "drop_views" not in record["recipe"]
+
+
+def exchange(path, scale=1):
+    with h5py.File(path, "w") as file:
+        file["exchange/data"] = DARK + (FRAMES - DARK) // scale
+        file["exchange/data_white"], file["exchange/data_dark"] = (DARK + (FLAT - DARK) // scale)[None], DARK[None]
+        file["exchange/theta"] = DEGREES
+
+
+def test_each_scan_is_done_once_and_a_bad_one_stops_none(tmp_path):
+    (queue := tmp_path / "queue").mkdir()
+    exchange(queue / "a.h5")
+    (queue / "b.h5").write_text("no scan")
+    put = folder_with_references(queue / "c.1")
+    threading.Thread(target=lambda: [put(f"p_{k}.tif", k) or time.sleep(0.2 * (k == 9)) for k in range(36)]).start()
+    words = "watch", queue, "--each", "-o", tmp_path / "out/*.npy", *CENTER, *RANGE, "--timeout", 1
+    done = run(*words, "--events", tmp_path / "events")
+    assert (done.exit_code, done.stdout.count(".npy: 4 x 32 x 32")) == (1, 2)
+    assert "b.h5 has no volume" in done.stderr
+    assert (tmp_path / "events").read_text().count('"name": "volume"') == 2
+    for name in "a", "c.1":
+        assert error(np.load(tmp_path / f"out/{name}.npy"), expected()) < 1e-5
+
+    exchange(queue / "b.h5")
+    exchange(queue / "a.h5", 2)
+    done = run(*words)
+    assert (done.exit_code, done.stdout.count(".npy: 4"), "c.1" in done.stdout) == (0, 2, False)
+    assert 1e-5 < error(np.load(tmp_path / "out/a.npy"), expected()) < 0.01
+
+
+def test_each_replaces_no_file_of_another_s(tmp_path):
+    for name in "queue", "out":
+        (tmp_path / name).mkdir()
+    exchange(tmp_path / "queue/a.h5")
+    (tmp_path / "out/a.tif").write_text("mine")
+    for scale in 1, 2:
+        exchange(tmp_path / "queue/a.h5", scale)
+        assert "exists" in run("watch", tmp_path / "queue", "--each", "-o", tmp_path / "out", "--timeout", 0.2).stderr
+    assert (tmp_path / "out/a.tif").read_text() == "mine"
+    assert "another folder" in run("watch", tmp_path / "queue", "--each", "-o", tmp_path / "queue").stderr
+
+
+@pytest.mark.long
+def test_after_a_kill_no_scan_is_lost_or_done_twice(tmp_path):
+    (queue := tmp_path / "queue").mkdir()
+    for k in range(12):
+        exchange(queue / f"s{k:02}.h5")
+    words = "watch", queue, "--each", "-o", tmp_path / "out", *CENTER, "--timeout", 4
+    command, times = [sys.executable, "-m", "tomogpu", *map(str, words)], {}
+    for wanted, delay in (2, 0), (4, 0.05), (7, 0.2), (12, 60):
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+            while len(list(tmp_path.glob("out/*.tif"))) < wanted and process.poll() is None:
+                time.sleep(0.002)
+            try:
+                assert process.wait(delay) == 0
+            except subprocess.TimeoutExpired:
+                process.kill()
+        for path in tmp_path.glob("out/*.tif"):
+            assert times.setdefault(path.name, path.stat().st_mtime_ns) == path.stat().st_mtime_ns
+    assert len(times) == len(list(tmp_path.glob("out/*.png"))) == 12
+    assert all(error(tifffile.imread(tmp_path / "out" / name), expected()) < 1e-5 for name in times)
+    assert not list(tmp_path.glob("out/*.unfinished"))
