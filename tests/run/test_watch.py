@@ -251,3 +251,20 @@ def test_after_a_kill_no_scan_is_lost_or_done_twice(tmp_path):
     assert len(times) == len(list(tmp_path.glob("out/*.png"))) == 12
     assert all(error(tifffile.imread(tmp_path / "out" / name), expected()) < 1e-5 for name in times)
     assert not list(tmp_path.glob("out/*.unfinished"))
+
+
+@pytest.mark.long
+def test_memory_stays_flat_over_200_scans(tmp_path, monkeypatch):
+    import psutil
+
+    (queue := tmp_path / "queue").mkdir()
+    for k in range(200):
+        exchange(queue / f"s{k:03}.h5")
+    sizes, mark = [], arrivals.Ledger.mark
+    monkeypatch.setattr(
+        arrivals.Ledger, "mark", lambda *a, **k: mark(*a, **k) or sizes.append(psutil.Process().memory_info().rss)
+    )
+    assert run("watch", queue, "--each", "-o", tmp_path / "out", *CENTER, "--timeout", 1, "-q").exit_code == 0
+    print("bytes after 50 scans and after 200:", max(sizes[:100]), max(sizes))
+    assert len(sizes) == 400
+    assert max(sizes) - max(sizes[:100]) < 30e6

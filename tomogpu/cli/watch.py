@@ -61,6 +61,8 @@ def watch(
     """Reconstruct SCAN while it is taken: a folder of TIFF or FITS frames, an HDF5 file, or pva://CHANNEL."""
 
     def work(recipe: Recipe) -> Outputs:
+        if recipe.time_window or recipe.baseline is not None:
+            raise ValueError("--time-window and --baseline need a finished scan; use reconstruct, or --each")
         if recipe.listed:  # its length says how many views will come
             views = recipe.listed.read().without_references()
             recipe = replace(recipe, listed=views, angles=views.angles)

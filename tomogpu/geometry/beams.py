@@ -127,8 +127,8 @@ def _looks_like_degrees(angles: np.ndarray, helix: bool) -> bool:
     golden = np.r_[1 / (_GOLDEN + np.arange(30)), _GOLDEN] * np.pi
     if np.isclose(step, np.r_[golden, 2 * golden], rtol=1e-4, atol=0).any():
         return False
-    turns = np.array([span, span + step]) / (2 * np.pi)
-    return not np.any(np.abs(turns - np.round(turns)) < 1e-4)
+    halves = np.array([span, span + step]) / np.pi
+    return not np.any(np.abs(halves - np.round(halves)) < 2e-4)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

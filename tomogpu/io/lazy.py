@@ -155,6 +155,22 @@ class Picked(LazyFrames):
         return self._frames._read(self._indices[frames], rows)
 
 
+class LevelFrames(LazyFrames):
+    """The attenuations of labels that lie in a file."""
+
+    def __init__(self, labels: LazyFrames, levels: np.ndarray) -> None:
+        super().__init__(labels.path, labels.shape, np.float32)
+        self._labels = labels
+        self._levels = levels
+
+    @property
+    def files(self) -> list[Path]:
+        return self._labels.files
+
+    def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
+        return self._levels[self._labels[frames, rows]]
+
+
 class PartlyNeeded(LazyFrames):
     """Frames of which the `spared` ones may be damaged. Such a one reads as zeros."""
 

@@ -164,6 +164,12 @@ class LentVolume:
             array[block] = slices[block[0].start - first : block[0].stop - first, *block[1:]]
             _let_go(array)
 
+    def write_at(self, time: int, first: int, slices: np.ndarray) -> None:
+        """Store slices, or an image, of one volume in a series."""
+        index = (time, slice(first, first + len(slices))) if len(self._array.shape) == 4 else time
+        self._array[index] = _cupy().asarray(slices) if arrays.on_device(self._array) else slices
+        _let_go(self._array)
+
     def frames(self) -> Any:
         """Return what it holds, ``(z, y, x)``, to be read on the host when it is indexed."""
         array = self._array
@@ -171,7 +177,7 @@ class LentVolume:
 
 
 def _on_host(array: Any) -> np.ndarray:
-    return array.get() if arrays.on_device(array) else np.asarray(array)
+    return array.get() if arrays.on_device(array) else np.asarray(array[...])
 
 
 def _cupy() -> Any:

@@ -76,19 +76,37 @@ class SliceStore(Store):
 
 
 class ZarrStore(Store):
-    """The finest array of an OME-Zarr image. No chunk spans two slices."""
+    """The finest array of an OME-Zarr image. No chunk spans two slices. Those are counted by the `leading` axes."""
+
+    _leading: Sequence[int] | None = None
+    """Only a release's pickle lacks them."""
+
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: DTypeLike, leading: Sequence[int]) -> None:
+        super().__init__(path, shape, dtype)
+        self._leading = leading
 
     def _array(self, mode: Literal["r", "r+"]) -> "zarr.Array":
         import zarr
 
         return zarr.open_array(self.path / "0", mode=mode, zarr_format=2)
 
+    def _index(self, z: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(z, self._leading or self.shape[:1])))
+
+    def _folder(self, z: int) -> Path:
+        return self.path.joinpath("0", *map(str, self._index(z)))
+
     def _has(self, slices: range) -> bool:
-        return all((self.path / "0" / str(z)).exists() for z in slices)
+        return all(self._folder(z).exists() for z in slices)
 
     def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
         array = self._array("r")
-        return array.oindex[frames, rows] if array.ndim == 3 else array[...][None][frames, rows]
+        if array.ndim < 4:
+            return array.oindex[frames, rows] if array.ndim == 3 else array[...][None][frames, rows]
+        out = self._empty(frames, rows)
+        for image, z in zip(out, frames, strict=True):
+            image[...] = array[*self._index(z), rows]
+        return out
 
     def _write(self, first: int, slices: np.ndarray) -> None:
         array = self._array("r+")
@@ -97,6 +115,6 @@ class ZarrStore(Store):
             flush(self.path)
             return
         for z, image in enumerate(slices, first):
-            array[z] = image
-            (self.path / "0" / str(z)).mkdir(exist_ok=True)  # Zarr stores nothing for zeros
-            flush(self.path / "0" / str(z))
+            array[self._index(z)] = image
+            self._folder(z).mkdir(parents=True, exist_ok=True)  # Zarr stores nothing for zeros
+            flush(self._folder(z))

@@ -32,6 +32,8 @@ from tomogpu.io.writers.base import Converted, InPlace, write_record
 RECORD_VERSION = 2
 RAW = suffixes_of("NumPy")[0]
 """The suffix for a draft that only gathers slices."""
+WITH_TIME = [suffixes_of(name)[0] for name in ("OME-Zarr", "HDF5", "TIFF", "NumPy")] + [".hdf5", ".tiff"]
+"""The suffixes of the formats that hold a time series."""
 
 
 def written_as(path: Path) -> str:

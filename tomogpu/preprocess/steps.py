@@ -140,11 +140,11 @@ class Rings(Step):
     """
 
     sees = "row"
-    fits = True
 
     def __init__(
         self, axis: np.ndarray | None, order: np.ndarray | None, found: tuple[np.ndarray, rings.Stripes] | None = None
     ) -> None:
+        self.fits = found is None
         self._order = order
         self._axis = axis
         self._found = found

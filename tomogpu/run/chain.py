@@ -14,7 +14,7 @@ from tomogpu.calibrate.source import open_source
 from tomogpu.io.lent import LentVolume
 from tomogpu.io.outputs import Outputs
 from tomogpu.io.scan import Scan
-from tomogpu.run import clock, cluster, resume, scratch, sweep, targets
+from tomogpu.run import clock, cluster, resume, scratch, series, sweep, targets
 from tomogpu.run.executor import solve
 from tomogpu.run.planning import plan
 from tomogpu.run.problem import prepare
@@ -34,6 +34,8 @@ def run(
         targets.check_targets(source.inputs, recipe)
         if into:
             into.check_apart(scan, source.inputs)
+        if recipe.time_window:
+            series.check(recipe)
         scratch.scratch_folder(recipe)
         # Calibration decodes every frame. They are kept, unless only some rows, or other machines, need them.
         # Chunks of several views would be decoded again for each look at a few, so they are kept in any case.
@@ -46,4 +48,6 @@ def run(
                 calibration = calibrate(replace(source, scan=decoded), recipe)
                 problem = prepare(calibration, recipe)
             with cluster.connected(client, recipe.scheduler) as workers:
+                if recipe.time_window:
+                    return series.solve_series(problem, workers, into)
                 return solve(plan(problem, workers, lent=into is not None), workers, into)

@@ -21,6 +21,7 @@ from tomogpu.preprocess import center
 from tomogpu.preprocess.upright import Upright
 from tomogpu.run.preparation import Preparation
 from tomogpu.run.tube_fit import host_backend
+from tomogpu.run.windows import at_first
 from tomogpu.settings.recipe import Recipe
 
 # Fewer views or columns than this fit nearly any geometry.
@@ -102,6 +103,7 @@ def _of_space(chain: Preparation) -> Verdict | None:
 def consistency(so_far: Preparation, recipe: Recipe) -> Iterator[Finding]:
     """Add no step, but warn of a scan that contradicts itself. Nothing is known of what a user's steps mend."""
     calibration = so_far.calibration
+    so_far = at_first(so_far, recipe)
     if calibration.needs_check and not recipe.steps and min(len(so_far.views), so_far.shapes[0][1]) >= _LEAST:
         parts = vars(calibration.geometry)
         flat = isinstance(calibration.geometry, TurningBeam) and not (parts.get("tilt") or parts.get("pitch"))

@@ -26,9 +26,12 @@ def _turn(angles: np.ndarray, share: float = 0.9) -> float:
     return float(np.quantile(np.abs(np.diff(np.unwrap(angles))), share))
 
 
-def _order_by_angle(beam: Geometry) -> np.ndarray | None:
-    """Return the order of the views' angles, if they were taken in another, as in several passes."""
-    if not isinstance(beam, TurningBeam) or vars(beam).get("pitch") or len(beam.angles) < 3:
+def _order_by_angle(beam: Geometry, recipe: Recipe) -> np.ndarray | None:
+    """Return the order of the views' angles, if they were taken in another, as in several passes.
+
+    In a time series, a view is most like those that were taken beside it.
+    """
+    if recipe.time_window or not isinstance(beam, TurningBeam) or vars(beam).get("pitch") or len(beam.angles) < 3:
         return None
     places = beam.angles % (2 * np.pi)
     order = np.argsort(places, kind="stable")
@@ -54,7 +57,7 @@ def stray_pixels(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
     if isinstance(beam, TurningBeam) and len(views) > 1:
         radius = max(beam.center, columns - beam.center)
         turn = _turn(beam.angles)
-        if (order := _order_by_angle(beam)) is not None:
+        if (order := _order_by_angle(beam, recipe)) is not None:
             turn = _turn(beam.angles[order])
             ranks = np.zeros(views[-1] + 1, int)
             views = views[order]
@@ -69,4 +72,4 @@ def stray_pixels(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
 def stripes(so_far: Preparation, recipe: Recipe) -> Iterator[steps.Step]:
     """Yield the removal of rings."""
     if recipe.rings:
-        yield steps.Rings(_axis(so_far.geometry), _order_by_angle(so_far.geometry))
+        yield steps.Rings(_axis(so_far.geometry), _order_by_angle(so_far.geometry, recipe))

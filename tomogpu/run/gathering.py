@@ -13,7 +13,7 @@ from tomogpu.geometry import Grid
 from tomogpu.geometry.grid import as_volume
 from tomogpu.io import volumes
 from tomogpu.io.formats import Record
-from tomogpu.io.lazy import LazyFrames
+from tomogpu.io.lazy import LazyFrames, LevelFrames
 from tomogpu.io.lent import LentVolume
 from tomogpu.io.scaling import Scale
 from tomogpu.preprocess.intensity import report_repairs
@@ -23,18 +23,6 @@ from tomogpu.run.problem import Result, ScanProblem
 from tomogpu.run.resume import Journal
 from tomogpu.run.scratch import scratch_folder
 from tomogpu.settings.hashes import plain
-
-
-class LevelFrames(LazyFrames):
-    """The attenuations of labels that lie in a file."""
-
-    def __init__(self, labels: LazyFrames, levels: np.ndarray) -> None:
-        super().__init__(labels.path, labels.shape, np.float32)
-        self._labels = labels
-        self._levels = levels
-
-    def _read(self, frames: np.ndarray, rows: slice) -> np.ndarray:
-        return self._levels[self._labels[frames, rows]]
 
 
 def as_result(volume: Array, levels: list[float] | None, **others: Array) -> Result:

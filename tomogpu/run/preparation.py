@@ -14,6 +14,7 @@ from tomogpu.backends.transfers import travelling_type
 from tomogpu.calibrate.calibration import Calibration
 from tomogpu.calibrate.line_integrals import counts_of
 from tomogpu.geometry import Geometry
+from tomogpu.geometry.beams import with_views
 from tomogpu.io.scan import Scan
 from tomogpu.operators.matrix import take_views
 from tomogpu.preprocess.placement import kernels_of
@@ -59,6 +60,11 @@ class Preparation:
     def reading(self, scan: Scan) -> Self:
         """Return it with another source of the same frames."""
         return replace(self, calibration=replace(self.calibration, reader=replace(self.calibration.reader, scan=scan)))
+
+    def of_views(self, views: np.ndarray) -> Self:
+        """Return it with some of its stored views, ascending."""
+        own = np.searchsorted(self.views, views)
+        return replace(self, views=views, geometries=tuple(with_views(beam, own) for beam in self.geometries))
 
     @property
     def scan(self) -> Scan:

@@ -20,7 +20,7 @@ from tomogpu.geometry.parts import parts_of
 from tomogpu.io.formats import Record
 from tomogpu.methods import Follows, Method, Options, method_of
 from tomogpu.operators.projector import Projector
-from tomogpu.run import array_options, fitting, regions
+from tomogpu.run import array_options, baseline, fitting, regions, windows
 from tomogpu.run.choices import chosen_model, with_algorithm
 from tomogpu.run.corrections import corrected
 from tomogpu.run.preparation import Preparation
@@ -75,7 +75,16 @@ class ScanProblem:
     def method(self) -> Method:
         """The recipe's method, as it behaves under the chosen algorithm."""
         method = method_of(self.recipe.method)
-        return method.by_algorithm.get(self.options.get("algorithm", ""), method) if method.by_algorithm else method
+        method = method.by_algorithm.get(self.options.get("algorithm", ""), method) if method.by_algorithm else method
+        return method if self.recipe.baseline is None else baseline.with_baseline(method)
+
+    def of_views(self, views: np.ndarray) -> "ScanProblem":
+        """Return the problem of some of its stored views."""
+        own, options = np.searchsorted(self.preparation.views, views), dict(self.options)
+        for name in (name for name, kind in self.method.arrays.items() if kind == "data" and name in options):
+            if np.shape(options[name])[: 1 - len(self.grid.shape)] == self.preparation.views.shape:
+                options[name] = np.asarray(options[name])[own]
+        return replace(self, preparation=self.preparation.of_views(views), options=options)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -207,7 +216,7 @@ def prepare(calibration: Calibration, recipe: Recipe) -> ScanProblem:
     grid = slab(whole, wanted.start, wanted.stop) if len(whole.shape) == 3 else whole
     if recipe.size is None:
         fitting.check_grid(calibration, grid.shape[-1])
-    fitting.check_arc(preparation, method)
+    fitting.check_arc(windows.at_first(preparation, recipe), method)
     padding, outside = fitting.margins(preparation, unpadded, grid, recipe)
     margin = padding + outside
 
@@ -219,11 +228,14 @@ def prepare(calibration: Calibration, recipe: Recipe) -> ScanProblem:
         if options.get(name) is not None:
             options[name] = opened(options[name], preparation.geometry, options)
 
+    if recipe.baseline is not None:
+        options["baseline"] = baseline.opened(recipe.baseline, method, grid, as_volume(whole).shape[0])
+        follows["baseline"] = ["volume"]
     options = with_algorithm(options, recipe, preparation.geometry, grid)
     model = chosen_model(recipe, preparation.geometry, grid)
     follows = follows if len(grid.shape) == 3 else {}
     unwanted = wanted.start, as_volume(whole).shape[0] - wanted.stop
     problem = ScanProblem(recipe, preparation, grid, options, follows, margin, model, outside, unwanted=unwanted)
-    if method.direct or poses_of(preparation.geometry).planar or "ends" in recipe.began_without:
+    if problem.method.direct or poses_of(preparation.geometry).planar or "ends" in recipe.began_without:
         return problem
     return _with_overhang(problem, unwanted)

@@ -192,6 +192,7 @@ def reconstruct(
     Returns
     -------
     array or Segmentation
-        What the method returns: ``(z, y, x)`` or ``(y, x)``, in attenuation per the scan's unit. A volume
+        What the method returns: ``(z, y, x)`` or ``(y, x)``, in attenuation per the scan's unit; with `time_window`,
+        an array with the time before those. A volume
         that went to `out` in several slabs is not loaded: it is read when indexed or passed to ``np.asarray``.
     """

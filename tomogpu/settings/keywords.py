@@ -169,6 +169,10 @@ def _check_together(recipe: Recipe, method: Method) -> None:
             warn("option-shadowed", "options", f'{text}pass options={{"{name}": ...}} for that')
     if recipe.phase is None and (recipe.energy, recipe.distance) != (None, None):
         raise ValueError("--energy and --distance serve phase retrieval alone; pass --phase (phase=) too")
+    if recipe.time_step and not recipe.time_window:
+        raise ValueError(
+            "--time-step (time_step=) spaces the volumes of a series; pass --time-window (time_window=) too"
+        )
     if recipe.resume and not recipe.out:
         raise ValueError("resume goes on with a run towards a file; give its path as out")
 
@@ -191,6 +195,11 @@ def recipe_of(keywords: Mapping[str, Any]) -> Recipe:
     if listed := _listed(settings.get("angles"), files):
         settings["angles"] = listed.angles
         inherited = {name: value for name, value in inherited.items() if name != "angles"}
+
+    if isinstance(settings.get("baseline"), str | os.PathLike):
+        files += [Path(settings["baseline"]), formats.side_file(Path(settings["baseline"]))]
+    if settings.get("baseline") is not None:  # FBP would spread a change over the image, as it does an object
+        settings.setdefault("method", "tv")
 
     recipe = Recipe(**settings, options=options, listed=listed, inherited=inherited)
     method = method_of(recipe.method)

@@ -190,6 +190,14 @@ class Recipe:
     model: str = setting("auto", "prepare", Form(choices=_MODELS),
         "How an iterative method projects.  [default: the faster]", check=partial(checks.choice, options=_MODELS))
 
+    baseline: object = setting(None, "prepare", forms.PATH,
+        "Solve for what differs from this volume: an earlier state, or a good part.", convert=placement.on_host,
+        metavar="VOLUME")
+    time_window: int | None = setting(None, "correct", WHOLE,
+        "Make a time series, each volume from so many views.", check=checks.count, metavar="VIEWS")
+    time_step: int | None = setting(None, "correct", WHOLE,
+        "From one volume's first view to the next's.  [default: the window]", check=checks.count, metavar="VIEWS")
+
     outliers: bool = setting(False, "correct", SWITCH, "Replace dead and hot pixels.", label="Remove outliers")
     rings: bool = setting(False, "correct", SWITCH,
         "Remove the stripes that make rings.", flag="--rings/--no-rings --remove-rings", label="Remove rings")

@@ -17,7 +17,9 @@ from tomogpu.settings.keywords import recipe_of, stored_in
 from tomogpu.settings.recipe import OPTIONS
 from tomogpu.web.folder import Folder
 
-_FLAGS = {name: option(name) for name in RECONSTRUCTION if name not in ("quiet", "overwrite")}
+# The viewer has no axis of time.
+_LEFT_OUT = "quiet", "overwrite", "time_window", "time_step"
+_FLAGS = {name: option(name) for name in RECONSTRUCTION if name not in _LEFT_OUT}
 _FORMS = {name: LINES[name].form or TEXT for name in _FLAGS}
 _COMMAND = click.Command("reconstruct", params=list(_FLAGS.values()))
 _GROUPS = {"open": "Reading", "calibrate": "Geometry", "correct": "Corrections"}

@@ -1,6 +1,7 @@
 """What a writer declares, and what writers share."""
 
 import json
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -62,8 +63,8 @@ def unit_of(record: Record) -> Unit:
 
 
 def shape_of(record: Record) -> tuple[int, ...]:
-    """Return the volume's shape with three axes."""
-    return (1, *record["shape"])[-3:]
+    """Return the volume's shape with three axes. The slices of a series follow one another."""
+    return math.prod(record["shape"][:-2]), *record["shape"][-2:]
 
 
 def sides_of(record: Record) -> tuple[float, ...]:

@@ -18,6 +18,9 @@ def _create(path: Path, record: Record) -> None:
         volume = file.create_dataset("volume", tuple(record["shape"]), record["dtype"])
         volume[(-1,) * volume.ndim] = 0  # gives the dataset its place in the file
         volume.attrs.update(voxel_size=record["voxel_size"], unit=record["unit"])
+        if "time" in record:
+            for axis, name in zip(volume.dims, "tzyx", strict=True):
+                axis.label = name
         if micrometres := unit_of(record).micrometres:
             volume.attrs["element_size_um"] = np.multiply(sides_of(record), micrometres)
         file["record"] = json.dumps(record)

@@ -16,7 +16,7 @@ _CLASSIC_TIFF_BYTES = 2**32 - 2**26
 def tags_of(record: Record, axes: int, big: bool) -> dict[str, object]:
     """Return the arguments with which ``tifffile`` writes the voxel size, the scale and the record."""
     sides = record["voxel_size"]
-    metadata: dict[str, object] = {"axes": "ZYX"[-axes:], "spacing": sides[0], "unit": unit_of(record).in_ascii}
+    metadata: dict[str, object] = {"axes": "TZYX"[-axes:], "spacing": sides[0], "unit": unit_of(record).in_ascii}
     metadata["Info"] = json.dumps(record)
     if labels := center_names(record):
         metadata["Labels"] = labels

@@ -19,9 +19,14 @@ _COARSEST = 64
 
 
 def _add_level(group: "zarr.Group", name: str, shape: tuple[int, ...], dtype: str) -> "zarr.Array":
-    chunks = tuple(map(min, shape, (1, 1024, 1024)[-len(shape) :]))
+    chunks = tuple(map(min, shape, (1, 1, 1024, 1024)[-len(shape) :]))
     keys = {"name": "v2", "separator": "/"}
     return group.create_array(name, shape=shape, dtype=dtype, chunks=chunks, chunk_key_encoding=keys, overwrite=True)
+
+
+def _sides(record: Record) -> np.ndarray:
+    """A series counts its time in volumes."""
+    return np.array([1.0, *record["voxel_size"]][-len(record["shape"]) :])
 
 
 def _create(path: Path, record: Record) -> None:
@@ -32,14 +37,15 @@ def _create(path: Path, record: Record) -> None:
     shape = tuple(record["shape"])
     _add_level(group, "0", shape, record["dtype"])
     axes = [{"name": name, "type": "space"} | ({"unit": unit} if unit else {}) for name in "zyx"[-len(shape) :]]
-    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": list(record["voxel_size"])}]}
+    axes = [{"name": "t", "type": "time"}, *axes] if "time" in record else axes
+    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": _sides(record).tolist()}]}
     group.attrs["multiscales"] = [{"version": "0.4", "axes": axes, "datasets": [level]}]
     write_record(path / RECORD_FILE, record)
 
 
 def _open(path: Path) -> tuple[Store, Record]:
     record = read_record(path / RECORD_FILE)
-    return ZarrStore(path, shape_of(record), record["dtype"]), record
+    return ZarrStore(path, shape_of(record), record["dtype"], record["shape"][:-2]), record
 
 
 def _halved(values: np.ndarray, labels: bool) -> np.ndarray:
@@ -58,8 +64,9 @@ def _fill_level(coarser: "zarr.Array", finer: "zarr.Array", labels: bool) -> Non
         coarser[...] = _halved(finer[...], labels)
         return
     step = max(2**20 // math.prod(finer.shape[-2:]), 1)
-    for z in range(0, coarser.shape[0], step):
-        coarser[z : z + step] = _halved(finer[2 * z : 2 * (z + step)], labels)
+    for time in np.ndindex(finer.shape[:-3]):
+        for z in range(0, coarser.shape[-3], step):
+            coarser[*time, z : z + step] = _halved(finer[*time, 2 * z : 2 * (z + step)], labels)
 
 
 def _finish(store: Store, record: Record) -> None:
@@ -70,13 +77,14 @@ def _finish(store: Store, record: Record) -> None:
     image = dict(group.attrs["multiscales"][0])
     datasets = list(image["datasets"][:1])
     labels = "levels" in record
-    sides = np.array(record["voxel_size"])
+    sides = _sides(record)
     factors = np.ones(len(sides))
     finer = group["0"]
     while max(finer.shape[-2:]) > _COARSEST:
         name = str(len(datasets))
-        factors = factors * np.minimum(finer.shape, 2)
-        coarser = _add_level(group, name, tuple(-(-size // 2) for size in finer.shape), record["dtype"])
+        steps = np.minimum(finer.shape, (1, 2, 2, 2)[-finer.ndim :])
+        factors = factors * steps
+        coarser = _add_level(group, name, tuple((-(-np.array(finer.shape) // steps)).tolist()), record["dtype"])
         _fill_level(coarser, finer, labels)
         flush(store.path / name)
         translation = np.zeros(len(sides)) if labels else sides * (factors - 1) / 2
