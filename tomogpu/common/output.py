@@ -35,10 +35,10 @@ def check_target(path: Path, suffixes: Iterable[str], overwrite: bool) -> None:
     check_place(path, overwrite)
 
 
-def check_suffix(path: Path, suffix: str, allowed: Iterable[str], cure: str = "") -> None:
+def check_suffix(path: Path, suffix: str, allowed: Iterable[str], unless: str = "") -> None:
     """Refuse a name whose `suffix` is not among those `allowed`."""
     if suffix not in allowed:
-        raise ValueError(f"cannot write {path}: the name must end in {' or '.join(filter(None, allowed))}{cure}")
+        raise ValueError(f"cannot write {path}: {unless}the name must end in {' or '.join(filter(None, allowed))}")
 
 
 def check_place(path: Path, overwrite: bool, folder: Contents | None = None) -> None:

@@ -51,7 +51,7 @@ def is_volume(path: Path) -> bool:
 
 def check_output(path: Path, overwrite: bool) -> None:
     """Refuse a name under which a volume could not or should not be written."""
-    check_suffix(path, written_as(path), writable(), "; for a folder of slices with a dot in its name, end it with /")
+    check_suffix(path, written_as(path), writable(), "unless it is a folder for slices, and ends in /, ")
     writer = writer_of(written_as(path))
     check_place(path, overwrite, Contents(RECORD_FILE, writer.folder_holds) if writer.folder_holds else None)
     if writer.has_side_file:
