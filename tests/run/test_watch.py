@@ -202,20 +202,21 @@ def test_each_scan_is_done_once_and_a_bad_one_stops_none(tmp_path):
     (queue := tmp_path / "queue").mkdir()
     exchange(queue / "a.h5")
     (queue / "b.h5").write_text("no scan")
-    put = folder_with_references(queue / "c.1")
+    exchange(queue / "d.tmp.h5")
+    put = folder_with_references(queue / "temp.1")
     threading.Thread(target=lambda: [put(f"p_{k}.tif", k) or time.sleep(0.2 * (k == 9)) for k in range(36)]).start()
     words = "watch", queue, "--each", "-o", tmp_path / "out/*.npy", *CENTER, *RANGE, "--timeout", 1
     done = run(*words, "--events", tmp_path / "events")
     assert (done.exit_code, done.stdout.count(".npy: 4 x 32 x 32")) == (1, 2)
     assert "b.h5 has no volume" in done.stderr
     assert (tmp_path / "events").read_text().count('"name": "volume"') == 2
-    for name in "a", "c.1":
+    for name in "a", "temp.1":
         assert error(np.load(tmp_path / f"out/{name}.npy"), expected()) < 1e-5
 
     exchange(queue / "b.h5")
     exchange(queue / "a.h5", 2)
     done = run(*words)
-    assert (done.exit_code, done.stdout.count(".npy: 4"), "c.1" in done.stdout) == (0, 2, False)
+    assert (done.exit_code, done.stdout.count(".npy: 4"), "temp.1" in done.stdout) == (0, 2, False)
     assert 1e-5 < error(np.load(tmp_path / "out/a.npy"), expected()) < 0.01
 
 

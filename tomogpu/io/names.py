@@ -36,10 +36,10 @@ def role(name: str, sample: str = "") -> str | None:
     return next((kind for word in own[::-1] for kind, pattern in _ROLES.items() if pattern.fullmatch(word)), None)
 
 
-def is_passing(name: str, alignment: bool = True) -> bool:
-    """Say whether a name is a temporary one, or that of frames for `alignment`."""
-    is_temporary = name[:1] in ".~" or bool({"tmp", "temp", "partial", "unfinished"} & set(words(name)))
-    return is_temporary or (alignment and bool(re.search("align|return", name.lower())))
+def is_passing(name: str) -> bool:
+    """Say whether a name may be a temporary one, or that of frames for alignment."""
+    is_temporary = name.startswith("~") or bool({"tmp", "temp", "partial"} & set(words(name)))
+    return is_temporary or bool(re.search("align|return", name.lower()))
 
 
 def only_role(name: str, sample: str) -> bool:

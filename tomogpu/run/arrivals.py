@@ -26,6 +26,7 @@ _POLL = 0.5
 _QUIET = 3.0
 # Where nothing tells how many views will come, it must stay so for so many times its longest pause too.
 _PAUSES = 3
+_TEMPORARY = {".tmp", ".temp", ".part", ".partial", ".unfinished"}
 
 
 class _State(NamedTuple):
@@ -92,7 +93,8 @@ class Arrivals:
             is_ours = path.resolve() in (*given, *self._out.resolve().parents)
             is_scan = path.is_dir() or formats.suffix_of(path) in suffixes
             is_reference = names.role(path.stem) and names.only_role(path.stem, "")
-            if is_scan and not (is_ours or is_reference or names.is_passing(path.name, alignment=False)):
+            is_temporary = path.name.startswith((".", "~")) or bool(_TEMPORARY & set(path.suffixes))
+            if is_scan and not (is_ours or is_reference or is_temporary):
                 yield path
 
     def _is_whole(self, path: Path, state: _State, quiet: float) -> bool:

@@ -84,6 +84,7 @@ class Incoming(Feed):
         self._name: str | None = None
         self._views: dict[int, Path] = {}
         self._degrees: dict[Path, float] = {}
+        self._full_since: dict[str, float] = {}
         self.references = folders.References()
         self.unread: list[Path] = []
 
@@ -126,9 +127,10 @@ class Incoming(Feed):
         likely = [own for own in found if "#" in own.name and not (names.role(own.name) or names.is_passing(own.name))]
         # A sample may have "dark" or "temp" in its name, but other series are seldom as many as the views, for long.
         for series in found:
-            if len(series.files) >= self._count and not names.only_role(series.name, "") and series not in likely:
-                since = self._seen.setdefault(series.files[-1] / "series", (None, time.monotonic()))[1]
-                likely += [series] * (not names.is_passing(series.name) or time.monotonic() - since > _SETTLE_BLANK)
+            if len(series.files) >= self._count and not names.only_role(series.name, ""):
+                since = self._full_since.setdefault(series.name, time.monotonic())
+                if not names.is_passing(series.name) or time.monotonic() - since > _SETTLE_BLANK:
+                    likely.append(series)
         return next(iter(likely), None)
 
     def _files(self) -> tuple[str | None, dict[int, Path], folders.References]:
