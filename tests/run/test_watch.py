@@ -269,3 +269,20 @@ def test_memory_stays_flat_over_200_scans(tmp_path, monkeypatch):
     print("bytes after 50 scans and after 200:", max(sizes[:100]), max(sizes))
     assert len(sizes) == 400
     assert max(sizes) - max(sizes[:100]) < 30e6
+
+
+def test_a_flat_that_comes_during_the_scan_counts(tmp_path):
+    put = folder_with_references(folder := tmp_path / "scan")
+    (folder / "flat.tif").rename(folder / "flat_0.tif")
+    for k in range(20):
+        put(f"p_{k}.tif", k)
+
+    def go_on():
+        tifffile.imwrite(folder / "flat_1.tif", FLAT + 20)
+        time.sleep(0.2)
+        for k in range(20, 36):
+            put(f"p_{k}.tif", k)
+
+    once((tmp_path / "x.png").exists, go_on)
+    x = watched(tmp_path, folder, *RANGE)[0]
+    assert error(x, told(folder, angles="0:180", center=15.5)[0]) < 1e-5

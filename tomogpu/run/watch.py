@@ -141,7 +141,9 @@ class _Watcher:
                 if not feed.changed():
                     raise
                 break
-            self._stamps = feed.stamps([view]) | self._stamps
+            # The references count as they were at the first view, as the live volume has no others.
+            references = feed.stamps([]) if self.taken else {}
+            self._stamps |= {key: stamp for key, stamp in feed.stamps([view]).items() if key not in references}
             self.taken.add(view)
             if time.monotonic() - self._drawn[0] >= self._refresh:
                 break
