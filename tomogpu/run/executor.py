@@ -20,7 +20,8 @@ from tomogpu.run.cluster import LOCAL, Local
 from tomogpu.run.gathering import Gathering, Writer
 from tomogpu.run.plan import RunPlan, Slab, Task
 from tomogpu.run.planning import Needs
-from tomogpu.settings.recipe import OUTPUTS, Recipe
+from tomogpu.run.targets import write_beside
+from tomogpu.settings.recipe import Recipe
 
 
 def _estimated(plan: RunPlan, workers: Local, journal: resume.Journal | None) -> RunPlan:
@@ -186,10 +187,7 @@ def solve(plan: RunPlan, workers: Local = LOCAL, into: LentVolume | None = None)
             gathering = _carry_out(_as_begun(plan, journal) if journal else plan, workers, journal, into)
 
     outputs = Outputs(gathering.result(), problem.grid, problem.preparation.calibration.unit, bool(recipe.dtype))
-    for name, path in recipe.targets().items():
-        if name in OUTPUTS:
-            OUTPUTS[name].write(path, outputs)
-        events.emit(events.Event("output", name, path=str(path)))
+    write_beside(recipe, outputs)
     if into is None:
         return outputs
     result = outputs.result

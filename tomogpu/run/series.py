@@ -19,6 +19,7 @@ from tomogpu.run.executor import solve
 from tomogpu.run.plan import RunPlan
 from tomogpu.run.planning import plan
 from tomogpu.run.problem import ScanProblem
+from tomogpu.run.targets import write_beside
 from tomogpu.run.windows import windows_of
 from tomogpu.settings.hashes import plain
 from tomogpu.settings.recipe import OUTPUTS, Recipe
@@ -153,11 +154,9 @@ def solve_series(problem: ScanProblem, workers: Local, into: LentVolume | None) 
     messages.begin("solve")
     series = _into_file(problem, windows, workers) if recipe.out else _into_array(problem, windows, workers, into)
     outputs = Outputs(series, problem.grid, problem.preparation.calibration.unit, scaled=False)
-    for name, path in recipe.targets().items():
-        if name in OUTPUTS:
-            last = series.volume(-1) if isinstance(series, Series) else np.asarray(series[len(windows) - 1])
-            OUTPUTS[name].write(
-                path, replace(outputs, result=last if len(problem.grid.shape) == last.ndim else last[0])
-            )
-        events.emit(events.Event("output", name, path=str(path)))
+    last = None
+    if recipe.targets().keys() & OUTPUTS.keys():
+        last = series.volume(-1) if isinstance(series, Series) else np.asarray(series[len(windows) - 1])
+        last = last if len(problem.grid.shape) == last.ndim else last[0]
+    write_beside(recipe, replace(outputs, result=last))
     return outputs

@@ -22,6 +22,7 @@ from tomogpu.methods import method_of
 from tomogpu.run.executor import solve
 from tomogpu.run.planning import plan
 from tomogpu.run.problem import ScanProblem, prepare
+from tomogpu.run.targets import write_beside
 from tomogpu.settings.cache import KEPT, Kept
 from tomogpu.settings.hashes import plain
 from tomogpu.settings.recipe import OUTPUTS, Recipe
@@ -140,8 +141,5 @@ def sweep_centers(source: Source, recipe: Recipe, client: object, into: LentVolu
     if into:
         into.write(0, images)
     outputs = Outputs(images, grid, unit, bool(scale))
-    for name, path in recipe.targets().items():
-        if name in OUTPUTS:
-            OUTPUTS[name].write(path, outputs)
-        events.emit(events.Event("output", name, path=str(path)))
+    write_beside(recipe, outputs)
     return replace(outputs, result=into.given) if into else outputs

@@ -1,11 +1,13 @@
-"""Refusing, before any work, a file that could not or should not be written."""
+"""A run's files: refusing, before any work, one that should not be written; and writing those beside the volume."""
 
 import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from tomogpu.common import events
 from tomogpu.common.output import check_target
 from tomogpu.io import formats, volumes
+from tomogpu.io.outputs import Outputs
 from tomogpu.run.resume import folder_for
 from tomogpu.settings.recipe import OUTPUTS, Recipe
 
@@ -38,3 +40,11 @@ def check_targets(inputs: Iterable[Path], recipe: Recipe) -> None:
             check_target(path, [OUTPUTS[name].suffix], recipe.overwrite or ours)
         else:
             volumes.check_output(path, recipe.overwrite or recipe.resume)
+
+
+def write_beside(recipe: Recipe, outputs: Outputs) -> None:
+    """Write the files that go beside a finished volume, and tell of every output."""
+    for name, path in recipe.targets().items():
+        if name in OUTPUTS:
+            OUTPUTS[name].write(path, outputs)
+        events.emit(events.Event("output", name, path=str(path)))
