@@ -1,3 +1,4 @@
+import queue
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,8 @@ import tomogpu as tg
 from tests.support.cases import GEOMETRIES, error, noise, turn
 from tests.support.files import run, simulated
 from tomogpu.analytic.bands import Band
-from tomogpu.run import incoming, watch
+from tomogpu.analytic.gridded import Gridded
+from tomogpu.run import incoming, live_run, watch
 
 
 @pytest.mark.parametrize("name", ["stack", "cone", "rolled cone", "helix", "curved fan"])
@@ -29,6 +31,68 @@ def test_views_in_any_order_from_any_thread(name, backend):
         assert np.isfinite(list(pool.map(push, np.random.default_rng(0).permutation(40)))).all()
     assert error(live.result(), tg.fbp(A, y, "hann")) < 1e-5
     assert error(live.result(tg.sirt, iterations=2), tg.sirt(A, y, 2)) < 1e-5
+
+
+FASTER = {
+    "stack": ("fourier", tg.ParallelBeam(np.linspace(0, 1, 41) ** 1.3 * 5, (6, 20), center=11.2)),
+    "image": ("fourier", tg.ParallelBeam(turn(41), 20)),
+    "cone": ("tiled", tg.ConeBeam(turn(41) / 60, (6, 20), source_axis=200, source_detector=300)),
+}
+
+
+@pytest.mark.parametrize("name", FASTER)
+def test_a_faster_algorithm_sums_batches(name, backend):
+    algorithm, beam = FASTER[name]
+    A = tg.Projector(beam, backend=backend)
+    y = np.abs(noise(A.projection_shape))
+    live = tg.LiveReconstruction(A, "hann", algorithm=algorithm)
+    for count, view in enumerate(np.random.default_rng(0).permutation(41)):
+        live.push(view, y[view], timeout=60)
+        if count == 4:
+            assert live.slices()[0].any()
+    assert error(live.result(), tg.fbp(A, y, "hann", algorithm=algorithm)) < 1e-5
+    assert error(live.result(), tg.fbp(A, y, "hann")) > 1e-4
+
+
+def test_views_are_gridded_before_the_last_has_come(monkeypatch):
+    batches, original = queue.Queue(), Gridded.sum
+    monkeypatch.setattr(Gridded, "sum", lambda *given, **named: (original(*given, **named), batches.put(len(given[1]))))
+    live = tg.LiveReconstruction(tg.Projector(tg.ParallelBeam(turn(31), 16)), algorithm="fourier")
+    for views in (range(11), range(11, 22), range(22, 31)):
+        for view in views:
+            live.push(view, np.zeros(16))
+        assert batches.get(timeout=60) == len(views)
+
+
+@pytest.mark.parametrize(
+    ("flags", "is_live"),
+    [(["--algorithm", "fourier"], True), ([], True), (["--rings"], False), (["--memory", "200KB"], False)],
+)
+def test_a_wide_scan_gets_a_coarse_picture_and_its_volume_in_slabs(flags, is_live, tmp_path, monkeypatch):
+    monkeypatch.setattr(incoming, "_SETTLE", 0)
+    monkeypatch.setattr(live_run, "_PICTURE", 12)
+    monkeypatch.setattr(live_run, "_THINNEST", 1)
+    pictures = []
+    monkeypatch.setattr(live_run.preview, "draw", lambda path, planes, *rest: pictures.append(planes))
+    (folder := tmp_path / "scan").mkdir()
+    y = simulated("stack").projections
+    for view, frame in enumerate(y[:-1]):
+        tifffile.imwrite(folder / f"p{view}.tif", frame + 1e-6)
+
+    def finish():
+        while not pictures:
+            time.sleep(0.01)
+        tifffile.imwrite(folder / "p23.tif", y[-1] + 1e-6)
+
+    threading.Thread(target=finish, daemon=True).start()
+    flags = "--angles", "0:360", "--center", 15.5, "--no-log", *flags
+    done = run("watch", folder, "-o", tmp_path / "x.npy", "--frames", 24, "--timeout", 60, *flags)
+    assert ("in its place" not in done.stdout) == is_live
+    run("reconstruct", folder, "-o", tmp_path / "y.npy", *flags)
+    assert error(np.load(tmp_path / "x.npy"), volume := np.load(tmp_path / "y.npy")) < 1e-5
+    top = pictures[0][0]
+    assert top.shape == ((32, 32) if len(flags) == 5 else (11, 11))
+    assert top.mean() == pytest.approx(volume[15:18].mean(), rel=0.1)
 
 
 def test_previews_and_mistakes():
@@ -155,15 +219,15 @@ def test_a_frame_that_is_written_again_as_it_is_read(tmp_path, monkeypatch):
     (folder := tmp_path / "scan").mkdir()
     for view, frame in enumerate(simulated("stack", 4).projections):
         tifffile.imwrite(folder / f"p{view}.tif", frame)
-    data, push, cuts = (folder / "p2.tif").read_bytes(), watch._Live.push, [1]
+    data, push, cuts = (folder / "p2.tif").read_bytes(), watch.LiveRun.push, [1]
 
-    def cut_and_push(self, view, scan):
-        if view == 2 and cuts and cuts.pop():
+    def cut_and_push(self, views, scan):
+        if 2 in views and cuts and cuts.pop():
             (folder / "p2.tif").write_bytes(data[:-900])
             threading.Timer(0.2, (folder / "p2.tif").write_bytes, [data]).start()
-        push(self, view, scan)
+        push(self, views, scan)
 
-    monkeypatch.setattr(watch._Live, "push", cut_and_push)
+    monkeypatch.setattr(watch.LiveRun, "push", cut_and_push)
     flags = "--angles", "0:360", "--center", 15.5, "--no-log"
     assert run("watch", folder, "-o", tmp_path / "x.npy", "--frames", 4, *flags).exit_code == 0
     assert not cuts

@@ -17,6 +17,7 @@ from tests.support.cases import error
 from tests.support.files import run
 from tests.support.ordinary import told
 from tomogpu.run import arrivals, growing, incoming, stream, watch
+from tomogpu.settings.recipe import Recipe
 
 RANGE = "--angles", "0:180", "--frames", 36
 
@@ -286,3 +287,14 @@ def test_a_flat_that_comes_during_the_scan_counts(tmp_path):
     once((tmp_path / "x.png").exists, go_on)
     x = watched(tmp_path, folder, *RANGE)[0]
     assert error(x, told(folder, angles="0:180", center=15.5)[0]) < 1e-5
+
+
+def test_finished_scans_take_little_of_a_queues_time(tmp_path, monkeypatch):
+    (queue := tmp_path / "queue").mkdir()
+    exchange(queue / "s.h5")
+    assert run("watch", queue, "--each", "-o", tmp_path / "out", *CENTER, "--timeout", 0.1, "-q").exit_code == 0
+    looks, state = [], arrivals._state
+    monkeypatch.setattr(arrivals, "_state", lambda path: looks.append(time.sleep(0.5)) or state(path))
+    again = arrivals.Arrivals(queue, Recipe(out=tmp_path / "out" / "*.tif"), None, 1)
+    assert not [scan for _ in range(5) for scan in again.ready()]
+    assert len(looks) == 1

@@ -103,10 +103,10 @@ class Plan:
         """Which views the tiled algorithm merges."""
         return Merging(self.matrices, self._plane, 0 if self.straight.planar else self.straight.rows)
 
-    @property
-    def padding(self) -> Padding:
-        """For a kernel that does in a parallel beam what `spectra` does."""
-        return Padding(self._weights, self.straight.columns, self._lead, self.length, self._fade, self._spectrum)
+    def padding(self, views: np.ndarray) -> Padding:
+        """Return what a kernel needs to do in a parallel beam what `spectra` does."""
+        weights = self._weights_of(views, slice(None))
+        return Padding(weights, self.straight.columns, self._lead, self.length, self._fade, self._spectrum)
 
     @property
     def padded_columns(self) -> np.ndarray:

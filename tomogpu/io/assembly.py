@@ -1,5 +1,6 @@
 """What all readers share: finding files, and making a scan of what they gave."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from pathlib import Path
@@ -15,7 +16,10 @@ from tomogpu.io.scan import Context, Scan
 
 def files_in(folder: Path, *suffixes: str) -> list[Path]:
     """Return a folder's files with these suffixes, in any case, but no hidden ones."""
-    return sorted(p for p in folder.iterdir() if p.name.lower().endswith(suffixes) and p.name[0] != "." and p.is_file())
+    with os.scandir(folder) as entries:  # these know their kind, without a call to the system for each
+        shown = [entry for entry in entries if entry.name[0] != "."]
+    names = [entry.name for entry in shown if entry.name.lower().endswith(suffixes) and entry.is_file()]
+    return [folder / name for name in sorted(names)]
 
 
 def stamp_of(path: Path) -> tuple[int, int]:

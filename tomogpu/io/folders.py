@@ -1,5 +1,6 @@
 """A folder of frames, with its flats and darks: among them, in subfolders, or in folders beside it."""
 
+import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -89,7 +90,8 @@ def all_images(folder: Path) -> list[Path]:
 
 def _subfolders(folder: Path) -> list[Path]:
     try:
-        return sorted(path for path in folder.iterdir() if path.is_dir() and path.name[0] != ".")
+        with os.scandir(folder) as entries:
+            return sorted(folder / entry.name for entry in entries if entry.name[0] != "." and entry.is_dir())
     except PermissionError:
         return []
 

@@ -26,6 +26,8 @@ _POLL = 0.5
 _QUIET = 3.0
 # Where nothing tells how many views will come, it must stay so for so many times its longest pause too.
 _PAUSES = 3
+# The share of the time in which finished scans are looked at for a change. They may have a million files.
+_SHARE_FOR_FINISHED = 0.05
 _TEMPORARY = {".tmp", ".temp", ".part", ".partial", ".unfinished"}
 
 
@@ -81,6 +83,8 @@ class Arrivals:
         self._patience = patience
         self._ledger = Ledger(recipe.out.parent)
         self._seen: dict[Path, tuple[_State, float]] = {}
+        self._resting: dict[Path, float] = {}
+        """Until when each finished scan is not looked at."""
         self.failed: dict[str, str] = {}
         """The stamps of those that failed. They are tried again once they change."""
         self.changed = time.monotonic()
@@ -112,11 +116,14 @@ class Arrivals:
     def ready(self) -> Iterator[tuple[Path, str]]:
         """Yield each scan that is whole and not done, with its stamp."""
         seen, self._seen, self.is_waiting = self._seen, {}, False
-        for path in self._entries():
-            if not (state := _state(path)):
+        entries = list(self._entries())
+        for path in entries:
+            begun = time.monotonic()
+            if begun < self._resting.get(path, 0) or not (state := _state(path)):
                 continue
             is_done = self._ledger.scans.get(path.name) == {"stamp": state.stamp, "done": True}
             if is_done or self.failed.get(path.name) == state.stamp:
+                self._resting[path] = begun + (time.monotonic() - begun) * len(entries) / _SHARE_FOR_FINISHED
                 continue
             if path not in seen or seen[path][0] != state:
                 seen[path] = state, time.monotonic()

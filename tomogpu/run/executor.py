@@ -142,10 +142,11 @@ def _carry_out(plan: RunPlan, workers: Local, journal: resume.Journal | None, in
     gathering = Gathering(plan, journal, into)
     if done := journal.state["done"] if journal else ():
         messages.note(f"resuming after {sum(stop - first for first, stop in done)} of {problem.shape[0]} slices")
-    if plan.by_slabs:
+    if plan.by_slabs and plan.reads:
         _note_slabs(plan)
     # Rows that are read more than once are decoded once, unless no folder is shared with the workers.
     again = not plan.in_one_piece or (any(step.fits for step in preparation.steps) and not preparation.fits_on_the_way)
+    again &= plan.reads
     shared = journal.folder if journal and workers.client else None
     rows = preparation.rows_before(problem.whole.rows)[0] if again and (shared or not workers.client) else None
     if left := plan.slabs(done):

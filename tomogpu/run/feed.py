@@ -17,7 +17,7 @@ class Feed(ABC):
     count: int | None
     """How many views will come, if that is known."""
     identity: Hashable = None
-    """It changes if the frames turn out to be other views than they seemed."""
+    """It changes if the frames turn out to be other views, or of another geometry, than they seemed."""
     is_over = False
     """Whether no more will come."""
     is_open = False

@@ -81,6 +81,7 @@ class Incoming(Feed):
         self.count = self._count = count
         self._seen: dict[Path, tuple[Any, float]] = {}
         self.whole: dict[Path, Any] = {}
+        self._resolved: dict[Path, Path] = {}
         self._name: str | None = None
         self._views: dict[int, Path] = {}
         self._degrees: dict[Path, float] = {}
@@ -118,7 +119,10 @@ class Incoming(Feed):
         return whole
 
     def _series_in(self, folder: Path) -> list[names.Series]:
-        files = [file for file in assembly.files_in(folder, *_SUFFIXES) if file.resolve() not in self._skip]
+        files = assembly.files_in(folder, *_SUFFIXES)
+        if self._skip:
+            self._resolved |= {file: file.resolve() for file in files if file not in self._resolved}
+            files = [file for file in files if self._resolved[file] not in self._skip]
         return names.series_of(files)
 
     def _likeliest(self, found: list[names.Series]) -> names.Series | None:
@@ -159,7 +163,8 @@ class Incoming(Feed):
         known = files.values() if name else assembly.files_in(self._path, *_SUFFIXES)
         self.unread = [path for path in (*known, *references.files) if not self._is_whole(path)]
         self.lack = "".join(f"{path.name} is not a whole {formats.read_as(path).name} file" for path in self.unread[:1])
-        if not name or set(self.unread) >= set(files.values()) or set(self.unread) & set(references.files):
+        unread = set(self.unread)
+        if not name or unread >= set(files.values()) or unread & set(references.files):
             return
         first = min(files) if self._first is None else self._first
         files = {number: path for number, path in files.items() if number >= first}
@@ -169,7 +174,7 @@ class Incoming(Feed):
             raise ValueError(
                 f"{outside[0]} is none of the {self._count} views from number {first} on; check --frames and --first"
             )
-        views = {number - first: path for number, path in files.items() if path not in self.unread}
+        views = {number - first: path for number, path in files.items() if path not in unread}
         if name != self._name and not self.log:
             note(f"the views are the files named {name}")
         # A late first frame, another series, or a finer step of the degrees gives the files other views.
@@ -198,5 +203,7 @@ class Incoming(Feed):
     def described(self) -> Scan | None:
         """Some scanners write their log last."""
         late = None if self.log or len(self._views) < self._count else log_in(self._path)
-        self.whole = dict.fromkeys(self.whole) if late else self.whole  # the live volume knew nothing of it
-        return late.read() if late else None
+        if late is None:
+            return None
+        self.identity = late.log.path
+        return late.read()

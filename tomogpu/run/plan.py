@@ -56,6 +56,8 @@ class RunPlan:
     """Whether the volume is small, and could be made in one piece."""
     stored: bool = False
     """Whether the strategy keeps its arrays on a disk or on the workers."""
+    reads: bool = True
+    """Whether the strategy needs the scan."""
 
     @property
     def by_slabs(self) -> bool:

@@ -2,98 +2,37 @@
 
 import math
 import time
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from tomogpu.calibrate.estimators import as_stated, calibrate
+from tomogpu.calibrate.estimators import calibrate
 from tomogpu.calibrate.source import given_files, open_source
-from tomogpu.common import events, machine, messages
-from tomogpu.io import formats, lazy, preview, tiff
+from tomogpu.common import events, messages
+from tomogpu.io import formats, lazy, tiff
 from tomogpu.io.outputs import Outputs
 from tomogpu.io.scan import Scan
-from tomogpu.methods import method_of
 from tomogpu.preprocess.intensity import BlankError
 from tomogpu.run.executor import solve
 from tomogpu.run.feed import Feed
 from tomogpu.run.growing import Growing
 from tomogpu.run.incoming import Incoming, log_in
-from tomogpu.run.live import LiveReconstruction
-from tomogpu.run.plan import RunPlan, Slab, Slabs, Task
+from tomogpu.run.live_run import LiveRun
 from tomogpu.run.planning import plan
-from tomogpu.run.problem import ScanProblem, prepare
+from tomogpu.run.problem import prepare
 from tomogpu.run.stream import Stream, channel_in
 from tomogpu.run.targets import check_targets, spare
-from tomogpu.settings.hashes import plain
 from tomogpu.settings.recipe import Recipe
 
-# The seconds between two looks.
-_POLL = 0.1
+# The seconds between two looks; or so many times as long as one took, as in a folder of many files.
+_POLL, _REST = 0.1, 3
 # So many views that are mostly blank are an error.
 _BLANK = 12
 # The most seconds to wait for a frame that later ones have overtaken, for a writer to close, or for a lost connection.
 _GRACE = 30.0
-
-
-class _Live:
-    """A live reconstruction that is fed with counts."""
-
-    def __init__(self, scan: Scan, recipe: Recipe, count: int) -> None:
-        options = {name: value for name, value in recipe.options.items() if name in ("filter", "cutoff")}
-        # Only the whole scan can tell its outliers, its rings, the object's width, and what the tube does.
-        hardening = None if isinstance(recipe.hardening, str) else recipe.hardening
-        direct = options | {"algorithm": "direct"}
-        pad = 0 if isinstance(recipe.pad, str) else recipe.pad
-        early = replace(recipe, method="fbp", options=direct, outliers=False, rings=False, pad=pad)
-        early = replace(early, hardening=hardening, metal=False, scatter=None)
-        with events.relayed(lambda event: None if event.kind == "stage" else event):
-            self._problem = problem = prepare(as_stated(open_source(scan, recipe), recipe, count), early)
-        budget = recipe.memory or machine.free_memory()
-        if (needed := 8 * math.prod(problem.shape)) > budget:
-            raise MemoryError(
-                f"watching needs {machine.size_text(needed)} for the volume, but has {machine.size_text(budget)}; "
-                "use --slices, --bin or --voxel-size"
-            )
-        self._volume = LiveReconstruction(problem.projector(), keep=False, **options)
-        self._repairs = np.zeros(problem.preparation.shapes[0][0], np.int64)
-        self._whole = True
-
-    def is_result_of(self, problem: ScanProblem) -> bool:
-        """Say whether the whole scan led to the decisions that the first views did."""
-        own, final = (each.preparation for each in (self._problem, problem))
-        records = plain(own.calibration.record() | dict(final.calibration.found)), plain(final.calibration.record())
-        same = own.geometries == final.geometries and len(own.steps) == len(final.steps) and records[0] == records[1]
-        same &= own.calibration.reader.first_mark == final.calibration.reader.first_mark
-        return self._whole and problem.method.by_views and same
-
-    def strategy(self, plan: RunPlan, task: Task) -> Slabs:
-        """Give the live volume as the one slab."""
-        yield Slab(task.slabs[0], self._volume.result, self._repairs)
-        task.advance(plan.thickness)
-
-    def push(self, view: int, scan: Scan) -> None:
-        """Add the one view of `scan`."""
-        frames = lazy.turned(scan.projections, self._problem.recipe.axis == "horizontal")
-        preparation = self._problem.preparation
-        if frames.shape[1:] != (first := preparation.scan.projections.shape[1:]):
-            raise ValueError(f"view {view} has {frames.shape[1:]} pixels, but the first has {first}")
-        preparation = preparation.reading(replace(preparation.scan, projections=frames))
-        for index in np.flatnonzero(preparation.views == view):
-            try:
-                y, repairs = preparation.read(np.zeros(1, int), slice(0, preparation.shapes[-1][0]))
-            except LookupError:  # no pixel is valid; the finished scan has a neighbour to take its place
-                self._whole = False
-                return
-            self._volume.push(int(index), y.reshape(preparation.geometry.detector_shape))
-            self._repairs += repairs
-
-    def draw(self, path: Path) -> None:
-        """Renew the picture."""
-        planes = self._volume.slices()
-        sample = np.concatenate([plane.ravel() for plane in planes])
-        preview.draw(path, planes, sample, self._problem.grid, self._problem.preparation.calibration.unit)
 
 
 class _Watcher:
@@ -105,54 +44,62 @@ class _Watcher:
         self._refresh = refresh
         self._identity = feed.identity
         self._drawn = -math.inf, 0
-        self._start_anew()
+        self.live: LiveRun | None = None
+        self.start_anew()
 
-    def _start_anew(self) -> None:
-        self.live: _Live | None = None
+    def start_anew(self) -> None:
+        """Forget the views that were taken."""
+        if self.live:
+            self.live.close()
+        self.live = None
         self.taken: set[int] = set()
         self._stamps: dict[object, object] = {}
 
-    def _started(self) -> _Live | None:
+    def _started(self) -> LiveRun | None:
         """Return None while the few views so far are too few to go by, or blank, as behind a closed shutter."""
         feed = self._feed
         if feed.count is None or len(feed.views) < min(feed.count, 2):
             return None
         try:
-            return _Live(feed.scan(feed.views), self._recipe, feed.count)
+            return LiveRun(feed.scan(feed.views), self._recipe, feed.count)
         except BlankError:
             if len(feed.views) >= min(feed.count, _BLANK):
                 raise
             return None
 
     def take(self) -> bool:
-        """Take the new views, until a picture is due. Say whether there were any."""
+        """Take the new views, for as long as a picture stands. Say whether there were any."""
         feed = self._feed
         if feed.identity != self._identity:
             self._identity = feed.identity
-            self._start_anew()
-        before = len(self.taken)
-        for view in sorted(set(feed.views) - self.taken):
+            self.start_anew()
+        before, begun = len(self.taken), time.monotonic()
+        new = sorted(set(feed.views) - self.taken)
+        while new:
             try:
                 self.live = self.live or self._started()
                 if not self.live:
                     break
-                self.live.push(view, feed.scan([view]))
+                views, new = new[: self.live.at_once], new[self.live.at_once :]
+                self.live.push(views, feed.scan(views))
             except (ValueError, OSError):
                 if not feed.changed():
                     raise
                 break
             # The references count as they were at the first view, as the live volume has no others.
             references = feed.stamps([]) if self.taken else {}
-            self._stamps |= {key: stamp for key, stamp in feed.stamps([view]).items() if key not in references}
-            self.taken.add(view)
-            if time.monotonic() - self._drawn[0] >= self._refresh:
+            self._stamps |= {key: stamp for key, stamp in feed.stamps(views).items() if key not in references}
+            self.taken.update(views)
+            if time.monotonic() - begun >= self._refresh:
                 break
         return len(self.taken) > before
 
     def draw(self) -> None:
-        """Renew the picture, if that is due."""
+        """Renew the picture, if that is due. Near the end it waits longer, so as not to hold up the volume."""
         when, shown = self._drawn
-        is_due = time.monotonic() - when >= self._refresh
+        to_come = (self._feed.count or 0) - len(self.taken)
+        ends_soon = shown > 0 and 2 * to_come <= len(self.taken) - shown
+        is_due = time.monotonic() - when >= self._refresh * (2 if ends_soon else 1)
         if self.live and self._recipe.preview and is_due and len(self.taken) not in (shown, self._feed.count):
             self.live.draw(self._recipe.preview)
             self._drawn = time.monotonic(), len(self.taken)
@@ -160,7 +107,9 @@ class _Watcher:
     @property
     def is_current(self) -> bool:
         """Whether it has taken every view, and nothing has changed since."""
-        return len(self.taken) == self._feed.count and self._stamps == self._feed.stamps(self.taken)
+        feed = self._feed
+        is_same = feed.identity == self._identity
+        return is_same and len(self.taken) == feed.count and self._stamps == feed.stamps(self.taken)
 
 
 def _count(recipe: Recipe, frames: int | None, logged: float | None) -> int | None:
@@ -203,7 +152,9 @@ def _follow(feed: Feed, watcher: _Watcher, recipe: Recipe, timeout: float) -> No
     arrived, seen, shown = time.monotonic(), 0, 0
     with messages.bar("watch", feed.count, "view", recipe.progress) as advance:
         while True:
+            begun = time.monotonic()
             feed.look()
+            looked = time.monotonic() - begun
             spare(feed.inputs, recipe.targets().values())
             is_busy = watcher.take()
             watcher.draw()
@@ -217,7 +168,7 @@ def _follow(feed: Feed, watcher: _Watcher, recipe: Recipe, timeout: float) -> No
             patience = min(timeout, _GRACE) if has_ended else timeout
             if not is_busy and (feed.is_over or time.monotonic() - arrived > patience):
                 return
-            time.sleep(0 if is_busy else _POLL)
+            time.sleep(0 if is_busy and len(watcher.taken) < seen else max(_POLL, _REST * looked))
 
 
 def _of_what_came(feed: Feed, timeout: float) -> Scan:
@@ -243,18 +194,30 @@ def _of_what_came(feed: Feed, timeout: float) -> Scan:
     return replace(scan, projections=lazy.Picked(scan.projections, nearest), context=context)
 
 
+def _each_note_once() -> Callable[[events.Event], events.Event | None]:
+    """The whole scan repeats much of what its first views told."""
+    said: set[str | None] = set()
+
+    def change(event: events.Event) -> events.Event | None:
+        if event.kind != "note":
+            return event
+        is_new = event.text not in said
+        said.add(event.text)
+        return event if is_new else None
+
+    return change
+
+
 def watch(recipe: Recipe, name: str, frames: int | None, first: int | None, refresh: float, timeout: float) -> Outputs:
     """Renew the recipe's preview as the views arrive in a folder, a file or a channel, then write its outputs."""
-    with closing(_feed(recipe, name, frames, first)) as feed:
+    with closing(_feed(recipe, name, frames, first)) as feed, events.relayed(_each_note_once()):
         watcher = _Watcher(feed, recipe, refresh)
         _follow(feed, watcher, recipe, timeout)
         source = open_source(feed.described() or _of_what_came(feed, timeout), recipe)
         spare(source.inputs, recipe.targets().values())
-        if method_of(recipe.method).by_algorithm:  # the live volume is the direct one, and costs nothing more
-            recipe = replace(recipe, options={"algorithm": "direct"} | recipe.options)
         problem = prepare(calibrate(source, recipe), recipe)
         if watcher.live and watcher.is_current and watcher.live.is_result_of(problem):
-            return solve(RunPlan(problem, watcher.live.strategy, problem.shape[0]))
-        del watcher
+            return solve(watcher.live.plan(problem))
+        watcher.start_anew()
         messages.note("the live volume is only a preview here, so the whole scan is reconstructed in its place")
         return solve(plan(problem))

@@ -196,7 +196,9 @@ def _folded(block: np.ndarray, shift: np.ndarray, reach: int, row: int, k: int) 
 
 
 @kernel
-def _along_x(mixed: np.ndarray, constants: tuple[Any, ...], out: np.ndarray, z: int, first: int, stop: int) -> None:
+def _along_x(
+    mixed: np.ndarray, constants: tuple[Any, ...], out: np.ndarray, z: int, adds: bool, first: int, stop: int
+) -> None:
     """Transform pairs of the image's rows, as the real and the imaginary part of one line."""
     (table, radices, places), shift, gain = constants
     (slices, ny, nx), period = out.shape, len(table) // 2
@@ -214,8 +216,13 @@ def _along_x(mixed: np.ndarray, constants: tuple[Any, ...], out: np.ndarray, z: 
                 put(run, k - start, fetch(line, peek_int(places, k)) * same(peek(gain, k)))
             for lane in range(2 * min(SLICES, slices - z)):
                 to = ((z + lane // 2) * ny + row + lane % 2) * nx + start
-                for k in range(min(RUN, nx - start) if row + lane % 2 < ny else 0):
-                    poke(out, to + k, peek(run, FLOATS * k + lane))
+                count = min(RUN, nx - start) if row + lane % 2 < ny else 0
+                if adds:
+                    for k in range(count):
+                        poke(out, to + k, peek(out, to + k) + peek(run, FLOATS * k + lane))
+                else:
+                    for k in range(count):
+                        poke(out, to + k, peek(run, FLOATS * k + lane))
 
 
 class Inversion:
@@ -267,13 +274,13 @@ class Inversion:
         with self.band() as band:
             _along_y(samples, self.along_y, mixed, band, first, stop)
 
-    def invert(self, y: np.ndarray, out: np.ndarray, z: int) -> None:
-        """Reconstruct four rows of `y`, from `z` on, into those slices of `out`. Both are contiguous."""
+    def invert(self, y: np.ndarray, out: np.ndarray, z: int, adds: bool = False) -> None:
+        """Reconstruct four rows of `y`, from `z` on, into or onto those slices of `out`. Both are contiguous."""
         with self.arrays() as (samples, mixed):
             work = 20 * samples.size
             spread(_spectra, -(-len(y) // 2), work, frozen(y), z, self.along_views, samples)
             spread(self._bands, -(-mixed.shape[1] // BAND), 3 * work, samples, mixed)
-            spread(_along_x, len(mixed), work, mixed, self.along_x, out, z)
+            spread(_along_x, len(mixed), work, mixed, self.along_x, out, z, adds)
 
 
 def filtering(spokes: Spokes, padding: Any) -> Inversion:
