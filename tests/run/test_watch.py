@@ -16,6 +16,7 @@ from tests.support.acquisition import CENTER, DARK, DEGREES, FLAT, FRAMES, expec
 from tests.support.cases import error
 from tests.support.files import run
 from tests.support.ordinary import told
+from tomogpu.io import tiff
 from tomogpu.run import arrivals, growing, incoming, stream, watch
 from tomogpu.settings.recipe import Recipe
 
@@ -298,3 +299,13 @@ def test_finished_scans_take_little_of_a_queues_time(tmp_path, monkeypatch):
     again = arrivals.Arrivals(queue, Recipe(out=tmp_path / "out" / "*.tif"), None, 1)
     assert not [scan for _ in range(5) for scan in again.ready()]
     assert len(looks) == 1
+
+
+def test_the_finished_scan_parses_no_frame_again(tmp_path, monkeypatch):
+    put = folder_with_references(folder := tmp_path / "scan")
+    for k in range(36):
+        put(f"p_{k}.tif", k)
+    opened, original = [], tiff._opened
+    monkeypatch.setattr(tiff, "_opened", lambda path: opened.append(path.name) or original(path))
+    assert error(watched(tmp_path, folder, *RANGE)[0], expected()) < 1e-5
+    assert opened.count("p_20.tif") == 1

@@ -59,6 +59,12 @@ def png_image(path: Path) -> np.ndarray:
     return image[..., 0] if image.ndim == 3 else image
 
 
+_Raw = tuple[tuple[int, int], int, np.dtype]
+"""Of a frame that is stored raw: its file's stamp, its offset, and its stored type."""
+KnownFrames = dict[tuple[tuple[int, ...], np.dtype], dict[Page, _Raw]]
+"""Those of each shape and type."""
+
+
 class TiffFrames(LazyFrames):
     """Frames of one shape and type, each a page of a TIFF file or a PNG image."""
 
@@ -76,8 +82,11 @@ class TiffFrames(LazyFrames):
         super().__init__(path if len(self.files) == 1 else path.parent, shape, first.dtype)
         is_raw = not isinstance(first, np.ndarray) and first.is_final
         self.chunks = None if is_raw else (1, shape[1])
-        # For each frame that was found raw: its file's stamp, its offset, and its stored type.
-        self._raw: dict[int, tuple[tuple[int, int], int, np.dtype]] = {}
+        self._raw: dict[Page, _Raw] = {}
+
+    def share(self, known: KnownFrames) -> None:
+        """Share with other frames where the raw ones lie, so that no file is parsed twice."""
+        self._raw = known.setdefault((self.shape[1:], self.dtype), self._raw)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_places" not in state:  # the first release had as many pages in each file
@@ -97,10 +106,10 @@ class TiffFrames(LazyFrames):
 
     def _read_raw(self, frame: int, rows: slice, out: np.ndarray) -> bool:
         """Read the rows of a frame that is known to be stored raw, without parsing its file again."""
-        path = self._places[frame][0]
-        if frame not in self._raw:
+        path, _ = place = self._places[frame]
+        if place not in self._raw:
             return False
-        stamp, offset, stored = self._raw[frame]
+        stamp, offset, stored = self._raw[place]
         if stamp != stamp_of(path):
             return False
         wanted = range(self.shape[1])[rows]
@@ -130,7 +139,8 @@ class TiffFrames(LazyFrames):
                         raise _Refusal(f"{path.name} has {len(file.pages)} pages, unlike the other frames")
                     self._check(path, page := file.pages[index or 0])
                     if page.is_final:
-                        self._raw[frames[n]] = stamp, page.dataoffsets[0], page.dtype.newbyteorder(file.byteorder)
+                        stored = page.dtype.newbyteorder(file.byteorder)
+                        self._raw[path, index] = stamp, page.dataoffsets[0], stored
                     if not self._read_raw(frames[n], rows, out[n]):
                         out[n] = page.asarray(maxworkers=1)[rows]
         return out

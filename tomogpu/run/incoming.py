@@ -82,6 +82,7 @@ class Incoming(Feed):
         self._seen: dict[Path, tuple[Any, float]] = {}
         self.whole: dict[Path, Any] = {}
         self._resolved: dict[Path, Path] = {}
+        self._known: tiff.KnownFrames = {}
         self._name: str | None = None
         self._views: dict[int, Path] = {}
         self._degrees: dict[Path, float] = {}
@@ -187,6 +188,12 @@ class Incoming(Feed):
         return any(_stamp(path) != self.whole[path] for path in (*self.references.files, *self._views.values()))
 
     def scan(self, views: Iterable[int]) -> Scan:
+        scan = self._scan_of(views)
+        if isinstance(scan.projections, tiff.TiffFrames):
+            scan.projections.share(self._known)
+        return scan
+
+    def _scan_of(self, views: Iterable[int]) -> Scan:
         files = [self._views[view] for view in sorted(views)]
         if self.log:
             return self.log.scan_of(tiff.TiffFrames([(file, None) for file in files]), self._count)

@@ -94,12 +94,16 @@ class _Watcher:
                 break
         return len(self.taken) > before
 
+    @property
+    def ends_soon(self) -> bool:
+        """Whether no more views are to come than came since the last picture."""
+        shown = self._drawn[1]
+        return shown > 0 and (self._feed.count or 0) - len(self.taken) <= len(self.taken) - shown
+
     def draw(self) -> None:
         """Renew the picture, if that is due. Near the end it waits longer, so as not to hold up the volume."""
         when, shown = self._drawn
-        to_come = (self._feed.count or 0) - len(self.taken)
-        ends_soon = shown > 0 and 2 * to_come <= len(self.taken) - shown
-        is_due = time.monotonic() - when >= self._refresh * (2 if ends_soon else 1)
+        is_due = time.monotonic() - when >= self._refresh * (2 if self.ends_soon else 1)
         if self.live and self._recipe.preview and is_due and len(self.taken) not in (shown, self._feed.count):
             self.live.draw(self._recipe.preview)
             self._drawn = time.monotonic(), len(self.taken)
@@ -168,7 +172,8 @@ def _follow(feed: Feed, watcher: _Watcher, recipe: Recipe, timeout: float) -> No
             patience = min(timeout, _GRACE) if has_ended else timeout
             if not is_busy and (feed.is_over or time.monotonic() - arrived > patience):
                 return
-            time.sleep(0 if is_busy and len(watcher.taken) < seen else max(_POLL, _REST * looked))
+            if not is_busy or len(watcher.taken) == seen:
+                time.sleep(_POLL if watcher.ends_soon else max(_POLL, _REST * looked))
 
 
 def _of_what_came(feed: Feed, timeout: float) -> Scan:
