@@ -132,6 +132,7 @@ def test_a_series_resumes_and_opens_with_its_time_axis(name, tmp_path):
 
     def stop(event):
         made.extend([event.done] if event.name == "series" and event.done else [])
+        assert event.name != "series" or event.share == pytest.approx(event.done / event.total, abs=1e-5)
         if made == [1, 2]:
             raise KeyboardInterrupt
 

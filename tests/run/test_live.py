@@ -219,7 +219,7 @@ def test_a_frame_that_is_written_again_as_it_is_read(tmp_path, monkeypatch):
     (folder := tmp_path / "scan").mkdir()
     for view, frame in enumerate(simulated("stack", 4).projections):
         tifffile.imwrite(folder / f"p{view}.tif", frame)
-    data, push, cuts = (folder / "p2.tif").read_bytes(), watch.LiveRun.push, [1]
+    data, push, cuts = (folder / "p2.tif").read_bytes(), live_run.LiveRun.push, [1]
 
     def cut_and_push(self, views, scan):
         if 2 in views and cuts and cuts.pop():
@@ -227,7 +227,7 @@ def test_a_frame_that_is_written_again_as_it_is_read(tmp_path, monkeypatch):
             threading.Timer(0.2, (folder / "p2.tif").write_bytes, [data]).start()
         push(self, views, scan)
 
-    monkeypatch.setattr(watch.LiveRun, "push", cut_and_push)
+    monkeypatch.setattr(live_run.LiveRun, "push", cut_and_push)
     flags = "--angles", "0:360", "--center", 15.5, "--no-log"
     assert run("watch", folder, "-o", tmp_path / "x.npy", "--frames", 4, *flags).exit_code == 0
     assert not cuts
@@ -241,3 +241,14 @@ def test_a_watch_that_gets_no_more_views_says_so(tmp_path):
     assert "after 0 of 9; p0.tif is not a whole TIFF" in done.stderr
     assert "own frames" in run("watch", tmp_path, "-o", tmp_path / "p0.tif", "--angles", "0:9", "--frames", 9).stderr
     assert "--frames N" in run("watch", tmp_path, "--angles", "0:180").stderr
+
+
+def test_a_blank_flat_is_left_out():
+    scan = simulated("stack", 8)
+    flats = np.full((4, 32, 32), 9000.0)
+    flats[2] = 100
+    with pytest.warns(UserWarning, match="of 4 flats, those numbered 2"):
+        live = tg.LiveReconstruction(A := tg.Projector(scan.geometry), flats=flats, darks=100)
+    for view, y in enumerate(scan.projections):
+        live.push(view, 100 + 8900 * np.exp(-y))
+    assert error(live.result(), tg.fbp(A, scan.projections)) < 1e-4

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import contextmanager
 
 import h5py
 import numpy as np
@@ -30,6 +31,7 @@ def _hurried(monkeypatch):
     monkeypatch.setattr(growing, "_CLOSED", 0.3)
     monkeypatch.setattr(watch, "_POLL", 0.01)
     monkeypatch.setattr(watch, "_GRACE", 1)
+    monkeypatch.setattr(watch, "_BETWEEN_FLATS", 0.3)
     monkeypatch.setattr(arrivals, "_POLL", 0.02)
     monkeypatch.setattr(arrivals, "_QUIET", 0.1)
 
@@ -100,11 +102,10 @@ def test_a_writer_outside_swmr_mode_is_named(tmp_path):
         tg.load(tmp_path / "s.h5")
 
 
-@pytest.mark.parametrize("mishap", [None, "a frame is lost", "the server is killed"])
-def test_a_camera_over_pvaccess(mishap, tmp_path, monkeypatch):
+@contextmanager
+def camera(monkeypatch, skipped=99, killed_at=99):
     pytest.importorskip("p4p")
-    lost = {"a frame is lost": [11], "the server is killed": [34, 35]}.get(mishap, [])
-    with started("serve", 11 if lost == [11] else 99, 34 if len(lost) > 1 else 99) as server:
+    with started("serve", skipped, killed_at) as server:
         for name, value in json.loads(server.said).items():
             monkeypatch.setenv(name, value)
         assert json.loads(server.said)["EPICS_PVA_ADDR_LIST"].startswith("127.0.0.1")
@@ -116,12 +117,29 @@ def test_a_camera_over_pvaccess(mishap, tmp_path, monkeypatch):
         def take():
             server.stdin.write("\n")
             server.stdout.readline()
-            if len(lost) > 1:
+            if killed_at < 99:
                 server.kill()
 
         once(lambda: any(heard), take)
-        x, record, said = watched(tmp_path, "pva://camera", *RANGE)
-        server.kill()
+        try:
+            yield "pva://camera"
+        finally:
+            server.kill()
+
+
+def test_a_camera_s_frames_outlast_a_run_that_fails(tmp_path, monkeypatch):
+    with camera(monkeypatch) as channel:
+        done = run("watch", channel, "-o", tmp_path / "x.npy", *RANGE, "--center", 99, "--timeout", 30)
+    assert done.exit_code == 1
+    (saved,) = tmp_path.glob("x-frames-*.h5")
+    assert saved.name in done.stderr
+    assert error(told(saved, angles="0:180", center=15.5)[0], expected()) < 1e-5
+
+
+@pytest.mark.parametrize("lost", [[], [11], [0], [34, 35]], ids=["whole", "a frame", "after a flat", "a killed server"])
+def test_a_camera_over_pvaccess(lost, tmp_path, monkeypatch):
+    with camera(monkeypatch, **{"killed_at" if len(lost) > 1 else "skipped": (*lost, 99)[0]}) as channel:
+        x, record, said = watched(tmp_path, channel, *RANGE, *(("--timeout", 3) if lost == [0] else ()))
     assert error(x, expected(np.delete(np.arange(36), lost))) < 1e-5
     assert record["found"].get("lost_views", []) == lost
     assert ("frames-lost" in codes(record)) == ("in its place" in said) == bool(lost)
@@ -309,3 +327,55 @@ def test_the_finished_scan_parses_no_frame_again(tmp_path, monkeypatch):
     monkeypatch.setattr(tiff, "_opened", lambda path: opened.append(path.name) or original(path))
     assert error(watched(tmp_path, folder, *RANGE)[0], expected()) < 1e-5
     assert opened.count("p_20.tif") == 1
+
+
+@pytest.mark.parametrize("has_early_ones", [False, True])
+def test_flats_that_follow_the_last_view(has_early_ones, tmp_path, monkeypatch):
+    (folder := tmp_path / "scan").mkdir()
+    for k, frame in enumerate(FRAMES):
+        tifffile.imwrite(folder / f"p_{k}.tif", frame)
+    if has_early_ones:
+        tifffile.imwrite(folder / "flat_0.tif", FLAT + 200)
+    late, linger = threading.Timer(0.5, tifffile.imwrite, [folder / "flat_1.tif", FLAT]), watch._linger
+    monkeypatch.setattr(watch, "_linger", lambda *given: late.start() or linger(*given))
+    x = watched(tmp_path, folder, *RANGE, *(("--linger", 20) if has_early_ones else ()))[0]
+    late.join()
+    assert error(x, told(folder, angles="0:180", center=15.5)[0]) < 1e-5
+
+
+def test_flats_that_come_too_late_are_warned_of(tmp_path, monkeypatch):
+    put, solve = folder_with_references(folder := tmp_path / "scan"), watch.solve
+    for k in range(36):
+        put(f"p_{k}.tif", k)
+    monkeypatch.setattr(watch, "solve", lambda plan: (solve(plan), tifffile.imwrite(folder / "flat_9.tif", FLAT))[0])
+    assert "pass --linger" in watched(tmp_path, folder, *RANGE)[2]
+
+
+def test_a_frame_too_many_or_too_few_at_an_end(tmp_path):
+    put = folder_with_references(folder := tmp_path / "scan")
+    for k in range(37):
+        put(f"p_{k}.tif", k % 36)
+    x, record, _ = watched(tmp_path, folder, *RANGE)
+    assert (error(x, expected()) < 1e-5, codes(record)) == (True, ["views-dropped"])
+    for k in 0, 36:
+        (folder / f"p_{k}.tif").unlink()
+    assert "start at number 1, or else" in watched(tmp_path, folder, *RANGE, "--overwrite", "--timeout", 0.5)[2]
+
+
+def test_the_first_views_of_a_wide_cone_give_a_picture(tmp_path):
+    beam = tg.ConeBeam(np.deg2rad(np.arange(10) * 3), (16, 128), source_axis=300, source_detector=450)
+    (folder := tmp_path / "scan").mkdir()
+    for k, view in enumerate(tg.simulate.project_exactly([tg.simulate.Ellipsoid(0.02, (3, 0, 0), 25)], beam)):
+        tifffile.imwrite(folder / f"p_{k}.tif", (1000 * np.exp(-view)).astype("u2"))
+    pose = "--source-axis", 300, "--source-detector", 450, "--center", 63.5, "--flats", 1000
+    record = watched(tmp_path, folder, "--angles", "0:360", "--frames", 120, *pose, "--timeout", 0.2)[1]
+    assert "frames-lost" in codes(record)
+
+
+def test_two_queued_scans_do_not_share_a_volume(tmp_path):
+    (queue := tmp_path / "queue").mkdir()
+    exchange(queue / "a.h5")
+    exchange(queue / "a.hdf5")
+    command = "watch", queue, "--each", "-o", tmp_path / "out", *CENTER, "--timeout", 0.1, "--overwrite"
+    assert "a.hdf5 has no volume: its volume would replace that of a.h5" in run(*command).stderr
+    assert "1 of the scans had a volume made before" in run(*command).stdout

@@ -47,6 +47,11 @@ def _each(folder: Path, given: str | None, frames: int | None, timeout: float, k
 @click.option("--first", type=int, help="The first view's number.  [default: the lowest that comes]")
 @click.option("--refresh", type=click.FloatRange(0), default=2.0, help="The seconds between two pictures.")
 @click.option("--timeout", type=click.FloatRange(0), default=600.0, help="Stop waiting after so many idle seconds.")
+@click.option(
+    "--linger",
+    type=click.FloatRange(0),
+    help="The seconds to wait for flats and darks after the last view.  [default: 15 without flats, else 0]",
+)
 @flags(*(name for name in (*RECONSTRUCTION, *WRITTEN) if name not in ("layout", "preview")), "events")
 def watch(
     folder: str,
@@ -56,6 +61,7 @@ def watch(
     first: int | None,
     refresh: float,
     timeout: float,
+    linger: float | None,
     **given: object,
 ) -> None:
     """Reconstruct SCAN while it is taken: a folder of TIFF or FITS frames, an HDF5 file, or pva://CHANNEL."""
@@ -66,7 +72,7 @@ def watch(
         if recipe.listed:  # its length says how many views will come
             views = recipe.listed.read().without_references()
             recipe = replace(recipe, listed=views, angles=views.angles)
-        return watching.watch(recipe, folder, frames, first, refresh, timeout)
+        return watching.watch(recipe, folder, frames, first, watching.Timing(refresh, timeout, linger))
 
     keywords = {"preview": ""} | typed(given)
     if each:

@@ -48,6 +48,10 @@ def _state(path: Path) -> _State | None:
     return _State(digest(stamps), float(pause)) if stamps else None
 
 
+def _stem(path: Path) -> str:
+    return path.name if path.is_dir() else formats.stem_of(path)
+
+
 class Ledger:
     """Which scans were begun, as they were then, and which of them are done."""
 
@@ -135,7 +139,7 @@ class Arrivals:
                 self.is_waiting = True
 
     def _recipe_for(self, path: Path, stamp: str) -> Recipe:
-        stem = path.name if path.is_dir() else formats.stem_of(path)
+        stem = _stem(path)
         recipe = self._recipe
 
         def named(target: Path) -> Path:
@@ -148,11 +152,25 @@ class Arrivals:
         anew = recipe.overwrite if before is None else before["stamp"] != stamp
         return replace(recipe, out=named(self._out), volumes=volumes, resume=not anew, overwrite=anew, **beside)
 
+    def _check_name(self, path: Path) -> None:
+        for name in self._ledger.scans:
+            if name != path.name and _stem(self._folder / name).lower() == _stem(path).lower():
+                raise FileExistsError(f"its volume would replace that of {name}; rename the scan")
+
+    def tell_what_is_done(self) -> None:
+        """Say why some scans are passed over."""
+        if done := [path for path in self._entries() if self._ledger.scans.get(path.name, {}).get("done")]:
+            messages.note(
+                f"{len(done)} of the scans had a volume made before, and get none unless they change; "
+                f"to make all anew, delete {self._out.parent / LEDGER} and pass --overwrite"
+            )
+
     def reconstruct(self, path: Path, stamp: str, report: Callable[[Recipe, Outputs], None]) -> None:
         """Make one scan's volume, or warn that it has failed."""
         recipe = self._recipe_for(path, stamp)
         is_free = recipe.overwrite or not any(target.exists() for target in recipe.targets().values())
         try:
+            self._check_name(path)
             if is_free and not recipe.overwrite:
                 self._ledger.mark(path.name, stamp, done=False)
             named = events.relayed(lambda event: replace(event, text=f"{path.name}: {event.text}"))
@@ -172,6 +190,7 @@ class Arrivals:
 
 def watch_each(arrivals: Arrivals, timeout: float, report: Callable[[Recipe, Outputs], None]) -> None:
     """Go on until nothing has come for `timeout` seconds."""
+    arrivals.tell_what_is_done()
     while True:
         for path, stamp in arrivals.ready():
             arrivals.reconstruct(path, stamp, report)

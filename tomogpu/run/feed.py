@@ -24,6 +24,10 @@ class Feed(ABC):
     """Whether more than the views may still come, such as flats."""
     is_cut_off = False
     """Whether the connection is lost, so that a long wait is of no use."""
+    is_fleeting = False
+    """Whether the frames are kept nowhere else."""
+    takes_flats = False
+    """Whether flats may follow the last view, with nothing to say that they will."""
     lack = ""
     """What is known of why no more views come."""
 
@@ -52,6 +56,13 @@ class Feed(ABC):
     def changed(self) -> bool:
         """Say whether a failure to read may come from a change since the last look."""
         return False
+
+    def conclude(self) -> None:  # noqa: B027
+        """Settle which views the frames are, now that no more will come."""
+
+    def rescue(self, beside: Path) -> Path | None:
+        """Save the frames of a fleeting feed whose run has failed, and return where."""
+        return None
 
     def described(self) -> Scan | None:
         """Return the whole scan, if more is known of it at the end than its frames show."""

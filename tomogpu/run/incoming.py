@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from tomogpu.common.messages import note
+from tomogpu.common.messages import note, warn
 from tomogpu.io import assembly, folders, formats, load, names, tiff
 from tomogpu.io.scan import Scan
 from tomogpu.io.scanners import Description
@@ -77,6 +77,9 @@ class Incoming(Feed):
         needs_angles: bool,
     ) -> None:
         self.log, self._skip = log, skip
+        self.takes_flats = log is None
+        self._lowest = 0
+        self._closing: Path | None = None
         self._path, self._first, self._needs_angles = path, first, needs_angles
         self.count = self._count = count
         self._seen: dict[Path, tuple[Any, float]] = {}
@@ -169,8 +172,8 @@ class Incoming(Feed):
             return
         first = min(files) if self._first is None else self._first
         files = {number: path for number, path in files.items() if number >= first}
-        if self.log:  # one more frame may close the turn
-            files.pop(first + self._count, None)
+        self._lowest = first
+        self._closing = files.pop(first + self._count, None)  # one more frame may close the turn
         if outside := [path.name for number, path in files.items() if number - first >= self._count]:
             raise ValueError(
                 f"{outside[0]} is none of the {self._count} views from number {first} on; check --frames and --first"
@@ -206,6 +209,13 @@ class Incoming(Feed):
 
     def stamps(self, views: Iterable[int]) -> dict[object, object]:
         return {path: self.whole[path] for path in (*self.references.files, *(self._views[view] for view in views))}
+
+    def conclude(self) -> None:
+        if self._closing and not self.log:
+            text = f"{self._closing.name} follows the {self._count} views, and is left out; check --frames and --first"
+            warn("views-dropped", "drop_views", text)
+        if self._first is None and self._lowest > 0 and self._count - 1 not in self._views and not self.lack:
+            self.lack = f"the files are taken to start at number {self._lowest}, or else pass --first"
 
     def described(self) -> Scan | None:
         """Some scanners write their log last."""

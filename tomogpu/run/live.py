@@ -12,8 +12,10 @@ from tomogpu.analytic import filters
 from tomogpu.analytic.algorithms import resolved
 from tomogpu.backends import Array, arrays
 from tomogpu.calibrate import logarithm
+from tomogpu.calibrate.references import References
 from tomogpu.common import checks
 from tomogpu.common.messages import listed, warn
+from tomogpu.io.scan import Scan
 from tomogpu.methods import method_of
 from tomogpu.operators.projector import Projector, checked
 from tomogpu.preprocess import intensity
@@ -27,6 +29,24 @@ def _check_logged(view: int, values: np.ndarray) -> None:
     if is_lit and logarithm.vote(frame, values.dtype.kind in "ui") >= logarithm.SURE:
         text = f"view {view} looks like intensities, but is taken for line integrals; pass flats= and darks= for counts"
         warn("log-contradicted", "flats", text)
+
+
+def _references(flats: Any, darks: Any, shape: tuple[int, ...]) -> list[np.ndarray | None]:
+    """Return the mean flat and dark. Of several frames, the faulty ones are left out, as a run does."""
+    given = {"flats": flats} if darks is None else {"flats": flats, "darks": darks}
+    means = {name: intensity.mean_reference(name, frames, shape) for name, frames in given.items()}
+    stacks: dict[str, Any] = {}
+    for name, frames in given.items():
+        is_stack = np.ndim(frames) == len(shape) + 1
+        stacks[name] = np.reshape(on_host(name, frames), (-1, *means[name].shape)) if is_stack else means[name][None]
+    if max(map(len, stacks.values())) > 1:
+        brightest = np.nan_to_num(stacks["flats"]).max(axis=0, keepdims=True)
+        judged = References(Scan(projections=brightest, **stacks), slice(None), brightest)
+        flats_kept = judged.groups[0] if judged.groups else np.empty(0, int)
+        for name, kept in (("flats", flats_kept), ("darks", judged.darks)):
+            if len(kept):
+                means[name] = intensity.mean_reference(name, stacks[name][kept], means[name].shape)
+    return [means["flats"], means.get("darks")]
 
 
 class LiveReconstruction:
@@ -77,10 +97,7 @@ class LiveReconstruction:
         self._like: Any = None
         if flats is None and darks is not None:
             raise ValueError("darks need flats too; pass a number if the open beam is even")
-        self._references = [
-            None if frames is None else intensity.mean_reference(name, frames, A.geometry.detector_shape)
-            for name, frames in (("flats", flats), ("darks", darks))
-        ]
+        self._references = [None, None] if flats is None else _references(flats, darks, A.geometry.detector_shape)
         self._repaired = 0
         self._has_looked = False
 

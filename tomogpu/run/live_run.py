@@ -71,7 +71,13 @@ class LiveRun:
 
     def __init__(self, scan: Scan, recipe: Recipe, count: int) -> None:
         with events.relayed(lambda event: None if event.kind == "stage" else event):
-            self._problem = prepare(as_stated(open_source(scan, recipe), recipe, count), _early(recipe))
+            calibration = as_stated(open_source(scan, recipe), recipe, count)
+        # The first views stand in for the others. What those seem to show goes unsaid: the whole scan will tell.
+        first = calibration.reader.scan
+        whole = replace(first, projections=lazy.Picked(first.projections, np.arange(count) % len(first.projections)))
+        calibration = replace(calibration, reader=replace(calibration.reader, scan=whole))
+        with events.relayed(lambda event: None):
+            self._problem = prepare(calibration, _early(recipe))
         self._algorithm = self._algorithm_for(recipe)
         self._volume: RunningSum | None = None
         if self._algorithm:
@@ -85,6 +91,12 @@ class LiveRun:
         self._is_whole = True
         self.at_once = max(_PIECE // math.prod(scan.projections.shape[1:]), 1)
         """How many views to push at a time."""
+
+    @property
+    def lacks_flats(self) -> bool:
+        """Whether the views are counts, and nothing tells the open beam."""
+        reader = self._problem.preparation.calibration.reader
+        return reader.log and reader.scan.flats is None and reader.scan.logged is None
 
     def _algorithm_for(self, recipe: Recipe) -> str | None:
         """Return None if the volume must wait for the whole scan."""
@@ -134,10 +146,11 @@ class LiveRun:
 
     def _add(self, view: int, frame: np.ndarray) -> None:
         preparation = self._problem.preparation
-        preparation = preparation.reading(replace(preparation.scan, projections=frame[None]))
+        frames = np.broadcast_to(frame, preparation.scan.projections.shape)
+        preparation = preparation.reading(replace(preparation.scan, projections=frames))
         for index in np.flatnonzero(preparation.views == view).tolist():
             try:
-                y, repairs = preparation.read(np.zeros(1, int), slice(0, preparation.shapes[-1][0]))
+                y, repairs = preparation.read(np.array([view]), slice(0, preparation.shapes[-1][0]))
             except LookupError:  # no pixel is valid; the finished scan has a neighbour to take its place
                 self._is_whole = False
                 return

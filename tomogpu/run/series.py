@@ -80,7 +80,10 @@ def _make(
         said.update([key] if is_new else [])
         return replace(event, text=f"at the time {time}, {event.text}") if is_new else None
 
-    with messages.bar("series", len(times), "volume", recipe.progress) as advance:
+    def with_share(event: events.Event) -> events.Event:
+        return event if event.done is None else replace(event, share=round(event.done / len(times), 6))
+
+    with events.relayed(with_share), messages.bar("series", len(times), "volume", recipe.progress) as advance:
         for time, views in times.items():
             own = problem.of_views(views)
             own = replace(own, recipe=replace(recipe, **alone))

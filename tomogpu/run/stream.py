@@ -4,6 +4,7 @@ import os
 import shutil
 import tempfile
 import threading
+import time
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -46,6 +47,8 @@ def _frame(value: Any) -> np.ndarray:
 class Stream(Feed):
     """Keeps the frames in a scratch file as they come, so that a slow reconstruction loses none."""
 
+    is_fleeting = takes_flats = True
+
     def __init__(self, channel: str, count: int, first: int | None, folder: Path) -> None:
         try:
             from p4p.client.thread import Context
@@ -64,6 +67,8 @@ class Stream(Feed):
         self._form: tuple[tuple[int, ...], np.dtype] | None = None
         self._last: tuple[str, int] | None = None
         self._next = 0
+        self._doubts: list[tuple[int, int]] = []
+        """Where frames were lost beside a reference: how many were stored before them, and how many they were."""
         self._is_fresh = False
         self._failure: Exception | None = None
         self.lack = f"no server has the channel {channel}"
@@ -95,6 +100,8 @@ class Stream(Feed):
             self._next = number - self._first
         elif role == "view" and self._last and self._last[0] == "view":
             self._next += max(number - self._last[1] - 1, 0)
+        elif self._last and number > self._last[1] + 1 and "view" in (role, self._last[0]):
+            self._doubts.append((len(self._stored), number - self._last[1] - 1))
         self._last = role, number
         if role == "other" or (role == "view" and self._next >= self.count):
             self.is_over |= role == "view"
@@ -117,6 +124,39 @@ class Stream(Feed):
         with self._lock:
             self._known = self._stored.copy()
         self._views = {view: place for place, (role, view) in enumerate(self._known) if role == "view"}
+
+    def conclude(self) -> None:
+        """Frames that were lost beside a reference were views, if just as many views are missing at the end."""
+        assert self.count
+        missing = self.count - 1 - max(self._views, default=-1)
+        doubted = sum(count for _, count in self._doubts)
+        if missing and missing == doubted:
+            with self._lock:
+                for first, count in self._doubts:
+                    self._stored[first:] = [(role, view + count) for role, view in self._stored[first:]]
+            self.identity = object()
+            self.look()
+        elif missing and doubted:
+            self.lack = f"{doubted} frames were lost beside flats or darks; if any was a view, the angles are wrong"
+
+    def rescue(self, beside: Path) -> Path | None:
+        import h5py
+
+        self._monitor.close()
+        self._failure = None
+        self.look()
+        if not self._views:
+            return None
+        scan = self.scan(self._views)
+        path = beside.with_name(f"{beside.stem}-frames-{time.strftime('%Y%m%d-%H%M%S')}.h5")
+        with h5py.File(path, "x") as file:
+            file["view_numbers"] = sorted(self._views)
+            for name, frames in (("data", scan.projections), ("data_white", scan.flats), ("data_dark", scan.darks)):
+                if frames is not None:
+                    stored = file.create_dataset(f"exchange/{name}", frames.shape, frames.dtype)
+                    for k in range(len(frames)):
+                        stored[k] = frames[k]
+        return path
 
     def _places(self, wanted: str) -> np.ndarray:
         return np.array([place for place, (role, _) in enumerate(self._known) if role == wanted], int)

@@ -1,11 +1,11 @@
 """Reconstructing a scan while its frames arrive."""
 
-import math
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,105 +15,23 @@ from tomogpu.common import events, messages
 from tomogpu.io import formats, lazy, tiff
 from tomogpu.io.outputs import Outputs
 from tomogpu.io.scan import Scan
-from tomogpu.preprocess.intensity import BlankError
 from tomogpu.run.executor import solve
 from tomogpu.run.feed import Feed
 from tomogpu.run.growing import Growing
 from tomogpu.run.incoming import Incoming, log_in
-from tomogpu.run.live_run import LiveRun
 from tomogpu.run.planning import plan
 from tomogpu.run.problem import prepare
 from tomogpu.run.stream import Stream, channel_in
 from tomogpu.run.targets import check_targets, spare
+from tomogpu.run.watcher import Watcher
 from tomogpu.settings.recipe import Recipe
 
 # The seconds between two looks; or so many times as long as one took, as in a folder of many files.
 _POLL, _REST = 0.1, 3
-# So many views that are mostly blank are an error.
-_BLANK = 12
 # The most seconds to wait for a frame that later ones have overtaken, for a writer to close, or for a lost connection.
 _GRACE = 30.0
-
-
-class _Watcher:
-    """Takes a feed's views into a live reconstruction."""
-
-    def __init__(self, feed: Feed, recipe: Recipe, refresh: float) -> None:
-        self._feed = feed
-        self._recipe = recipe
-        self._refresh = refresh
-        self._identity = feed.identity
-        self._drawn = -math.inf, 0
-        self.live: LiveRun | None = None
-        self.start_anew()
-
-    def start_anew(self) -> None:
-        """Forget the views that were taken."""
-        if self.live:
-            self.live.close()
-        self.live = None
-        self.taken: set[int] = set()
-        self._stamps: dict[object, object] = {}
-
-    def _started(self) -> LiveRun | None:
-        """Return None while the few views so far are too few to go by, or blank, as behind a closed shutter."""
-        feed = self._feed
-        if feed.count is None or len(feed.views) < min(feed.count, 2):
-            return None
-        try:
-            return LiveRun(feed.scan(feed.views), self._recipe, feed.count)
-        except BlankError:
-            if len(feed.views) >= min(feed.count, _BLANK):
-                raise
-            return None
-
-    def take(self) -> bool:
-        """Take the new views, for as long as a picture stands. Say whether there were any."""
-        feed = self._feed
-        if feed.identity != self._identity:
-            self._identity = feed.identity
-            self.start_anew()
-        before, begun = len(self.taken), time.monotonic()
-        new = sorted(set(feed.views) - self.taken)
-        while new:
-            try:
-                self.live = self.live or self._started()
-                if not self.live:
-                    break
-                views, new = new[: self.live.at_once], new[self.live.at_once :]
-                self.live.push(views, feed.scan(views))
-            except (ValueError, OSError):
-                if not feed.changed():
-                    raise
-                break
-            # The references count as they were at the first view, as the live volume has no others.
-            references = feed.stamps([]) if self.taken else {}
-            self._stamps |= {key: stamp for key, stamp in feed.stamps(views).items() if key not in references}
-            self.taken.update(views)
-            if time.monotonic() - begun >= self._refresh:
-                break
-        return len(self.taken) > before
-
-    @property
-    def ends_soon(self) -> bool:
-        """Whether no more views are to come than came since the last picture."""
-        shown = self._drawn[1]
-        return shown > 0 and (self._feed.count or 0) - len(self.taken) <= len(self.taken) - shown
-
-    def draw(self) -> None:
-        """Renew the picture, if that is due. Near the end it waits longer, so as not to hold up the volume."""
-        when, shown = self._drawn
-        is_due = time.monotonic() - when >= self._refresh * (2 if self.ends_soon else 1)
-        if self.live and self._recipe.preview and is_due and len(self.taken) not in (shown, self._feed.count):
-            self.live.draw(self._recipe.preview)
-            self._drawn = time.monotonic(), len(self.taken)
-
-    @property
-    def is_current(self) -> bool:
-        """Whether it has taken every view, and nothing has changed since."""
-        feed = self._feed
-        is_same = feed.identity == self._identity
-        return is_same and len(self.taken) == feed.count and self._stamps == feed.stamps(self.taken)
+# The seconds to wait for flats after the last view if there were none before, and for more once some have come.
+_LINGER, _BETWEEN_FLATS = 15.0, 3.0
 
 
 def _count(recipe: Recipe, frames: int | None, logged: float | None) -> int | None:
@@ -151,8 +69,8 @@ def _feed(recipe: Recipe, name: str, frames: int | None, first: int | None) -> F
     return Incoming(path, count, first, log, {file.resolve() for file in given}, needs_angles)
 
 
-def _follow(feed: Feed, watcher: _Watcher, recipe: Recipe, timeout: float) -> None:
-    """Return when the scan is whole, or nothing more comes."""
+def _follow(feed: Feed, watcher: Watcher, recipe: Recipe, timeout: float) -> None:
+    """Return when all views are there, or nothing more comes."""
     arrived, seen, shown = time.monotonic(), 0, 0
     with messages.bar("watch", feed.count, "view", recipe.progress) as advance:
         while True:
@@ -164,8 +82,9 @@ def _follow(feed: Feed, watcher: _Watcher, recipe: Recipe, timeout: float) -> No
             watcher.draw()
             if is_busy or len(feed.views) != seen:
                 arrived, seen = time.monotonic(), len(feed.views)
-            advance(max(seen - shown, 0))
-            shown = max(seen, shown)
+            if seen > shown:
+                advance(seen - shown)
+                shown = seen
             if len(watcher.taken) == feed.count and not feed.is_open:
                 return
             has_ended = feed.is_cut_off or (feed.count or 0) - 1 in feed.views
@@ -174,6 +93,30 @@ def _follow(feed: Feed, watcher: _Watcher, recipe: Recipe, timeout: float) -> No
                 return
             if not is_busy or len(watcher.taken) == seen:
                 time.sleep(_POLL if watcher.ends_soon else max(_POLL, _REST * looked))
+
+
+def _references(feed: Feed) -> object:
+    """Return what changes while flats or darks arrive."""
+    feed.look()
+    return feed.stamps([]) if not feed.lack else feed.lack
+
+
+def _linger(feed: Feed, watcher: Watcher, seconds: float | None, timeout: float) -> None:
+    """Wait for references that follow the last view, until none has come for a while."""
+    if not feed.takes_flats or feed.count != len(feed.views):
+        return
+    if seconds is None:
+        lacks_flats = watcher.live and watcher.live.lacks_flats and feed.stamps([]) == watcher.first_references
+        seconds = min(_LINGER, timeout) if lacks_flats else 0
+        if seconds:
+            messages.note(f"there are no flats yet, so they get {seconds:g} s to come; --linger sets that time")
+    state, since = _references(feed), time.monotonic()
+    if state != watcher.first_references:
+        seconds = max(seconds, _BETWEEN_FLATS)
+    while time.monotonic() - since < seconds:
+        time.sleep(_POLL)
+        if (now := _references(feed)) != state:
+            state, since, seconds = now, time.monotonic(), _BETWEEN_FLATS
 
 
 def _of_what_came(feed: Feed, timeout: float) -> Scan:
@@ -213,16 +156,46 @@ def _each_note_once() -> Callable[[events.Event], events.Event | None]:
     return change
 
 
-def watch(recipe: Recipe, name: str, frames: int | None, first: int | None, refresh: float, timeout: float) -> Outputs:
+class Timing(NamedTuple):
+    """In seconds, as the flags of these names give them."""
+
+    refresh: float
+    timeout: float
+    linger: float | None = None
+
+
+def _watch(feed: Feed, recipe: Recipe, timing: Timing) -> Outputs:
+    watcher = Watcher(feed, recipe, timing.refresh)
+    _follow(feed, watcher, recipe, timing.timeout)
+    _linger(feed, watcher, timing.linger, timing.timeout)
+    feed.conclude()
+    source = open_source(feed.described() or _of_what_came(feed, timing.timeout), recipe)
+    spare(source.inputs, recipe.targets().values())
+    problem = prepare(calibrate(source, recipe), recipe)
+    if watcher.live and watcher.is_current and watcher.live.is_result_of(problem):
+        return solve(watcher.live.plan(problem))
+    watcher.start_anew()
+    messages.note("the live volume is only a preview here, so the whole scan is reconstructed in its place")
+    return solve(plan(problem))
+
+
+def _warn_of_late_references(feed: Feed) -> None:
+    used = feed.stamps([])
+    with suppress(*messages.EXPECTED):  # such as the next scan's frames
+        if feed.takes_flats and feed.count == len(feed.views) and _references(feed) != used:
+            text = "flats or darks came too late for the volume; pass --linger SECONDS to wait for them"
+            messages.warn("references-left-out", "flats", text)
+
+
+def watch(recipe: Recipe, name: str, frames: int | None, first: int | None, timing: Timing) -> Outputs:
     """Renew the recipe's preview as the views arrive in a folder, a file or a channel, then write its outputs."""
+    assert recipe.out
     with closing(_feed(recipe, name, frames, first)) as feed, events.relayed(_each_note_once()):
-        watcher = _Watcher(feed, recipe, refresh)
-        _follow(feed, watcher, recipe, timeout)
-        source = open_source(feed.described() or _of_what_came(feed, timeout), recipe)
-        spare(source.inputs, recipe.targets().values())
-        problem = prepare(calibrate(source, recipe), recipe)
-        if watcher.live and watcher.is_current and watcher.live.is_result_of(problem):
-            return solve(watcher.live.plan(problem))
-        watcher.start_anew()
-        messages.note("the live volume is only a preview here, so the whole scan is reconstructed in its place")
-        return solve(plan(problem))
+        try:
+            outputs = _watch(feed, recipe, timing)
+        except BaseException:
+            if saved := feed.rescue(recipe.out):
+                messages.warn("scan-failed", None, f"there is no volume, so the frames that came are saved in {saved}")
+            raise
+        _warn_of_late_references(feed)
+        return outputs
