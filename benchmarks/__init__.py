@@ -1,1 +1,1 @@
-"""Benchmarks and experiments. They are not installed with the package."""
+"""The benchmark suite: ``pytest benchmarks``. It is not installed with the package."""

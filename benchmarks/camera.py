@@ -1,5 +1,6 @@
 """A program that takes a stored scan anew, at a steady rate: into an HDF5 file in SWMR mode, or as TIFF frames."""
 
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -44,4 +45,4 @@ if __name__ == "__main__":
     with h5py.File(source) as scan:
         frames = scan["exchange/data"][()]
         (into_folder if target.is_dir() else into_file)(scan, frames, target, seconds)
-    print(time.time())
+    os._exit(0)  # the clock starts when this process has ended

@@ -1,95 +1,218 @@
-"""``pytest benchmarks [--backend NAME]`` times tomogpu beside its peers, and prints the ratios."""
+"""Turns races into tests: one test, and one entry of pytest-benchmark, for each side.
 
-import time
+A module's ``races(setup)`` yields them. The first side's test runs the whole race, so that the sides can take turns.
+"""
 
+import cProfile
+import os
+import shutil
+from functools import partial
+
+import psutil
 import pytest
 
+import tomogpu as tg
+from benchmarks import gauges, peers, race
+from benchmarks.problems import Setup
+from benchmarks.report.runs import FORMAT
 from tomogpu import backends
+from tomogpu.common.machine import thread_count
 
-_RATIOS = []
-_FIGURES = []
+# A race whose turns took fewer seconds than this runs again at the end, as a slow spell of the machine can outlast it.
+BRIEF = 4.0
+SETUP = pytest.StashKey[Setup]()
+SIDES = pytest.StashKey[dict[tuple[str, str], tuple[race.Race, race.Entry]]]()
+OUTCOMES = pytest.StashKey[dict[tuple[str, str], race.Outcome]]()
+REPEATS = pytest.StashKey[dict[str, list]]()
 
 
 def pytest_addoption(parser):
-    parser.addoption("--backend", default="cpu", help="the tomogpu backend to time")
+    group = parser.getgroup("tomogpu")
+    group.addoption("--backend", default="cpu", choices=("cpu", "cuda"), help="the backend to time")
+    group.addoption("--quick", action="store_true", help="small problems")
+    group.addoption("--large", action="store_true", help="problems that fill a GPU, or take minutes on a CPU")
+    group.addoption("--emulated", action="store_true", help="check tiny problems on the emulated GPU, and time nothing")
+
+
+def _is_typed(config, flag):
+    words = (*config.invocation_params.args, *os.environ.get("PYTEST_ADDOPTS", "").split())
+    return any(str(word).startswith(flag) for word in words)
+
+
+def _setup_of(option):
+    if option.quick and option.large:
+        raise pytest.UsageError("pass --quick or --large, not both")
+    if option.emulated:
+        from tests import emulator
+
+        if not emulator.start():
+            raise pytest.UsageError("--emulated needs CuPy from the dev extra, on a machine without a GPU")
+        os.environ["TOMOGPU_BENCHMARKS_EMULATED"] = "1"
+        return Setup("cuda", "tiny")
+    try:
+        backend = backends.select(option.backend)
+    except (RuntimeError, ImportError) as error:
+        raise pytest.UsageError(str(error)) from None
+    if "emulated" in backend.describe():
+        raise pytest.UsageError("an emulated device says nothing about a GPU's speed; pass --emulated")
+    size = "quick" if option.quick else "large" if option.large else "default"
+    return Setup(option.backend, size, int(backend.room()) if option.backend == "cuda" else 0)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    option = config.option
+    if not hasattr(option, "benchmark_json"):
+        raise pytest.UsageError("the benchmarks need pytest-benchmark: pip install -e '.[bench]'")
+    config.stash[SETUP] = setup = _setup_of(option)
+    config.stash[SIDES] = {}
+    config.stash[OUTCOMES] = {}
+    config.stash[REPEATS] = {}
+    gauges.steady_the_allocator()
+    os.environ["TOMOGPU_BACKEND"] = setup.backend
+    process = psutil.Process()
+    if hasattr(process, "cpu_affinity"):  # under TOMOGPU_THREADS, the peers get no more cores than we do
+        process.cpu_affinity(process.cpu_affinity()[: thread_count()])
+    if option.emulated:
+        option.benchmark_disable, option.benchmark_enable = True, False
+    defaults = {"min_rounds": 3, "columns": ["min", "median", "max", "rounds"]}
+    for name, value in defaults.items():
+        if not _is_typed(config, f"--benchmark-{name.replace('_', '-')}"):
+            setattr(option, f"benchmark_{name}", value)
+
+
+def pytest_generate_tests(metafunc):
+    sides = {
+        (race.slug(own.work), entry.label): (own, entry)
+        for own in metafunc.module.races(metafunc.config.stash[SETUP])
+        for entry in own.entries
+    }
+    metafunc.config.stash[SIDES].update(sides)
+    metafunc.parametrize(("work", "by"), list(sides))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A module may have no race of this size."""
+    items[:] = [item for item in items if isinstance(item.callspec.params["work"], str)]
+
+
+def _profiled(call):
+    profile = cProfile.Profile()
+    profile.runcall(call)
+    return profile
+
+
+def _rules(config):
+    options = config._benchmarksession.options
+    wait = race.nothing
+    if config.stash[SETUP].gpu:
+        wait = backends.select("cuda").xp.cuda.Device().synchronize
+    return race.Rules(
+        options["timer"].target,
+        options["min_rounds"],
+        float(options["max_time"]) / 2,
+        collects=not options["disable_gc"],
+        wait=wait,
+        profile=_profiled if options["cprofile"] else None,
+        timed=not config._benchmarksession.disabled,
+    )
+
+
+def _run(folders, entries, rules, once=False):
+    folder = folders.mktemp("race")
+    try:
+        return race.run(list(entries), folder, rules, once)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _add_times(stats, outcome):
+    for turn in outcome.turns:
+        for seconds in turn:
+            stats.update(seconds)
+
+
+def _outcome(request, benchmark, key):
+    """Run the race with the sides that are selected, unless that is done."""
+    config = request.config
+    if key not in config.stash[OUTCOMES]:
+        keys = [(item.callspec.params["work"], item.callspec.params["by"]) for item in request.session.items]
+        keys = [other for other in keys if other[0] == key[0]] if benchmark.enabled else [key]
+        races, entries = zip(*(config.stash[SIDES][other] for other in keys), strict=True)
+        outcomes = _run(request.getfixturevalue("tmp_path_factory"), entries, _rules(config), races[0].once)
+        config.stash[OUTCOMES].update(zip(keys, outcomes, strict=True))
+    return config.stash[OUTCOMES].pop(key)
+
+
+def _record(request, benchmark, key):
+    """pytest-benchmark has no public way to take times that were measured in turns."""
+    own, entry = request.config.stash[SIDES][key]
+    benchmark._mode = "a race"
+    outcome = _outcome(request, benchmark, key)
+    if outcome.failure:
+        raise outcome.failure
+    if benchmark.disabled:
+        return
+    benchmark.group = own.work
+    about = {"topic": own.topic, "by": entry.name, "side": entry.side, "lead": entry is own.entries[0]}
+    benchmark.extra_info.update(about | entry.facts | outcome.facts)
+    stats = benchmark._make_stats(1)
+    _add_times(stats, outcome)
+    if outcome.took < BRIEF and not own.once:
+        request.config.stash[REPEATS].setdefault(own.work, []).append((entry, stats))
+    if outcome.profile:
+        benchmark._save_cprofile(outcome.profile)
 
 
 @pytest.fixture(scope="session")
-def backend(request):
-    name = request.config.getoption("--backend")
-    try:
-        description = backends.select(name).describe()
-    except (RuntimeError, ValueError) as error:
-        pytest.exit(str(error), returncode=2)
-    if "emulated" in description:
-        pytest.exit("an emulated device says nothing about a GPU's speed, so it is not timed", returncode=2)
-    _FIGURES.append(f"Backend {name}: {description}")
-    return name
+def second_heats(request, tmp_path_factory):
+    yield
+    rules = _rules(request.config)._replace(profile=None)
+    for sides in request.config.stash[REPEATS].values():
+        entries, records = zip(*sides, strict=True)
+        for stats, outcome in zip(records, _run(tmp_path_factory, entries, rules), strict=True):
+            if outcome.failure:
+                stats.fixture.has_error = True
+                raise outcome.failure
+            _add_times(stats, outcome)
+            for name in ("turns", "paces"):
+                stats.extra_info[name] = stats.extra_info[name] + outcome.facts[name]
 
 
-def seconds(call, rounds=1):
-    """Return the shortest of some runs."""
-    times = []
-    for _ in range(rounds):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def in_turn(calls, rounds=3, least=1.0):
-    """Return the shortest time of each call. They take turns, for some rounds and seconds, so they share any load."""
-    start, times = time.perf_counter(), []
-    while len(times) < rounds or time.perf_counter() - start < least:
-        times.append([seconds(call) for call in calls])
-    return [min(column) for column in zip(*times, strict=True)]
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionfinish(session):
+    """A run that was interrupted saves what it has, with no second heats."""
+    session.config.stash[REPEATS].clear()
 
 
 @pytest.fixture
-def compare(benchmark, backend, monkeypatch):
-    """Time two calls. Each figure is the shortest run, divided by `per`."""
-
-    def run(work, ours, peer_name, peer, per=1, peer_per=None, rounds=5):
-        benchmark.pedantic(ours, rounds=rounds, warmup_rounds=1)
-        mine, alone = benchmark.stats["min"] / per, None
-        theirs = seconds(peer)
-        if theirs < 10:
-            again = in_turn([ours, peer], rounds - 1)
-            mine, theirs = min(mine, again[0] / per), min(theirs, again[1])
-        theirs /= peer_per or per
-        if backend == "cpu":
-            with monkeypatch.context() as patch:
-                patch.setenv("TOMOGPU_THREADS", "1")
-                alone = seconds(ours, min(rounds, 2)) / per
-        benchmark.extra_info.update(peer=peer_name, peer_seconds=theirs, seconds=mine, one_thread_seconds=alone)
-        _RATIOS.append((work, mine, alone, peer_name, theirs))
-
-    return run
+def take_part(request, benchmark, second_heats, work, by):
+    """A function that fails if this side's result is wrong, and else records its times."""
+    return partial(_record, request, benchmark, (work, by))
 
 
-@pytest.fixture
-def report():
-    """Add a line to the figures that have no peer; or, given a header and rows, a table."""
+def pytest_benchmark_update_machine_info(config, machine_info):
+    from tomogpu.backends.cpu.jit import LANES
 
-    def add(first, *rows):
-        table = (first, ["---"] * len(first), *rows)
-        _FIGURES.extend([f"| {' | '.join(cells)} |" for cells in table] if rows else [first])
+    setup = config.stash[SETUP]
+    processor = machine_info.get("cpu", {}).get("brand_raw") or machine_info["machine"]
+    machine_info["tomogpu"] = {
+        "format": FORMAT,
+        "version": tg.__version__,
+        "backend": setup.backend,
+        "device": backends.select("cuda").describe().split(",")[0] if setup.gpu else processor,
+        "processor": processor,
+        "threads": thread_count(),
+        "cores": gauges.cores(),
+        "lanes": LANES,
+        "size": setup.size,
+        "peers": {peer.NAME: peers.version_of(peer) for peer in peers.every()},
+    }
 
-    return add
 
-
-def pytest_terminal_summary(terminalreporter):
-    write = terminalreporter.write_line
-    if _RATIOS:
-        terminalreporter.section("seconds, beside the peers")
-        write("| Work | tomogpu | One thread | Peer | Its time | Ratio | On one thread |")
-        write("|---|---|---|---|---|---|---|")
-        for work, mine, alone, name, theirs in _RATIOS:
-            single = (f"{alone:.3g}", f"{theirs / alone:.3g}") if alone else ("", "")
-            cells = work, f"{mine:.3g}", single[0], name, f"{theirs:.3g}", f"{theirs / mine:.3g}", single[1]
-            write(f"| {' | '.join(cells)} |")
-        write("ASTRA's CPU code uses one thread. The other peers may use every core.")
-    if _FIGURES:
-        terminalreporter.section("other figures")
-        for line in _FIGURES:
-            write(line)
+def pytest_report_header(config):
+    setup = config.stash[SETUP]
+    return (
+        f"tomogpu {tg.__version__}, {setup.size} problems, {setup.backend}: {backends.select(setup.backend).describe()}"
+    )

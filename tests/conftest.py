@@ -1,11 +1,14 @@
 import importlib.util
 import os
+import re
 from pathlib import Path
 
 import pytest
 
 from tests import emulator
 
+SPARED = ("hdf5plugin", "imagecodecs", "zarr", "mrcfile", "olefile", "dask", "distributed")
+SPARED += ("astra", "astropy", "hypothesis", "playwright", "starlette", "uvicorn", "DM_IO")
 CUDA = pytest.param("cuda", marks=pytest.mark.cuda)
 
 
@@ -19,6 +22,29 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("long_on_cuda") and item.get_closest_marker("cuda"):
             item.add_marker(pytest.mark.long)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--bare", action="store_true", help="skip the tests that need a package which is missing")
+
+
+def _skip_if_bare(config, report):
+    """A machine with a GPU may have no network. Elsewhere, a missing package is a failure."""
+    pattern = rf"(?m)^E +(?:ModuleNotFound|Import)Error: .*?\b({'|'.join(SPARED)})\b"
+    if report.failed and config.option.bare and (found := re.search(pattern, str(report.longrepr))):
+        report.outcome = "skipped"
+        report.longrepr = report.nodeid.split("::")[0], 0, f"Skipped: it needs {found[1]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _skip_if_bare(collector.config, (yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _skip_if_bare(item.config, (yield))
 
 
 def pytest_runtest_setup(item):

@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from benchmarks.machine_code import ARCHITECTURES, compile_for
+from experiments.machine_code import ARCHITECTURES, compile_for
 from tomogpu.backends.cuda import sources
 
 pytestmark = pytest.mark.cuda

@@ -15,7 +15,7 @@ import importlib.util
 import sys
 
 
-def _has_gpu():
+def has_gpu():
     try:
         driver, count = (ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"), ctypes.c_int())
     except OSError:
@@ -26,7 +26,7 @@ def _has_gpu():
 @functools.cache
 def start():
     """Return the emulated device; or None, and leave CuPy alone, if there is a real GPU or no CuPy."""
-    if importlib.util.find_spec("cupy") is None or _has_gpu():
+    if importlib.util.find_spec("cupy") is None or has_gpu():
         return None
     from tests.emulator.device import Device
 

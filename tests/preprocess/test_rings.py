@@ -11,7 +11,7 @@ from tests.support.cases import error
 from tests.support.stripes import OBJECTS, SCANS, projected, sound, striped
 from tomogpu.preprocess import remove_rings
 
-# Algotom's best filter leaves about 0.3, 0.4, 0.8, 0.6, 0.55 and 0.5 of these; see benchmarks/rings.py.
+# Algotom's best filter leaves about 0.3, 0.4, 0.8, 0.6, 0.55 and 0.5 of these; see experiments/rings.py.
 MOST_LEFT = {"sharp": 0.1, "gains": 0.4, "broad": 0.4, "partial": 0.35, "changing": 0.2, "mixed": 0.45}
 COLUMNS = np.arange(256)
 

@@ -1,14 +1,21 @@
 """Decoding an HDF5 dataset's chunks ourselves. The library holds one lock for all threads while it does that."""
 
+import importlib
 import itertools
+import sys
 from collections.abc import Callable
+from types import ModuleType
 
 import h5py
-import imagecodecs
 import numpy as np
 
 _DEFLATE = 1
 _SHUFFLE = 2
+
+
+def _codecs() -> ModuleType:
+    """Without this package, the library decodes."""
+    return importlib.import_module("imagecodecs")
 
 
 def _unshuffled(raw: bytes, size: int, itemsize: int) -> np.ndarray:
@@ -21,11 +28,11 @@ def _unshuffled(raw: bytes, size: int, itemsize: int) -> np.ndarray:
 
 # By the filters' registered numbers. Each takes the bytes, their decoded size, and that of a sample.
 _DECODERS: dict[int, Callable[..., object]] = {
-    _DEFLATE: lambda raw, size, itemsize: imagecodecs.deflate_decode(raw, out=size),
+    _DEFLATE: lambda raw, size, itemsize: _codecs().deflate_decode(raw, out=size),
     _SHUFFLE: _unshuffled,
-    32001: lambda raw, size, itemsize: imagecodecs.blosc_decode(raw, numthreads=1),
-    32004: lambda raw, size, itemsize: imagecodecs.lz4h5_decode(raw),
-    32015: lambda raw, size, itemsize: imagecodecs.zstd_decode(raw, out=size),
+    32001: lambda raw, size, itemsize: _codecs().blosc_decode(raw, numthreads=1),
+    32004: lambda raw, size, itemsize: _codecs().lz4h5_decode(raw),
+    32015: lambda raw, size, itemsize: _codecs().zstd_decode(raw, out=size),
 }
 
 
@@ -33,6 +40,13 @@ def filters_of(dataset: h5py.Dataset) -> list[int]:
     """Return the numbers of a dataset's filters, in the order of writing."""
     settings = dataset.id.get_create_plist()
     return [settings.get_filter(k)[0] for k in range(settings.get_nfilters())]
+
+
+def check_filters(dataset: h5py.Dataset) -> None:
+    """Name the package that would bring a filter which the library lacks."""
+    lacking = [number for number in filters_of(dataset) if not h5py.h5z.filter_avail(number)]
+    if lacking and not sys.modules.get("hdf5plugin"):
+        raise ImportError(f"{dataset.name} is compressed by the HDF5 filter {lacking[0]}; pip install hdf5plugin")
 
 
 def is_plain(dataset: h5py.Dataset) -> bool:

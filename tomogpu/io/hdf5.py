@@ -5,7 +5,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import h5py
-import hdf5plugin  # noqa: F401  (it registers Blosc, bitshuffle, LZ4 and Zstandard)
 import numpy as np
 
 from tomogpu.io import chunks
@@ -13,6 +12,10 @@ from tomogpu.io.lazy import LazyFrames, MappedFrames
 from tomogpu.io.limits import FRAMES, check_shape
 from tomogpu.io.unclosed import opened
 from tomogpu.io.units import length_unit
+
+# It registers Blosc, bitshuffle, LZ4 and Zstandard. Other files need none of them.
+with suppress(ImportError):
+    import hdf5plugin  # noqa: F401
 
 
 def _source_file(holder: Path, name: str) -> Path | None:
@@ -85,6 +88,7 @@ class LazyDataset(LazyFrames):
                 if self._by_rows:
                     part[...] = dataset[rows, own].swapaxes(0, 1)
                 elif part.size and not (self.chunks and chunks.read_block(dataset, own, rows, part)):
+                    chunks.check_filters(dataset)
                     dataset.read_direct(part, np.s_[own, rows])
         return out
 

@@ -1,0 +1,1 @@
+"""One page from saved runs: ``python -m benchmarks.report``."""
