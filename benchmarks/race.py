@@ -9,11 +9,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 from benchmarks import gauges
 
 # In seconds: a quick side repeats its call for so long in each turn, as its first calls find the caches cold.
 _TURN = 0.04
+UNSTEADY = 0.25
+"""By this share the Fourier methods and the peers have differed between runs that were each steady in themselves."""
 
 
 def nothing() -> None:
@@ -113,7 +116,8 @@ def _first_turn(entrant: Entrant, rules: Rules, outcome: Outcome) -> None:
     growth = gauges.Growth()
     seconds, result = _timed(entrant, rules)
     peak = entrant.peak() if entrant.peak else growth.peak()
-    outcome.facts["error"] = entrant.check(result)
+    with threadpool_limits(1):  # the idle threads of BLAS would spin through the next turns
+        outcome.facts["error"] = entrant.check(result)
     outcome.facts["process_bytes" if entrant.peak else "added_bytes"] = peak
     outcome.turns.append([seconds])
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import tomogpu as tg
 from benchmarks.problems import Problem, usual
-from benchmarks.race import Race
+from benchmarks.race import UNSTEADY, Race
 from benchmarks.tasks import Task, ours
 
 TOPIC = "Fewer operations"
@@ -20,12 +20,17 @@ def races(setup):
     )
     for problem in parallel:
         task = Task("fbp", problem, setup.backend, on_device=setup.gpu)
-        fourier = ours(task, "tomogpu, Fourier algorithm", partial(tg.fbp, algorithm="fourier"))
+        fourier = ours(task, "tomogpu, Fourier algorithm", partial(tg.fbp, algorithm="fourier"), noise=UNSTEADY)
         yield Race(
-            TOPIC, f"Algorithms of {task}", [ours(task, "tomogpu, direct"), fourier, ours(task, "tomogpu, DFI", tg.dfi)]
+            TOPIC,
+            f"Algorithms of {task}",
+            [ours(task, "tomogpu, direct"), fourier, ours(task, "tomogpu, DFI", tg.dfi, noise=UNSTEADY)],
         )
         task = task._replace(kind="cgls", passes=3)
-        entries = [ours(task, "tomogpu, Joseph's model"), ours(task, "tomogpu, Fourier model", model="fourier")]
+        entries = [
+            ours(task, "tomogpu, Joseph's model"),
+            ours(task, "tomogpu, Fourier model", model="fourier", noise=UNSTEADY),
+        ]
         yield Race(TOPIC, f"Models of {task}", entries)
     cones = setup.choose(
         quick=[Problem("cone", 256, 400, 16)],

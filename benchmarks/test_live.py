@@ -14,7 +14,7 @@ import tomogpu as tg
 from benchmarks import camera, checks
 from benchmarks.files import Command, Stored, file_to_file
 from benchmarks.problems import Problem, usual
-from benchmarks.race import Entrant, Entry, Race
+from benchmarks.race import UNSTEADY, Entrant, Entry, Race
 from benchmarks.tasks import Task, ours
 from benchmarks.truth import truth_of
 
@@ -118,8 +118,8 @@ def races(setup):
     for problem in problems:
         task = Task("fbp", problem, backend)
         entries = [
-            ours(task, "tomogpu, at once", partial(tg.fbp, algorithm="auto")),
-            ours(task, "tomogpu, pushed", _pushed),
+            ours(task, "tomogpu, at once", partial(tg.fbp, algorithm="auto"), noise=UNSTEADY),
+            ours(task, "tomogpu, pushed", _pushed, noise=UNSTEADY),
         ]
         yield Race(TOPIC, f"Views pushed without pause: {problem}", entries)
     for problem in setup.choose(default=[usual("stack", 128, 8)], gpu=[]):

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import pytest
 
-from benchmarks.race import Entrant, Entry
+from benchmarks.race import UNSTEADY, Entrant, Entry
 from benchmarks.tasks import Task
 from benchmarks.truth import truth_of
 
@@ -69,7 +69,7 @@ def _entry(peer: ModuleType, task: Task) -> Entry:
 
         return Entrant(call.run, check, close=call.close, facts={"setting": call.setting, "version": version_of(peer)})
 
-    return Entry(peer.NAME, ready, "peer", task.facts)
+    return Entry(peer.NAME, ready, "peer", task.facts | {"noise": UNSTEADY})
 
 
 def rivals(task: Task) -> list[Entry]:

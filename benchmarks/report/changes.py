@@ -5,7 +5,7 @@ from typing import NamedTuple
 from benchmarks.report.runs import Result, Run
 from benchmarks.report.tables import duration
 
-# The shortest calls of two runs differ by up to this share, even if each run is steady in itself.
+# The shortest calls of two runs differ by up to this share, even if each run is steady in itself. An entry may say more.
 _LEAST_NOISE = 0.1
 
 
@@ -44,7 +44,7 @@ def _change(earlier: list[Result], now: Result) -> Change:
     before = min(earlier, key=lambda result: result.seconds)
     scatter = max(result.seconds for result in earlier) / before.seconds
     paces = [min(result.facts["paces"]) for result in (before, now)]
-    chance = 1 + _LEAST_NOISE + _unsteadiness(before) + _unsteadiness(now)
+    chance = 1 + now.facts.get("noise", _LEAST_NOISE) + _unsteadiness(before) + _unsteadiness(now)
     return Change(before, now, chance * min(scatter, 1 + 2 * _LEAST_NOISE) * max(paces) / min(paces))
 
 
