@@ -28,6 +28,7 @@ def on_host(array: Any) -> np.ndarray:
 
 def compared(found: Any, expected: Any, limits: Limits, what: str = "the truth") -> float:
     found, expected = (on_host(each).astype(float).ravel() for each in (found, expected))
+    assert np.isfinite(found).all(), "the result holds NaN or infinity"
     error = float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
     gain = float(found @ expected / (expected @ expected))
     assert error <= limits.error, f"the result is {error:.2%} off {what}"
@@ -40,25 +41,29 @@ def _eased(limits: Limits, problem: Problem) -> Limits:
     return Limits(*(limit * max(1, 64 / problem.size) ** 2 for limit in limits)) if limits == CLOSE else limits
 
 
+def _check_shape(result: Any, shape: tuple[int, ...]) -> None:
+    assert result.shape == shape, f"the result has the shape {result.shape}, not {shape}"
+
+
 def _some(count: int) -> slice:
     return slice(None, None, count // 32 | 1)
 
 
 def projections(problem: Problem, truth: Truth, y: Any) -> float:
-    assert y.shape == truth.projections.shape
+    _check_shape(y, truth.projections.shape)
     views = _some(len(y))
     return compared(y[views], truth.projections[views], _eased(CLOSE, problem))
 
 
 def adjoint(problem: Problem, truth: Truth, x: Any) -> float:
-    assert x.shape == problem.grid.shape
+    _check_shape(x, problem.grid.shape)
     index, expected = truth.adjoint_at_probes()
     return compared(x[index], expected, _eased(CLOSE, problem))
 
 
 def volume(problem: Problem, truth: Truth, x: Any, limits: Limits = CLOSE, blocks: int = 1) -> float:
     """Compare some slices within the field of view. Against noise, take the means of `blocks` of pixels each way."""
-    assert x.shape == problem.grid.shape
+    _check_shape(x, problem.grid.shape)
     size = problem.size // blocks
     seen = np.hypot(*(np.indices((size, size)) - (size - 1) / 2)) < 0.45 * size
 

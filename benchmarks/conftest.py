@@ -14,7 +14,7 @@ import pytest
 import tomogpu as tg
 from benchmarks import gauges, peers, race
 from benchmarks.problems import Setup
-from benchmarks.report.runs import FORMAT
+from benchmarks.report.runs import FORMAT, TOPICS
 from tomogpu import backends
 from tomogpu.common.machine import thread_count
 
@@ -23,6 +23,7 @@ BRIEF = 4.0
 SETUP = pytest.StashKey[Setup]()
 SIDES = pytest.StashKey[dict[tuple[str, str], tuple[race.Race, race.Entry]]]()
 OUTCOMES = pytest.StashKey[dict[tuple[str, str], race.Outcome]]()
+FAILURES = pytest.StashKey[list[dict[str, str]]]()
 REPEATS = pytest.StashKey[dict[str, list]]()
 
 
@@ -68,6 +69,8 @@ def pytest_configure(config):
     config.stash[SIDES] = {}
     config.stash[OUTCOMES] = {}
     config.stash[REPEATS] = {}
+    config.stash[FAILURES] = []
+    peers.check_files()
     gauges.steady_the_allocator()
     os.environ["TOMOGPU_BACKEND"] = setup.backend
     process = psutil.Process()
@@ -81,6 +84,10 @@ def pytest_configure(config):
             setattr(option, f"benchmark_{name}", value)
 
 
+def _key(item):
+    return item.callspec.params["work"], item.callspec.params["by"]
+
+
 def pytest_generate_tests(metafunc):
     sides = {
         (race.slug(own.work), entry.label): (own, entry)
@@ -92,9 +99,15 @@ def pytest_generate_tests(metafunc):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """A module may have no race of this size."""
-    items[:] = [item for item in items if isinstance(item.callspec.params["work"], str)]
+def pytest_collection_modifyitems(config, items):
+    """Leave out the modules that have no race of this size. The kernels come first, in case a run is cut short."""
+    sides = config.stash[SIDES]
+
+    def place(item):
+        topic = sides[_key(item)][0].topic
+        return TOPICS.index(topic) if topic in TOPICS else -1
+
+    items[:] = sorted((item for item in items if _key(item) in sides), key=place)
 
 
 def _profiled(call):
@@ -133,11 +146,19 @@ def _add_times(stats, outcome):
             stats.update(seconds)
 
 
+def _fail(config, test, work, entry, failure):
+    """Note a failure for the JSON, in which it has no entry."""
+    if not isinstance(failure, pytest.skip.Exception):
+        why = str(failure).strip().partition("\n")[0] or type(failure).__name__
+        config.stash[FAILURES].append({"test": test, "work": work, "by": entry.name, "side": entry.side, "why": why})
+    raise failure
+
+
 def _outcome(request, benchmark, key):
     """Run the race with the sides that are selected, unless that is done."""
     config = request.config
     if key not in config.stash[OUTCOMES]:
-        keys = [(item.callspec.params["work"], item.callspec.params["by"]) for item in request.session.items]
+        keys = map(_key, request.session.items)
         keys = [other for other in keys if other[0] == key[0]] if benchmark.enabled else [key]
         races, entries = zip(*(config.stash[SIDES][other] for other in keys), strict=True)
         outcomes = _run(request.getfixturevalue("tmp_path_factory"), entries, _rules(config), races[0].once)
@@ -151,7 +172,7 @@ def _record(request, benchmark, key):
     benchmark._mode = "a race"
     outcome = _outcome(request, benchmark, key)
     if outcome.failure:
-        raise outcome.failure
+        _fail(request.config, request.node.name, own.work, entry, outcome.failure)
     if benchmark.disabled:
         return
     benchmark.group = own.work
@@ -171,10 +192,10 @@ def second_heats(request, tmp_path_factory):
     rules = _rules(request.config)._replace(profile=None)
     for sides in request.config.stash[REPEATS].values():
         entries, records = zip(*sides, strict=True)
-        for stats, outcome in zip(records, _run(tmp_path_factory, entries, rules), strict=True):
+        for entry, stats, outcome in zip(entries, records, _run(tmp_path_factory, entries, rules), strict=True):
             if outcome.failure:
                 stats.fixture.has_error = True
-                raise outcome.failure
+                _fail(request.config, stats.name, stats.group, entry, outcome.failure)
             _add_times(stats, outcome)
             for name in ("turns", "paces"):
                 stats.extra_info[name] = stats.extra_info[name] + outcome.facts[name]
@@ -207,8 +228,13 @@ def pytest_benchmark_update_machine_info(config, machine_info):
         "cores": gauges.cores(),
         "lanes": LANES,
         "size": setup.size,
+        "timer": config._benchmarksession.options["timer"].target.__name__,
         "peers": {peer.NAME: peers.version_of(peer) for peer in peers.every()},
     }
+
+
+def pytest_benchmark_update_json(config, output_json):
+    output_json["failures"] = config.stash[FAILURES]
 
 
 def pytest_report_header(config):

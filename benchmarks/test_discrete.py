@@ -92,7 +92,7 @@ def races(setup):
         yield Race("Discrete methods", f"DART, {PASSES} passes: {problem}", entries)
     segmented = [usual("slice", 256, views=14), usual("cone", 64, views=14)]
     for problem in setup.choose(
-        quick=[usual("slice", 96, views=14)], default=segmented, large=[usual("cone", 128, views=14)]
+        quick=[usual("slice", 96, views=14)], default=segmented, gpu=segmented[1:], large=[usual("cone", 128, views=14)]
     ):
         entry = Entry("tomogpu", partial(_ours, partial(tg.segment, levels=2), problem, setup.backend))
         yield Race("Discrete methods", f"segment, from the number of materials: {problem}", [entry])

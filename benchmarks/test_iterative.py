@@ -67,7 +67,7 @@ def races(setup):
     for problem in setup.choose(default=[usual("slice", 512), usual("cone", 128, views=30)]):
         entries = [_masked(problem, setup.backend, share) for share in (1, 0.05)]
         yield Race("Iterative methods", f"SIRT in a mask, 20 passes: {problem}", entries)
-    for problem in setup.choose(gpu=[usual("cone", 512)]):
+    for problem in setup.choose(tiny=[usual("cone", 32)], gpu=[usual("cone", 512)]):
         task = Task("cgls", problem, setup.backend, 3)
         yield Race("Beyond the memory", str(task), [ours(task), _within_a_gpu_of(task, 2**29)])
 

@@ -1,5 +1,6 @@
 """The benchmark suite's own rules and its report. Nothing here asserts a time."""
 
+import importlib
 import itertools
 import json
 import os
@@ -11,7 +12,7 @@ import pytest
 
 import tomogpu as tg
 from benchmarks import race
-from benchmarks.problems import usual
+from benchmarks.problems import Setup, usual
 from benchmarks.report.__main__ import BEGIN, END, main
 from benchmarks.tasks import Task, ours
 from benchmarks.truth import Truth
@@ -58,6 +59,21 @@ def test_a_fault_of_a_percent_fails_an_iterative_method(tmp_path):
     right, wrong = race.run([ours(task), ours(task, method=faulty)], tmp_path, race.Rules(timed=False))
     assert right.failure is None
     assert "off the NumPy reference" in str(wrong.failure)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "cuda"])
+@pytest.mark.parametrize("size", ["quick", "default", "large"])
+def test_every_size_has_its_races(size, backend):
+    modules = (importlib.import_module(f"benchmarks.{path.stem}") for path in ROOT.glob("benchmarks/test_*.py"))
+    races = [own for module in modules for own in module.races(Setup(backend, size, 80 * 10**9))]
+    names = [(race.slug(own.work), entry.label) for own in races for entry in own.entries]
+    assert len(set(names)) == len(names) > 20
+    assert all(own.entries[0].side == "ours" for own in races)
+    published = " ".join(entry.facts.get("published", "") for own in races for entry in own.entries)
+    wanted = (
+        {"default": ["TIGRE", "tomocupy"], "large": ["LEAP", "tomocupy"]}.get(size, []) if backend == "cuda" else []
+    )
+    assert all(name in published for name in wanted)
 
 
 def saved(path, times, pace=1.0, device="<b>a card</b>"):

@@ -1,7 +1,12 @@
 """The packages that we race against, one file each. To add one, copy `scikit_image.py`.
 
-A file has the peer's ``NAME``, the ``PACKAGE`` that pip installs, and two functions. ``offers(task)`` says whether the
-peer does such work, and imports nothing. ``ready(task, given)`` takes the array that we get too, and returns a `Call`.
+A file has the peer's ``NAME``, the ``PACKAGE`` that pip installs (None for a script of your own), and two functions.
+``offers(task)`` says whether the peer does such work, and imports nothing. ``ready(task, given)`` returns a `Call`.
+
+``task.kind`` is "forward", "adjoint", "fbp", or "sirt", "cgls", "tv" or "sart" with ``task.passes``. ``task.problem``
+has the ``kind``, the ``beam`` and the ``grid``. `given` is the volume to project, or else the projections: float32, and
+``(z, y, x)`` or ``(view, row, column)``, as the result must be. A single slice has no z and no row.
+The limits within which a result counts as right are in `benchmarks/checks.py`.
 """
 
 import importlib
@@ -19,10 +24,10 @@ from benchmarks.tasks import Task
 from benchmarks.truth import truth_of
 
 NOT_RACED = {
-    "LEAP": "well ahead of RTK on a CPU",
-    "TIGRE": "it needs a GPU",
-    "TomoPy": "not on PyPI",
-    "tomocupy": "it needs a GPU",
+    "LEAP": "it must be built; on a CPU it is well ahead of RTK",
+    "TIGRE": "it must be built, for a GPU",
+    "TomoPy": "it is not on PyPI",
+    "tomocupy": "it must be built, for a GPU",
 }
 """Well-known packages that have no file here, as we could not run them."""
 
@@ -41,10 +46,16 @@ def every() -> list[ModuleType]:
     return [importlib.import_module(f"{__name__}.{module.name}") for module in pkgutil.iter_modules(__path__)]
 
 
+def check_files() -> None:
+    for peer in every():
+        if lacking := [name for name in ("NAME", "PACKAGE", "offers", "ready") if not hasattr(peer, name)]:
+            raise pytest.UsageError(f"{peer.__file__} lacks {', '.join(lacking)}; see {__file__}")
+
+
 def version_of(peer: ModuleType) -> str | None:
     """Return None if it is not installed."""
     try:
-        return importlib.metadata.version(peer.PACKAGE)
+        return importlib.metadata.version(peer.PACKAGE) if peer.PACKAGE else "(local)"
     except importlib.metadata.PackageNotFoundError:
         return None
 

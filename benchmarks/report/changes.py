@@ -1,12 +1,15 @@
 """What got slower or faster between runs on one machine, beyond their noise."""
 
+import math
 from typing import NamedTuple
 
 from benchmarks.report.runs import Result, Run
 from benchmarks.report.tables import duration
 
-# The shortest calls of two runs differ by up to this share, even if each run is steady in itself. An entry may say more.
+# The shortest calls of two runs differ by up to this share, even if each is steady. An entry may say more.
 _LEAST_NOISE = 0.1
+# And by so many seconds, as threads wake sooner or later.
+_WAKING = 2e-4
 
 
 class Change(NamedTuple):
@@ -36,7 +39,7 @@ def _unsteadiness(result: Result) -> float:
     """Return by what share the second best turn missed the best. A single turn is taken to be as unsure as two runs."""
     best, *others = sorted(result.facts["turns"])
     share = others[0] / best - 1 if others else _LEAST_NOISE
-    return share + result.facts.get("granularity", 0) / best
+    return share + result.facts.get("granularity", _WAKING) / best
 
 
 def _change(earlier: list[Result], now: Result) -> Change:
@@ -44,7 +47,7 @@ def _change(earlier: list[Result], now: Result) -> Change:
     before = min(earlier, key=lambda result: result.seconds)
     scatter = max(result.seconds for result in earlier) / before.seconds
     paces = [min(result.facts["paces"]) for result in (before, now)]
-    chance = 1 + now.facts.get("noise", _LEAST_NOISE) + _unsteadiness(before) + _unsteadiness(now)
+    chance = 1 + math.hypot(now.facts.get("noise", _LEAST_NOISE), _unsteadiness(before), _unsteadiness(now))
     return Change(before, now, chance * min(scatter, 1 + 2 * _LEAST_NOISE) * max(paces) / min(paces))
 
 
@@ -64,4 +67,4 @@ def verdict(runs: list[Run], found: list[Change]) -> str:
         return f"{runs[-1].name} shares no entry with an earlier run."
     slower = sum(change.is_slower for change in found)
     faster = sum(change.is_faster for change in found)
-    return f"Of {len(found)} entries in {runs[-1].name}, {slower} got slower and {faster} faster, beyond their noise."
+    return f"In {runs[-1].name}, {slower} of {len(found)} got slower and {faster} faster, beyond their noise."

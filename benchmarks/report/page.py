@@ -5,7 +5,7 @@ from html import escape
 from benchmarks.peers import NOT_RACED
 from benchmarks.report import plots, tables
 from benchmarks.report.changes import changes, verdict
-from benchmarks.report.runs import TOPICS, Run, duels, limit_of, races_of
+from benchmarks.report.runs import TOPICS, Run, duels, failures_of, limit_of, races_of
 from benchmarks.report.tables import Races, Table, number
 
 _STYLE = """
@@ -34,25 +34,30 @@ def _folded(table: Table, state: str = "") -> str:
     return f"<details{state}><summary>{escape(table.title)}</summary>{_table(table)}</details>" if table.rows else ""
 
 
-def standings(races: Races) -> list[str]:
-    """Return a sentence for each peer."""
+def _factors(ratios: list[float]) -> str:
+    return " to ".join(dict.fromkeys(map(number, (min(ratios), max(ratios)))))
+
+
+def standings(runs: list[Run]) -> list[str]:
+    """Return a sentence for each failure, and for each peer."""
+    lines = [f"FAILED, so it has no time: {own['by']} in {own['work']}: {own['why']}." for own in failures_of(runs)]
     ratios: dict[str, list[float]] = {}
-    for ours, peer in duels(races):
+    for ours, peer in duels(races_of(runs)):
         ratios.setdefault(peer.by, []).append(peer.seconds / ours.seconds)
-    lines = []
     for name, own in sorted(ratios.items()):
-        span = " to ".join(dict.fromkeys(map(number, (min(own), max(own)))))
-        won = sum(ratio > 1 for ratio in own)
-        lines.append(f"Against {name}, tomogpu won {won} of {len(own)}. {name} took {span} times as long.")
-    return lines or ["No peer took part."]
+        won, lost = [ratio for ratio in own if ratio > 1], [1 / ratio for ratio in own if ratio <= 1]
+        line = f"Against {name}, tomogpu won {len(won)} of {len(own)}"
+        line += f", and was {_factors(won)} times as fast." if won else "."
+        lines.append(line + (f" {name} won {len(lost)}, and was {_factors(lost)} times as fast." if lost else ""))
+    return lines if ratios else [*lines, "In no race did tomogpu and a peer both get a time."]
 
 
 def _absent(runs: list[Run], races: Races) -> str:
-    raced = {peer.by for _, peer in duels(races)}
+    seen = {side.by for sides in races.values() for side in sides} | {own["by"] for own in failures_of(runs)}
     absent = [
         f"{name} ({'in none of these races' if version else 'not installed'})"
         for name, version in runs[-1].setup["peers"].items()
-        if name not in raced
+        if name not in seen
     ]
     others = [f"{name} ({why})" for name, why in NOT_RACED.items() if name not in runs[-1].setup["peers"]]
     return f"Absent: {', '.join(absent + others)}. So this does not show which package is the fastest."
@@ -75,27 +80,33 @@ def _machine(runs: list[Run]) -> list[str]:
     sources = (f"{run.name} ({run.setup['size']}, tomogpu {run.setup['version']}, {run.date[:10]})" for run in runs)
     parts = [
         f"<h2>{escape(runs[-1].title)}</h2>",
-        _text(f"The {runs[-1].setup['backend']} backend, {len(races)} races, from {', '.join(sources)}.", "aside"),
+        _text(f"The {runs[-1].setup['backend']} backend, from {', '.join(sources)}.", "aside"),
+        _text(f"Races: {len(races)}, with a peer in {len({ours.work for ours, _ in duels(races)})} of them.", "aside"),
         "<h3>Who won</h3>",
-        *(_text(line, "verdict") for line in standings(races)),
+        *(_text(line, "verdict") for line in standings(runs)),
         _text(_absent(runs, races), "aside"),
         plots.winners(races),
         _folded(tables.settings(races), " open"),
         *_changes(runs),
     ]
     if plot := plots.growth(races):
-        parts += ["<h3>How the cost grows</h3>", _text("The views grow with the width.", "aside"), plot]
+        parts += [
+            "<h3>How the cost grows</h3>",
+            _text("The views grow with the width. An update is one voxel in one view.", "aside"),
+            plot,
+        ]
     if plot := plots.shares(races):
         limit = f"A bare loop loads, multiplies and adds {number(limit_of(races) / 1e9)} billion floats a second here."
         counted = "An update counts as two of those, or as four in a cone."
         parts += ["<h3>The share of the machine's limit</h3>", _text(f"{limit} {counted}", "aside"), plot]
     memory = "Memory is a whole process's peak or, with a +, what a call added on the host. Errors are from the truth."
     parts += ["<h3>All figures</h3>", _text(memory, "aside")]
-    return parts + [_folded(tables.topic(races, name, with_peers=True)) for name in TOPICS]
+    shown = {"From file to file": " open", "Live": " open"}
+    return parts + [_folded(tables.topic(races, name, with_peers=True), shown.get(name, "")) for name in TOPICS]
 
 
 def page(machines: list[list[Run]]) -> str:
-    method = "All sides were warmed, had the same data and cores, took turns, and gave a right result."
+    method = "All sides were warmed, had the same data and cores, and took turns. Only a right result gets a time."
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
         f"<title>tomogpu's benchmarks</title><style>{_STYLE}</style><h1>tomogpu's benchmarks</h1>",

@@ -3,6 +3,7 @@
 import io
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
@@ -37,12 +38,12 @@ def winners(races: Races) -> str:
     ratios = [peer.seconds / ours.seconds for ours, peer in pairs]
     for row, ((ours, peer), ratio) in enumerate(zip(pairs, ratios, strict=True)):
         axes.barh(row, ratio - 1, left=1, color=OURS if ratio >= 1 else THEIRS)
-        verdict = f"tomogpu, {number(ratio)} ×" if ratio >= 1 else f"{peer.by}, {number(1 / ratio)} ×"
+        verdict = f"{'tomogpu' if ratio >= 1 else peer.by}, {number(max(ratio, 1 / ratio))} × as fast"
         times = f"{duration(ours.seconds)} : {duration(peer.seconds)}"
         axes.text(1.05 * max(ratio, 1), row, f"{verdict}  ({times})", va="center")
     axes.set_yticks(range(len(pairs)), [f"{ours.work}  —  against {peer.by}" for ours, peer in pairs])
     axes.set_xscale("log")
-    axes.set_xlim(min(0.8, 0.8 * min(ratios)), 3 * max(*ratios, 2) ** 1.6)
+    axes.set_xlim(min(0.8, 0.8 * min(ratios)), 3 * max(*ratios, 2) ** 2)
     axes.axvline(1, color="0.2", linewidth=1)
     axes.xaxis.set_major_formatter(_PLAIN)
     axes.xaxis.set_minor_formatter(NullFormatter())
@@ -75,7 +76,8 @@ def growth(races: Races) -> str:
         for axis in (rate.xaxis, time.yaxis):
             axis.set_major_formatter(_PLAIN)
             axis.set_minor_formatter(NullFormatter())
-    panels[0, 0].set_ylabel("Seconds")
+    times = np.log10([result.seconds for result in results])
+    panels[0, 0].set(ylabel="Seconds", ylim=(10 ** np.floor(times.min() - 0.05), 10 ** np.ceil(times.max() + 0.05)))
     panels[1, 0].set(ylabel="Billion updates a second", ylim=(0, None))
     figure.legend(lines.values(), lines, loc="outside upper center", ncols=4, frameon=False)
     return _svg(figure)

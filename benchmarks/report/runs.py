@@ -50,16 +50,19 @@ class Run:
     date: str
     setup: dict[str, Any]
     results: dict[str, Result]
+    failures: list[dict[str, str]]
 
     @property
     def machine(self) -> tuple[object, ...]:
         """What must be the same for two runs' times to be compared."""
-        return tuple(self.setup[name] for name in ("backend", "device", "processor", "threads", "lanes"))
+        return self.title, self.setup["backend"]
 
     @property
     def title(self) -> str:
         setup = self.setup
-        host = f"{setup['processor']}, {setup['threads']} threads of {setup['lanes']} lanes"
+        host = f"{setup['processor']}, {setup['threads']} threads, vectors of {setup['lanes']} floats"
+        if (timer := setup.get("timer", "perf_counter")) != "perf_counter":
+            host += f", timed by {timer}"
         return f"{setup['device']}, beside {host}" if setup["backend"] == "cuda" else host
 
 
@@ -73,7 +76,7 @@ def load(path: Path) -> Run:
             entry["name"]: Result(entry["name"], entry["group"], entry["stats"]["min"], entry["extra_info"])
             for entry in saved["benchmarks"]
         }
-        return Run(path.name, saved["datetime"], setup, results)
+        return Run(path.name, saved["datetime"], setup, results, saved.get("failures", []))
     except OSError as error:
         raise SystemExit(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, KeyError, TypeError):
@@ -89,14 +92,25 @@ def by_machine(runs: Iterable[Run]) -> list[list[Run]]:
 
 
 def races_of(runs: list[Run]) -> dict[str, list[Result]]:
-    """Return the sides of each race, from the last run that has it: only those took turns."""
+    """Return the sides of each race, all from one run, as only those took turns: the last one with the most sides."""
     races: dict[str, list[Result]] = {}
     for run in runs:
         own: dict[str, list[Result]] = {}
         for result in run.results.values():
             own.setdefault(result.work, []).append(result)
-        races |= own
+        for failure in run.failures:
+            races.pop(failure["work"], None)
+        races |= {work: sides for work, sides in own.items() if len(sides) >= len(races.get(work, ()))}
     return races
+
+
+def failures_of(runs: list[Run]) -> list[dict[str, str]]:
+    """Return those that no later run has mended."""
+    failed: dict[str, dict[str, str]] = {}
+    for run in runs:
+        failed = {test: failure for test, failure in failed.items() if test not in run.results}
+        failed |= {failure["test"]: failure for failure in run.failures}
+    return list(failed.values())
 
 
 def lead_of(sides: list[Result]) -> Result | None:

@@ -70,7 +70,7 @@ def test_the_live_worker_finishes_before_it_hands_over(cupy):
     A = projector("cone", 8, 12, "cuda")
     wanted, live = tg.fbp(A, y := noise(A.projection_shape)), tg.LiveReconstruction(A)
     # With per-thread default streams, the worker's stream is one that the caller's does not wait for.
-    live._worker.submit((own := cupy.cuda.Stream(non_blocking=True)).use).result()
+    live._sum._worker.submit((own := cupy.cuda.Stream(non_blocking=True)).use).result()
     for view, projection in enumerate(y):
         live.push(view, cupy.asarray(projection))
     assert error(live.result().get(), wanted) < 1e-5

@@ -3,11 +3,9 @@ import subprocess
 import sys
 
 import h5py
-import mrcfile
 import numpy as np
 import pytest
 import tifffile
-import zarr
 from skimage.io import imread
 
 import tomogpu as tg
@@ -22,6 +20,8 @@ def opened(path):
         with h5py.File(path) as file:
             return file["volume"][...], file["volume"].attrs["element_size_um"], json.loads(file["record"][()])
     if path.suffix == ".zarr":
+        import zarr
+
         group = zarr.open_group(path, mode="r")
         (image,) = group.attrs["multiscales"]
         assert [axis["unit"] for axis in image["axes"]] == ["millimeter"] * 3
@@ -31,6 +31,8 @@ def opened(path):
         record = json.loads(path.with_name(path.name + ".json").read_text())
         if path.suffix == ".npy":
             return np.load(path), np.multiply(record["voxel_size"], 1000), record
+        import mrcfile
+
         with mrcfile.open(path) as file:
             return file.data.copy(), np.divide(file.voxel_size.item()[::-1], 1e4), record
     files = sorted(path.glob("*.tif")) if path.is_dir() else [path]

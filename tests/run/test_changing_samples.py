@@ -6,7 +6,6 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-import zarr
 from scipy.ndimage import gaussian_filter
 
 import tomogpu as tg
@@ -145,6 +144,8 @@ def test_a_series_resumes_and_opens_with_its_time_axis(name, tmp_path):
     assert np.array_equal(series, expected)
     assert np.array_equal(series[1:3, 2], expected[1:3, 2])
     if name == "x.zarr":
+        import zarr
+
         group = zarr.open_group(path, mode="r")
         assert [axis["type"] for axis in group.attrs["multiscales"][0]["axes"]] == ["time", *["space"] * 3]
         assert np.array_equal(group["0"][:], expected)

@@ -4,11 +4,9 @@ import subprocess
 import sys
 import tracemalloc
 
-import dask.array
 import h5py
 import numpy as np
 import pytest
-import zarr
 
 import tomogpu as tg
 from tests.support.cases import distance, error, turn
@@ -28,6 +26,9 @@ def scan_of(beam=STACK, wrap=lambda frames: frames):
 
 @pytest.fixture(params=["zarr", "dask", "hdf5"])
 def wrap(request, tmp_path):
+    import dask.array
+    import zarr
+
     with h5py.File(tmp_path / "scan.h5", "w") as file:
         yield {
             "zarr": lambda a: zarr.array(a, chunks=(7, 5, 32)[-a.ndim :]),
@@ -58,6 +59,8 @@ def test_a_lazy_scan_is_known_by_its_values(wrap, tmp_path):
 
 
 def test_a_zarr_scan_is_not_overwritten(tmp_path):
+    import zarr
+
     stored = zarr.create_array(tmp_path / "scan.zarr", data=scan_of().projections)
     with pytest.raises(ValueError, match="holds the scan itself"):
         tg.reconstruct(tg.Scan(projections=stored, geometry=STACK), out=tmp_path / "scan.zarr", overwrite=True)
@@ -65,6 +68,8 @@ def test_a_zarr_scan_is_not_overwritten(tmp_path):
 
 @pytest.fixture(params=["array", "map", "zarr", "hdf5"])
 def empty(request, tmp_path):
+    import zarr
+
     with h5py.File(tmp_path / "out.h5", "w") as file:
         yield {
             "array": np.zeros,
@@ -108,6 +113,8 @@ def test_an_array_of_the_backend_takes_the_volume(fast_backend):
 def test_a_second_handle_of_the_scan_is_refused(tmp_path):
     y, beam = np.ones((32, 32, 32), "f4"), tg.ParallelBeam(turn(32), (32, 32))
     np.save(tmp_path / "y.npy", y)
+    import zarr
+
     zarr.create_array(tmp_path / "y.zarr", data=y)
     with h5py.File(tmp_path / "y.h5", "w") as file:
         file["y"] = y
@@ -129,6 +136,8 @@ def test_tensors_serve_as_both():
 
 
 def test_a_store_gets_a_few_chunks_at_a_time():
+    import zarr
+
     out, slices = zarr.zeros((300, 200, 300), chunks=(128, 128, 128), dtype="u1"), np.ones((9, 200, 300), "u1")
     tracemalloc.start()
     LentVolume(out).write(124, slices)
@@ -142,6 +151,8 @@ def test_an_array_that_cannot_take_the_volume_is_refused():
     scan = tg.Scan(projections=np.ones((32, 32, 32), "f4"), geometry=tg.ParallelBeam(turn(32), (32, 32)), logged=True)
     with pytest.raises(ValueError, match="holds the scan itself"):
         tg.reconstruct(scan, out=scan.projections[::-1])
+    import dask.array
+
     for out, cause in [
         (np.zeros((12, 32, 31)), r"shape \(12, 32, 31\), but the volume has \(12, 32, 32\)"),
         (np.zeros((12, 32, 32), "u2"), "pass dtype="),
@@ -158,6 +169,8 @@ def test_an_array_that_cannot_take_the_volume_is_refused():
 def test_both_keep_to_the_budget(tmp_path):
     beam = tg.ParallelBeam(turn(128, np.pi), (768, 128))
     row = project_exactly([Ellipsoid(0.01, (5, 0), 40)], tg.ParallelBeam(beam.angles, 128))
+    import zarr
+
     stored = zarr.array(np.repeat(row[:, None], 768, axis=1), chunks=(8, 32, 128))
     out = np.lib.format.open_memmap(tmp_path / "x.npy", "w+", "f4", (768, 128, 128))
     tg.reconstruct(scan := tg.Scan(projections=stored, geometry=beam, logged=True), out=out, memory="32MB")
@@ -185,6 +198,8 @@ print(1024 * int(open("/proc/self/status").read().partition("VmHWM:")[2].split()
 def test_a_gigabyte_goes_from_zarr_into_a_memory_map_within_the_budget(tmp_path):
     angles = turn(1024, np.pi)
     y = project_exactly([Ellipsoid(1e-3, (30, 0), 400), Ellipsoid(1e-3, (99, 80), 50)], tg.ParallelBeam(angles, 1024))
+    import zarr
+
     stored = zarr.create_array(tmp_path / "scan.zarr", shape=(1024, 256, 1024), chunks=(16, 64, 1024), dtype="f4")
     plain = np.lib.format.open_memmap(tmp_path / "scan.npy", "w+", "f4", stored.shape)
     for k in range(0, 1024, 16):
