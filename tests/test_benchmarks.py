@@ -70,10 +70,8 @@ def test_every_size_has_its_races(size, backend):
     assert len(set(names)) == len(names) > 20
     assert all(own.entries[0].side == "ours" for own in races)
     published = " ".join(entry.facts.get("published", "") for own in races for entry in own.entries)
-    wanted = (
-        {"default": ["TIGRE", "tomocupy"], "large": ["LEAP", "tomocupy"]}.get(size, []) if backend == "cuda" else []
-    )
-    assert all(name in published for name in wanted)
+    wanted = {("cuda", "default"): ["TIGRE", "tomocupy"], ("cuda", "large"): ["LEAP", "tomocupy"]}
+    assert all(name in published for name in wanted.get((backend, size), []))
 
 
 def saved(path, times, pace=1.0, device="<b>a card</b>"):
@@ -114,6 +112,16 @@ def test_the_page_and_the_manual_say_who_won(tmp_path):
     assert text.startswith("first") and text.endswith("last\n") and "stale" not in text
     with pytest.raises(SystemExit, match="no saved run"):
         main([str(manual)])
+
+
+def test_a_failure_is_named_and_no_earlier_win_hides_it(tmp_path, capsys):
+    won = saved(tmp_path / "1.json", [("A", "tomogpu", [1]), ("A", "ASTRA", [4])])
+    record = json.loads(Path(saved(failed := tmp_path / "2.json", [("A", "ASTRA", [4])])).read_text())
+    failure = {"test": "A-tomogpu", "work": "A", "by": "tomogpu", "side": "ours", "why": "it is off"}
+    failed.write_text(json.dumps(record | {"failures": [failure]}))
+    assert main([won, str(failed), "-o", str(tmp_path / "page.html"), "--fail"]) == 1
+    said = capsys.readouterr().out
+    assert "tomogpu in A: it is off" in said and "won" not in said
 
 
 @pytest.mark.long
