@@ -35,7 +35,7 @@ def _within_a_budget(setup):
         scans = [Stored(Problem("stack", 512, 256, count)) for count in (slices, 10 * slices)]
         flags = "--memory", "100MB"
         entries = [file_to_file(own, backend, f"tomogpu, {own.problem.slices} slices", flags) for own in scans]
-        yield Race("Beyond the memory", "Ten times the slices of 512², with --memory 100MB", entries)
+        yield Race("Beyond the memory", f"Ten times {slices} slices of 512², with --memory 100MB", entries)
     for kind in setup.choose(large=["stack", "cone"], large_gpu=["cone"]):
         scan = Stored(Problem(kind, 1024, 256, 1024))
         entry = file_to_file(scan, backend, flags=("--memory", "1GB"), warm=small)
