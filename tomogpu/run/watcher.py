@@ -74,8 +74,10 @@ class Watcher:
                 messages.note(f"there is no live volume, but the frames are kept: {error}")
                 break
             # The references count as they were at the first view, as the live volume has no others.
-            references = feed.stamps([]) if self.taken else {}
-            self.first_references = self.first_references if self.taken else feed.stamps([])
+            references = feed.stamps([])
+            if not self.taken:
+                self.first_references = references
+                self._stamps |= references
             self._stamps |= {key: stamp for key, stamp in feed.stamps(views).items() if key not in references}
             self.taken.update(views)
             if time.monotonic() - begun >= self._refresh:
